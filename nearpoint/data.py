@@ -1,0 +1,143 @@
+"""The one place where the caller's data enter: each is checked and copied to float64."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.errors import ModelError
+
+# NumPy's stubs type most arithmetic as Any, so a narrower alias would only add casts.
+Array: TypeAlias = Any
+SparseArray: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+
+EPS = float(np.finfo(float).eps)
+TINY = float(np.finfo(float).tiny)
+MAX_ENTRIES = 2**31 - 1  # of one variable or expression: 16 GB of float64
+
+
+def norm(array: Array) -> float:
+    """The Euclidean norm of all the entries."""
+    flat = array.ravel()
+    return math.sqrt(flat @ flat)
+
+
+def largest(array: Array) -> float:
+    """The largest magnitude among the entries, or 0 if there are none."""
+    return max(float(array.max()), -float(array.min())) if array.size else 0.0
+
+
+def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True) -> Array:
+    """A float64 array of real numbers. `what` names the operand in errors."""
+    if sp.issparse(value):
+        as_shape(value.shape, what)
+        value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ModelError(f"{what} has masked entries; fill them or leave them out of the model")
+    try:
+        raw = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} is not a rectangular array of numbers ({error})") from None
+    if raw.dtype.kind == "c":
+        raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
+    if raw.dtype.kind == "O":
+        for position, entry in enumerate(raw.flat):
+            if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, complex):
+                where = _at(position, raw.shape)
+                raise ModelError(f"{what} holds {entry!r}{where}, where a real number is needed")
+    elif raw.dtype.kind not in "biuf":
+        raise ModelError(f"{what} has type {raw.dtype}; convert it to real numbers")
+    array = np.array(raw, dtype=np.float64, order="C", copy=copy or None)
+    require_finite(array, what, infinite=infinite)
+    return array
+
+
+def require_finite(array: Array, what: str, *, infinite: bool = False) -> None:
+    """Refuse NaN, and infinities too unless they are allowed."""
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        position = int(np.argmax(bad))
+        entry = "NaN" if np.isnan(array.flat[position]) else array.flat[position]
+        raise ModelError(f"{what} is {entry}{_at(position, array.shape)}; give a finite number there")
+
+
+def _at(position: int, shape: Shape) -> str:
+    index = tuple(int(i) for i in np.unravel_index(position, shape))
+    return f" at index {index[0] if len(index) == 1 else index}" if index else ""
+
+
+def as_scalar(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> float:
+    """One real number, no smaller than `least`."""
+    array = as_array(value, what, infinite=infinite)
+    if array.size != 1:
+        raise ModelError(f"{what} must be one number, but has shape {array.shape}")
+    if array.item() < least:
+        raise ModelError(f"{what} is {array.item():g}; it must be at least {least:g}")
+    return float(array.item())
+
+
+def as_count(value: Any, what: str, *, least: int = 0) -> int:
+    """A whole number, no smaller than `least`."""
+    number = as_scalar(value, what, least=least)
+    if number != int(number):
+        raise ModelError(f"{what} is {number:g}; it must be a whole number")
+    return int(number)
+
+
+def as_shape(value: Any, what: str) -> Shape:
+    """A shape from an integer or a sequence of them."""
+    sizes = value if np.iterable(value) else (value,)
+    shape = tuple(as_count(size, f"a dimension of {what}") for size in sizes)
+    if math.prod(shape) > MAX_ENTRIES:
+        raise ModelError(f"{what} has shape {shape}, past the limit of {MAX_ENTRIES:,} entries")
+    return shape
+
+
+def as_sparse(value: Any, what: str) -> SparseArray:
+    """A float64 CSR copy with sorted indices, no repeated entries and no stored zeros."""
+    if value.dtype.kind == "c":
+        raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
+    matrix = sp.csr_array(value.astype(np.float64, copy=True))
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        k = int(np.argmax(~np.isfinite(entries.data)))
+        entry = "NaN" if np.isnan(entries.data[k]) else entries.data[k]
+        where = tuple(int(axis[k]) for axis in entries.coords)
+        raise ModelError(f"{what} is {entry} at index {where}; give a finite number there")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def is_operator(value: Any) -> bool:
+    """Whether `value` is a matrix known only by its products."""
+    return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def labels_of(value: Any) -> tuple[Any, ...]:
+    """The pandas indexes of `value`, one for each axis; empty for unlabelled data."""
+    return tuple(value.axes) if hasattr(value, "iloc") else ()
+
+
+def call_user(function: Any, what: str, shape: Shape | None, *arguments: Array) -> Any:
+    """Call the user's code on copies, so that it cannot harm them, and check an array it returns."""
+    try:
+        answer = function(*(np.array(argument) for argument in arguments))
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{what} raised {type(error).__name__}: {error}") from error
+    return answer if shape is None else as_answer(answer, what, shape)
+
+
+def as_answer(answer: Any, what: str, shape: Shape) -> Array:
+    """What the user's code returned, as a finite array of the expected shape."""
+    array = as_array(answer, f"the result of {what}")
+    if array.shape != shape and not array.size == math.prod(shape) == 1:
+        raise ModelError(f"{what} returned shape {array.shape}; it must return shape {shape}")
+    return array.reshape(shape)

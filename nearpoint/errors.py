@@ -1,0 +1,21 @@
+"""The exceptions and warnings that nearpoint raises."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class ModelError(ValueError):
+    """The model or its data is faulty. The message names the operand and the mend."""
+
+
+class SolveError(RuntimeError):
+    """A call that must return a point has none. `result` holds the solve, if there was one."""
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended at a limit or stalled, so its point carries no promise."""

@@ -1,0 +1,232 @@
+"""Products, sums and stacks of maps, multiplied out where that loses no structure."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, SparseArray
+from nearpoint.maps.base import SMALL, LinearMap
+from nearpoint.maps.matrices import Gather, Matrix, diagonal
+from nearpoint.maps.structured import Along
+
+
+def _product_entries(outer: LinearMap, inner: LinearMap) -> float:
+    if math.inf in (outer.entries, inner.entries):
+        return math.inf
+    return min(outer.shape[0] * inner.shape[1], outer.entries * inner.entries / max(inner.shape[0], 1))
+
+
+def _kind(parts: Sequence[LinearMap]) -> str:
+    return max(parts, key=lambda part: part.entries).kind
+
+
+class Product(LinearMap):
+    """Factors applied from the last to the first."""
+
+    def __init__(self, outer: LinearMap, inner: LinearMap) -> None:
+        self.factors: list[LinearMap] = [
+            factor for part in (outer, inner) for factor in getattr(part, "factors", [part])
+        ]
+        self.shape = (outer.shape[0], inner.shape[1])
+        self.entries, self.cost = _product_entries(outer, inner), outer.cost + inner.cost
+        self.kind = _kind((outer, inner))
+
+    def matvec(self, x: Array) -> Array:
+        return reduce(lambda vector, factor: factor.matvec(vector), reversed(self.factors), x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return reduce(lambda vector, factor: factor.rmatvec(vector), self.factors, y)
+
+    def matmat(self, columns: Array) -> Array:
+        return reduce(lambda block, factor: factor.matmat(block), reversed(self.factors), columns)
+
+    def _absolute(self) -> LinearMap:
+        return reduce(Product, [factor.absolute for factor in self.factors])
+
+    def _sparse(self) -> SparseArray:
+        return reduce(lambda left, right: left @ right, [factor.sparse for factor in self.factors])
+
+
+class Sum(LinearMap):
+    """A₁ + A₂ + …"""
+
+    def __init__(self, terms: Sequence[LinearMap]) -> None:
+        self.terms, self.shape, self.kind = terms, terms[0].shape, _kind(terms)
+        self.entries, self.cost = sum(t.entries for t in terms), sum(t.cost for t in terms)
+
+    def matvec(self, x: Array) -> Array:
+        return reduce(np.add, (term.matvec(x) for term in self.terms))
+
+    def rmatvec(self, y: Array) -> Array:
+        return reduce(np.add, (term.rmatvec(y) for term in self.terms))
+
+    def matmat(self, columns: Array) -> Array:
+        return reduce(np.add, (term.matmat(columns) for term in self.terms))
+
+    def _absolute(self) -> LinearMap:
+        return Sum([term.absolute for term in self.terms])
+
+    def _sparse(self) -> SparseArray:
+        return _add_entries(self.terms)
+
+
+class Stack(LinearMap):
+    """Maps one above another."""
+
+    def __init__(self, parts: Sequence[LinearMap]) -> None:
+        self.parts, self.kind = parts, _kind(parts)
+        self.edges = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
+        self.shape = (self.edges[-1], parts[0].shape[1])
+        self.entries, self.cost = sum(p.entries for p in parts), sum(p.cost for p in parts)
+
+    @property
+    def explicit(self) -> bool:
+        return all(part.explicit for part in self.parts)
+
+    def matvec(self, x: Array) -> Array:
+        return np.concatenate([part.matvec(x) for part in self.parts])
+
+    def rmatvec(self, y: Array) -> Array:
+        spans = zip(self.parts, self.edges, self.edges[1:])
+        return reduce(np.add, (part.rmatvec(y[start:stop]) for part, start, stop in spans))
+
+    def matmat(self, columns: Array) -> Array:
+        return np.vstack([part.matmat(columns) for part in self.parts])
+
+    def columns(self, index: Array) -> SparseArray:
+        return sp.vstack([part.columns(index) for part in self.parts], format="csc")
+
+    @cached_property
+    def row_norms(self) -> Array:
+        return np.concatenate([part.row_norms for part in self.parts])
+
+    def _absolute(self) -> LinearMap:
+        return Stack([part.absolute for part in self.parts])
+
+    def _sparse(self) -> SparseArray:
+        return sp.vstack([part.sparse for part in self.parts], format="csr")
+
+
+def zero(rows: int, columns: int) -> LinearMap:
+    """The map that sends everything to 0."""
+    return Matrix(sp.csr_array((rows, columns)))
+
+
+def scaled(inner: LinearMap, factor: float) -> LinearMap:
+    """factor · A."""
+    if factor == 1.0:
+        return inner
+    if isinstance(inner, Gather):
+        return Gather(inner.index, inner.shape[1], factor * inner.weight)
+    if isinstance(inner, Matrix):
+        return Matrix(factor * inner.matrix)
+    if isinstance(inner, Along):
+        return Along(scaled(inner.inner, factor), inner.before, inner.after)
+    if isinstance(inner, Product):
+        return reduce(Product, [scaled(inner.factors[0], factor), *inner.factors[1:]])
+    return Product(diagonal(inner.shape[0], float(factor)), inner)
+
+
+def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
+    """outer ∘ inner. The product is written out only if it is no larger than its factors."""
+    for one, other in ((outer, inner), (inner, outer)):
+        if isinstance(one, Gather) and one.diagonal and one.uniform:
+            return scaled(other, one.weight)
+    if isinstance(outer, Gather) and isinstance(inner, Gather):
+        return _gather_twice(outer, inner)
+    if outer.shape[0] == 1 and outer.explicit and inner.explicit and not isinstance(inner, Gather):
+        return Matrix(inner.rmatvec(outer.rmatvec(np.ones(1)))[None, :])
+    if isinstance(outer, Product):
+        last = compose(outer.factors[-1], inner)
+        return reduce(Product, [*outer.factors[:-1], last])
+    if isinstance(outer, Gather | Matrix) and isinstance(inner, Gather | Matrix):
+        product = _multiply_out(outer, inner)
+        if product is not None:
+            return product
+    return Product(outer, inner)
+
+
+def _gather_twice(outer: Gather, inner: Gather) -> Gather:
+    weight = outer.weight * (inner.weight if inner.uniform else inner.weight[outer.index])
+    index: Array | slice
+    if not inner.contiguous:
+        index = inner.positions[outer.index]
+    elif outer.contiguous:
+        index = slice(inner.index.start + outer.index.start, inner.index.start + outer.index.stop)
+    else:
+        index = outer.positions + inner.index.start if inner.index.start else outer.index
+    return Gather(index, inner.shape[1], weight)
+
+
+def _multiply_out(outer: Gather | Matrix, inner: Gather | Matrix) -> Matrix | None:
+    budget = max(outer.cost + inner.cost, SMALL / 10)
+    shape = (outer.shape[0], inner.shape[1])
+    if outer.kind == "dense" and isinstance(inner, Gather):
+        if inner.diagonal:
+            return Matrix(outer.dense() * inner.weight)
+        if shape[0] > 1 and outer.cost > SMALL / 10:  # a dense block of a wider map stays dense
+            return None
+    elif inner.kind == "dense":
+        return Matrix(outer.matmat(inner.dense())) if math.prod(shape) <= budget else None
+    if isinstance(inner, Gather):
+        left = outer.sparse
+        values = left.data * (inner.weight if inner.uniform else inner.weight[left.indices])
+        columns = left.indices + inner.index.start if inner.contiguous else inner.positions[left.indices]
+        product = sp.csr_array((values, columns, left.indptr.copy()), shape=shape)
+        product.sum_duplicates()
+        return Matrix(product)
+    return Matrix(outer.sparse @ inner.sparse) if _product_entries(outer, inner) <= 2 * budget else None
+
+
+def _triplets(part: LinearMap) -> tuple[Array, Array, Array]:
+    if isinstance(part, Gather):
+        return part.weights, np.arange(part.shape[0]), part.positions
+    matrix = part.sparse
+    return matrix.data, np.repeat(np.arange(part.shape[0]), np.diff(matrix.indptr)), matrix.indices
+
+
+def _add_entries(terms: Sequence[LinearMap]) -> SparseArray:
+    values, rows, columns = (np.concatenate(parts) for parts in zip(*map(_triplets, terms)))
+    return sp.csr_array((values, (rows, columns)), shape=terms[0].shape)
+
+
+def add(terms: Sequence[LinearMap]) -> LinearMap:
+    """The sum of maps of one shape, in time linear in their number."""
+    if len(terms) == 1:
+        return terms[0]
+    flat = [part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])]
+    gathers = [term for term in flat if isinstance(term, Gather) and term.contiguous]
+    if len(gathers) == len(flat) and all(term.index == gathers[0].index for term in gathers):
+        return Gather(gathers[0].index, flat[0].shape[1], sum(term.weight for term in gathers))
+    if math.prod(flat[0].shape) <= sum(term.cost for term in flat if term.kind == "dense") and all(
+        term.explicit for term in flat
+    ):
+        return Matrix(sum(term.dense() for term in flat))
+
+    def mergeable(term: LinearMap) -> bool:
+        return term.entries <= SMALL or (isinstance(term, Gather | Matrix) and term.kind != "dense")
+
+    merged, kept = [t for t in flat if mergeable(t)], [t for t in flat if not mergeable(t)]
+    kept += [Matrix(_add_entries(merged))] if len(merged) > 1 else merged
+    return kept[0] if len(kept) == 1 else Sum(kept)
+
+
+def stack(parts: Sequence[LinearMap]) -> LinearMap:
+    """Maps of one width, one above another."""
+    if len(parts) == 1:
+        return parts[0]
+    gathers = [part for part in parts if isinstance(part, Gather)]
+    if len(gathers) == len(parts):
+        weights = np.concatenate([part.weights for part in gathers])
+        index = np.concatenate([part.positions for part in gathers])
+        return Gather(index, parts[0].shape[1], 1.0 if (weights == 1).all() else weights)
+    if all(isinstance(part, Matrix) and part.is_dense for part in parts):
+        return Matrix(np.vstack([part.dense() for part in parts]))
+    if all(isinstance(part, Gather | Matrix) or part.entries <= SMALL for part in parts):
+        return Matrix(sp.vstack([part.sparse for part in parts], format="csr"))
+    return Stack(parts)

@@ -1,0 +1,233 @@
+"""Maps that hold their entries, and the map that holds only its products."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import (
+    Array,
+    SparseArray,
+    as_answer,
+    as_array,
+    as_shape,
+    as_sparse,
+    call_user,
+    is_operator,
+    largest,
+    norm,
+)
+from nearpoint.errors import ModelError
+from nearpoint.maps.base import LinearMap
+
+ADJOINT_TOLERANCE = 1e-5  # lets an operator that works in float32 through
+
+
+class Gather(LinearMap):
+    """(A x)ᵢ = weightᵢ · x[indexᵢ]: identities, scalings, selections and broadcasts."""
+
+    def __init__(self, index: Array | slice, width: int, weight: Array | float = 1.0) -> None:
+        self.index, self.weight = index, weight
+        self.contiguous = isinstance(index, slice)
+        rows = index.stop - index.start if isinstance(index, slice) else len(index)
+        self.shape = (rows, width)
+        self.entries = self.cost = rows
+        self.uniform = isinstance(weight, float)
+        self.plain = self.uniform and weight == 1.0
+        self.diagonal = self.contiguous and rows == width
+        self.identity = self.diagonal and self.plain
+        self.kind = "identity" if self.identity else "diagonal" if self.diagonal else "selection"
+
+    @property
+    def positions(self) -> Array:
+        """The column of each row's entry."""
+        return np.arange(self.index.start, self.index.stop) if self.contiguous else self.index
+
+    @property
+    def weights(self) -> Array:
+        """Each row's entry."""
+        return np.broadcast_to(self.weight, self.shape[:1])
+
+    @cached_property
+    def distinct(self) -> bool:
+        """Whether no column is used twice."""
+        return self.contiguous or len(np.unique(self.positions)) == self.shape[0]
+
+    def matvec(self, x: Array) -> Array:
+        return x[self.index] if self.plain else self.weight * x[self.index]
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.scatter(y if self.plain else self.weight * y)
+
+    def scatter(self, y: Array) -> Array:
+        """Add each yᵢ into its column, without the weights."""
+        if self.diagonal:
+            return y
+        if not self.contiguous:
+            return np.bincount(self.positions, y, self.shape[1]).astype(float, copy=False)
+        out = np.zeros(self.shape[1])
+        out[self.index] = y
+        return out
+
+    def matmat(self, columns: Array) -> Array:
+        return columns[self.index] if self.plain else self.weights[:, None] * columns[self.index]
+
+    @cached_property
+    def gram(self) -> Array:
+        """The diagonal of AᵀA, which has no other entries."""
+        return self.scatter(np.broadcast_to(self.weight**2, self.shape[:1]))
+
+    @cached_property
+    def row_norms(self) -> Array:
+        return np.abs(self.weights)
+
+    def _absolute(self) -> LinearMap:
+        return self if self.plain else Gather(self.index, self.shape[1], abs(self.weight))
+
+    def _sparse(self) -> SparseArray:
+        pointers = np.arange(self.shape[0] + 1)
+        return sp.csr_array((self.weights.copy(), self.positions.copy(), pointers), shape=self.shape)
+
+    def _norm(self) -> float:
+        return largest(np.asarray(self.weight)) if self.contiguous else math.sqrt(largest(self.gram))
+
+
+def diagonal(size: int, weight: Array | float = 1.0) -> Gather:
+    """The identity, or a scaling of each entry."""
+    if not isinstance(weight, float) and weight.size and (weight == weight.flat[0]).all():
+        weight = float(weight.flat[0])
+    return Gather(slice(0, size), size, weight)
+
+
+class Matrix(LinearMap):
+    """A dense array or a CSR matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.is_dense = isinstance(matrix, np.ndarray)
+        self.matrix = matrix if self.is_dense or matrix.format == "csr" else matrix.tocsr()
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+        self.kind = "dense" if self.is_dense else "sparse"
+        self.entries = self.cost = matrix.size
+
+    @cached_property
+    def _transposed(self) -> Array:
+        return self.matrix.T
+
+    def matvec(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def rmatvec(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    def matmat(self, columns: Array) -> Array:
+        return self.matrix @ columns
+
+    @property
+    def T(self) -> LinearMap:
+        return Matrix(self._transposed)
+
+    def dense(self) -> Array:
+        return self.matrix if self.is_dense else self.matrix.toarray()
+
+    @cached_property
+    def row_norms(self) -> Array:
+        if self.is_dense:
+            return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
+        return np.sqrt(self._with(self.matrix.data**2) @ np.ones(self.shape[1]))
+
+    def _with(self, data: Array) -> SparseArray:
+        return sp.csr_array((data, self.matrix.indices, self.matrix.indptr), shape=self.shape)
+
+    def _absolute(self) -> LinearMap:
+        return Matrix(np.abs(self.matrix) if self.is_dense else self._with(np.abs(self.matrix.data)))
+
+    def _sparse(self) -> SparseArray:
+        return sp.csr_array(self.matrix) if self.is_dense else self.matrix
+
+
+class MatrixFree(LinearMap):
+    """A map known only by its products."""
+
+    kind, entries = "matrix-free", math.inf
+
+    def __init__(
+        self, shape: tuple[int, int], forward: Callable[[Array], Array], backward: Callable[[Array], Array]
+    ) -> None:
+        self.shape, self.forward, self.backward = shape, forward, backward
+        self.cost = 10.0 * sum(shape)
+
+    def matvec(self, x: Array) -> Array:
+        return self.forward(x)
+
+    def rmatvec(self, y: Array) -> Array:
+        return self.backward(y)
+
+    def _absolute(self) -> LinearMap:
+        return _Spread(self)
+
+    def _sparse(self) -> SparseArray:
+        return sp.csr_array(self.matmat(np.eye(self.shape[1])))
+
+
+class _Spread(MatrixFree):
+    """Stands for |A| when the entries are unknown: ‖A‖‖x‖, shared evenly among the rows."""
+
+    def __init__(self, inner: LinearMap) -> None:
+        m, n = inner.shape
+        super().__init__(
+            inner.shape,
+            lambda x: np.full(m, inner.norm * norm(x) / math.sqrt(max(m, 1))),
+            lambda y: np.full(n, inner.norm * norm(y) / math.sqrt(max(n, 1))),
+        )
+
+
+class Outside(MatrixFree):
+    """The user's operator. Its products are checked, and so is that they are each other's adjoints."""
+
+    def __init__(self, source: Any, what: str) -> None:
+        shape = as_shape(source.shape[:1], what) + as_shape(source.shape[1:], what)
+        if len(shape) != 2 or not hasattr(source, "rmatvec"):
+            raise ModelError(f"{what} needs a two-dimensional shape, matvec and rmatvec")
+        self.source, self.what = source, what
+        super().__init__((shape[0], shape[1]), self._forward, self._backward)
+
+    def _call(self, name: str, size: int, vector: Array) -> Array:
+        what = f"{name} of {self.what}"
+        answer = np.asarray(call_user(getattr(self.source, name), what, None, vector))
+        return as_answer(answer.ravel() if answer.size == size else answer, what, (size,))
+
+    def _forward(self, x: Array) -> Array:
+        return self._call("matvec", self.shape[0], x)
+
+    def _backward(self, y: Array) -> Array:
+        return self._call("rmatvec", self.shape[1], y)
+
+    def verify(self) -> None:
+        """Refuse an operator whose `rmatvec` is not the adjoint of its `matvec`."""
+        rng = np.random.default_rng(0)
+        x = rng.standard_normal(self.shape[1])
+        image = self.matvec(x)
+        # The image itself is the probe that shows a wrong scale most clearly.
+        for y in (rng.standard_normal(self.shape[0]), image):
+            back = self.rmatvec(y)
+            left, right = float(image @ y), float(x @ back)
+            if abs(left - right) > ADJOINT_TOLERANCE * (norm(image * y) + norm(x * back) + abs(left)):
+                raise ModelError(
+                    f"rmatvec of {self.what} is not the adjoint of its matvec: "
+                    f"<A x, y> = {left:.6g} but <x, A' y> = {right:.6g}; mend rmatvec"
+                )
+
+
+def as_map(value: Any, what: str) -> LinearMap:
+    """A checked map from the user's dense, sparse or matrix-free matrix. A vector is one row."""
+    if is_operator(value):
+        return Outside(value, what)
+    matrix = as_sparse(value, what) if sp.issparse(value) else as_array(value, what)
+    if matrix.ndim not in (1, 2):
+        raise ModelError(f"{what} must be a matrix, but has shape {matrix.shape}")
+    return Matrix(matrix if matrix.ndim == 2 else matrix.reshape((1, -1)))

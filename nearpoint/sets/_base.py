@@ -1,0 +1,157 @@
+"""What every set offers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, call_user, labels_of, norm
+from nearpoint.errors import ModelError
+from nearpoint.maps import LinearMap
+from nearpoint.sets._derivative import Derivative, by_differences
+
+
+class Rows(NamedTuple):
+    """lower ≤ map @ (point, extra) ≤ upper. Columns past the point's own are auxiliary variables."""
+
+    map: LinearMap
+    lower: Array
+    upper: Array
+
+
+class Set:
+    """A closed set with a projection.
+
+    To add one, subclass `Set`, define `project`, and set the traits that hold: `convex`,
+    `polyhedral`, `cone`, `manifold` and `separable`. A set is taken to be nonconvex unless it says so.
+    """
+
+    convex = False
+    polyhedral = False
+    cone = False
+    manifold = False
+    separable = False
+
+    _of_matrices = False  # its points are matrices
+    _keeps_symmetry = False  # the projection of a symmetric matrix is symmetric
+    _unfolds = False  # the compiler does better with its `_rows` than with its projection
+    _extent = 0.0  # the Euclidean size of its own data, such as a centre: it scales rounding errors
+    _radius = math.inf  # about how large a bounded set is, if it is more than a point
+    _arguments: dict[str, Any]  # what the constructor was given, by name
+    _labels: tuple[Any, ...] = ()
+    _deferred = False  # some argument is a parameter, so only `_bound()` can project
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        self = super().__new__(cls)
+        self._arguments = {}
+        return self
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("nearpoint.") and "__init__" in vars(cls):
+            cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
+
+    def _bound(self) -> Set:
+        """The set at its parameters' present values."""
+        if not self._deferred:
+            return self
+        return type(self)(**{k: v._data() if _is_symbolic(v) else v for k, v in self._arguments.items()})
+
+    def project(self, point: Any) -> Array:
+        """A nearest point of the set, as a new float64 array of the same shape."""
+        array = as_array(point, f"the point to project on {type(self).__name__}", copy=False)
+        bound = self._bound()
+        bound._accept(array.shape)
+        image = bound._project(array[None])[0]
+        return np.array(image) if np.may_share_memory(image, array) else np.asarray(image)
+
+    def contains(self, point: Any, tol: float = 1e-8) -> bool:
+        """Whether the point's distance from the set is within `tol`, relative to their sizes."""
+        array = as_array(point, f"the point to test in {type(self).__name__}", copy=False)
+        nearest, bound = self.project(array.copy()), self._bound()
+        size = max(norm(array), norm(np.asarray(nearest))) + bound._extent
+        tolerance = as_scalar(tol, "tol", least=0) * min(size, bound._radius) + 64 * EPS * size
+        return norm(array - nearest) <= tolerance
+
+    def _accept(self, shape: Shape) -> None:
+        """Raise a `ModelError` if points of this shape do not fit the set."""
+
+    def _project(self, batch: Array) -> Array:
+        """Project each of batch[0], batch[1], … The argument is never written to."""
+        if type(self).project is Set.project:
+            raise ModelError(f"the set {type(self).__name__} must define project(self, point)")
+        what = f"the projection of {type(self).__name__}"
+        return np.array([call_user(self.project, what, point.shape, point) for point in batch])
+
+    def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
+        """The projection of a batch, and its derivative there."""
+        image = self._project(batch)
+        return image, by_differences(self._project, batch, image)
+
+    def _rows(self, shape: Shape) -> list[Rows] | None:
+        """A polyhedral set as linear inequalities on one flattened point."""
+        return None
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())
+        return f"{type(self).__name__}({shown})"
+
+
+def _is_symbolic(value: Any) -> bool:
+    """Whether `value` is an expression of the modeling layer, which this layer cannot import."""
+    return hasattr(value, "has_variables")
+
+
+def _brief(value: Any) -> str:
+    if _is_symbolic(value):
+        return str(value)
+    if getattr(value, "shape", ()):
+        return f"<{'×'.join(map(str, value.shape))}>"
+    return f"{value:g}" if isinstance(value, float) else getattr(value, "__name__", None) or repr(value)
+
+
+def _snapshot(value: Any) -> Any:
+    if isinstance(value, list | np.ndarray) or labels_of(value):
+        return np.array(value)
+    return value.copy() if hasattr(value, "tocsr") else value
+
+
+def _recording(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Keep a constructor's arguments, and put it off when one of them is a parameter."""
+    import functools
+    import inspect
+
+    signature = inspect.signature(constructor)
+
+    @functools.wraps(constructor)
+    def construct(self: Set, *args: Any, **kwargs: Any) -> None:
+        given = dict(list(signature.bind(self, *args, **kwargs).arguments.items())[1:])
+        symbolic = {name: value for name, value in given.items() if _is_symbolic(value)}
+        for name, value in symbolic.items():
+            if value.has_variables:
+                raise ModelError(f"{name} of {type(self).__name__} holds a variable; it must be data")
+        if not symbolic:
+            constructor(self, *args, **kwargs)
+        self._deferred = bool(symbolic)
+        self._labels = tuple(axis for value in given.values() for axis in labels_of(value))
+        self._arguments = {name: _snapshot(value) for name, value in given.items()}
+
+    return construct
+
+
+class FromProjection(Set):
+    """The set onto which the callable `project` maps an array.
+
+    `convex` is a promise that nearpoint cannot verify: an `optimal` status rests on it.
+    """
+
+    def __init__(self, project: Callable[[Array], Any], *, convex: bool, manifold: bool = False) -> None:
+        if not callable(project):
+            raise ModelError(f"project of FromProjection must be a callable, not {type(project).__name__}")
+        self._function, self.convex, self.manifold = project, bool(convex), bool(manifold)
+
+    def _project(self, batch: Array) -> Array:
+        what = "the projection of FromProjection"
+        return np.array([call_user(self._function, what, point.shape, point) for point in batch])

@@ -1,0 +1,60 @@
+"""Derivatives of projections and prox maps: symmetric operators between 0 and I."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nearpoint.data import EPS, Array, SparseArray, norm
+
+
+class Derivative(ABC):
+    """An element J of the generalised Jacobian, acting on a whole batch, flattened."""
+
+    @abstractmethod
+    def apply(self, direction: Array) -> Array:
+        """J d."""
+
+    def gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
+        """The product with B J Bᵀ for a CSR matrix B, and an estimate of that matrix's diagonal."""
+        columns = rows.T
+        return lambda h: rows @ self.apply(columns @ h), rows.power(2) @ np.ones(rows.shape[1])
+
+
+@dataclass(frozen=True)
+class LowRank(Derivative):
+    """diag(diagonal) + Vᵀ diag(weights) V, with the sparse `vectors` as the rows of V."""
+
+    diagonal: Array
+    vectors: SparseArray | None = None
+    weights: Array | None = None
+
+    def apply(self, direction: Array) -> Array:
+        image = self.diagonal * direction
+        if self.vectors is not None:
+            image += self.vectors.T @ (self.weights * (self.vectors @ direction))
+        return image
+
+
+@dataclass(frozen=True)
+class Implicit(Derivative):
+    """A derivative known only by its products."""
+
+    product: Callable[[Array], Array]
+
+    def apply(self, direction: Array) -> Array:
+        return self.product(direction)
+
+
+def by_differences(function: Callable[[Array], Array], point: Array, image: Array) -> Derivative:
+    """The derivative of `function`, whose value at `point` is `image`, by forward differences."""
+    length = EPS**0.5 * (max(norm(point), norm(image)) or 1.0)
+
+    def product(direction: Array) -> Array:
+        step = length / (norm(direction) or 1.0)
+        return (function(point + step * direction.reshape(point.shape)) - image).ravel() / step
+
+    return Implicit(product)
