@@ -1,0 +1,150 @@
+"""The positive semidefinite cone, and the derivative of the projection on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, Shape, SparseArray, as_scalar
+from nearpoint.errors import ModelError
+from nearpoint.sets._base import Set
+from nearpoint.sets._common import dots, quotient
+from nearpoint.sets._derivative import Derivative, Implicit
+
+CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
+SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by one than by BLAS
+CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
+
+
+class PSD(Set):
+    """{X : X = Xᵀ, X ⪰ floor · I}. A square matrix is projected by way of its symmetric part."""
+
+    convex = _of_matrices = _keeps_symmetry = True
+
+    def __init__(self, floor: Any = 0) -> None:
+        self._floor = as_scalar(floor, "floor of PSD")
+        self.cone, self._extent = self._floor == 0, abs(self._floor)
+
+    def _accept(self, shape: Shape) -> None:
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ModelError(f"PSD holds square matrices, but the point has shape {shape}; make it (n, n)")
+
+    def _decompose(self, batch: Array) -> tuple[Array, Array, Array]:
+        """The projection, the eigenvalues' heights above the floor in rising order, and the eigenvectors."""
+        image = _symmetric_part(batch)
+        values, vectors = np.linalg.eigh(image)
+        heights, n = values - self._floor, batch.shape[1]
+        if not (heights < 0).any():
+            return image, heights, vectors
+        below = int(np.count_nonzero(heights < 0, axis=1).max())
+        above = int(np.count_nonzero(heights > 0, axis=1).max())
+        if below < above and (-heights[:, 0] <= CANCELLATION * heights[:, -1]).all():
+            image += _rebuild(vectors[:, :, :below], -heights[:, :below])
+        else:
+            image = _rebuild(vectors[:, :, n - above :], heights[:, n - above :])
+            image[:, np.arange(n), np.arange(n)] += self._floor
+        return image, heights, vectors
+
+    def _project(self, batch: Array) -> Array:
+        return self._decompose(batch)[0]
+
+    def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
+        image, heights, vectors = self._decompose(batch)
+        if len(batch) == 1:
+            return image, _Split(heights[0], vectors[0])
+        kept, sizes = np.maximum(heights, 0), np.abs(heights)
+        shares = quotient(kept[:, :, None] + kept[:, None], sizes[:, :, None] + sizes[:, None])
+
+        def product(direction: Array) -> Array:
+            turned = vectors.mT @ _symmetric_part(direction.reshape(batch.shape)) @ vectors
+            return (vectors @ (shares * turned) @ vectors.mT).ravel()
+
+        return image, Implicit(product)
+
+
+def _symmetric_part(matrices: Array) -> Array:
+    total = matrices + matrices.mT
+    total *= 0.5
+    return total
+
+
+def _rebuild(vectors: Array, weights: Array) -> Array:
+    """Q diag(max(weights, 0)) Qᵀ for each matrix of a batch, exactly symmetric."""
+    factors = vectors * np.sqrt(np.maximum(weights, 0))[:, None]
+    if len(factors) == 1:  # NumPy sees the transpose, computes one triangle and mirrors it
+        return (factors[0] @ factors[0].T)[None]
+    return _symmetric_part(factors @ factors.mT)
+
+
+class _Split(Derivative):
+    """H ↦ Q (Ω ∘ QᵀHQ) Qᵀ, through the r eigenvectors S on the smaller side of the floor.
+
+    Ω is 1 between eigenvalues above the floor and 0 between those below. So the map, or its complement
+    if the smaller side is below, is S Tᵀ + T Sᵀ with the n × r matrix T = Q (W ∘ QᵀHS). See Qi and Sun,
+    "A quadratically convergent Newton method for computing the nearest correlation matrix".
+    """
+
+    def __init__(self, heights: Array, vectors: Array) -> None:
+        above = heights > 0
+        self._complement = 2 * np.count_nonzero(above) > len(heights)
+        side, sizes = ~above if self._complement else above, np.abs(heights)
+        self._vectors, self._side = vectors, np.ascontiguousarray(vectors[:, side])
+        self._shares = quotient(sizes[side], sizes[:, None] + sizes[side])
+        self._shares[side] = 0.5
+
+    def _partner(self, symmetric: Array) -> Array:
+        """T, for a dense or sparse H."""
+        turned = self._vectors.T @ (symmetric @ self._side)
+        turned *= self._shares
+        return self._vectors @ turned
+
+    def apply(self, direction: Array) -> Array:
+        symmetric = _symmetric_part(direction.reshape(self._vectors.shape))
+        half = self._side @ self._partner(symmetric).T
+        image = half + half.T
+        return (symmetric - image if self._complement else image).ravel()
+
+    def gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
+        """Only the entries that `rows` touches are formed. The diagonal is exact for rows that pick Xᵢᵢ."""
+        n = len(self._vectors)
+        i, j = np.divmod(rows.indices.astype(np.intp), max(n, 1))
+        pairs, columns = np.unique(np.minimum(i, j) * n + np.maximum(i, j), return_inverse=True)
+        i, j = np.divmod(pairs, max(n, 1))
+        # On a symmetric matrix, the rows act through one entry of each pair (i, j), (j, i).
+        folded = sp.csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], len(pairs)), copy=True)
+        folded.sum_duplicates()
+        unfolded, apart = folded.T, np.flatnonzero(i != j)
+        share = np.where(i == j, 1.0, 0.5)
+        sources = np.concatenate([np.arange(len(pairs)), apart])
+        places = (np.concatenate([i, j[apart]]), np.concatenate([j, i[apart]]))
+        pattern = sp.csr_array((sources + 1, places), shape=(n, n))
+        sources = pattern.data - 1
+
+        def product(weights: Array) -> Array:
+            entries = share * (unfolded @ weights)
+            symmetric = sp.csr_array((entries[sources], pattern.indices, pattern.indptr), shape=(n, n))
+            image = _sample(self._side, self._partner(symmetric), i, j)
+            return folded @ (entries - image if self._complement else image)
+
+        # Σ Ω_ab Q_ia² Q_jb²: the terms that are left out have mixed signs and mostly cancel.
+        squares = _sample(self._side**2, self._vectors**2 @ self._shares, i, j)
+        squares = np.clip(1 - squares if self._complement else squares, 0, 1)
+        return product, folded.power(2) @ (share * squares)
+
+
+def _sample(left: Array, right: Array, i: Array, j: Array) -> Array:
+    """The entries (i, j) of L Rᵀ + R Lᵀ."""
+    n, rank = left.shape
+    if np.array_equal(i, j):
+        return 2 * dots(left, right)[i]
+    if SAMPLED * len(i) > n * n:
+        full = left @ right.T
+        return full[i, j] + full[j, i]
+    entries, step = np.empty(len(i)), max(CHUNK // max(rank, 1), 1)
+    for start in range(0, len(i), step):
+        a, b = i[start : start + step], j[start : start + step]
+        entries[start : start + step] = dots(left[a], right[b]) + dots(left[b], right[a])
+    return entries
