@@ -26,7 +26,7 @@ CAPS, DIAGONAL = np.array([0.2, 1, np.inf, 0, 0.5, 0.7]), np.array([1e-3, 1, 2, 
 class Case(NamedTuple):
     make: Callable[[float], sets.Set]  # the set, enlarged by a factor
     shape: tuple[int, ...]
-    violation: Callable[[Array], float]  # of the set at factor 1
+    violation: Callable[[Array], Any]  # of the set at factor 1
 
 
 def ball(p: float, center: Array = VECTOR) -> Case:
