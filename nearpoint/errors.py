@@ -9,6 +9,10 @@ class ModelError(ValueError):
     """The model or its data is faulty. The message names the operand and the mend."""
 
 
+class OptionError(ModelError, TypeError):
+    """A solve was given an option that its method does not have."""
+
+
 class SolveError(RuntimeError):
     """A call that must return a point has none. `result` holds the solve, if there was one."""
 

@@ -1,8 +1,8 @@
 """Linear maps between flat arrays. Internal: users reach maps as SciPy operators."""
 
-from nearpoint.maps.algebra import Product, Stack, Sum, add, compose, scaled, stack, zero
+from nearpoint.maps.algebra import Product, Stack, Sum, add, as_gather, compose, scaled, stack, zero
 from nearpoint.maps.base import LinearMap
-from nearpoint.maps.matrices import Gather, Matrix, MatrixFree, Outside, as_map, diagonal
+from nearpoint.maps.matrices import Gather, Matrix, MatrixFree, Outside, Row, as_map, diagonal
 from nearpoint.maps.structured import Along, Convolution, Cumulative, along
 
 __all__ = [
@@ -15,10 +15,12 @@ __all__ = [
     "MatrixFree",
     "Outside",
     "Product",
+    "Row",
     "Stack",
     "Sum",
     "add",
     "along",
+    "as_gather",
     "as_map",
     "compose",
     "diagonal",

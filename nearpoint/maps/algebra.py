@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property, reduce
+from itertools import groupby
 
 import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray
 from nearpoint.maps.base import SMALL, LinearMap
-from nearpoint.maps.matrices import Gather, Matrix, diagonal
+from nearpoint.maps.matrices import Gather, Matrix, Row, diagonal, stack_rows
 from nearpoint.maps.structured import Along
 
 
@@ -112,6 +113,27 @@ class Stack(LinearMap):
         return sp.vstack([part.sparse for part in self.parts], format="csr")
 
 
+def as_gather(candidate: LinearMap) -> Gather | None:
+    """The same map as a `Gather`, if each of its rows has exactly one entry."""
+    if isinstance(candidate, Gather):
+        return candidate
+    if isinstance(candidate, Row):
+        if candidate.entries != 1:
+            return None
+        ((column, weight),) = candidate.coefficients.items()
+        return Gather(slice(column, column + 1), candidate.shape[1], float(weight))
+    rows = candidate.shape[0]
+    count = (
+        np.count_nonzero(candidate.matrix) if isinstance(candidate, Matrix) and candidate.is_dense else None
+    )
+    if (candidate.entries if count is None else count) != rows:
+        return None
+    matrix = candidate.sparse
+    if not (np.diff(matrix.indptr) == 1).all():
+        return None
+    return Gather(matrix.indices.astype(np.intp), candidate.shape[1], matrix.data)
+
+
 def zero(rows: int, columns: int) -> LinearMap:
     """The map that sends everything to 0."""
     return Matrix(sp.csr_array((rows, columns)))
@@ -123,6 +145,8 @@ def scaled(inner: LinearMap, factor: float) -> LinearMap:
         return inner
     if isinstance(inner, Gather):
         return Gather(inner.index, inner.shape[1], factor * inner.weight)
+    if isinstance(inner, Row):
+        return Row({j: factor * value for j, value in inner.coefficients.items()}, inner.shape[1])
     if isinstance(inner, Matrix):
         return Matrix(factor * inner.matrix)
     if isinstance(inner, Along):
@@ -142,8 +166,9 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
     if outer.shape[0] == 1 and outer.explicit and inner.explicit and not isinstance(inner, Gather):
         return Matrix(inner.rmatvec(outer.rmatvec(np.ones(1)))[None, :])
     if isinstance(outer, Product):
-        last = compose(outer.factors[-1], inner)
-        return reduce(Product, [*outer.factors[:-1], last])
+        return reduce(Product, [*outer.factors[:-1], compose(outer.factors[-1], inner)])
+    if isinstance(outer, Sum) and isinstance(inner, Gather):
+        return add([compose(term, inner) for term in outer.terms])
     if isinstance(outer, Gather | Matrix) and isinstance(inner, Gather | Matrix):
         product = _multiply_out(outer, inner)
         if product is not None:
@@ -218,6 +243,14 @@ def add(terms: Sequence[LinearMap]) -> LinearMap:
 
 def stack(parts: Sequence[LinearMap]) -> LinearMap:
     """Maps of one width, one above another."""
+    if len(parts) == 1:
+        return parts[0]
+    runs = [list(run) for _, run in groupby(parts, key=type)]
+    parts = [
+        part
+        for run in runs
+        for part in ([Matrix(stack_rows(run))] if isinstance(run[0], Row) else run)  # type: ignore[arg-type]
+    ]
     if len(parts) == 1:
         return parts[0]
     gathers = [part for part in parts if isinstance(part, Gather)]

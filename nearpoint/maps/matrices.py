@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -148,6 +148,30 @@ class Matrix(LinearMap):
 
     def _sparse(self) -> SparseArray:
         return sp.csr_array(self.matrix) if self.is_dense else self.matrix
+
+
+class Row(Matrix):
+    """One sparse row, kept as Python numbers so that a model can afford thousands of them."""
+
+    is_dense, kind = False, "sparse"
+
+    def __init__(self, coefficients: dict[int, float], width: int) -> None:
+        self.coefficients, self.shape = coefficients, (1, width)
+        self.entries = self.cost = len(coefficients)
+
+    @cached_property
+    def matrix(self) -> SparseArray:  # type: ignore[override]
+        return stack_rows([self])
+
+
+def stack_rows(rows: Sequence[Row]) -> SparseArray:
+    """The CSR matrix of several rows."""
+    columns = np.array([j for row in rows for j in row.coefficients], dtype=np.intp)
+    values = np.array([value for row in rows for value in row.coefficients.values()], dtype=float)
+    pointers = np.cumsum([0, *(row.entries for row in rows)])
+    matrix = sp.csr_array((values, columns, pointers), shape=(len(rows), rows[0].shape[1]))
+    matrix.sort_indices()
+    return matrix
 
 
 class MatrixFree(LinearMap):

@@ -1,0 +1,1 @@
+"""From a compiled form to iterates: one file a method, the driver, and the checker."""

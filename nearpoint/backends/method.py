@@ -1,0 +1,45 @@
+"""What the driver asks of a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Convex
+
+
+class Method(ABC):
+    """A method starts in `__init__(form, start, tol, *, options…)`, and then steps until it is stopped."""
+
+    name: ClassVar[str]
+    max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
+    first_review: ClassVar[int] = 32  # the iteration at which its rate is first looked at
+    exhausted = False  # further steps cannot help
+    deadline = float("inf")  # on `time.perf_counter`, for a method whose single steps are long
+
+    @abstractmethod
+    def __init__(self, form: Any, start: Candidate, tol: float) -> None: ...
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        """Why the method cannot take this form, if it cannot."""
+        return None if isinstance(form, Convex) else "it needs a convex problem"
+
+    @abstractmethod
+    def step(self) -> float:
+        """One iteration. Returns a cheap guess at the relative error, which only schedules the checks."""
+
+    @abstractmethod
+    def candidate(self) -> Candidate:
+        """The present point and multipliers, in the user's units."""
+
+    def close(self) -> None:  # noqa: B027
+        """Release whatever outlives a step, such as threads."""
+
+
+def one_of(value: Any, what: str, *choices: str) -> str:
+    """A checked choice among names."""
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{what} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value

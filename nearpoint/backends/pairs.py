@@ -1,0 +1,139 @@
+"""Turning one block's multiplier into an exact normal, and measuring what that costs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.forms import Block, Cut
+from nearpoint.maps import LinearMap
+from nearpoint.prox.pieces import Interval, Piece, Term
+from nearpoint.prox.sublevel import Sublevel
+
+ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
+SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
+
+
+class Scales(NamedTuple):
+    """What errors are relative to."""
+
+    extent: Array  # |x|
+    noise: Array  # a floor under the extent
+    force: float  # the size of the objective's gradient
+    distance: float  # from the target; infinite when the objective is not a distance
+    tol: float
+
+    def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
+        """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
+
+        It is small beside the terms and beside the move from the target, but never below rounding.
+        """
+        return np.minimum(size, reach) + (ROUNDING / self.tol) * size + noise
+
+
+class Pair(NamedTuple):
+    """One block's share of a verdict."""
+
+    y: Array
+    error: float  # relative distance between Ax and the point z at which y is a normal
+    gap: float  # |⟨y, Ax − z⟩|, or its like for a term
+    work: float  # the rounding error of that gap, divided by the tolerance
+    value: float = 0.0
+    cut: Cut | None = None
+
+
+def pair(
+    block: Block, metric_map: LinearMap, x: Array, y: Array, cut: Cut | None, scales: Scales, sharp: bool
+) -> Pair:
+    """The exact pair nearest to (Ax, y). `metric_map` is the block's map in the objective's metric."""
+    image, piece = block.map.matvec(x), block.piece
+    size, noise = block.map.absolute.matvec(scales.extent), block.map.absolute.matvec(scales.noise)
+    if isinstance(piece, Interval):
+        reach = scales.distance * metric_map.row_norms if scales.distance < math.inf else math.inf
+        return _rows(piece, image, y, size, noise, reach, scales, sharp)
+    reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
+    total, floor = norm(size) + piece.extent, norm(noise)
+    if not total:  # at the origin of a cone, only the multiplier has a size
+        total = reach if reach < math.inf else norm(y) or 1.0
+    allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
+    least = float(scales.allowance(total, floor, 0.0))
+    if not piece.has_prox:
+        return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
+    pressure = max(norm(y), scales.force / (metric_map.norm or 1.0))
+    if isinstance(piece, Term):
+        pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
+    step = allowed / (pressure or 1.0)
+    z, excess = piece.split(image + step * y, step)
+    y, shift = excess / step, image - z
+    gap, value = abs(float(y @ shift)), piece.value(z)
+    if not piece.is_set and math.isfinite(at_x := piece.value(image)):
+        gap = max(at_x - value - float(y @ shift), 0.0)
+    return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
+
+
+def _rows(
+    rows: Interval,
+    image: Array,
+    y: Array,
+    size: Array,
+    noise: Array,
+    reach: Array,
+    scales: Scales,
+    sharp: bool,
+) -> Pair:
+    nearest = rows.clip(image)
+    size = size + np.abs(nearest)
+    allowed = scales.allowance(size, noise, reach) + TINY
+    slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
+    kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)
+    # A violated row keeps its multiplier: feasibility reports it.
+    kept |= (image - nearest) * y > 0
+    y, slack = np.where(kept, y, 0.0), np.where(kept, slack, 0.0)
+    pressure = np.abs(y)
+    error = float((np.abs(image - nearest) / allowed).max(initial=0.0))
+    return Pair(y, error, float(pressure @ slack), float(pressure @ scales.allowance(size, noise, 0.0)))
+
+
+def _minorant(
+    piece: Piece,
+    image: Array,
+    y: Array,
+    cut: Cut | None,
+    allowed: float,
+    least: float,
+    scales: Scales,
+    sharp: bool,
+) -> Pair:
+    """For a function known by subgradients, the pair is an affine minorant, and the gap is its error.
+
+    The subgradient at the point itself is used when it agrees with y. Otherwise the method's own cut,
+    a combination of earlier subgradients, is used if it does lie below the function here.
+    """
+    level, slope = cut_of(piece, image)
+    weight = 1.0 if not piece.is_set else 0.0 if cut is None or not y.any() else cut.weight
+    exact = weight * slope
+    if piece.is_set and y.any() and slope.any():
+        exact = max(float(y @ slope), 0.0) / float(slope @ slope) * slope
+    if cut is None or norm(y - exact) <= scales.tol * norm(y) / 4:
+        weight = norm(exact) / (norm(slope) or 1.0) if piece.is_set else 1.0
+        y, cut, shortfall = exact, Cut(weight, float(exact @ image) - weight * level), 0.0
+    else:
+        shortfall = abs(weight * level - float(y @ image) + cut.intercept) * (SHARP_CUT if sharp else 1.0)
+    work = (norm(y) * least + abs(weight * level) * ROUNDING / scales.tol) * (
+        SHARP_CUT if sharp and shortfall else 1.0
+    )
+    if not piece.is_set:
+        return Pair(y, 0.0, shortfall, work, level, cut)
+    error = max(level, 0.0) / (norm(slope) * allowed + TINY)
+    return Pair(y, error, shortfall + abs(weight * level), work, 0.0, cut)
+
+
+def cut_of(piece: Piece, point: Array) -> tuple[float, Array]:
+    """The value and a subgradient of the function behind a term or a level set."""
+    if isinstance(piece, Sublevel):
+        return piece.cut(point)
+    assert isinstance(piece, Term)
+    return piece.value(point), piece.gradient(point)

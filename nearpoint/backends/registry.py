@@ -1,0 +1,32 @@
+"""The methods by name."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import inspect
+
+from nearpoint.backends.method import Method, one_of
+
+# name: (module, class). A module is imported when its method is first asked for.
+METHODS = {
+    "dykstra": ("dykstra", "Dykstra"),
+}
+
+
+@functools.cache
+def _load(name: str) -> type[Method]:
+    module, attribute = METHODS[name]
+    found: type[Method] = getattr(importlib.import_module(f"nearpoint.backends.{module}"), attribute)
+    return found
+
+
+def method_named(name: str) -> type[Method]:
+    return _load(one_of(name, "method", "auto", *METHODS))
+
+
+@functools.cache
+def options_of(name: str) -> tuple[str, ...]:
+    """The keyword options of a method."""
+    parameters = inspect.signature(method_named(name)).parameters.values()
+    return tuple(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)

@@ -1,0 +1,152 @@
+"""Compiling a convex model. After a parameter changes, only what depends on it is compiled again."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from nearpoint.compile import objective, recognise
+from nearpoint.compile.convexity import Atoms, NotConvex, liftable
+from nearpoint.compile.expand import Expander
+from nearpoint.compile.layout import Layout
+from nearpoint.compile.merge import Merged, Owned
+from nearpoint.compile.projection import as_projection
+from nearpoint.compile.survey import Survey, parameters_in
+from nearpoint.data import Array
+from nearpoint.forms import OBJECTIVE, Candidate, Convex, Program
+from nearpoint.memo import Memo
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Variable
+
+T = TypeVar("T")
+
+
+class Compilation(NamedTuple):
+    """A form, and the way from its answers back to the model."""
+
+    form: Any
+    layout: Layout
+    duals: Callable[[Candidate], Callable[[int], Array]]  # gives the dual value of each constraint
+    rewrites: Callable[[], list[str]]
+
+
+class ConvexCompiler:
+    """Raises `NotConvex`, which names the cause, for a model that the rules cannot show to be convex."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self._liftable = liftable(survey.nodes)
+        roots = [[] if survey.objective is None else [survey.objective._expression]]
+        roots += [constraint._roots() for constraint in survey.constraints]
+        self._depends = {
+            k - 1: found for k, r in enumerate(roots) if survey.parameters and (found := parameters_in(r))
+        }
+        self._lay_out(self._liftable)
+
+    def _lay_out(self, lifts: dict[Expression, Variable]) -> None:
+        self.layout, self.memo = Layout([*self.survey.variables, *lifts.values()]), Memo()
+        self.atoms = Atoms(Expander(self.layout, keep=bool(self.survey.parameters)), lifts, self.memo)
+        self._lowered: list[recognise.Lowered] = []
+        self._versions: dict[int, list[int]] = {}
+        self._lifts: dict[int, dict[Expression, recognise.Lowered]] = {}
+        self._merged: Merged | None = None
+        self._split: objective.Split | None = None
+
+    def _stale(self, k: int) -> bool:
+        return self._versions.get(k) != [p._version for p in self._depends.get(k, ())]
+
+    def _with_lifts(self, k: int, compute: Callable[[], T]) -> T:
+        """Lower the objective or constraint k, and the constraints that its lifted atoms bring."""
+        needed = self.atoms.needed
+        needed.clear()
+        try:
+            result, lifts = compute(), {}
+            while needed:
+                atom, (directions, difference) = needed.popitem()
+                if atom not in lifts:
+                    lifts[atom] = recognise.lifted(directions, difference, self.atoms)
+        except NotConvex as error:
+            where = "the objective" if k == OBJECTIVE else f"the constraint {self.survey.name(k)}"
+            raise NotConvex(f"in {where}, {error}") from None
+        if lifts or k in self._lifts:
+            self._lifts[k], self._merged = lifts, None
+        if k in self._depends or k == OBJECTIVE:
+            self._versions[k] = [p._version for p in self._depends.get(k, ())]
+        return result
+
+    def _refresh(self) -> None:
+        goal, constraints, atoms = self.survey.objective, self.survey.constraints, self.atoms
+        if goal is not None and self._stale(OBJECTIVE):
+            self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms))
+        changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
+        for k in (*changed, *range(len(self._lowered), len(constraints))):
+            self._lowered[k : k + 1] = [
+                self._with_lifts(k, functools.partial(recognise.lower, constraints[k], atoms))
+            ]
+            self._merged = None
+
+    def compile(self) -> Compilation:
+        try:
+            self._refresh()
+        except KeyError:  # a parameter has brought back an atom whose lifted variable was dropped
+            if len(self.atoms.lifts) == len(self._liftable):
+                raise
+            self._lay_out(self._liftable)
+            self._refresh()
+        lifts = {atom: lowered for found in self._lifts.values() for atom, lowered in found.items()}
+        if len(lifts) < len(
+            self.atoms.lifts
+        ):  # a spare variable would cost the objective its strong convexity
+            self._lay_out({atom: self._liftable[atom] for atom in lifts})
+            return self.compile()
+        if self._merged is None:
+            parts: list[Owned] = [(k, part) for k, one in enumerate(self._lowered) for part in one.parts]
+            parts += [(OBJECTIVE, part) for one in lifts.values() for part in one.parts]
+            self._merged = Merged(parts, self.layout.width, self.memo, self.survey.name)
+        merged, lowered = self._merged, list(self._lowered)
+        split = self._split or objective.Split(objective.distance_from(self.layout.start()))
+        program = Program(
+            split.quadratic, [*merged.blocks, *split.terms], merged.bounds, self._split is None, self.memo
+        )
+        form = Convex(program, functools.cache(functools.partial(as_projection, program)))
+
+        def rewrites() -> list[str]:
+            counts = Counter(one.rewrite for one in lowered if one.rewrite)
+            notes = [note + (f" ({count} times)" if count > 1 else "") for note, count in counts.items()]
+            notes += [f"merged {count} sets of rows into one block" for count in merged.merged_rows]
+            notes += ["squared the norm in the objective"] * split.squared_norm
+            return notes + [f"lifted {len(lifts)} nonlinear operands into variables"] * bool(lifts)
+
+        return Compilation(form, self.layout, functools.partial(_duals, merged, lowered, split), rewrites)
+
+
+def _duals(
+    merged: Merged, lowered: list[recognise.Lowered], split: objective.Split, candidate: Candidate
+) -> Callable[[int], Array]:
+    found: list[Any] = []
+
+    def dual(k: int) -> Array:
+        if not found:
+            quadratic = split.quadratic
+            # ½f² has the gradient of f, times f.
+            length = (
+                (2 * (sum(quadratic.parts(candidate.x)) + quadratic.constant)) ** 0.5
+                if split.squared_norm
+                else 1.0
+            )
+            found.extend(
+                (
+                    merged.shares(candidate),
+                    np.cumsum([0, *(len(one.parts) for one in lowered)]),
+                    length or 1.0,
+                )
+            )
+        shares, edges, length = found
+        with np.errstate(all="ignore"):
+            return np.asarray(lowered[k].dual(shares[edges[k] : edges[k + 1]])) / length
+
+    return dual

@@ -1,0 +1,229 @@
+"""Convex atoms as functions of affine maps, with the composition rules that get them there.
+
+An atom of a nonlinear operand is lifted: a new variable t takes the operand's place, and t ≥ operand (or
+≤, as the atom's monotonicity asks) becomes one more convex inequality.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.compile.definite import definiteness
+from nearpoint.compile.expand import Affine, Expander, blame
+from nearpoint.data import Array
+from nearpoint.errors import ModelError
+from nearpoint.maps import Gather, LinearMap
+from nearpoint.memo import Memo
+from nearpoint.model import graph
+from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Variable
+from nearpoint.prox.functions import Function, Power
+from nearpoint.prox.pieces import Term
+from nearpoint.prox.quadratic import QuadraticForm
+
+
+class NotConvex(ModelError):
+    """The rules cannot show that the model is convex."""
+
+
+class Use(NamedTuple):
+    """Entries of one convex atom in an affine combination: rows[k] gains weights[k] · function(run k)."""
+
+    function: Function
+    run: int
+    rows: Array
+    weights: Array
+    operand: Affine  # the runs, one after another
+
+
+class _Oracle(Function):
+    """An opaque atom as a function of its operands' entries, one operand after another."""
+
+    has_prox, monotone, infimum = False, None, -np.inf
+
+    def __init__(self, atom: Opaque) -> None:
+        self.atom, self.smooth = atom, atom._smooth
+        self.template = str(atom).replace("{", "{{").replace("}", "}}")
+
+    @property
+    def key(self) -> int:
+        return id(self)
+
+    def _operands(self, row: Array) -> list[Array]:
+        edges = np.cumsum([arg.size for arg in self.atom._args])
+        return [part.reshape(arg.shape) for part, arg in zip(np.split(row, edges[:-1]), self.atom._args)]
+
+    def values(self, rows: Array) -> Array:
+        return np.array([self.atom._forward(*self._operands(row)) for row in rows])
+
+    def gradients(self, rows: Array) -> Array:
+        return np.array(
+            [np.concatenate([*map(np.ravel, self.atom._slopes(self._operands(row)))]) for row in rows]
+        )
+
+
+def liftable(nodes: Sequence[Expression]) -> dict[Expression, Variable]:
+    """A new variable for each atom with a nonlinear operand."""
+    return {
+        node: Variable(node._args[0].size, name=f"operand of {node}")
+        for node in nodes
+        if isinstance(node, Apply) and not node._args[0]._affine
+    }
+
+
+def join(parts: Sequence[Affine], width: int) -> Affine:
+    """Affine maps without atoms, one above another."""
+    if len(parts) == 1:
+        return parts[0]
+    return Affine(maps.stack([p.map(width) for p in parts]), {}, np.concatenate([p.offset for p in parts]))
+
+
+def as_term(uses: Sequence[Use], width: int) -> tuple[Term, Affine]:
+    """Uses of one function as one term, without its offset, and the term's operand."""
+    weights = np.concatenate([use.weights for use in uses])
+    return Term(uses[0].function, weights, uses[0].run), join([use.operand for use in uses], width)
+
+
+def grouped(uses: Sequence[Use]) -> list[list[Use]]:
+    """Uses by function."""
+    groups: dict[object, list[Use]] = {}
+    for use in uses:
+        groups.setdefault((use.function.key, use.run), []).append(use)
+    return list(groups.values())
+
+
+class Atoms:
+    """Resolves atoms. `needed` collects, for each lifted atom, the sign and expansion of operand − t."""
+
+    def __init__(self, expand: Expander, lifts: Mapping[Expression, Variable], memo: Memo) -> None:
+        self.expand, self.lifts, self.memo, self.width = expand, lifts, memo, expand.layout.width
+        self.needed: dict[Expression, tuple[Array, Affine]] = {}
+
+    def function(self, atom: Expression) -> tuple[Function, float]:
+        """The convex function f and the sign for which the atom is sign · f."""
+        if isinstance(atom, Apply):
+            function = atom._function([arg._data() for arg in atom._args[1:]])
+            if (
+                isinstance(function, Power)
+                and function.needs_sign
+                and not self._signs(self.expand(atom._args[0]))[0].all()
+            ):
+                raise NotConvex(
+                    f"{atom} is convex only for a nonnegative operand; declare it with nonneg=True"
+                )
+            if function.convex:
+                return function, 1.0
+        elif isinstance(atom, QuadForm):
+            value = graph.evaluate(atom._args[1])
+            if not isinstance(value, LinearMap) and not np.isfinite(value).all():
+                blame(atom._args[1], str(atom))
+            matrix, sign = self.memo.get(
+                atom, (value,), lambda: definiteness(as_matrix(value), atom._assume_psd)
+            )
+            if sign:
+                return QuadraticForm(matrix), sign
+            raise NotConvex(
+                f"the matrix in {atom} is not known to be semidefinite; if it is, pass assume_PSD=True"
+            )
+        elif isinstance(atom, Opaque) and atom._convex:
+            return _Oracle(atom), 1.0
+        raise NotConvex(f"{atom} is not convex")
+
+    def _entries(self, atom: Expression, outer: LinearMap) -> tuple[Array, Array, Array]:
+        if outer.entries == np.inf:
+            raise NotConvex(f"{atom} stands under a matrix-free map, whose signs are unknown")
+        if isinstance(outer, Gather):
+            rows, columns, values = np.arange(outer.shape[0]), outer.positions, outer.weights
+        else:
+            matrix = outer.sparse
+            rows = np.repeat(np.arange(outer.shape[0]), np.diff(matrix.indptr))
+            columns, values = matrix.indices.astype(np.intp), matrix.data
+        used = values != 0
+        return rows[used], columns[used], values[used]
+
+    def uses(self, affine: Affine, lift: bool = True) -> list[Use]:
+        """The atoms of a combination that must be convex. Without `lift`, operands may hold atoms."""
+        found = []
+        for atom, outer in affine.atoms.items():
+            rows, columns, weights = self._entries(atom, outer)
+            if not len(rows):
+                continue
+            function, sign = self.function(atom)
+            if (sign * weights < 0).any():
+                raise NotConvex(f"{str(atom).lstrip('-')} appears with the sign that makes it concave")
+            operand = self._operand(atom, function, lift)
+            run = len(operand.offset) // atom.size
+            if not run:
+                continue
+            if len(columns) != atom.size or (columns != np.arange(atom.size)).any():
+                index = (run * columns[:, None] + np.arange(run)).ravel()
+                operand = operand.under(Gather(index, len(operand.offset)))
+            found.append(Use(function, run, rows, sign * weights, operand))
+        return found
+
+    def _operand(self, atom: Expression, function: Function, lift: bool) -> Affine:
+        args = atom._args if isinstance(atom, Opaque) else atom._args[:1]
+        parts = [self.expand(arg) for arg in args]
+        for arg, part in zip(args, parts):
+            if not np.isfinite(part.offset).all():
+                blame(arg, str(atom))
+        if not any(part.atoms for part in parts):
+            return join(parts, self.width)
+        if function.monotone is None:
+            raise NotConvex(f"{atom} is convex only for an affine operand")
+        if not lift:
+            return parts[0]
+        t = self.expand.layout.map(self.lifts[atom])
+        zeros = np.zeros(t.shape[0])
+        self.needed[atom] = (
+            self._directions(atom, function, parts[0]),
+            parts[0].plus(Affine(maps.scaled(t, -1.0), {}, zeros)),
+        )
+        return Affine(t, {}, zeros)
+
+    def _directions(self, atom: Expression, function: Function, operand: Affine) -> Array:
+        """For each entry: 1 if t must lie above the operand, −1 if below, and 0 if it is affine there."""
+        convex, concave = (np.zeros(len(operand.offset), dtype=bool) for _ in range(2))
+        for inner, outer in operand.atoms.items():
+            rows, _, weights = self._entries(inner, outer)
+            weights = weights * self.function(inner)[1]
+            convex[rows[weights > 0]], concave[rows[weights < 0]] = True, True
+        positive, negative = self._signs(operand)
+        above, below = {
+            "up": (True, False),
+            "down": (False, True),
+            "outward": (positive, negative),
+            "up from 0": (positive, False),
+        }[str(function.monotone)]
+        if ((convex & ~(~concave & above)) | (concave & ~(~convex & below))).any():
+            raise NotConvex(f"the composition rules do not show {atom} to be convex")
+        return convex.astype(float) - concave
+
+    def _signs(self, affine: Affine) -> tuple[Array, Array]:
+        """Which entries are surely ≥ 0, and which surely ≤ 0."""
+        positive, negative = affine.offset >= 0, affine.offset <= 0
+
+        def add(rows: Array, weights: Array, signed: Array) -> None:
+            positive[rows[~(signed & (weights > 0))]] = False
+            negative[rows[~(signed & (weights < 0))]] = False
+
+        for atom, outer in affine.atoms.items():
+            rows, _, weights = self._entries(atom, outer)
+            function, sign = self.function(atom)
+            add(rows, sign * weights, np.bool_(function.infimum >= 0))
+        if affine.linear is not None:
+            if not affine.linear.explicit:
+                return positive & False, negative & False
+            declared = np.zeros(self.width, dtype=bool)
+            for variable, span in self.expand.layout.spans.items():
+                declared[span] = variable._nonneg
+            entries = sp.coo_array(affine.linear.sparse)
+            used = entries.data != 0
+            add(entries.row[used], entries.data[used], declared[entries.col[used]])
+        return positive, negative

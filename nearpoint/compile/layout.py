@@ -1,0 +1,62 @@
+"""Where each variable's entries stand in the one flat vector that methods work on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from nearpoint.data import Array
+from nearpoint.maps import Gather
+from nearpoint.model.leaves import Variable
+
+
+class Layout:
+    """Variables one after another. A symmetric one keeps only its upper triangle."""
+
+    def __init__(self, variables: Iterable[Variable]) -> None:
+        self.spans: dict[Variable, slice] = {}
+        self._columns: dict[Variable, Array] = {}
+        self.width = 0
+        for variable in variables:
+            size = variable.size
+            if variable._symmetric:
+                size, self._columns[variable] = _packed(variable, self.width)
+            self.spans[variable] = slice(self.width, self.width + size)
+            self.width += size
+        self._maps = {v: Gather(self._columns.get(v, span), self.width) for v, span in self.spans.items()}
+
+    def map(self, variable: Variable) -> Gather:
+        """The map from the flat vector to a variable's entries."""
+        return self._maps[variable]
+
+    def column(self, variable: Variable, position: int) -> int:
+        if variable._symmetric:
+            return int(self._columns[variable][position])
+        return int(self.spans[variable].start + position)
+
+    def value(self, variable: Variable, x: Array) -> Array:
+        """A variable's part of the flat vector, as a new array."""
+        part = self._maps[variable].matvec(x)
+        return (part if variable._symmetric else part.copy()).reshape(variable.shape)
+
+    def start(self, fill: Array | None = None) -> Array:
+        """The flat vector of the variables' values, with `fill`, or 0, for those that have none."""
+        x = np.zeros(self.width) if fill is None else fill.copy()
+        for variable, span in self.spans.items():
+            if variable._value is not None:
+                value = variable._value
+                if variable._symmetric:
+                    x[self._columns[variable]] = (value + value.swapaxes(-1, -2)).ravel() / 2
+                else:
+                    x[span] = value.ravel()
+        return x
+
+
+def _packed(variable: Variable, first: int) -> tuple[int, Array]:
+    n = variable.shape[-1]
+    triangle, count, side = n * (n + 1) // 2, math.prod(variable.shape[:-2]), np.arange(n)
+    upper = (side * (2 * n - side - 1) // 2)[:, None] + side
+    square = np.where(side[:, None] <= side, upper, upper.T).ravel()
+    return count * triangle, (square + (first + triangle * np.arange(count))[:, None]).ravel()

@@ -1,0 +1,164 @@
+"""Splitting a convex objective into a quadratic and terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import maps
+from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
+from nearpoint.compile.expand import blame
+from nearpoint.data import Array
+from nearpoint.forms import Block, Quadratic
+from nearpoint.maps import Gather, LinearMap
+from nearpoint.model.constraints import Objective
+from nearpoint.prox import functions as f
+from nearpoint.prox.quadratic import QuadraticForm
+
+
+class Split(NamedTuple):
+    quadratic: Quadratic
+    terms: Sequence[Block] = ()
+    squared_norm: bool = False  # w‖e‖ was replaced by ½‖w·e‖², which has the same minimisers
+
+
+def distance_from(point: Array) -> Quadratic:
+    """½‖x − point‖²."""
+    return Quadratic(np.broadcast_to(1.0, point.shape), point, units=1.0)
+
+
+def split(objective: Objective, atoms: Atoms) -> Split | None:
+    """The objective to minimise; None if it does not depend on the variables."""
+    expression, width = objective._expression, atoms.width
+    affine = atoms.expand(expression)
+    if not np.isfinite(affine.offset[0]):
+        blame(expression, "the objective")
+    if objective._sign < 0:
+        affine = affine.under(maps.diagonal(1, -1.0))
+    uses = atoms.uses(affine)
+    linear = None if affine.linear is None else affine.linear.rmatvec(np.ones(1))
+    linear = linear if linear is not None and linear.any() else None
+    if not uses and linear is None:
+        return None
+    constant, first = float(affine.offset[0]), uses[0] if uses else None
+    squared = False
+    if first and len(uses) == len(first.weights) == 1 and linear is None:
+        if isinstance(first.function, f.Norm) and first.function.p == 2:
+            uses, constant, squared = (
+                [first._replace(function=f.SumSquares(), weights=first.weights**2 / 2)],
+                0.0,
+                True,
+            )
+
+    squares, matrices, others = [], [], []
+    for use in uses:
+        if isinstance(use.function, f.SumSquares):
+            squares.append(
+                (use, 2 * use.weights if len(use.weights) == 1 else np.repeat(2 * use.weights, use.run))
+            )
+        elif not isinstance(use.function, QuadraticForm):
+            others.append(use)
+        elif isinstance(use.function.matrix, Gather):
+            squares.append((use, 2 * use.weights * use.function.matrix.weights))
+        else:
+            matrix, slope, level = _pulled_back(use, use.function.matrix, atoms, len(matrices))
+            matrices.append(matrix)
+            linear, constant = slope if linear is None else linear + slope, constant + level
+    terms = []
+    for group in grouped(others):
+        term, operand = as_term(group, width)
+        term._shift_by(operand.offset)
+        terms.append(Block(operand.map(width), term, name="objective"))
+    matrix_sum = atoms.memo.get("matrix", matrices, lambda: maps.add(matrices)) if matrices else None
+    return Split(_quadratic(squares, matrix_sum, linear, constant, atoms), terms, squared)
+
+
+def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:
+    """w (Bx + c)ᵀ P (Bx + c) as a matrix, a slope and a constant."""
+    outer, offset, weight = use.operand.map(atoms.width), use.operand.offset, float(use.weights.sum())
+
+    def product() -> LinearMap:
+        if isinstance(outer, Gather) and outer.identity:
+            return maps.scaled(inner, 2 * weight)
+        if isinstance(outer, Gather) and inner.explicit:
+            return maps.Matrix(2 * weight * (outer.sparse.T @ inner.sparse @ outer.sparse))
+        return maps.compose(maps.scaled(outer.T, 2 * weight), maps.compose(inner, outer))
+
+    pull = weight * inner.matvec(offset)
+    matrix = atoms.memo.get(("matrix", position), (inner, outer), product, weight)
+    return matrix, 2 * outer.rmatvec(pull), float(pull @ offset)
+
+
+class _Shape(NamedTuple):
+    """The part of a sum of squares that no offset changes."""
+
+    picks: list[int]  # the uses that pick single entries
+    gather: Gather | None
+    pick_weights: Array
+    weights: Array
+    units: Array | float | None
+    rest: list[int]
+    roots: Array
+    factor: LinearMap | None
+
+
+def _shape(squares: Sequence[tuple[Use, Array]], width: int) -> _Shape:
+    found = [maps.as_gather(use.operand.map(width)) for use, _ in squares]
+    picks, rest = ([k for k, g in enumerate(found) if (g is None) == wanted] for wanted in (False, True))
+
+    def weights_of(chosen: list[int]) -> Array:
+        if len(chosen) == 1:
+            return squares[chosen[0]][1]
+        return np.concatenate(
+            [[], *(np.broadcast_to(squares[k][1], squares[k][0].operand.offset.shape) for k in chosen)]
+        )
+
+    gather, pick_weights, weights = None, weights_of(picks), np.zeros(width)
+    if picks:
+        gather = maps.as_gather(maps.stack([g for g in found if g is not None]))
+        assert gather is not None
+        weights = gather.scatter(np.broadcast_to(pick_weights * gather.weight**2, gather.shape[:1]))
+    units = None
+    if width and weights.min() > 0:
+        units = float(weights[0]) ** -0.5 if weights.min() == weights.max() else weights**-0.5
+    roots, factor = np.sqrt(weights_of(rest)), None
+    if rest:
+        stacked = join([squares[k][0].operand for k in rest], width).map(width)
+        factor = maps.compose(
+            maps.diagonal(stacked.shape[0], np.broadcast_to(roots, stacked.shape[:1])), stacked
+        )
+    return _Shape(picks, gather, pick_weights, weights, units, rest, roots, factor)
+
+
+def _quadratic(
+    squares: Sequence[tuple[Use, Array]],
+    matrix: LinearMap | None,
+    linear: Array | None,
+    constant: float,
+    atoms: Atoms,
+) -> Quadratic:
+    """Each square comes with weights w for ½ Σ w·(entry)²."""
+    inputs, signature = [use.operand.linear for use, _ in squares], [w.tobytes() for _, w in squares]
+    shape = atoms.memo.get("squares", inputs, lambda: _shape(squares, atoms.width), signature)
+
+    def offsets(chosen: list[int]) -> Array:
+        parts = [squares[k][0].operand.offset for k in chosen]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    gather = shape.gather
+    if gather is None:
+        center = np.zeros(atoms.width)
+    elif gather.contiguous and gather.uniform and gather.weight:
+        center = gather.scatter(offsets(shape.picks) / -gather.weight)
+    else:
+        offset = offsets(shape.picks)
+        center = gather.rmatvec(-shape.pick_weights * offset) / np.where(
+            shape.weights > 0, shape.weights, 1.0
+        )
+        misfit = gather.matvec(center) + offset
+        constant += float((shape.pick_weights * misfit) @ misfit) / 2
+    observed = -shape.roots * offsets(shape.rest) if shape.rest else None
+    units = shape.units if matrix is None and shape.factor is None else None
+    return Quadratic(shape.weights, center, linear, shape.factor, observed, matrix, constant, units)

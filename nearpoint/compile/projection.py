@@ -1,0 +1,114 @@
+"""Rewriting a convex program as a projection: change of metric, rows of unit length, fused sets."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from nearpoint import maps
+from nearpoint.compile.fuse import fusion
+from nearpoint.compile.metric import metric_of
+from nearpoint.data import Array
+from nearpoint.forms import Approximation, Block, Candidate, Program
+from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.prox.pieces import Interval
+
+DENSE_ROWS = 4e6  # rows in a dense metric are written out, for exact row steps, up to this many entries
+
+
+def _unit_rows(inner: LinearMap) -> tuple[LinearMap, Array]:
+    lengths = inner.row_norms
+    scale = maps.diagonal(len(lengths), 1 / np.where(lengths > 0, lengths, 1.0))
+    if type(inner) is Matrix and not inner.is_dense:
+        data = inner.matrix.data * np.repeat(scale.weights, np.diff(inner.matrix.indptr))
+        return Matrix(inner._with(data)), scale.weight
+    return maps.compose(scale, inner), scale.weight
+
+
+def _rewritten(program: Program, k: int, block: Block, to_user: LinearMap) -> tuple[Block, Array]:
+    """A block in the new variables, and the factor that its rows were multiplied by."""
+    piece, memo = block.piece, program.memo
+
+    def pulled_back() -> LinearMap:
+        if program.objective.units is not None:
+            return program.in_units(k)
+        small = block.map.shape[0] * program.size <= DENSE_ROWS and block.map.explicit
+        if isinstance(piece, Interval) and to_user.kind == "dense" and small:
+            return Matrix(block.map.matmat(to_user.dense()))
+        return maps.compose(block.map, to_user)
+
+    if k == program.bounds and isinstance(to_user, Gather):
+        inner, scale = block.map, 1 / to_user.weight
+    elif isinstance(piece, Interval):
+        inner, scale = memo.get(("rewritten", k), (block.map, to_user), lambda: _unit_rows(pulled_back()))
+    else:
+        inner, scale = memo.get(("rewritten", k), (block.map, to_user), lambda: (pulled_back(), 1.0))
+    if isinstance(piece, Interval) and not (isinstance(scale, float) and scale == 1):
+        box = piece
+        piece = memo.get(
+            ("scaled", k),
+            (box, inner, to_user),
+            lambda: Interval(box.lower * scale, box.upper * scale, box.label),
+        )
+    return Block(inner, piece, block.owners, block.name), scale
+
+
+def as_projection(program: Program, fuse: bool) -> Approximation:
+    """The program in BA-MSF form. Without `fuse`, its blocks are the program's, in the same order."""
+    metric, count = metric_of(program), len(program.blocks)
+    both = [_rewritten(program, k, b, metric.to_user) for k, b in enumerate([*program.blocks, *metric.terms])]
+    blocks, factors = [block for block, _ in both], [metric.gain * scale for _, scale in both[:count]]
+    rewrites = list(metric.rewrites)
+    if any(isinstance(b.piece, Interval) and k != program.bounds for k, b in enumerate(blocks)):
+        rewrites.append("scaled rows to unit length")
+
+    def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
+        return [factor * y for factor, y in zip(factors, multipliers)]
+
+    def restate(candidate: Candidate) -> list[Array]:
+        own = [y / factor for factor, y in zip(factors, candidate.y)]
+        return own + [np.zeros(block.piece.size) for block in blocks[count:]]
+
+    origins = [k if k < count else None for k in range(len(blocks))]
+    plain = Approximation(
+        metric.target,
+        blocks,
+        metric.to_user,
+        metric.gain,
+        recover,
+        restate,
+        origins,
+        metric.retarget,
+        rewrites,
+    )
+    return _fused(program, plain) if fuse and isinstance(metric.to_user, Gather) else plain
+
+
+def _fused(program: Program, plain: Approximation) -> Approximation:
+    assert isinstance(plain.to_user, Gather)
+    found = fusion(program, plain.blocks, plain.to_user)
+    if found is None:
+        return plain
+    members, piece = found
+    kept = [k for k in range(len(plain.blocks)) if k not in members]
+    name = ", ".join(plain.blocks[k].name for k in sorted(members))
+
+    def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
+        each = dict(zip([*kept, *members], [*multipliers[:-1], *piece.separate(u, multipliers[-1])]))
+        return plain.recover(u, [each[k] for k in range(len(each))])
+
+    def restate(candidate: Candidate) -> list[Array]:
+        each = plain.restate(candidate)
+        return [*(each[k] for k in kept), sum(plain.blocks[k].map.rmatvec(each[k]) for k in members)]
+
+    # The fused set comes last, so that each sweep ends inside it.
+    return dataclasses.replace(
+        plain,
+        blocks=[*(plain.blocks[k] for k in kept), Block(maps.diagonal(program.size), piece, name=name)],
+        recover=recover,
+        restate=restate,
+        origins=[*(plain.origins[k] for k in kept), None],
+        rewrites=[*plain.rewrites, f"fused {name} into one set, {piece.label}"],
+    )

@@ -1,0 +1,294 @@
+"""Recognising the sets in constraints, and how their multipliers give the constraints' dual values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import maps, sets
+from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped, join
+from nearpoint.compile.expand import Affine, blame
+from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.forms import Block, Cut
+from nearpoint.maps import Gather, LinearMap, Row
+from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
+from nearpoint.prox import functions as f
+from nearpoint.prox.pieces import Member
+from nearpoint.prox.quadratic import EIGEN_SIDE, QuadraticForm
+from nearpoint.prox.sublevel import Sublevel
+from nearpoint.sets._base import Rows
+from nearpoint.sets._norms import norms
+
+
+class Share(NamedTuple):
+    """What a solve found for one part of a constraint."""
+
+    y: Array
+    x: Array
+    cut: Cut | None = None
+
+
+class Lowered(NamedTuple):
+    """A constraint as rows and sets under maps. `dual` takes one share for each part."""
+
+    parts: Sequence[Rows | Block]
+    dual: Callable[[Sequence[Share]], Array]
+    rewrite: str | None = None
+
+
+def _first(shares: Sequence[Share]) -> Array:
+    return shares[0].y
+
+
+def _never(size: int, width: int) -> Lowered:
+    return Lowered([Rows(Row({}, width), -math.inf, -1.0)], lambda shares: np.zeros(size))
+
+
+def _together(pieces: Sequence[tuple[Lowered, LinearMap]], size: int, rewrite: str | None = None) -> Lowered:
+    """Several lowered inequalities as one. Each comes with the map that took our rows to its own."""
+
+    def dual(shares: Sequence[Share]) -> Array:
+        total, first = np.zeros(size), 0
+        for lowered, selection in pieces:
+            total += selection.rmatvec(lowered.dual(shares[first : first + len(lowered.parts)]))
+            first += len(lowered.parts)
+        return total
+
+    parts = [part for lowered, _ in pieces for part in lowered.parts]
+    return Lowered(parts, dual, rewrite or next((lowered.rewrite for lowered, _ in pieces), None))
+
+
+def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
+    """A convex constraint's parts. Raises `NotConvex` for any other."""
+    if isinstance(constraint, Membership):
+        lowered = membership(constraint, atoms.expand(constraint._arranged), atoms.width)
+        if not all(isinstance(part, Rows) or part.piece.convex for part in lowered.parts):
+            raise NotConvex(f"{constraint._set} is not a convex set")
+        return lowered
+    assert isinstance(constraint, Comparison)
+    affine, equal = atoms.expand(constraint._expression), constraint._relation == "=="
+    if affine.atoms:
+        if np.isnan(affine.offset).any():
+            blame(constraint._expression, constraint.name)
+        if equal:
+            raise NotConvex("an equation between nonlinear expressions is not convex")
+        return inequality(affine, atoms)
+    scalar = len(affine.offset) == 1
+    bound = -float(affine.offset[0]) if scalar else -affine.offset
+    if not (scalar and math.isfinite(bound)) and (~np.isfinite(bound) if equal else np.isnan(bound)).any():
+        blame(constraint._expression, constraint.name)
+    return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first)
+
+
+def lifted(directions: Array, difference: Affine, atoms: Atoms) -> Lowered:
+    """The constraints that tie a lifted variable to the operand that it stands for."""
+    curved, flat = np.flatnonzero(directions), np.flatnonzero(directions == 0)
+    parts = list(
+        inequality(difference.under(Gather(curved, len(directions), directions[curved])), atoms).parts
+    )
+    if len(flat):
+        rest = difference._replace(atoms={}).under(Gather(flat, len(directions)))
+        parts.append(Rows(rest.map(atoms.width), -rest.offset, -rest.offset))
+    return Lowered(parts, _first)
+
+
+def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
+    """An affine expression in a set, convex or not."""
+    if affine.atoms:
+        raise NotConvex("within and >> need an affine expression")
+    if not np.isfinite(affine.offset).all():
+        blame(constraint._expression, constraint.name)
+    region, count, shape = constraint._bound_set(), constraint._count, constraint._slice
+    if not constraint._expression.size:
+        return Lowered([], lambda shares: np.zeros(0))
+    if region._unfolds:
+        return _unfolded(constraint, region._rows(shape) or [], affine, width)
+    sign = 1.0
+    if isinstance(constraint, Semidefinite):
+        affine, sign = _symmetric_part(affine, (count, *shape), width), -1.0
+    block = Block(affine.map(width), Member(region, count, shape, affine.offset))
+    return Lowered([block], lambda shares: sign * constraint._restore(shares[0].y))
+
+
+def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, width: int) -> Lowered:
+    count = constraint._count
+    outers = [maps.along(part.map, (count, part.map.shape[1]), 1) for part in rows]
+    parts = []
+    for part, outer in zip(rows, outers):
+        shift = outer.matvec(affine.offset) if affine.offset.any() else 0.0
+        lower, upper = (np.tile(bound, count) - shift for bound in (part.lower, part.upper))
+        parts.append(Rows(maps.compose(outer, affine.map(width)), lower, upper))
+
+    def dual(shares: Sequence[Share]) -> Array:
+        normals = (outer.rmatvec(share.y) for outer, share in zip(outers, shares))
+        return constraint._restore(sum(normals, np.zeros(len(affine.offset))))
+
+    return Lowered(parts, dual)
+
+
+def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> Affine:
+    def mirrored(flat: Array) -> Array:
+        return flat.reshape(batch).swapaxes(1, 2).ravel()
+
+    offset = (affine.offset + mirrored(affine.offset)) / 2 if affine.offset.any() else affine.offset
+    image = affine.map(width).matvec(np.random.default_rng(0).random(width))
+    if norm(image - mirrored(image)) <= 16 * EPS * norm(image):
+        return affine._replace(offset=offset)
+    size = len(image)
+    average = maps.add([maps.diagonal(size, 0.5), Gather(mirrored(np.arange(size)), size, 0.5)])
+    return Affine(maps.compose(average, affine.map(width)), {}, offset)
+
+
+def inequality(affine: Affine, atoms: Atoms) -> Lowered:
+    """affine ≤ 0, for a combination of convex atoms."""
+    size, width = len(affine.offset), atoms.width
+    uses = atoms.uses(affine, lift=False)
+    if not uses:
+        return Lowered([Rows(affine.map(width), -math.inf, -affine.offset)], _first)
+    if (affine.offset == math.inf).any():
+        return _never(size, width)
+    alone = len(uses) == 1 and np.array_equal(uses[0].rows, np.arange(size))
+    if np.isinf(affine.offset).any() or (size > 1 and not all(use.function.has_prox for use in uses)):
+        finite = np.flatnonzero(np.isfinite(affine.offset))
+        picks = [Gather(part, size) for part in (np.split(finite, size) if len(finite) == size else [finite])]
+        return _together([(inequality(affine.under(pick), atoms), pick) for pick in picks], size)
+    function = uses[0].function
+    if alone and function.facets and (function.shared_bound or uses[0].run == 1):
+        if not uses[0].operand.atoms or function.monotone == "up":
+            return _facets(uses[0], affine._replace(atoms={}), atoms)
+    uses = atoms.uses(affine) if any(use.operand.atoms for use in uses) else uses
+    if affine.linear is None:
+        least = affine.offset + sum(np.bincount(u.rows, u.weights * u.function.infimum, size) for u in uses)
+        if (least > 0).any():
+            return _never(size, width)
+    if size == 1 and not alone and (merged := _one_norm(uses, width)):
+        uses, alone = [merged], True
+    return (_known_set(uses[0], affine, width) if alone else None) or _level_set(uses, affine, width)
+
+
+def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
+    """w · max(u) + rest ≤ 0 holds when it does for each entry of u; and likewise for abs and pos."""
+    size = len(rest.offset)
+    spread = Gather(np.repeat(np.arange(size), use.run), size) if use.run > 1 else maps.diagonal(size)
+    pieces = []
+    for sign in use.function.facets:
+        row = rest.under(spread)
+        if sign:
+            row = row.plus(
+                use.operand.under(maps.diagonal(size * use.run, sign * np.repeat(use.weights, use.run)))
+            )
+        pieces.append((inequality(row, atoms), spread))
+    return _together(pieces, size, "wrote a bound on abs, pos, max or an inf-norm entry by entry")
+
+
+def _one_norm(uses: Sequence[Use], width: int) -> Use | None:
+    """A weighted sum of squares, or of magnitudes, as one norm under a weighted map."""
+    function: f.Function
+    if all(isinstance(use.function, f.SumSquares) for use in uses):
+        function, power = f.SumSquares(), 0.5
+    elif all(isinstance(use.function, f.Norm) and use.function.p == 1 for use in uses):
+        function, power = f.Norm(1.0), 1.0
+    else:
+        return None
+    operand = join([use.operand for use in uses], width)
+    scale = np.concatenate([np.repeat(use.weights**power, use.run) for use in uses])
+    return Use(
+        function,
+        len(scale),
+        np.zeros(1, dtype=np.intp),
+        np.ones(1),
+        operand.under(maps.diagonal(len(scale), scale)),
+    )
+
+
+def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
+    """One atom in each row: a ball, a cone or an ellipsoid, if it is."""
+    function, size, run, operand = use.function, len(use.rows), use.run, use.operand
+    bound = affine._replace(atoms={}).under(maps.diagonal(size, -1 / use.weights))
+    if isinstance(function, QuadraticForm):
+        return _ellipsoid(function, use, bound, width) if size == 1 else None
+    if isinstance(function, f.Norm) and bound.linear is not None:
+        order = np.column_stack(
+            [np.arange(size * run).reshape(size, run), size * run + np.arange(size)]
+        ).ravel()
+        both = join([operand, bound], width)
+        both = both if size == 1 else both.under(Gather(order, len(order)))
+        block = Block(both.map(width), Member(sets.NormCone(function.p), size, (run + 1,), both.offset))
+        return Lowered([block], lambda s: -s[0].y[run :: run + 1] / use.weights, "recognised a norm cone")
+    if bound.linear is not None or not isinstance(function, f.Norm | f.SumSquares | f.Nuclear):
+        return None
+    squared = isinstance(function, f.SumSquares)
+    radii, p = np.sqrt(bound.offset) if squared else bound.offset, getattr(function, "p", 2.0)
+    radius, slope = float(radii.max()), use.weights * (2 * radii if squared else 1.0)
+    if radii.min() != radius:
+        if not radii.all():
+            return None
+        operand = operand.under(maps.diagonal(size * run, np.repeat(radius / radii, run)))
+        slope = slope * radii / radius
+    region: sets.Set
+    if isinstance(function, f.Nuclear):
+        region = sets.NuclearBall(radius) if p == 1 else sets.SpectralBall(radius)
+        shape: tuple[int, ...] = (function.height, run // function.height)
+    else:
+        region, shape = sets.Ball(radius=radius, p=p), (run,)
+
+    def dual(shares: Sequence[Share]) -> Array:
+        y = shares[0].y.reshape(size, *shape)
+        entries = np.linalg.svd(y, compute_uv=False) if len(shape) == 2 else y
+        return norms(entries, f.Norm(p).dual) / np.maximum(slope, TINY**0.5)
+
+    block = Block(operand.map(width), Member(region, size, shape, operand.offset))
+    return Lowered([block], dual, "recognised a ball")
+
+
+def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> Lowered | None:
+    """uᵀPu ≤ bound, where the bound is a constant or depends on x through u alone."""
+    matrix, inner, offset = function.matrix, use.operand.map(width), use.operand.offset
+    if not isinstance(matrix, Gather) and (
+        not matrix.explicit or (matrix.kind != "dense" and use.run > EIGEN_SIDE)
+    ):
+        return None
+    slope = np.zeros(use.run)
+    if bound.linear is not None:
+        row = -bound.linear.rmatvec(np.ones(1))
+        if not (isinstance(inner, Gather) and inner.distinct and inner.weights.all()):
+            return None
+        slope = row[inner.index] / inner.weight
+        if np.count_nonzero(slope) != np.count_nonzero(row):
+            return None
+    level = float(bound.offset[0] + slope @ offset)
+    if not level > 0:  # it may be empty, which only a solve can report
+        return None
+    region = sets.Ellipsoid(
+        2 * (matrix.weights if isinstance(matrix, Gather) else matrix.dense()), slope, level
+    )
+
+    def dual(shares: Sequence[Share]) -> Array:
+        gradient = 2 * matrix.matvec(inner.matvec(shares[0].x) + offset) + slope
+        return norm(shares[0].y) / (norm(gradient) + TINY) / use.weights
+
+    return Lowered([Block(inner, Member(region, 1, (use.run,), offset))], dual, "recognised an ellipsoid")
+
+
+def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
+    groups = grouped(uses)
+    terms, operands = zip(*(as_term(group, width) for group in groups))
+    rows = [np.concatenate([use.rows for use in group]) for group in groups]
+    operand, free = join(operands, width), affine.linear is not None
+    piece = Sublevel(terms, rows, affine.offset, free, operand.offset)
+    inner = maps.stack([operand.map(width), affine.map(width)]) if free else operand.map(width)
+
+    def dual(shares: Sequence[Share]) -> Array:
+        y, x, cut = shares[0]
+        if not piece.has_prox:
+            return np.array([0.0 if cut is None else cut.weight])
+        if free or not y.any():
+            return y[-piece.count :] if free else np.zeros(piece.count)
+        image = inner.matvec(x)
+        return piece.multipliers(image, y, (norm(image) + piece.extent or 1.0) / norm(y))
+
+    how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
+    return Lowered([Block(inner, piece)], dual, f"kept a convex inequality as a level set, {how}")

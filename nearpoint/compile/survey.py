@@ -1,0 +1,82 @@
+"""One pass over a model: its variables and parameters, and the checks that need all of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from nearpoint.errors import ModelError
+from nearpoint.maps import Outside
+from nearpoint.model import graph
+from nearpoint.model.constraints import Constraint, Membership, Objective
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Leaf, Parameter, Variable
+
+
+def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
+    if not any(root._has_parameters for root in roots):
+        return []
+    return [n for n in graph.ordered(roots, lambda n: n._has_parameters) if isinstance(n, Parameter)]
+
+
+class Survey:
+    """What a model holds. `constraints` ends with those that its variables declare."""
+
+    def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
+        self.objective = objective
+        roots = [] if objective is None else [objective._expression]
+        self.nodes = graph.ordered([*roots, *(root for c in constraints for root in c._roots())])
+        self._leaves = [node for node in self.nodes if isinstance(node, Leaf)]
+        self.variables = [leaf for leaf in self._leaves if isinstance(leaf, Variable)]
+        self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
+        self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
+        self._set_labels = [a for c in constraints if isinstance(c, Membership) for a in c._set._labels]
+        self._leaves = [
+            v for v in self._leaves if v._labels or v._has_parameters or isinstance(v._value, Outside)
+        ]
+        self._verified: set[Outside] = set()
+
+    def versions(self) -> list[int]:
+        return [parameter._version for parameter in self.parameters]
+
+    def name(self, owner: int) -> str:
+        return "objective" if owner < 0 else self.constraints[owner].name
+
+    def verify(self) -> None:
+        """Check the data as they now stand."""
+        for leaf in self._leaves:
+            value = leaf._forward()
+            if isinstance(value, Outside) and value not in self._verified:
+                try:
+                    value.verify()
+                except ModelError as error:
+                    raise ModelError(f"in {self.user_of(leaf)}: {error}") from error.__cause__
+                self._verified.add(value)
+                value.what = f"the operator in {self.user_of(leaf)}"
+        _compare_labels([*self._set_labels, *(axis for leaf in self._leaves for axis in leaf._labels)])
+
+    def user_of(self, node: Expression) -> str:
+        """The first constraint that holds a node, or else the objective."""
+        for constraint in self.constraints:
+            if any(other is node for other in graph.ordered(constraint._roots())):
+                return f"the constraint {constraint.name}"
+        return "the objective"
+
+
+def _declared(variable: Variable) -> Iterable[Constraint]:
+    if variable._nonneg:
+        yield variable >= 0
+    if variable._psd:
+        yield variable >> 0
+
+
+def _compare_labels(indexes: Sequence[Any]) -> None:
+    """Entries are matched by position, so the same pandas labels must come in the same order."""
+    seen: dict[frozenset[Any], Any] = {}
+    for index in indexes:
+        other = seen.setdefault(frozenset(index), index)
+        if len(other) == len(index) and not other.equals(index):
+            raise ModelError(
+                f"two pandas operands have the same labels in different orders, {list(other[:4])} and "
+                f"{list(index[:4])}; align them with .reindex(), or pass .to_numpy() to match by position"
+            )

@@ -1,0 +1,199 @@
+"""The compiled forms: what the compiler hands to the backends and the checker."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, SparseArray
+from nearpoint.maps import LinearMap, compose, diagonal
+from nearpoint.memo import Memo
+from nearpoint.prox.pieces import Interval, Piece
+
+OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A set that holds map @ x, or an objective term of map @ x."""
+
+    map: LinearMap
+    piece: Piece
+    # The position of the constraint behind it. For an `Interval`, an array that broadcasts to
+    # (2, rows): the constraint behind each lower bound and each upper bound.
+    owners: Array | int = OBJECTIVE
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """½ Σ weights·(x − center)² + ½‖factor x − observed‖² + ½ xᵀ matrix x + linear·x + constant."""
+
+    weights: Array
+    center: Array
+    linear: Array | None = None
+    factor: LinearMap | None = None
+    observed: Array | None = None
+    matrix: LinearMap | None = None
+    constant: float = 0.0
+    # 1/√weights if the whole is a weighted squared distance; one number if the weights are equal.
+    units: Array | float | None = None
+
+    @cached_property
+    def target(self) -> Array:
+        """The point that a weighted squared distance is measured from."""
+        return self.center if self.linear is None else self.center - self.linear / self.weights
+
+    def parts(self, x: Array) -> list[float]:
+        """The summands of the value, without the constant."""
+        gap = x - self.center
+        parts = [float((self.weights * gap) @ gap) / 2]
+        if self.linear is not None:
+            parts.append(float(self.linear @ x))
+        if self.factor is not None:
+            misfit = self.factor.matvec(x) - self.observed
+            parts.append(float(misfit @ misfit) / 2)
+        if self.matrix is not None:
+            parts.append(float(x @ self.matrix.matvec(x)) / 2)
+        return parts
+
+    def gradient(self, x: Array) -> Array:
+        slope = x - self.center
+        slope *= self.weights
+        if self.linear is not None:
+            slope += self.linear
+        if self.factor is not None:
+            slope += self.factor.rmatvec(self.factor.matvec(x) - self.observed)
+        if self.matrix is not None:
+            slope += self.matrix.matvec(x)
+        return slope
+
+    def magnitude(self, x: Array) -> Array:
+        """The size of the terms that each entry of the gradient adds up."""
+        size = np.abs(x)
+        total = self.weights * (size + np.abs(self.center))
+        if self.linear is not None:
+            total += np.abs(self.linear)
+        if self.factor is not None:
+            total += self.factor.absolute.rmatvec(self.factor.absolute.matvec(size) + np.abs(self.observed))
+        if self.matrix is not None:
+            total += self.matrix.absolute.matvec(size)
+        return total
+
+    def curvature(self, direction: Array) -> Array:
+        """The Hessian's product with a direction."""
+        image = self.weights * direction
+        if self.factor is not None:
+            image += self.factor.rmatvec(self.factor.matvec(direction))
+        if self.matrix is not None:
+            image += self.matrix.matvec(direction)
+        return image
+
+    @property
+    def explicit(self) -> bool:
+        """Whether its maps can be written out."""
+        return all(part is None or part.explicit for part in (self.factor, self.matrix))
+
+    @property
+    def gram_entries(self) -> float:
+        """About how many entries factorᵀ factor has."""
+        if self.factor is None:
+            return 0.0
+        counts = np.diff(self.factor.sparse.indptr).astype(float)
+        return min(float(counts @ counts), float(self.factor.shape[1]) ** 2)
+
+    def hessian(self, with_factor: bool = True) -> SparseArray:
+        """The Hessian, written out."""
+        total = sp.diags_array(np.array(self.weights), format="csr")
+        if self.factor is not None and with_factor:
+            rows = self.factor.dense() if self.factor.kind == "dense" else self.factor.sparse
+            total = total + sp.csr_array(rows.T @ rows)
+        return total if self.matrix is None else total + self.matrix.sparse
+
+
+class Cut(NamedTuple):
+    """With a multiplier y, the affine minorant  weight · h(u) ≥ y·u − intercept  of a function h."""
+
+    weight: float
+    intercept: float
+
+
+class Candidate(NamedTuple):
+    """A point and one multiplier for each block, in the user's units."""
+
+    x: Array
+    y: Sequence[Array]
+    cuts: Mapping[int, Cut] = {}  # for the blocks that have no prox
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The user's convex problem in the user's units: a quadratic plus terms, over sets under maps."""
+
+    objective: Quadratic
+    blocks: Sequence[Block]
+    bounds: int | None = None  # the block of simple bounds, whose map is the identity
+    any_point: bool = False  # the objective is only there to guide the search for a feasible point
+    memo: Memo = field(default_factory=Memo)
+
+    @property
+    def size(self) -> int:
+        return len(self.objective.center)
+
+    @property
+    def box(self) -> Interval | None:
+        """The simple bounds."""
+        piece = None if self.bounds is None else self.blocks[self.bounds].piece
+        return piece if isinstance(piece, Interval) else None
+
+    def in_units(self, k: int) -> LinearMap:
+        """Block k's map on the coordinates in which a weighted distance is Euclidean, up to a factor."""
+        units, inner = self.objective.units, self.blocks[k].map
+        if not isinstance(units, np.ndarray):
+            return inner
+        return self.memo.get(
+            ("in units", k), (inner, units), lambda: compose(inner, diagonal(len(units), units))
+        )
+
+    def cold_start(self) -> Candidate:
+        return Candidate(self.objective.center, [np.zeros(block.piece.size) for block in self.blocks])
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """BA-MSF: minimise ½‖u − target‖² plus the terms, over the sets. The user's point is `to_user` @ u.
+
+    When the user's objective is not strongly convex, `retarget` gives the target of the projection
+    that is anchored at a user's point, and a sequence of such projections solves the problem.
+    """
+
+    target: Array
+    blocks: Sequence[Block]
+    to_user: LinearMap
+    gain: float  # the user's objective is `gain` times this one, so a term's steps are divided by it
+    # Multipliers for the program's blocks from (u, these blocks' multipliers), and the other way round.
+    recover: Callable[[Array, Sequence[Array]], list[Array]]
+    restate: Callable[[Candidate], list[Array]]
+    origins: Sequence[int | None]  # the program's block behind each of these, if there is just one
+    retarget: Callable[[Array], Array] | None = None
+    rewrites: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Convex:
+    """A convex problem, as stated and as a projection. `projection(fuse)` is built on first use."""
+
+    program: Program
+    projection: Callable[[bool], Approximation]
+
+
+class Stage(NamedTuple):
+    """One method of a plan. `patience()` is how many of its iterations the next stage would cost."""
+
+    method: str
+    patience: Callable[[], float] = lambda: np.inf

@@ -1,0 +1,157 @@
+"""The nonlinear nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.data import Array, Shape, as_answer, call_user
+from nearpoint.errors import ModelError
+from nearpoint.maps import LinearMap, Matrix
+from nearpoint.model.expression import Expression
+from nearpoint.model.graph import dense
+from nearpoint.prox.functions import Function
+
+
+class Apply(Expression):
+    """A function applied to each run of the operand's entries, which gives one entry of the result.
+
+    Further operands are the function's own data, such as Huber's threshold.
+    """
+
+    _linear = False
+
+    def __init__(self, kind: type[Function], shape: Shape, arg: Expression, *data: Expression) -> None:
+        self._kind = kind
+        super().__init__(shape, arg, *data)
+        self._run = arg.size // self.size if self.size else 1
+
+    def _function(self, data: Sequence[Any]) -> Function:
+        return self._kind(*(float(np.asarray(value).item()) for value in data))
+
+    def _forward(self, *values: Any) -> Any:
+        rows = np.reshape(values[0], (self.size, self._run))
+        return self._function(values[1:]).values(rows).reshape(self.shape)
+
+    def _gradients(self, values: Sequence[Any]) -> Array:
+        return self._function(values[1:]).gradients(np.reshape(dense(values[0]), (self.size, self._run)))
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        slopes = self._gradients(values).ravel()
+        if self._run == 1:
+            return maps.diagonal(self.size, slopes)
+        pointers = self._run * np.arange(self.size + 1)
+        return Matrix(
+            sp.csr_array((slopes, np.arange(slopes.size), pointers), shape=(self.size, slopes.size))
+        )
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        return (self._gradients(values) * cotangent[:, None]).ravel()
+
+    def _text(self, *operands: str) -> str:
+        return self._kind.template.format(*operands, *"…" * 3)
+
+
+def as_matrix(value: Any) -> LinearMap:
+    """A matrix operand's value as a map."""
+    return value if isinstance(value, LinearMap) else Matrix(np.atleast_2d(value))
+
+
+class QuadForm(Expression):
+    """xᵀ P x."""
+
+    _linear, _takes_maps = False, True
+
+    def __init__(self, arg: Expression, matrix: Expression, assume_psd: bool) -> None:
+        self._assume_psd = assume_psd
+        super().__init__((), arg, matrix)
+
+    def _forward(self, *values: Any) -> Any:
+        x = np.ravel(dense(values[0]))
+        return np.float64(x @ as_matrix(values[1]).matvec(x))
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        x, matrix = np.ravel(dense(values[0])), as_matrix(values[1])
+        return Matrix((matrix.matvec(x) + matrix.rmatvec(x))[None, :])
+
+    def _text(self, *operands: str) -> str:
+        return f"quad_form({', '.join(operands)})"
+
+
+class Opaque(Expression):
+    """A scalar function known only by its value and gradient."""
+
+    _linear = False
+    _convex: bool | None  # None: not convex, as far as anyone has shown
+    _smooth = False
+
+    def _slopes(self, values: Sequence[Any]) -> list[Array]:
+        """The gradient in each operand."""
+        raise NotImplementedError
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        return Matrix(self._slopes([dense(value) for value in values])[k].reshape(1, -1))
+
+
+class Callback(Opaque):
+    """A function given by Python callables."""
+
+    def __init__(
+        self, value: Callable[..., Any], gradient: Callable[..., Any], convex: bool, *args: Expression
+    ) -> None:
+        self._value_of, self._gradient_of, self._convex = value, gradient, convex
+        self._label = getattr(value, "__name__", "function").replace("<lambda>", "function")
+        super().__init__((), *args)
+
+    def _forward(self, *values: Any) -> Any:
+        answer = np.asarray(call_user(self._value_of, f"the value of {self}", None, *values))
+        if answer.size != 1 or answer.dtype.kind not in "biuf":
+            raise ModelError(f"the value of {self} must be one real number, but is {answer!r:.60}")
+        return np.float64(answer.item())
+
+    def _slopes(self, values: Sequence[Any]) -> list[Array]:
+        what = f"the gradient of {self}"
+        answer = call_user(self._gradient_of, what, None, *values)
+        if len(values) == 1 and not (isinstance(answer, tuple) and len(answer) == 1):
+            answer = (answer,)
+        if not isinstance(answer, tuple | list) or len(answer) != len(values):
+            raise ModelError(f"{what} must return a tuple of {len(values)} arrays, one for each expression")
+        return [as_answer(part, what, arg.shape) for part, arg in zip(answer, self._args)]
+
+    def _text(self, *operands: str) -> str:
+        return f"{self._label}({', '.join(operands)})"
+
+
+class Formula(Opaque):
+    """A SymPy formula of scalar expressions."""
+
+    def __init__(self, formula: Any, symbols: Sequence[Any], convex: bool | None, *args: Expression) -> None:
+        from nearpoint.model import symbolic
+
+        self._formula, self._symbols, self._declared = formula, tuple(symbols), convex
+        self._value_of, self._gradient_of = symbolic.numeric(formula, symbols)
+        self._convex = symbolic.is_convex(formula, symbols) if convex is None else convex
+        self._smooth = symbolic.is_smooth(formula)
+        super().__init__((), *args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self._formula, self._symbols, self._declared, *self._args)
+
+    @staticmethod
+    def _numbers(values: Sequence[Any]) -> list[Any]:
+        return [np.float64(np.asarray(value).item()) for value in values]
+
+    def _forward(self, *values: Any) -> Any:
+        answer = self._value_of(*self._numbers(values))
+        return np.float64(math.nan if np.iscomplexobj(answer) else answer)
+
+    def _slopes(self, values: Sequence[Any]) -> list[Array]:
+        return [np.array(slope, dtype=float) for slope in self._gradient_of(*self._numbers(values))]
+
+    def _text(self, *operands: str) -> str:
+        return f"formula({self._formula})"

@@ -1,0 +1,201 @@
+"""Constraints and objectives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from nearpoint.data import Array, Shape
+from nearpoint.errors import ModelError
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Constant, wrap
+from nearpoint.model.linear import Add
+from nearpoint.model.operations import axes_of, to_last
+from nearpoint.sets import PSD, Set
+
+
+class Constraint:
+    """A condition on variables, made by `==`, `<=`, `>=`, `>>`, `<<` or `within`."""
+
+    _expression: Expression
+    _name: str | None = None
+    _dual: tuple[Callable[[int], Array], int] | None = None  # computed on demand from the last solve
+
+    def named(self, name: str) -> Self:
+        """Give the constraint a name for reports and errors, and return it."""
+        self._name = str(name)
+        return self
+
+    @property
+    def name(self) -> str:
+        """The given name, or else the constraint as it was written."""
+        return str(self) if self._name is None else self._name
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the constrained expression, and of the dual value."""
+        return self._expression.shape
+
+    @property
+    def dual_value(self) -> Array | None:
+        """The multiplier from the last solve, with CVXPY's sign. For `within` it is the outward normal."""
+        return None if self._dual is None else self._dual[0](self._dual[1]).reshape(self.shape)[()]
+
+    def violation(self) -> Array:
+        """How far the variables' values are from meeting it: by entry for a comparison, else a distance."""
+        raise NotImplementedError
+
+    def _roots(self) -> list[Expression]:
+        return [self._expression]
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._dual is None:
+            return vars(self)
+        return vars(self) | {"_dual": ([np.asarray(self.dual_value)].__getitem__, 0)}
+
+    def __bool__(self) -> bool:
+        raise ModelError(
+            f"the constraint {self} has no truth value, so Python cannot chain it or join it with `and`; "
+            "list two constraints instead, as in [0 <= x, x <= 1]"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Constraint {'' if self._name is None else self._name + ': '}{self}>"
+
+
+class Comparison(Constraint):
+    """left == right, left <= right or left >= right, held as an expression that is = 0 or ≤ 0."""
+
+    def __init__(self, left: Expression, relation: str, right: Expression) -> None:
+        self._relation = relation
+        self._expression = Add(right, left, -1.0) if relation == ">=" else Add(left, right, -1.0)
+
+    def violation(self) -> Array:
+        excess = self._expression._data()
+        return np.abs(excess) if self._relation == "==" else np.maximum(excess, 0.0)
+
+    def __str__(self) -> str:
+        left, right = self._expression._args[:: -1 if self._relation == ">=" else 1]
+        return f"{left} {self._relation} {right}"
+
+
+class Membership(Constraint):
+    """An expression, or each of its slices, lies in a set."""
+
+    def __init__(self, expression: Expression, set: Set, axis: int | tuple[int, ...] | None) -> None:
+        if not isinstance(set, Set):
+            mend = f"write {set.__name__}(...)" if isinstance(set, type) else "take one from nearpoint.sets"
+            raise ModelError(f"within needs a set, not {set!r}; {mend}")
+        self._expression, self._set, self._axis = expression, set, axis
+        axes = axes_of(expression, axis, "within")
+        if set._of_matrices and len(axes) == 1 and expression.ndim == 3:
+            axes = tuple(k for k in range(3) if k not in axes)
+        self._axes = axes
+        self._arranged = to_last(expression, axes)
+        self._slice = tuple(expression.shape[k] for k in axes)
+        self._count = math.prod(n for k, n in enumerate(expression.shape) if k not in axes)
+        if not set._deferred:
+            self._bound_set()
+
+    def _bound_set(self) -> Set:
+        try:
+            bound = self._set._bound()
+            bound._accept(self._slice)
+        except ModelError as error:
+            raise ModelError(f"in the constraint {self.name}: {error}") from None
+        return bound
+
+    def _restore(self, arranged: Array) -> Array:
+        """An array laid out slice by slice, back in the expression's own order."""
+        last = range(-len(self._axes), 0)
+        return np.moveaxis(arranged.reshape(self._arranged.shape), tuple(last), self._axes)
+
+    def _roots(self) -> list[Expression]:
+        return [self._arranged, *(v for v in self._set._arguments.values() if isinstance(v, Expression))]
+
+    def violation(self) -> Array:
+        batch = np.asarray(self._arranged._data()).reshape(self._count, *self._slice)
+        return np.linalg.norm((batch - self._bound_set()._project(batch)).ravel())
+
+    def __str__(self) -> str:
+        return f"{self._expression} in {self._set}{'' if self._axis is None else f' along axis {self._axis}'}"
+
+
+class Semidefinite(Membership):
+    """left >> right: as in CVXPY, the symmetric part of left − right has no negative eigenvalue."""
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        is_zero = isinstance(right, Constant) and not right.shape and right._value == 0
+        difference = left if is_zero else Add(left, right, -1.0)
+        if difference.ndim < 2 or difference.shape[-1] != difference.shape[-2]:
+            raise ModelError(f">> and << need square matrices, but {difference} has shape {difference.shape}")
+        self._sides = (left, right)
+        super().__init__(difference, PSD(), (-2, -1))
+
+    def violation(self) -> Array:
+        matrix = self._expression._data()
+        return np.maximum(-np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2)).min() / 2, 0.0)
+
+    def __str__(self) -> str:
+        return f"{self._sides[0]} >> {self._sides[1]}"
+
+
+def flatten(constraints: Any) -> list[Constraint]:
+    """The constraints in nested lists or generators, each once. `True` is dropped; `False` cannot hold."""
+    found: dict[int, Constraint] = {}
+    pending, end = [iter([() if constraints is None else constraints])], object()
+    while pending:
+        item = next(pending[-1], end)
+        if isinstance(item, Constraint):
+            found[id(item)] = item
+        elif item is end:
+            pending.pop()
+        elif isinstance(item, bool | np.bool_):
+            if not item:
+                never = (wrap(1.0, "") <= 0).named("False")
+                found[id(never)] = never
+        elif isinstance(item, Iterable) and not isinstance(item, str | Expression) and len(pending) < 1000:
+            pending.append(iter(item.flat if isinstance(item, np.ndarray) else item))
+        else:
+            raise ModelError(
+                f"{item!r:.80} is not a constraint; make one with ==, <=, >=, >>, << or expression.within(set)"
+            )
+    return list(found.values())
+
+
+class Objective:
+    """A scalar expression with a direction."""
+
+    _sign: float
+
+    def __init__(self, expression: Any) -> None:
+        self._expression = wrap(expression, "the objective")
+        if self._expression.size != 1:
+            raise ModelError(
+                f"the objective {self._expression} has shape {self._expression.shape}; "
+                "make it a scalar, with sum or sum_squares for example"
+            )
+
+    @property
+    def value(self) -> float | None:
+        """The objective at the variables' present values."""
+        value = self._expression.value
+        return None if value is None else float(value.item())
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._expression})"
+
+
+class Minimize(Objective):
+    """Make a scalar expression as small as the constraints allow."""
+
+    _sign = 1.0
+
+
+class Maximize(Objective):
+    """Make a scalar expression as large as the constraints allow."""
+
+    _sign = -1.0

@@ -1,0 +1,209 @@
+"""The expression node and its operators."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nearpoint.data import Array, Shape
+from nearpoint.errors import ModelError
+from nearpoint.maps import LinearMap
+
+if TYPE_CHECKING:
+    from nearpoint.model.constraints import Constraint
+    from nearpoint.sets import Set
+
+
+class Expression:
+    """An array-valued expression of variables and data, with NumPy's shapes and operators."""
+
+    # These make NumPy and pandas leave `data op expression` to the expression.
+    __array_ufunc__ = None
+    __array_priority__ = 1000
+    __pandas_priority__ = 5000
+    __hash__ = object.__hash__
+
+    _takes_maps = False  # `_forward` accepts sparse and matrix-free operands as they are
+    _linear = True  # linear in the operands that hold variables
+
+    def __init__(self, shape: Shape, *args: Expression) -> None:
+        self.shape, self.size, self._args = shape, math.prod(shape), args
+        variables = parameters = False
+        affine = self._linear
+        for arg in args:
+            variables |= arg.has_variables
+            parameters |= arg._has_parameters
+            affine &= arg._affine
+        self.has_variables: bool = variables
+        self._has_parameters: bool = parameters
+        self._affine: bool = affine or not variables
+
+    def _forward(self, *values: Any) -> Any:
+        """The node's value from its operands' values."""
+        raise NotImplementedError
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        """The derivative in operand k. A linear node reads only the values of its constant operands."""
+        raise NotImplementedError
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        """The transposed derivative in operand k, applied to a flat vector."""
+        return self._partial(k, values).rmatvec(cotangent)
+
+    def _text(self, *operands: str) -> str:
+        """The node as the user might have typed it."""
+        raise NotImplementedError
+
+    def _data(self) -> Array:
+        """The present value, or a `ModelError` that names the leaf with none."""
+        return graph.dense(graph.evaluate(self))
+
+    @cached_property
+    def _positions(self) -> Array:
+        return np.arange(self.size).reshape(self.shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_positions", "_map")}
+
+    @property
+    def value(self) -> Array | None:
+        """The value at the variables' and parameters' present values; None if one of them has none."""
+        if any(leaf._value is None for leaf in graph.leaves([self])):
+            return None
+        return np.array(self._data())[()]
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions."""
+        return len(self.shape)
+
+    @property
+    def T(self) -> Expression:
+        """The expression with its axes reversed."""
+        return operations.transpose(self)
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The sum of all entries, or along axes."""
+        return operations.sum(self, axis, keepdims=keepdims)
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The mean of all entries, or along axes."""
+        return operations.mean(self, axis, keepdims=keepdims)
+
+    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+        """The same entries in another shape."""
+        return operations.reshape(self, shape[0] if len(shape) == 1 else shape, order=order)
+
+    def flatten(self, order: str = "C") -> Expression:
+        """The entries as a vector."""
+        return operations.vec(self, order=order)
+
+    def within(self, set: Set, axis: int | tuple[int, ...] | None = None) -> Constraint:
+        """The constraint that this lies in `set`; with `axis`, that each slice along it does.
+
+        `axis` is the one that a slice spans, as in `sum`: `X.within(Simplex(), axis=1)` makes each row
+        sum to 1. For a set of matrices and a 3-D expression, one integer numbers the matrices instead.
+        """
+        return constraints.Membership(self, set, axis)
+
+    def __add__(self, other: Any) -> Expression:
+        return linear.Add(self, wrap(other, "an operand of +"), 1.0)
+
+    def __radd__(self, other: Any) -> Expression:
+        return linear.Add(wrap(other, "an operand of +"), self, 1.0)
+
+    def __sub__(self, other: Any) -> Expression:
+        return linear.Add(self, wrap(other, "an operand of -"), -1.0)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return linear.Add(wrap(other, "an operand of -"), self, -1.0)
+
+    def __neg__(self) -> Expression:
+        return self * -1.0
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __mul__(self, other: Any) -> Expression:
+        return operations.multiply(self, other)
+
+    def __rmul__(self, other: Any) -> Expression:
+        return operations.multiply(other, self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return self * functions.reciprocal(wrap(other, "the divisor"))
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return operations.multiply(other, functions.reciprocal(self))
+
+    def __matmul__(self, other: Any) -> Expression:
+        return operations.matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return operations.matmul(other, self)
+
+    def __pow__(self, exponent: Any) -> Expression:
+        return functions.power(self, exponent)
+
+    def __abs__(self) -> Expression:
+        return functions.abs(self)
+
+    def __getitem__(self, key: Any) -> Expression:
+        return linear.index(self, key)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a scalar expression has no length")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Expression]:
+        return (self[i] for i in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        # One opaque object, so that SciPy's sparse matrices leave `matrix @ expression` to us.
+        boxed = np.empty((), dtype=object)
+        boxed[()] = self
+        return boxed
+
+    def __bool__(self) -> bool:
+        raise ModelError(f"the expression {self} has no truth value; read its .value after solving")
+
+    def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
+        return constraints.Comparison(self, "==", wrap(other, "the right side of =="))
+
+    def __le__(self, other: Any) -> Constraint:
+        return constraints.Comparison(self, "<=", wrap(other, "a bound"))
+
+    def __ge__(self, other: Any) -> Constraint:
+        return constraints.Comparison(self, ">=", wrap(other, "a bound"))
+
+    def __rshift__(self, other: Any) -> Constraint:
+        return constraints.Semidefinite(self, wrap(other, "an operand of >>"))
+
+    def __lshift__(self, other: Any) -> Constraint:
+        return constraints.Semidefinite(wrap(other, "an operand of <<"), self)
+
+    __rlshift__, __rrshift__ = __rshift__, __lshift__
+
+    def __lt__(self, other: Any) -> Constraint:
+        raise ModelError(f"a strict inequality on {self} has no nearest point; use <= or >=")
+
+    __gt__ = __lt__
+
+    def __ne__(self, other: Any) -> Constraint:  # type: ignore[override]
+        raise ModelError(f"!= on {self} does not give a closed set; use ==, <= or >=")
+
+    def __str__(self) -> str:
+        return graph.text(self)
+
+    def __repr__(self) -> str:
+        return f"<Expression {self} of shape {self.shape}>"
+
+
+# The operators build nodes that are themselves expressions, so these imports come last.
+from nearpoint.model.leaves import wrap  # noqa: E402, I001
+from nearpoint.model import constraints, functions, graph, linear, operations  # noqa: E402

@@ -1,0 +1,222 @@
+"""The language's nonlinear functions. A concave one is built as minus a convex one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nearpoint.data import as_scalar
+from nearpoint.errors import ModelError
+from nearpoint.model import operations
+from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Constant, wrap
+from nearpoint.model.operations import Axis, axes_of, reduced_shape, to_last
+from nearpoint.prox import functions as f
+from nearpoint.sets._norms import parse_order
+
+
+def _number(value: float) -> Expression:
+    return Constant(np.float64(value))
+
+
+def _entrywise(kind: type[f.Function], x: Any, name: str, *data: Expression) -> Expression:
+    arg = wrap(x, f"the operand of {name}")
+    return Apply(kind, arg.shape, arg, *data)
+
+
+def _reduction(
+    kind: type[f.Function], arg: Expression, axis: Axis, keepdims: bool, name: str, *data: Expression
+) -> Expression:
+    axes = axes_of(arg, axis, name)
+    return Apply(kind, reduced_shape(arg.shape, axes, keepdims), to_last(arg, axes), *data)
+
+
+def sum_squares(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
+    """The sum of the squared entries, of all or along axes."""
+    return _reduction(f.SumSquares, wrap(x, "the operand of sum_squares"), axis, keepdims, "sum_squares")
+
+
+def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
+    """xᵀ P x. `assume_PSD` skips the test that P is positive semidefinite: `optimal` then rests on you."""
+    arg, matrix = wrap(x, "the vector of quad_form"), wrap(P, "the matrix of quad_form")
+    is_vector = arg.size == np.max(arg.shape, initial=1) or not arg.size
+    if not is_vector or (matrix.shape != (arg.size, arg.size) and not matrix.size == arg.size == 1):
+        raise ModelError(
+            f"quad_form needs a vector and a square matrix of its length, not shapes {arg.shape} "
+            f"and {matrix.shape}"
+        )
+    if matrix.has_variables:
+        flat = operations.vec(arg)
+        return operations.sum(flat * (operations.reshape(matrix, (arg.size, arg.size)) @ flat))
+    return QuadForm(arg, matrix, bool(assume_PSD))
+
+
+def norm(x: Any, p: Any = 2, axis: Axis = None, *, keepdims: bool = False) -> Expression:
+    """The p-norm for p ≥ 1, "inf", "fro" or "nuc"; of each slice along `axis`, if one is given.
+
+    As in NumPy, a matrix has induced norms: spectral for p = 2, and the largest absolute column or row
+    sum for p = 1 or "inf". Use "fro", or `norm(vec(X), p)`, to treat its entries as one vector.
+    """
+    arg = wrap(x, "the operand of norm")
+    axes = axes_of(arg, axis, "norm")
+    is_matrix = len(axes) == 2
+    if isinstance(p, str) and p == "nuc":
+        if not is_matrix:
+            raise ModelError(f"the nuclear norm needs a matrix, but {arg} has shape {arg.shape}")
+        return _reduction(f.Nuclear, arg, axis, keepdims, "norm", _number(arg.shape[axes[0]]))
+    if isinstance(p, str) and p == "fro":
+        p, is_matrix = 2, False
+    order = parse_order(p, "p of norm")
+    if not is_matrix or (order == 2 and 1 in (arg.shape[axes[0]], arg.shape[axes[1]])):
+        return _reduction(f.Norm, arg, axis, keepdims, "norm", _number(order))
+    if order == 2:
+        return _reduction(f.Spectral, arg, axis, keepdims, "norm", _number(arg.shape[axes[0]]))
+    if order not in (1, math.inf):
+        raise ModelError(f"a matrix has no {order:g}-norm here; use norm(vec(X), {order:g}), or give an axis")
+    # CVXPY and NumPy agree on these, so there is nothing to choose.
+    sums = norm(arg, 1, axes[order != 1], keepdims=True)
+    return max(sums, axes, keepdims=keepdims)
+
+
+def abs(x: Any) -> Expression:
+    """|x|, entry by entry."""
+    return _entrywise(f.Abs, x, "abs")
+
+
+def pos(x: Any) -> Expression:
+    """max(x, 0), entry by entry."""
+    return _entrywise(f.Pos, x, "pos")
+
+
+def max(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
+    """The largest entry, of all or along axes."""
+    arg = wrap(x, "the operand of max or min")
+    if not arg.size:
+        raise ModelError(f"max and min need at least one entry, but {arg} has shape {arg.shape}")
+    return _reduction(f.Max, arg, axis, keepdims, "max")
+
+
+def min(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
+    """The smallest entry, of all or along axes."""
+    return -max(-wrap(x, "the operand of min"), axis, keepdims=keepdims)
+
+
+def huber(x: Any, M: Any = 1) -> Expression:
+    """x² where |x| ≤ M, and 2M|x| − M² beyond, entry by entry."""
+    threshold = wrap(M, "M of huber")
+    if threshold.has_variables or threshold.size != 1:
+        raise ModelError(f"M of huber must be one number or a scalar parameter, not {threshold}")
+    if not threshold._has_parameters:
+        f.Huber(threshold._data().item())
+    return _entrywise(f.Huber, x, "huber", threshold)
+
+
+def tv(x: Any) -> Expression:
+    """Total variation as in CVXPY: Σ|xᵢ₊₁ − xᵢ| for a vector, and the isotropic sum for an image."""
+    arg = wrap(x, "the operand of tv")
+    if not arg.ndim:
+        raise ModelError(f"tv needs a vector or an image, but {arg} is a scalar")
+    if arg.ndim == 1:
+        return norm(operations.diff(arg), 1)
+    corner = [slice(None, -1)] * arg.ndim
+    slopes = [
+        arg[(*corner[:k], slice(1, None), *corner[k + 1 :])] - arg[tuple(corner)] for k in range(arg.ndim)
+    ]
+    return operations.sum(norm(operations.stack(slopes), 2, axis=0))
+
+
+def square(x: Any) -> Expression:
+    """x², entry by entry."""
+    arg = wrap(x, "the operand of square")
+    if isinstance(arg, Apply) and arg._kind is f.Norm and arg._args[1]._data() == 2:
+        return Apply(f.SumSquares, arg.shape, arg._args[0])
+    return Apply(f.Square, arg.shape, arg)
+
+
+def power(x: Any, p: Any) -> Expression:
+    """xᵖ, entry by entry. A fractional p confines x to x ≥ 0."""
+    if isinstance(p, Expression):
+        raise ModelError(f"the exponent {p} must be a number; for a variable one write exp(p * log(x))")
+    arg, exponent = wrap(x, "the base of power"), as_scalar(p, "the exponent of power")
+    if exponent in (0, 1, 2):
+        return (Constant(np.ones(arg.shape)), arg, square(arg))[int(exponent)]
+    if exponent == 0.5 and isinstance(arg, Apply) and arg._kind is f.SumSquares:
+        return Apply(f.Norm, arg.shape, arg._args[0], _number(2))
+    if 0 < exponent < 1:
+        return -Apply(f.NegatedRoot, arg.shape, arg, _number(exponent))
+    return Apply(f.Power, arg.shape, arg, _number(exponent))
+
+
+def reciprocal(arg: Expression) -> Expression:
+    """1/x, entry by entry."""
+    if isinstance(arg, Constant):
+        if not np.all(arg._data()):
+            raise ModelError(f"the divisor {arg} has a zero entry; divide by nonzero data only")
+        inverse = Constant(1 / arg._data())
+        inverse._labels = arg._labels
+        return inverse
+    return power(arg, -1)
+
+
+def sqrt(x: Any) -> Expression:
+    """√x, entry by entry."""
+    return power(x, 0.5)
+
+
+def exp(x: Any) -> Expression:
+    """eˣ, entry by entry."""
+    return _entrywise(f.Exp, x, "exp")
+
+
+def log(x: Any) -> Expression:
+    """The natural logarithm, entry by entry."""
+    return -_entrywise(f.NegatedLog, x, "log")
+
+
+def sin(x: Any) -> Expression:
+    """The sine, entry by entry."""
+    return _entrywise(f.Sin, x, "sin")
+
+
+def cos(x: Any) -> Expression:
+    """The cosine, entry by entry."""
+    return _entrywise(f.Cos, x, "cos")
+
+
+def function(
+    value: Callable[..., Any], gradient: Callable[..., Any], *expressions: Any, convex: bool = False
+) -> Expression:
+    """A scalar function from two callables, each called with one array for each expression.
+
+    `gradient` may give a subgradient, and gives a tuple when there are several expressions.
+    `convex=True` is a promise on which an `optimal` status rests.
+    """
+    if not (callable(value) and callable(gradient) and expressions):
+        raise ModelError("function needs two callables and at least one expression: function(f, grad, x)")
+    args = [wrap(expression, "an operand of function") for expression in expressions]
+    return Callback(value, gradient, bool(convex), *args)
+
+
+def formula(expression: Any, bindings: Mapping[Any, Any], convex: bool | None = None) -> Expression:
+    """A SymPy expression, with each of its symbols bound to a scalar expression or a number.
+
+    With `convex=None` it counts as convex only if SymPy shows that it is; True is your promise.
+    """
+    import sympy
+
+    if not isinstance(expression, sympy.Expr):
+        raise ModelError(f"formula needs a SymPy expression, not {type(expression).__name__}")
+    unbound = sorted(map(str, expression.free_symbols - set(bindings)))
+    if unbound:
+        raise ModelError(f"the formula {expression} has unbound symbols {unbound}; add them to the mapping")
+    args = {symbol: wrap(bound, f"the binding of {symbol}") for symbol, bound in bindings.items()}
+    for symbol, arg in args.items():
+        if arg.size != 1:
+            raise ModelError(f"{symbol} is bound to {arg} of shape {arg.shape}; bind it to a scalar")
+    numbers = {s: sympy.Float(arg._data().item()) for s, arg in args.items() if isinstance(arg, Constant)}
+    symbols = [symbol for symbol in args if symbol not in numbers]
+    return Formula(expression.xreplace(numbers), symbols, convex, *(args[symbol] for symbol in symbols))

@@ -1,0 +1,72 @@
+"""Walks over expression graphs. None recurses, so a model may be as deep as it is long."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from nearpoint.data import Array
+from nearpoint.maps import LinearMap
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Leaf
+
+TEXT_DEPTH = 8
+TEXT_WIDTH = 72
+
+
+def ordered(
+    roots: Iterable[Expression], enter: Callable[[Expression], bool] | None = None
+) -> list[Expression]:
+    """Each node once, operands before their users. `enter` says whether to visit a node's operands."""
+    order: list[Expression] = []
+    seen: set[Expression] = set()
+    pending: list[Any] = list(roots)[::-1]
+    while pending:
+        node = pending.pop()
+        if node is None:
+            order.append(pending.pop())
+        elif node not in seen:
+            seen.add(node)
+            if node._args and (enter is None or enter(node)):
+                pending += (node, None, *node._args[::-1])
+            else:
+                order.append(node)
+    return order
+
+
+def leaves(roots: Iterable[Expression]) -> list[Leaf]:
+    """The variables, parameters and constants, in order of appearance."""
+    return [node for node in ordered(roots) if isinstance(node, Leaf)]
+
+
+def dense(value: Any) -> Array:
+    """A value as an array, even if it is held as a map."""
+    return value.dense() if isinstance(value, LinearMap) else value
+
+
+def forward(node: Expression, values: dict[Expression, Any]) -> Any:
+    """One node's value, given those of its operands."""
+    operands = [values[arg] for arg in node._args]
+    return node._forward(*(operands if node._takes_maps else map(dense, operands)))
+
+
+def evaluate(root: Expression, values: dict[Expression, Any] | None = None) -> Any:
+    """The value of `root`. `values` overrides nodes, and gains every value that is computed."""
+    if values is None and not root._args:
+        return root._forward()
+    known = {} if values is None else values
+    with np.errstate(all="ignore"):  # callers test for NaN where they can name its cause
+        for node in ordered([root], lambda node: node not in known):
+            if node not in known:
+                known[node] = forward(node, known)
+    return known[root]
+
+
+def text(root: Expression, depth: int = TEXT_DEPTH) -> str:
+    """A short rendering, with deep and long parts cut."""
+    if root._args and not depth:
+        return "…"
+    shown = root._text(*(text(arg, depth - 1) for arg in root._args[:3]))
+    return shown if len(shown) <= TEXT_WIDTH else shown[: TEXT_WIDTH - 1] + "…"

@@ -1,0 +1,258 @@
+"""The nodes that are linear in each operand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.data import Array, Shape, as_shape
+from nearpoint.errors import ModelError
+from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.model.expression import Expression
+from nearpoint.model.graph import dense
+
+
+def broadcast_shape(left: Expression, right: Expression) -> Shape:
+    """The shape of an entrywise operation. One operand must already have all its entries."""
+    if left.shape == right.shape or not right.shape:
+        return left.shape
+    try:
+        shape: Shape | None = np.broadcast_shapes(left.shape, right.shape)
+    except ValueError:
+        shape = None
+    if shape is not None and math.prod(shape) in (left.size, right.size):
+        return shape
+    cause = "do not match" if shape is None else f"would both grow, to {shape}"
+    raise ModelError(
+        f"{left} of shape {left.shape} and {right} of shape {right.shape} {cause}; "
+        "give both one shape, with reshape if need be"
+    )
+
+
+def spread(arg: Expression, shape: Shape, weight: Array | float = 1.0) -> Gather:
+    """The map that broadcasts `arg` to `shape` and multiplies by `weight`."""
+    if arg.size == math.prod(shape):
+        return maps.diagonal(arg.size, weight)
+    return Gather(np.broadcast_to(arg._positions, shape).ravel(), arg.size, weight)
+
+
+def _grouped(text: str) -> str:
+    depth = 0
+    for position, character in enumerate(text):
+        depth += (character in "([") - (character in ")]")
+        if not depth and text[position : position + 3] in (" + ", " - "):
+            return f"({text})"
+    return text
+
+
+class Add(Expression):
+    """left + sign · right."""
+
+    def __init__(self, left: Expression, right: Expression, sign: float) -> None:
+        self._sign = sign
+        super().__init__(broadcast_shape(left, right), left, right)
+
+    def _forward(self, *values: Any) -> Any:
+        return values[0] + values[1] if self._sign > 0 else values[0] - values[1]
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        return spread(self._args[k], self.shape, self._sign if k else 1.0)
+
+    def _text(self, *operands: str) -> str:
+        left, right = operands
+        return f"{left} + {right}" if self._sign > 0 else f"{left} - {_grouped(right)}"
+
+
+class Multiply(Expression):
+    """The entrywise product."""
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        self._linear = not (left.has_variables and right.has_variables)
+        super().__init__(broadcast_shape(left, right), left, right)
+
+    def _forward(self, *values: Any) -> Any:
+        return values[0] * values[1]
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        factor = dense(values[1 - k])
+        weight = float(factor.flat[0]) if factor.size == 1 else np.broadcast_to(factor, self.shape).ravel()
+        return spread(self._args[k], self.shape, weight)
+
+    def _text(self, *operands: str) -> str:
+        left, right = map(_grouped, operands)
+        return f"-{left}" if right == "-1" else f"{left} * {right}"
+
+
+class MatMul(Expression):
+    """left @ right, where at least one has two dimensions or fewer."""
+
+    _takes_maps = True
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        if not left.shape or not right.shape:
+            raise ModelError(f"@ needs arrays, but got shapes {left.shape} and {right.shape}; use * to scale")
+        if left.shape[-1] != right.shape[-min(right.ndim, 2)] or min(left.ndim, right.ndim) > 2:
+            raise ModelError(
+                f"cannot multiply {left} of shape {left.shape} by {right} of shape {right.shape}; "
+                "the inner sizes must agree, and one operand must be a matrix or a vector"
+            )
+        self._linear = not (left.has_variables and right.has_variables)
+        columns = right.shape[-1:] if right.ndim > 1 else ()
+        super().__init__(as_shape(right.shape[:-2] + left.shape[:-1] + columns, "a product"), left, right)
+
+    def _forward(self, *values: Any) -> Any:
+        for k in (1, 0):
+            if isinstance(values[1 - k], LinearMap):
+                return self._partial(k, values).matvec(dense(values[k]).ravel()).reshape(self.shape)
+        return values[0] @ values[1]
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        arg, other = self._args[k], values[1 - k]
+        if not isinstance(other, LinearMap):
+            if other.ndim > 2:  # a stack of matrices, each applied to the same operand
+                parts = [self._partial(k, (matrix, matrix)) for matrix in other]
+                return maps.stack(parts)
+            other = Matrix(other if other.ndim == 2 else other[None, :] if k else other[:, None])
+        if k:
+            return maps.along(other, arg.shape, max(arg.ndim - 2, 0))
+        return maps.along(other.T, arg.shape, arg.ndim - 1)
+
+    def _text(self, *operands: str) -> str:
+        return " @ ".join(map(_grouped, operands))
+
+
+class Take(Expression):
+    """Entries of the operand by flat position: indexing, transposes and reshapes."""
+
+    def __init__(self, arg: Expression, shape: Shape, index: Array | int | None, label: str) -> None:
+        # The index is one position, an array of them, or None for all in order.
+        self._index, self._label = index, label
+        super().__init__(shape, arg)
+
+    def _forward(self, *values: Any) -> Any:
+        flat = values[0].reshape(-1)
+        return (flat if self._index is None else flat[self._index]).reshape(self.shape)
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        width = self._args[0].size
+        if self._index is None:
+            return maps.diagonal(width)
+        if isinstance(self._index, int):
+            return Gather(slice(self._index, self._index + 1), width)
+        first = int(self._index[0]) if self.size else 0
+        if self.size and self._index[-1] - first == self.size - 1 and (np.diff(self._index) == 1).all():
+            return Gather(slice(first, first + self.size), width)
+        return Gather(self._index, width)
+
+    def _text(self, *operands: str) -> str:
+        return self._label.replace("{}", _grouped(operands[0]), 1)
+
+
+def take(arg: Expression, positions: Array, label: str) -> Expression:
+    """The entries of `arg` at an array of flat positions, in that array's shape."""
+    index = int(positions.item()) if positions.size == 1 else positions.ravel()
+    return Take(arg, positions.shape, index, label)
+
+
+def index(arg: Expression, key: Any) -> Expression:
+    """arg[key], for every key that NumPy takes."""
+    if type(key) is int and len(arg.shape) == 1 and -arg.size <= key < arg.size:
+        return Take(arg, (), key % arg.size, f"{{}}[{key}]")
+    parts = key if isinstance(key, tuple) else (key,)
+    label = "{}[" + ", ".join(map(_key_text, parts)) + "]"
+    try:
+        return take(arg, np.asarray(arg._positions[key]), label)
+    except (IndexError, TypeError, ValueError) as error:
+        raise BadIndex(f"cannot index {arg} of shape {arg.shape}: {error}") from None
+
+
+class BadIndex(ModelError, IndexError):
+    """An index that NumPy would refuse."""
+
+
+def _key_text(key: Any) -> str:
+    if isinstance(key, slice):
+        parts = (key.start, key.stop) if key.step is None else (key.start, key.stop, key.step)
+        return ":".join("" if part is None else str(part) for part in parts)
+    return str(key) if key is None or isinstance(key, int | np.integer) else "…"
+
+
+class Mapped(Expression):
+    """A fixed linear operation on the operand, one of `_BUILDERS`, along an axis where it has one."""
+
+    def __init__(self, arg: Expression, shape: Shape, operation: str, axis: int, label: str) -> None:
+        self._operation, self._axis, self._label = operation, axis, label
+        super().__init__(shape, arg)
+
+    @cached_property
+    def _map(self) -> LinearMap:
+        shape = self._args[0].shape
+        return maps.along(_BUILDERS[self._operation](shape[self._axis]), shape, self._axis)
+
+    def _forward(self, *values: Any) -> Any:
+        return self._map.matvec(values[0].ravel()).reshape(self.shape)
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        return self._map
+
+    def _text(self, *operands: str) -> str:
+        return self._label.replace("{}", operands[0], 1)
+
+
+def _differences(n: int) -> LinearMap:
+    m = max(n - 1, 0)
+    columns = (np.arange(m)[:, None] + (0, 1)).ravel()
+    return Matrix(sp.csr_array((np.tile([-1.0, 1.0], m), columns, 2 * np.arange(m + 1)), shape=(m, n)))
+
+
+_BUILDERS: dict[str, Any] = {
+    "sum": lambda n: Matrix(np.ones((1, n))),
+    "cumsum": maps.Cumulative,
+    "diff": _differences,
+    "diag": lambda n: Gather((n + 1) * np.arange(n), n * n).T,
+}
+
+
+class Concatenate(Expression):
+    """The operands' entries, one operand after another, as a vector."""
+
+    def __init__(self, *args: Expression) -> None:
+        self._edges = np.cumsum([0, *(arg.size for arg in args)]).tolist()
+        super().__init__((self._edges[-1],), *args)
+
+    def _forward(self, *values: Any) -> Any:
+        return np.concatenate([np.ravel(value) for value in values])
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        return cotangent[self._edges[k] : self._edges[k + 1]]
+
+    def _text(self, *operands: str) -> str:
+        return f"[{', '.join(operands)}{', …' * (len(self._args) > len(operands))}]"
+
+
+class Convolve(Expression):
+    """The full convolution of two arrays with as many dimensions."""
+
+    def __init__(self, left: Expression, right: Expression) -> None:
+        if left.ndim != right.ndim or not left.ndim or not left.size * right.size:
+            raise ModelError(
+                f"convolve needs two nonempty arrays with as many dimensions, not shapes {left.shape} "
+                f"and {right.shape}"
+            )
+        self._linear = not (left.has_variables and right.has_variables)
+        super().__init__(tuple(a + b - 1 for a, b in zip(left.shape, right.shape)), left, right)
+
+    def _forward(self, *values: Any) -> Any:
+        return self._partial(1, values).matvec(values[1].ravel()).reshape(self.shape)
+
+    def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        return maps.Convolution(dense(values[1 - k]), self._args[k].shape)
+
+    def _text(self, *operands: str) -> str:
+        return f"convolve({', '.join(operands)})"

@@ -1,0 +1,237 @@
+"""`Problem` and `Compiled`: where the model, the compiler and the backends meet."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from nearpoint.backends import driver
+from nearpoint.compile import explain
+from nearpoint.compile.choose import choose
+from nearpoint.compile.compiler import Compiler
+from nearpoint.compile.convex import Compilation
+from nearpoint.data import Array, as_array, as_count, as_scalar, labels_of
+from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
+from nearpoint.forms import Candidate
+from nearpoint.model import graph
+from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
+from nearpoint.model.functions import sum_squares
+from nearpoint.model.leaves import Parameter, Variable
+from nearpoint.result import Progress, Residuals, Result
+from nearpoint.sets import Set
+
+ANSWERED = ("optimal", "feasible", "stationary")
+UNFINISHED = ("iteration_limit", "time_limit", "stalled")
+
+
+class Problem:
+    """An objective and constraints. With no objective, or a constant one, any feasible point will do."""
+
+    def __init__(self, objective: Objective | None = None, constraints: Iterable[Any] = ()) -> None:
+        if objective is not None and not isinstance(objective, Objective):
+            raise ModelError(
+                f"the objective must be Minimize(...), Maximize(...) or None, not {objective!r:.80}; "
+                "for constraints alone, write Problem(None, constraints)"
+            )
+        self._objective, self._constraints = objective, tuple(flatten(constraints))
+        self.status: str | None = None
+        self.value: float | None = None
+        self._resume: Candidate | None = None
+        self._built: Compiler | None = None
+
+    @property
+    def objective(self) -> Objective | None:
+        """What is minimised or maximised."""
+        return self._objective
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """The constraints, as a flat list. Changing the list does not change the problem."""
+        return list(self._constraints)
+
+    @property
+    def _compiler(self) -> Compiler:
+        if self._built is None:
+            self._built = Compiler(self._objective, self._constraints)
+        return self._built
+
+    def variables(self) -> list[Variable]:
+        """The variables, in order of appearance."""
+        return list(self._compiler.survey.variables)
+
+    def parameters(self) -> list[Parameter]:
+        """The parameters, in order of appearance."""
+        return list(self._compiler.survey.parameters)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Operands come before their users, so that pickle never has to recurse far.
+        return {"_nodes": self._compiler.survey.nodes, **vars(self), "_built": None}
+
+    def compile(self, method: str = "auto") -> Compiled:
+        """Find the problem's form and choose a method, without solving."""
+        return Compiled(self, method)
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+        **method_options: Any,
+    ) -> Result:
+        """Solve, and set `status`, `value`, the variables' values and the constraints' dual values.
+
+        A second call resumes from the stored multipliers unless `warm_start` is False. `callback` is
+        called after each iteration, and stops the solve by returning True.
+        """
+        started = time.perf_counter()
+        if not (type(tol) is float and 0 < tol < 1) and not 0 < as_scalar(tol, "tol") < 1:
+            raise ModelError(f"tol is {tol}; it must lie between 0 and 1")
+        limit = None if max_iter is None else as_count(max_iter, "max_iter")
+        seconds = (
+            math.inf if time_limit is None else as_scalar(time_limit, "time_limit", least=0, infinite=True)
+        )
+        compilation = self._compiler.compile(method)
+        plan = choose(compilation.form, method).plan
+        observer = self._observer(compilation, callback, verbose)
+        settings = driver.Settings(float(tol), limit, started + seconds, started, observer)
+        start = self._start(compilation, warm_start)
+        outcome = driver.run(compilation.form, plan, start, settings, method_options)
+        result = self._record(compilation, outcome, started)
+        if verbose:
+            print(result)
+        if result.status in UNFINISHED:
+            worst = max(result.residuals.values())
+            warnings.warn(
+                f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, at "
+                f"relative error {worst:.1e}; solve again to resume, or try another method",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def _start(self, compilation: Compilation, warm: bool) -> Candidate:
+        cold: Candidate = compilation.form.program.cold_start()
+        old = self._resume
+        if (
+            warm
+            and old is not None
+            and [a.shape for a in (old.x, *old.y)] == [a.shape for a in (cold.x, *cold.y)]
+        ):
+            return old
+        return cold
+
+    def _values(self, compilation: Compilation, x: Array | None) -> dict[Variable, Array | None]:
+        return {
+            v: None if x is None else compilation.layout.value(v, x) for v in self._compiler.survey.variables
+        }
+
+    def _observer(
+        self, compilation: Compilation, callback: Callable[[Progress], Any] | None, verbose: bool
+    ) -> Callable[[driver.Step, Callable[[], Candidate]], bool] | None:
+        if callback is None and not verbose:
+            return None
+
+        def observe(step: driver.Step, candidate: Callable[[], Candidate]) -> bool:
+            if verbose and not step.iteration & (step.iteration - 1):
+                print(f"{step.iteration:>8} {step.method} {step.residual:.1e}")
+            if callback is None:
+                return False
+            answer = callback(Progress(*step, lambda: self._values(compilation, candidate().x)))
+            return isinstance(answer, bool | np.bool_) and bool(answer)
+
+        return observe
+
+    def _record(self, compilation: Compilation, outcome: driver.Outcome, started: float) -> Result:
+        survey, verdict = self._compiler.survey, outcome.verdict
+        values = self._values(compilation, None if verdict is None else verdict.candidate.x)
+        for variable, array in values.items():
+            variable._value = None if array is None else array.copy()
+            if array is not None:
+                array.flags.writeable = False
+        dual = None if verdict is None else compilation.duals(verdict.candidate)
+        for k, constraint in enumerate(self._constraints):
+            constraint._dual = None if dual is None else (dual, k)
+        value, residuals = None, Residuals()
+        if verdict is not None:
+            value = (
+                0.0 if self._objective is None else float(graph.evaluate(self._objective._expression).item())
+            )
+            if self._objective is not None and not math.isfinite(value) and outcome.status in ANSWERED:
+                value = self._objective._sign * verdict.value  # a rounding error outside a domain
+            residuals = Residuals(
+                feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
+            )
+        self.status, self.value, self._resume = outcome.status, value, outcome.resume
+        conflict = tuple(survey.name(k) for k in outcome.conflict)
+        history, seconds = tuple(outcome.history), time.perf_counter() - started
+        return Result(
+            outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, values
+        )
+
+
+class Compiled:
+    """A problem in one of the four forms, with its method. It follows the parameters' present values."""
+
+    def __init__(self, problem: Problem, method: str = "auto") -> None:
+        self._problem, self._asked = problem, method
+        choose(self._compilation().form, method)
+
+    def _compilation(self) -> Compilation:
+        return self._problem._compiler.compile(self._asked)
+
+    @property
+    def form(self) -> str:
+        """One of "BAP", "BA-MSF", "SIP" and "block"."""
+        return explain.form_name(self._compilation())
+
+    @property
+    def method(self) -> str:
+        """The method that a solve starts with."""
+        return choose(self._compilation().form, self._asked).plan[0].method
+
+    def explain(self) -> str:
+        """The form, blocks, rewrites and method, on one screen."""
+        compilation = self._compilation()
+        return explain.explain(compilation, choose(compilation.form, self._asked))
+
+    def solve(self, method: str | None = None, **options: Any) -> Result:
+        """Solve as `Problem.solve` does, by the compiled method unless another is named."""
+        return self._problem.solve(method or self._asked, **options)
+
+
+def project(point: Any, *sets: Set, **options: Any) -> Array:
+    """The nearest point to `point` in the intersection of the sets. Options are those of `solve`.
+
+    Raises `SolveError`, which carries the result, when there is no answer.
+    """
+    for region in sets:
+        if not isinstance(region, Set):
+            raise ModelError(
+                f"project needs sets from nearpoint.sets, not {region!r:.80}; write project(v, A, B)"
+            )
+    labelled = labels_of(point) or any(region._labels for region in sets)
+    if len(sets) == 1 and not options and not labelled:
+        try:
+            return sets[0].project(point)
+        except SolveError:
+            pass  # the full solve can tell an empty set from a hard one
+    target = as_array(point, "the point to project")
+    x = Variable(target.shape, name="x", value=target)
+    problem = Problem(Minimize(sum_squares(x - (point if labelled else target))), [x.within(s) for s in sets])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = problem.solve(**options)
+    if result.status not in ANSWERED:
+        conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
+        raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)
+    return np.asarray(x.value)

@@ -1,0 +1,73 @@
+"""What a solve reports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from nearpoint.backends.driver import Step
+from nearpoint.data import Array
+from nearpoint.model.leaves import Variable
+
+
+class Residuals(dict[str, float]):
+    """The checker's relative residuals by name. Read-only."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> Any:
+        raise TypeError("a result's residuals are read-only")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Residuals, (dict(self),)
+
+
+def _look_up(values: Mapping[Variable, Array | None], key: Variable | str) -> Array | None:
+    matches = [v for v in values if v.name == key] if isinstance(key, str) else [key] if key in values else []
+    if len(matches) != 1:
+        cause = "names several variables" if matches else "is not a variable of this problem"
+        raise KeyError(f"{key!r} {cause}; the variables are {[v.name for v in values][:10]}")
+    value = values[matches[0]]
+    return None if value is None else value[()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of a solve. `result[variable]` or `result["name"]` is a variable's value, read-only.
+
+    `residuals` holds the checker's relative errors, `history` one `(iteration, method, residual, elapsed)`
+    record for each iteration, and `conflict` the names of the constraints that clash.
+    """
+
+    status: str
+    value: float | None
+    method: str
+    iterations: int
+    solve_time: float
+    residuals: Mapping[str, float]
+    history: tuple[Step, ...]
+    conflict: tuple[str, ...]
+    _values: Mapping[Variable, Array | None]
+
+    def __getitem__(self, key: Variable | str) -> Array | None:
+        return _look_up(self._values, key)
+
+    def __repr__(self) -> str:
+        value = "" if self.value is None else f", value {self.value:.8g}"
+        conflict = f", conflict {list(self.conflict[:6])}" if self.conflict else ""
+        return f"<Result {self.status}{value}{conflict}: {self.method}, {self.iterations} iterations, {self.solve_time:.3g} s>"
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What a callback is told. While it runs, `progress[variable]` is the present iterate."""
+
+    iteration: int
+    method: str
+    residual: float
+    elapsed: float
+    _values: Callable[[], Mapping[Variable, Array | None]] = field(repr=False)
+
+    def __getitem__(self, key: Variable | str) -> Array | None:
+        return _look_up(self._values(), key)
