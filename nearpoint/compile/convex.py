@@ -98,9 +98,8 @@ class ConvexCompiler:
             self._lay_out(self._liftable)
             self._refresh()
         lifts = {atom: lowered for found in self._lifts.values() for atom, lowered in found.items()}
-        if len(lifts) < len(
-            self.atoms.lifts
-        ):  # a spare variable would cost the objective its strong convexity
+        # A spare variable would cost the objective its strong convexity.
+        if len(lifts) < len(self.atoms.lifts):
             self._lay_out({atom: self._liftable[atom] for atom in lifts})
             return self.compile()
         if self._merged is None:

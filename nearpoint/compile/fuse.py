@@ -34,11 +34,11 @@ class Knapsack(Fused):
         name = "Knapsack" if not even else "CappedSimplex" if np.isfinite(box.upper).any() else "Simplex"
         self.label = name if rows.size == 1 else f"{rows.size} × {name}"
         bounds = (box.lower, box.upper, rows.lower, rows.upper)
-        self.bounds = [np.require(bound, requirements="CW") for bound in bounds]
+        self.bounds = [np.require(bound, requirements=["C", "W"]) for bound in bounds]
 
     def _solve(self, point: Array) -> tuple[Array, Array]:
-        matrix = self.matrix
-        return knapsack(point, *self.bounds[:2], matrix.indptr, matrix.indices, matrix.data, *self.bounds[2:])
+        matrix, (lower, upper, least, most) = self.matrix, self.bounds
+        return knapsack(point, lower, upper, matrix.indptr, matrix.indices, matrix.data, least, most)
 
     def _prox(self, point: Array, step: float) -> Array:
         return self._solve(point)[0]

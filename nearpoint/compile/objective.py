@@ -42,17 +42,12 @@ def split(objective: Objective, atoms: Atoms) -> Split | None:
     linear = linear if linear is not None and linear.any() else None
     if not uses and linear is None:
         return None
-    constant, first = float(affine.offset[0]), uses[0] if uses else None
-    squared = False
-    if first and len(uses) == len(first.weights) == 1 and linear is None:
-        if isinstance(first.function, f.Norm) and first.function.p == 2:
-            uses, constant, squared = (
-                [first._replace(function=f.SumSquares(), weights=first.weights**2 / 2)],
-                0.0,
-                True,
-            )
+    constant, squared = float(affine.offset[0]), linear is None and _is_one_distance(uses)
+    if squared:
+        uses, constant = [uses[0]._replace(function=f.SumSquares(), weights=uses[0].weights ** 2 / 2)], 0.0
 
-    squares, matrices, others = [], [], []
+    squares, others = [], []
+    matrices: list[LinearMap] = []
     for use in uses:
         if isinstance(use.function, f.SumSquares):
             squares.append(
@@ -73,6 +68,11 @@ def split(objective: Objective, atoms: Atoms) -> Split | None:
         terms.append(Block(operand.map(width), term, name="objective"))
     matrix_sum = atoms.memo.get("matrix", matrices, lambda: maps.add(matrices)) if matrices else None
     return Split(_quadratic(squares, matrix_sum, linear, constant, atoms), terms, squared)
+
+
+def _is_one_distance(uses: Sequence[Use]) -> bool:
+    function = uses[0].function
+    return len(uses) == len(uses[0].weights) == 1 and isinstance(function, f.Norm) and function.p == 2
 
 
 def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:

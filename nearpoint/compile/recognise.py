@@ -156,9 +156,9 @@ def inequality(affine: Affine, atoms: Atoms) -> Lowered:
         picks = [Gather(part, size) for part in (np.split(finite, size) if len(finite) == size else [finite])]
         return _together([(inequality(affine.under(pick), atoms), pick) for pick in picks], size)
     function = uses[0].function
-    if alone and function.facets and (function.shared_bound or uses[0].run == 1):
-        if not uses[0].operand.atoms or function.monotone == "up":
-            return _facets(uses[0], affine._replace(atoms={}), atoms)
+    entrywise = alone and function.facets and (function.shared_bound or uses[0].run == 1)
+    if entrywise and (not uses[0].operand.atoms or function.monotone == "up"):
+        return _facets(uses[0], affine._replace(atoms={}), atoms)
     uses = atoms.uses(affine) if any(use.operand.atoms for use in uses) else uses
     if affine.linear is None:
         least = affine.offset + sum(np.bincount(u.rows, u.weights * u.function.infimum, size) for u in uses)

@@ -32,7 +32,8 @@ class Gather(LinearMap):
     """(A x)ᵢ = weightᵢ · x[indexᵢ]: identities, scalings, selections and broadcasts."""
 
     def __init__(self, index: Array | slice, width: int, weight: Array | float = 1.0) -> None:
-        self.index, self.weight = index, weight
+        self.index: Any = index  # a slice if `contiguous`, else an array
+        self.weight: Any = weight  # one float if `uniform`, else an array
         self.contiguous = isinstance(index, slice)
         rows = index.stop - index.start if isinstance(index, slice) else len(index)
         self.shape = (rows, width)
@@ -160,7 +161,7 @@ class Row(Matrix):
         self.entries = self.cost = len(coefficients)
 
     @cached_property
-    def matrix(self) -> SparseArray:  # type: ignore[override]
+    def matrix(self) -> SparseArray:
         return stack_rows([self])
 
 

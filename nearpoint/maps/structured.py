@@ -89,9 +89,10 @@ class Cumulative(LinearMap):
         self.shape, self.entries, self.cost = (size, size), size * (size + 1) / 2, size
 
     def matvec(self, x: Array) -> Array:
-        return np.cumsum(x, axis=0)
+        return np.cumsum(x)
 
-    matmat = matvec
+    def matmat(self, columns: Array) -> Array:
+        return np.cumsum(columns, axis=0)
 
     def rmatvec(self, y: Array) -> Array:
         return np.cumsum(y[::-1])[::-1].copy()

@@ -161,7 +161,8 @@ def flatten(constraints: Any) -> list[Constraint]:
             pending.append(iter(item.flat if isinstance(item, np.ndarray) else item))
         else:
             raise ModelError(
-                f"{item!r:.80} is not a constraint; make one with ==, <=, >=, >>, << or expression.within(set)"
+                f"{item!r:.80} is not a constraint; "
+                "make one with ==, <=, >=, >>, << or expression.within(set)"
             )
     return list(found.values())
 

@@ -37,7 +37,7 @@ class Function:
     @property
     def key(self) -> Hashable:
         """Equal for functions that can share one array of rows."""
-        return (type(self), *vars(self).values())
+        return (id(type(self)), *vars(self).values())
 
     def values(self, rows: Array) -> Array:
         raise NotImplementedError
@@ -92,7 +92,7 @@ class Norm(Function):
     template = "norm({}, {})"
 
     def __init__(self, p: float) -> None:
-        self.p, self.dual = p, math.inf if p == 1 else 1.0 if p == math.inf else p / (p - 1)
+        self.p, self.dual = float(p), math.inf if p == 1 else 1.0 if p == math.inf else p / (p - 1)
         self.facets, self.shared_bound = (1.0, -1.0) if p in (1, math.inf) else (), p == math.inf
 
     def values(self, rows: Array) -> Array:
@@ -189,7 +189,7 @@ class Huber(Entrywise):
     def __init__(self, threshold: float) -> None:
         if not 0 < threshold < math.inf:
             raise ModelError(f"M of huber is {threshold:g}; it must be positive and finite")
-        self.threshold = threshold
+        self.threshold = float(threshold)
 
     def value(self, u: Array) -> Array:
         inner = np.minimum(np.abs(u), self.threshold)
@@ -246,7 +246,7 @@ class Power(Entrywise):
     template, sign = "power({}, {})", 1.0
 
     def __init__(self, p: float) -> None:
-        self.p, self.even = p, p > 0 and p % 2 == 0
+        self.p, self.even = float(p), p > 0 and p % 2 == 0
         self.needs_sign = p == int(p) and not self.even  # defined for u < 0 too, but not convex across 0
         self.monotone = "down" if p < 1 else "outward" if self.even else "up from 0"
 

@@ -1,0 +1,55 @@
+"""The checker passes the answer and nothing else, in any units."""
+
+import numpy as np
+import pytest
+
+import nearpoint as nr
+from nearpoint.backends.checker import check
+from nearpoint.compile.compiler import Compiler
+from nearpoint.forms import Candidate
+
+TOL = 1e-8
+
+
+def judge(target, constrain, point, multiplier, sharp, gain=1.0):
+    x = nr.Variable(2)
+    objective = nr.Minimize(gain * nr.sum_squares(x - target) / 2)
+    program = Compiler(objective, [constrain(x)]).compile("dykstra").form.program
+    with np.errstate(all="ignore"):
+        return check(program, Candidate(np.array(point, float), [gain * np.array(multiplier)]), TOL, sharp)
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("gain", [1e-9, 1.0, 1e9])
+@pytest.mark.parametrize(
+    ("constrain", "answer", "multiplier"),
+    [
+        (lambda x: x[0] + x[1] <= 1.4, [0.2, 1.2], [2.8]),
+        (lambda x: nr.norm(x) <= 1, [0.6, 0.8], [2.4, 3.2]),
+    ],
+)
+def test_only_the_nearest_feasible_point_passes(constrain, answer, multiplier, gain, sharp):
+    assert judge([3, 4], constrain, answer, multiplier, sharp, gain).error <= TOL
+    for point in ([0.8, 0.6], [0.1, 0.1]):
+        for scale in (0.0, 1.0, 1e12):
+            verdict = judge([3, 4], constrain, point, scale * np.array(multiplier), sharp, gain)
+            assert verdict.error > 1e-4
+    assert judge([3, 4], constrain, [0.8, 0.6], 0 * np.array(multiplier), sharp, gain).feasibility <= TOL
+    assert judge([3, 4], constrain, [3, 4], 0 * np.array(multiplier), sharp, gain).feasibility > 0.1
+
+
+@pytest.mark.parametrize("sharp", [False, True])
+def test_a_nearly_feasible_point_with_a_large_gap_fails(sharp):
+    """In a thin wedge whose tip (1, 1) is the answer, a point far past the tip violates almost nothing."""
+    angle = 2.0**-30
+    rows = np.array([[angle, 1.0], [angle, -1.0]])
+    point, multiplier = [2.0, 1.0], [0.5 / angle, 0.5 / angle]
+    assert (rows @ point - rows.sum(axis=1)).max() < TOL
+    assert (np.subtract(point, [3, 1]) + multiplier @ rows == 0).all()
+    verdict = judge([3, 1], lambda x: rows @ x <= rows.sum(axis=1), point, multiplier, sharp)
+    assert max(verdict.feasibility, verdict.stationarity) <= TOL  # so the gap alone must reject it
+    assert verdict.gap > 1000 * TOL
+
+
+def test_a_point_that_is_not_finite_fails():
+    assert judge([3, 4], lambda x: nr.norm(x) <= 1, [np.nan, 0], [0.0, 0.0], True).error == np.inf
