@@ -45,7 +45,7 @@ OBJECTIVES = {
     "ridge": lambda m, x: m.Minimize(m.sum_squares(A @ x - B) + 3 * m.sum_squares(x - V)),
     "norm": lambda m, x: m.Minimize(3 * m.norm(x - V) + 1),
     "maximum": lambda m, x: m.Maximize(V @ x - m.sum_squares(x) / 2),
-    "term": lambda m, x: m.Minimize(m.sum_squares(x - V) + 0.3 * m.norm(A @ x - B, 1)),
+    "term": lambda m, x: m.Minimize(m.sum_squares(x - V) + 0.3 * m.norm(A @ x + B, 1)),
 }
 ON_MATRICES = {
     "correlation": (True, lambda m, X: [m.diag(X) == 1, X >> 0]),
