@@ -9,8 +9,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 
-import numpy as np
-
 from nearpoint.backends.method import Method
 from nearpoint.backends.steps import ProxStep, RowStep
 from nearpoint.data import TINY, Array, norm
@@ -36,9 +34,6 @@ class DualMethod(Method):
         self.y = problem.restate(start)
         self.target = problem.target if problem.retarget is None else problem.retarget(start.x)
         self.steps = [self.step_for(block) for block in problem.blocks]
-        for k, step in enumerate(self.steps):
-            if not step.linear:  # a multiplier means nothing without the cuts that made it
-                self.y[k] = np.zeros_like(self.y[k])
         self.x = self.anchor = self.point_of(self.y)
         self.dual_value = math.inf
 

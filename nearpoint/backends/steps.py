@@ -44,16 +44,17 @@ class ProxStep:
         y = excess / gamma
         return y, float(y @ z) - self.piece.value(z) / self.gain
 
-    def __call__(self, x: Array, y: Array) -> Move:
+    def __call__(self, x: Array, y: Array, share: float = 1.0) -> Move:
+        """One step. Blocks that step from the same point take shares of it that sum to 1."""
         image = self.map.matvec(x)
         while True:
-            new, support = self.multiplier(image, y, self.gamma)
+            new, support = self.multiplier(image, y, self.gamma / share)
             change = new - y
             pull = self.map.rmatvec(change)
             length, stretch = float(change @ change), float(pull @ pull)
             # A norm that was estimated from below would let the dual value rise.
             if not stretch > (1 + 1e-9) * self.gamma * length or length < 1e-290:
-                return Move(x - pull, new, support, self.gamma * length)
+                return Move(x - pull, new, support, self.gamma * length / share)
             self.gamma = GUARD * stretch / length
 
 
@@ -73,10 +74,12 @@ class RowStep(ProxStep):
         )
         self.relaxation, self.repeats = relaxation, repeats
 
-    def __call__(self, x: Array, y: Array) -> Move:
-        x, y = np.array(x), np.array(y)
-        support, change = _sweep_rows(*self.rows, x, y, self.relaxation, self.repeats)
-        return Move(x, y, support, change)
+    def __call__(self, x: Array, y: Array, share: float = 1.0) -> Move:
+        swept, y = np.array(x), y / share
+        support, change = _sweep_rows(*self.rows, swept, y, self.relaxation, self.repeats)
+        if share == 1:
+            return Move(swept, y, support, change)
+        return Move(x + share * (swept - x), share * y, share * support, share * change)
 
 
 @kernel
