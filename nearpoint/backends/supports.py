@@ -26,6 +26,8 @@ ROW_ENTRIES = 4_000_000  # of those rows, written out
 PUSH = 0.02  # a probe starts this share of the set's size outside it, so that its normal is accurate
 FAINT = 1e-7  # a correction below this share of the point has a direction that is mostly rounding error
 PARALLEL = 1e-6  # the angle below which only rounding may tell two tangent halfspaces apart
+SAME = 1e-12  # the angle below which they are the same halfspace
+TIE = 8  # roundings within which the slacks of two such halfspaces count as equal
 
 
 class Halfspace(NamedTuple):
@@ -48,6 +50,7 @@ class Supports:
         self.members = [k for k in members if steps[k].piece.is_set]
         self.past: list[Halfspace] = []
         self.answer: Array | None = None  # of the last QP
+        self.tie_angles: dict[int, float] = {}  # each block's last; 0 once they have stopped shrinking
 
     def improve(
         self,
@@ -125,6 +128,16 @@ class Supports:
         units = np.array([space.normal for space in spaces]) / lengths[:, None]
         offsets = np.array([space.offset for space in spaces]) / lengths
         slack, noise = offsets - units @ near, EPS * size / step.gamma**0.5
+        if kept and fresh and abs(slack[0] - slack[1]) <= TIE * noise:
+            # The QP cannot see angles below √eps. Loosening the old halfspace by a rounding error makes it
+            # take the fresh one: a Newton step without curvature, which is trusted only while it contracts.
+            angle = norm(units[0] - units[1])
+            if SAME < angle < min(PARALLEL, self.tie_angles.get(k, np.inf) / 2):
+                self.tie_angles[k] = angle
+                spaces[0] = spaces[0]._replace(offset=support + 2 * TIE * noise * lengths[0])
+                slack[0], noise = np.inf, TIE * noise
+            elif SAME < angle < PARALLEL:
+                self.tie_angles[k] = 0.0
         repeats = (units @ units.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
         return [space for space, repeat in zip(spaces, np.tril(repeats, -1).any(axis=1)) if not repeat]
 
