@@ -128,7 +128,7 @@ class Supports:
         units = np.array([space.normal for space in spaces]) / lengths[:, None]
         offsets = np.array([space.offset for space in spaces]) / lengths
         slack, noise = offsets - units @ near, EPS * size / step.gamma**0.5
-        if kept and fresh and abs(slack[0] - slack[1]) <= TIE * noise:
+        if kept and fresh and abs(slack[0] - slack[1]) <= TIE * noise and np.array_equal(y, whole):
             # The QP cannot see angles below √eps. Loosening the old halfspace by a rounding error makes it
             # take the fresh one: a Newton step without curvature, which is trusted only while it contracts.
             angle = norm(units[0] - units[1])
