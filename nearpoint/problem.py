@@ -112,8 +112,8 @@ class Problem:
         if result.status in UNFINISHED:
             worst = max(result.residuals.values())
             warnings.warn(
-                f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, at "
-                f"relative error {worst:.1e}; solve again to resume, or try another method",
+                f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
+                f"at relative error {worst:.1e}; solve again to resume, or try another method",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -56,7 +56,8 @@ class Result:
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value {self.value:.8g}"
         conflict = f", conflict {list(self.conflict[:6])}" if self.conflict else ""
-        return f"<Result {self.status}{value}{conflict}: {self.method}, {self.iterations} iterations, {self.solve_time:.3g} s>"
+        effort = f"{self.method}, {self.iterations} iterations, {self.solve_time:.3g} s"
+        return f"<Result {self.status}{value}{conflict}: {effort}>"
 
 
 @dataclass(frozen=True, eq=False)

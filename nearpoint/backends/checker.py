@@ -14,11 +14,11 @@ import numpy as np
 
 from nearpoint.backends import pairs
 from nearpoint.backends.pairs import ROUNDING, Scales
-from nearpoint.data import TINY, Array, largest, norm
+from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
 from nearpoint.prox.pieces import Interval
 
-NOISE = 1e-5  # times the tolerance: entries this far below the largest one count as zero
+NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
 
 
@@ -37,36 +37,39 @@ class Verdict(NamedTuple):
         return math.inf if math.isnan(self.feasibility + self.stationarity + self.gap) else worst
 
 
-def check(program: Program, candidate: Candidate, tol: float, sharp: bool = True) -> Verdict:
+def check(
+    program: Program, candidate: Candidate, tol: float, sharp: bool = True, fine: bool = False
+) -> Verdict:
     """Judge a candidate.
 
     A gap of `tol` leaves the point uncertain to about √tol. The `sharp` test therefore also drops the
-    multiplier of every row that is not active, which pins the point itself to about `tol`.
+    multiplier of every row that is not active, which pins the point itself to about `tol`. The `fine`
+    test, for methods that can reach full precision, also lowers the floor under entries near 0.
     """
     box = program.box
     x = candidate.x if box is None else box.clip(candidate.x)
     size = largest(x)
     if not math.isfinite(size):
         return Verdict(math.inf, math.inf, math.inf, candidate)
-    verdict = _judge(program, candidate, x, tol, sharp)
+    verdict = _judge(program, candidate, x, tol, sharp, fine)
     if verdict.error > tol and 0 < size <= tol**0.5 * (largest(program.objective.center) or math.inf):
         # An answer of 0 has no size for errors to be relative to, so only 0 itself can pass.
         origin = np.zeros_like(x) if box is None else box.clip(np.zeros_like(x))
-        at_origin = _judge(program, candidate, origin, tol, sharp)
+        at_origin = _judge(program, candidate, origin, tol, sharp, fine)
         if at_origin.error <= tol:
             return at_origin
     return verdict
 
 
-def _scales(program: Program, candidate: Candidate, x: Array, slope: Array, tol: float) -> Scales:
+def _scales(program: Program, candidate: Candidate, x: Array, slope: Array, tol: float, fine: bool) -> Scales:
     objective, units = program.objective, program.objective.units
     extent = np.abs(x)
     top: Array = float(extent.max(initial=0.0))
     if isinstance(units, np.ndarray):
         top = np.minimum(top, largest(x / units) * units)
     # Methods form x from the target, and so leave its rounding error in entries that should be 0.
-    noise = np.minimum((ROUNDING / tol) * np.abs(objective.center), top)
-    noise += max(NOISE, ROUNDING / tol) * top
+    noise = np.minimum(((EPS if fine else ROUNDING) / tol) * np.abs(objective.center), top)
+    noise += (4 * EPS if fine else NOISE) / tol * top
     pull = slope
     for block, y in zip(program.blocks, candidate.y):
         if not block.piece.is_set:
@@ -77,10 +80,10 @@ def _scales(program: Program, candidate: Candidate, x: Array, slope: Array, tol:
     return Scales(extent, noise, force, force * (1.0 if isinstance(units, np.ndarray) else units**2), tol)
 
 
-def _judge(program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool) -> Verdict:
+def _judge(program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool, fine: bool) -> Verdict:
     objective, units = program.objective, program.objective.units
     slope = objective.gradient(x)
-    scales = _scales(program, candidate, x, slope, tol)
+    scales = _scales(program, candidate, x, slope, tol, fine)
     found: dict[int, pairs.Pair] = {}
     residual = slope
     for k, block in enumerate(program.blocks):
@@ -118,7 +121,7 @@ def _judge(program: Program, candidate: Candidate, x: Array, tol: float, sharp: 
         # Large multipliers that cancel must not widen the tolerance, so their share is capped.
         steepest = largest(pull)
         floor = np.where(
-            pull > NOISE * tol * steepest, np.minimum(FLAT * steepest, pull / tol**0.5), FLAT * steepest
+            pull > NOISE * steepest, np.minimum(FLAT * steepest, pull / tol**0.5), FLAT * steepest
         )
         if objective.linear is not None:
             floor = np.where(

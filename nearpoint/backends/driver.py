@@ -18,6 +18,9 @@ from nearpoint.forms import Candidate, Stage
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
 HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
+NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
+REFUTED = ("infeasible", "unbounded")
+OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
 
 
 class Step(NamedTuple):
@@ -65,48 +68,49 @@ class _Run:
         self.form, self.settings, self.judge = form, settings, judge_for(form, settings.tol)
         self.history: list[Step] = []
         self.best: Verdict | None = None
+        self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
         self.conflict: tuple[int, ...] = ()
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
         for stage in plan:
             own = {name: value for name, value in options.items() if name in options_of(stage.method)}
             method = method_named(stage.method)(self.form, start, self.settings.tol, **own)
-            method.deadline = self.settings.deadline
+            method.deadline, last = self.settings.deadline, None
             try:
-                status = self._iterate(method, stage if stage is not plan[-1] else Stage(stage.method))
-                if status not in (self.judge.success, "infeasible", "unbounded"):
-                    start = method.candidate()
-                    status = self._last_look(start, status, stage is plan[-1])
+                status = self._iterate(method, None if stage is plan[-1] else stage)
+                if status not in (self.judge.success, *REFUTED):
+                    last = method.candidate()
+                    status = self._last_look(last, status, stage is plan[-1])
             finally:
                 method.close()
-            if status in ("infeasible", "unbounded"):
+            if status in REFUTED:
                 return Outcome(status, method.name, self.history, None, None, self.conflict)
             assert self.best is not None
-            if status == self.judge.success or not np.isfinite(start.x).all():
-                start = self.best.candidate
-            if status != "stalled" and (status != "iteration_limit" or self._out_of_iterations()):
+            start = last if last is not None and status == OUTPACED else self.best.candidate
+            if status not in ("stalled", "iteration_limit", OUTPACED) or self._out_of_iterations():
                 break
         assert self.best is not None
-        if status == "stalled":
-            status = self.judge.consolation(self.best) or status
-        resume = start if np.isfinite(start.x).all() else None
-        return Outcome(status, method.name, self.history, self.best, resume)
+        if status in ("stalled", OUTPACED):
+            status = "iteration_limit" if status == OUTPACED else self.judge.consolation(self.best) or status
+        resume = start if last is None or status in (self.judge.success, "stalled") else last
+        return Outcome(
+            status, method.name, self.history, self.best, resume if np.isfinite(resume.x).all() else None
+        )
 
     def _out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
-    def _check(self, candidate: Candidate, sharp: bool = True) -> Verdict:
-        verdict = self.judge.check(candidate, sharp)
-        if self.best is None or self.judge.rank(verdict) <= self.judge.rank(self.best):
+    def _check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
+        verdict = self.judge.check(candidate, sharp, fine)
+        if verdict.error <= self.settings.tol:
+            self.best = verdict
+        elif self.best is None or self.judge.rank(verdict) <= self.judge.rank(self.best):
             # A point that has not passed keeps the method's own multipliers.
-            passed = verdict.error <= self.settings.tol
-            self.best = (
-                verdict if passed else verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
-            )
+            self.best = verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
         return verdict
 
-    def _refuted(self, verdict: Verdict, final: bool) -> str | None:
-        certificate = self.judge.refute(verdict, final, self.settings.deadline)
+    def _refuted(self, verdict: Verdict, ended: bool) -> str | None:
+        certificate = self.judge.refute(verdict, ended, self.settings.deadline)
         if certificate is None:
             return None
         self.conflict = certificate.conflict
@@ -115,40 +119,52 @@ class _Run:
     def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
         """A method has ended without passing the sharp test. Its point may still keep the promise."""
         verdict = self._check(candidate)
-        ending = final or status not in ("stalled", "iteration_limit") or self._out_of_iterations()
-        if verdict.error > self.settings.tol and ending:
-            assert self.best is not None
-            for other in (self.best.candidate, candidate):
-                if (verdict := self._check(other, sharp=False)).error <= self.settings.tol:
-                    break
         if verdict.error <= self.settings.tol:
             return self.judge.success
-        if status in ("stalled", "iteration_limit") and not self._out_of_iterations():
-            return self._refuted(verdict, final) or status
-        return status
+        if status == OUTPACED:
+            return status
+        spent = status in ("stalled", "iteration_limit") and not self._out_of_iterations()
+        assert self.best is not None
+        for other in (
+            (self.best.candidate, candidate, *self.asides) if final or not spent or self.asides else ()
+        ):
+            if self._check(other, sharp=False).error <= self.settings.tol:
+                return self.judge.success
+        return (self._refuted(verdict, True) if spent else None) or status
 
-    def _iterate(self, method: Method, stage: Stage) -> str:
+    def _iterate(self, method: Method, stage: Stage | None) -> str:
+        """Run one method. `stage` is None when no other follows it."""
         settings, tol = self.settings, self.settings.tol
         limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
         threshold, review, last_review, lowest = tol, method.first_review // 2, math.inf, math.inf
+        near_misses = 0
         for count in range(1, limit + 1):
             residual = method.step()
             now = time.perf_counter()
             self.history.append(Step(len(self.history) + 1, method.name, residual, now - settings.started))
-            stop = settings.observer is not None and settings.observer(self.history[-1], method.candidate)
-            if stop:
+            if settings.observer is not None and settings.observer(self.history[-1], method.candidate):
                 return "stopped"
             if method.exhausted or math.isnan(residual):
                 return "stalled"
-            if residual <= threshold:
-                error = self._check(method.candidate()).error
-                if error <= tol:
+            if residual <= threshold or method.always_check:
+                candidate = method.candidate()
+                verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
+                if verdict.error <= tol:
                     return self.judge.success
-                if residual <= STANDSTILL:
+                if method.always_check:
+                    near = verdict.feasibility <= 1e3 * tol
+                    self.asides += [candidate] * (near and len(self.asides) < 2)
+                    near_misses += near and verdict.stationarity <= tol
+                    if method.doubtful and (status := self._refuted(verdict, True)):
+                        return status
+                elif residual <= STANDSTILL:
                     return "stalled"
-                threshold = residual * min(max(tol / error, 1e-2), 0.5)
+                else:
+                    threshold = residual * min(max(tol / verdict.error, 1e-2), 0.5)
             if now >= settings.deadline:
                 return "time_limit"
+            if method.struggling and stage is not None:
+                return OUTPACED
             lowest = min(lowest, residual)
             if count == review:
                 ending = self._review(method, stage, count, lowest / (last_review or 1.0), lowest / threshold)
@@ -157,18 +173,22 @@ class _Run:
                 review, last_review = 2 * review, lowest
         return "iteration_limit"
 
-    def _review(self, method: Method, stage: Stage, count: int, fall: float, excess: float) -> str | None:
+    def _review(
+        self, method: Method, stage: Stage | None, count: int, fall: float, excess: float
+    ) -> str | None:
         """Judge the rate from the residual's `fall` over the last half of the iterations."""
         if count < method.first_review:
             return None
         remaining = math.inf if not 0 < fall < 1 else count / 2 * math.log(max(excess, 1.0)) / -math.log(fall)
         if remaining <= HURRY:
             return None
+        patience = math.inf if stage is None else stage.patience()
+        if remaining > patience and count >= patience / 8:
+            return OUTPACED
         if fall > 0.5:
             verdict = self._check(method.candidate())
             if verdict.error <= self.settings.tol:
                 return self.judge.success
-            if fall > 0.9 and (status := self._refuted(verdict, False)):
-                return status
-        patience = stage.patience()
-        return "stalled" if remaining > patience and count >= patience / 8 else None
+            if fall > 0.9 or method.always_check:
+                return self._refuted(verdict, False)
+        return None

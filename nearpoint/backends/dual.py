@@ -34,7 +34,8 @@ class DualMethod(Method):
         self.y = problem.restate(start)
         self.target = problem.target if problem.retarget is None else problem.retarget(start.x)
         self.steps = [self.step_for(block) for block in problem.blocks]
-        self.x = self.anchor = self.point_of(self.y)
+        self.x = self.point_of(self.y)
+        self.anchor: Array | None = None
         self.dual_value = math.inf
 
     def step_for(self, block: Block) -> ProxStep:
@@ -67,7 +68,7 @@ class DualMethod(Method):
         if self.problem.retarget is None:
             moved, size = norm(self.x - self.target), norm(self.x)
             return length / (max(min(moved, size), 1e-6 * moved) + TINY) if moved else length and 1.0
-        moved = norm(self.x - self.anchor)
+        moved = norm(self.x) + norm(self.target) if self.anchor is None else norm(self.x - self.anchor)
         if length <= ANCHOR_ACCURACY * moved or not moved:
             self.anchor = self.x
             target = self.problem.retarget(self.problem.to_user.matvec(self.x))

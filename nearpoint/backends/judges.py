@@ -4,8 +4,13 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nearpoint.backends.checker import Verdict, check
+from nearpoint.data import Array
 from nearpoint.forms import Candidate, Convex
+
+DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
 
 
 class Certificate(NamedTuple):
@@ -16,27 +21,60 @@ class Certificate(NamedTuple):
 
 
 class Judge:
-    """The judge of a convex problem."""
+    """What the driver asks about a candidate."""
 
-    def __init__(self, form: Convex, tol: float) -> None:
-        self.program, self.tol = form.program, tol
-        self.success = "feasible" if self.program.any_point else "optimal"
+    success: str
 
-    def check(self, candidate: Candidate, sharp: bool) -> Verdict:
-        return check(self.program, candidate, self.tol, sharp)
+    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+        raise NotImplementedError
 
     def rank(self, verdict: Verdict) -> tuple[float, ...]:
         """Lower for the better of two points."""
         return (verdict.error,)
 
-    def refute(self, verdict: Verdict, final: bool, deadline: float) -> Certificate | None:
-        """Look for proof that there is no answer. Asked when progress is poor, and at the end."""
+    def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
+        """Look for proof that there is no answer. Asked when progress is poor, and when a method has ended."""
         return None
 
     def consolation(self, verdict: Verdict) -> str | None:
-        """A status short of success that the last point has earned."""
+        """A status short of success that the best point of a stalled solve has earned."""
+        return None
+
+
+class ConvexJudge(Judge):
+    def __init__(self, form: Convex, tol: float) -> None:
+        self.form, self.program, self.tol = form, form.program, tol
+        self.success = "feasible" if self.program.any_point else "optimal"
+        self.feasible: Array | None = None
+        self.doubts, self.searches, self.ray_tried = 0, 0, False
+
+    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+        verdict = check(self.program, candidate, self.tol, sharp, fine)
+        if verdict.feasibility <= self.tol and self.feasible is None:
+            self.feasible = verdict.candidate.x
+        return verdict
+
+    def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
+        from nearpoint.backends import emptiness, rays
+
+        self.doubts += 1
+        if not ended and (self.doubts < DOUBTS or self.searches):
+            return None
+        program, falls = self.program, rays.may_fall(self.program) and not self.ray_tried
+        if (self.feasible is None or falls) and self.searches < 2:
+            # Iterates run off on a problem with no answer, so the first search starts afresh.
+            fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
+            x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
+            point, conflict = emptiness.search(emptiness.sets_of(program), x, self.tol, deadline)
+            if conflict:
+                return Certificate("infeasible", emptiness.minimal(program, conflict, x, self.tol, deadline))
+            self.feasible = self.feasible if point is None else point
+        if falls and self.feasible is not None:
+            self.ray_tried = True
+            if rays.find_ray(self.form, self.feasible, self.tol, deadline):
+                return Certificate("unbounded")
         return None
 
 
 def judge_for(form: Any, tol: float) -> Judge:
-    return Judge(form, tol)
+    return ConvexJudge(form, tol)

@@ -15,7 +15,10 @@ class Method(ABC):
     name: ClassVar[str]
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
     first_review: ClassVar[int] = 32  # the iteration at which its rate is first looked at
+    always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
     exhausted = False  # further steps cannot help
+    struggling = False  # it can go on, but any other method of the plan should take over
+    doubtful = False  # its last step suggests that the problem has no answer
     deadline = float("inf")  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod

@@ -11,6 +11,12 @@ from nearpoint.backends.method import Method, one_of
 # name: (module, class). A module is imported when its method is first asked for.
 METHODS = {
     "dykstra": ("dykstra", "Dykstra"),
+    "simultaneous": ("simultaneous", "Simultaneous"),
+    "accelerated": ("accelerated", "Accelerated"),
+    "shqp": ("shqp", "Shqp"),
+    "dual_newton": ("dual_newton", "DualNewton"),
+    "qp": ("qp", "Qp"),
+    "augmented": ("augmented", "Augmented"),
 }
 
 

@@ -1,12 +1,28 @@
-"""Choosing a method."""
+"""Choosing a method: one table of rules on structure and estimated cost."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nearpoint.backends.registry import method_named
 from nearpoint.errors import ModelError
-from nearpoint.forms import Stage
+from nearpoint.forms import Convex, Stage
+
+# Costs are counted in multiplications of a sparse product.
+CALL_COST = 20_000  # one block's step, however small
+FACTORISATIONS = 30  # that a method which factorises needs in all
+FACTOR_SPEED = 4  # a factorisation's multiplications are this much quicker than a sparse product's
+SETUP_COST = 20  # of a factorisation and its solves, for each entry of the maps
+LONGEST_TRIAL = 4000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
+NEWTON_TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
+
+
+class Rule(NamedTuple):
+    reason: str
+    applies: Callable[[Any], bool]
+    methods: tuple[str, ...]  # in turn; one that refuses the form is passed over
 
 
 class Choice(NamedTuple):
@@ -14,10 +30,73 @@ class Choice(NamedTuple):
     reason: str
 
 
+def _takes(method: str) -> Callable[[Any], bool]:
+    return lambda form: method_named(method).refusal(form) is None
+
+
+def _is_projection(form: Any) -> bool:
+    """Whether the metric is diagonal, so that each set keeps its own projection."""
+    return isinstance(form, Convex) and bool(
+        form.program.objective.units is not None or form.program.objective.weights.all()
+    )
+
+
+def _has_oracle(form: Any) -> bool:
+    return isinstance(form, Convex) and not all(block.piece.has_prox for block in form.program.blocks)
+
+
+def _is_one_step(form: Any) -> bool:
+    if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
+        return False
+    blocks = form.projection(True).blocks
+    return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
+
+
+RULES = (
+    Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
+    Rule(
+        "it is one set under equations, so the dual is smooth",
+        _takes("dual_newton"),
+        ("dual_newton", "qp", "augmented", "dykstra"),
+    ),
+    Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
+    Rule(
+        "it is a distance, and each block's step is cheap",
+        _is_projection,
+        ("dykstra", "qp", "augmented", "dykstra"),
+    ),
+    Rule("it is a QP or LP whose objective is no plain distance", _takes("qp"), ("qp", "augmented")),
+    Rule(
+        "the objective is no plain distance, and some block is curved",
+        _takes("augmented"),
+        ("augmented", "dykstra"),
+    ),
+)
+
+
+def _patience(form: Convex, method: str, following: str) -> float:
+    """How many iterations of a method cost as much as the whole of the following one."""
+    if method != "dykstra":
+        return NEWTON_TRIAL if method == "dual_newton" else float("inf")
+    from nearpoint.backends.scaling import factor_work
+
+    program = form.program
+    entries = sum(block.map.cost + block.piece.size for block in program.blocks) + program.size
+    sweep = 4 * entries + CALL_COST * (len(program.blocks) + 1)
+    factorisation = factor_work(program) / FACTOR_SPEED + SETUP_COST * entries + 5 * CALL_COST
+    if following == "qp":
+        return FACTORISATIONS * factorisation / sweep
+    return min(2 * FACTORISATIONS * (factorisation / sweep + 10), LONGEST_TRIAL)
+
+
 def choose(form: Any, method: str) -> Choice:
-    if method == "auto":
-        return Choice([Stage("dykstra")], "every block has a cheap projection")
-    refusal = method_named(method).refusal(form)
-    if refusal:
-        raise ModelError(f"{method} cannot solve this problem: {refusal}; use method='auto'")
-    return Choice([Stage(method)], "it was asked for by name")
+    """The methods to run in turn, and why. A named method runs alone, or is refused with the reason."""
+    if method != "auto":
+        refusal = method_named(method).refusal(form)
+        if refusal:
+            raise ModelError(f"{method} cannot solve this problem: {refusal}; use method='auto'")
+        return Choice([Stage(method)], "it was asked for by name")
+    rule = next(rule for rule in RULES if rule.applies(form))
+    names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
+    plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in zip(names, names[1:])]
+    return Choice([*plan, Stage(names[-1])], rule.reason)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from nearpoint.compile.choose import Choice
 from nearpoint.compile.convex import Compilation
+from nearpoint.compile.rates import promised_rate
 from nearpoint.maps import Gather
 
 
@@ -15,8 +16,7 @@ def form_name(compilation: Compilation) -> str:
 def explain(compilation: Compilation, choice: Choice) -> str:
     projection = compilation.form.projection(True)
     lines = [f"Form: {form_name(compilation)}", "Blocks:"]
-    lines += [
-        f"  {b.name}: {b.piece.label} under a {b.map.kind} map {b.map.shape}" for b in projection.blocks
-    ]
+    lines += [f"  {b.name}: {b.piece.label}; map: {b.map.kind} {b.map.shape}" for b in projection.blocks]
     lines += ["Rewrites:", *(f"  {note}" for note in (*compilation.rewrites(), *projection.rewrites))]
-    return "\n".join([*lines, f"Method: {choice.plan[0].method}, because {choice.reason}"])
+    lines.append(f"Method: {choice.plan[0].method}, because {choice.reason}")
+    return "\n".join([*lines, f"Rate of sweeps: {promised_rate(compilation.form.program)}"])

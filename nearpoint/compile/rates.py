@@ -1,0 +1,40 @@
+"""The rate that theory promises for Dykstra-type sweeps over a problem's sets.
+
+Wang and Pong, "Convergence rate analysis of a Dykstra-type projection algorithm", Theorems 5.1 and 5.3,
+and Examples 4.1 and 4.2 for the p-norm sets.
+"""
+
+from __future__ import annotations
+
+from nearpoint import sets
+from nearpoint.forms import Program
+from nearpoint.prox.pieces import Member, Piece
+from nearpoint.sets._norms import parse_order
+
+CONDITIONS = "if the sets' relative interiors meet and strict complementarity holds at the answer"
+_SMOOTHLY_REDUCIBLE = (sets.PSD, sets.Ellipsoid, sets.NuclearBall, sets.SpectralBall)
+
+
+def _smoothness(piece: Piece) -> float | None:
+    """The α for which the piece is C^{1,α}-cone reducible, if that is known."""
+    if piece.polyhedral:
+        return 1.0
+    if not isinstance(piece, Member):
+        return None
+    if isinstance(piece.set, sets.Ball | sets.NormCone):
+        return min(parse_order(piece.set._arguments.get("p", 2), "p") - 1, 1.0)
+    return 1.0 if isinstance(piece.set, _SMOOTHLY_REDUCIBLE) else None
+
+
+def promised_rate(program: Program) -> str:
+    pieces = [block.piece for block in program.blocks]
+    orders = [_smoothness(piece) for piece in pieces]
+    if not all(piece.is_set for piece in pieces) or None in orders:
+        return "none is known for these blocks, though sweeps converge if multipliers exist"
+    if all(piece.polyhedral for piece in pieces):
+        return "linear, if the polyhedra have a common point"
+    alpha = min(order for order in orders if order is not None)
+    if alpha == 1:
+        return f"linear, {CONDITIONS}"
+    # The dual has KL exponent 1/(1 + α).
+    return f"sublinear, dual error O(t^-{alpha / (1 - alpha):.3g}) from a p-norm set with p = {1 + alpha:g}, {CONDITIONS}"
