@@ -7,11 +7,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, call_user, labels_of, norm
+from nearpoint.data import EPS, Array, Shape, SparseArray, as_array, as_scalar, call_user, labels_of, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
-from nearpoint.sets._derivative import Derivative, by_differences
+from nearpoint.sets._derivative import Derivative, by_differences, normal_by_differences
 
 
 class Rows(NamedTuple):
@@ -20,6 +21,21 @@ class Rows(NamedTuple):
     map: LinearMap
     lower: Array
     upper: Array
+
+
+class Local(NamedTuple):
+    """The projection of a batch, and the set's first-order model there, on the flattened batch u.
+
+    equal @ (u − image) = 0, below @ (u − image) ≤ room and normal(u − image) = 0. The rows are CSR and of
+    unit length. `normal` is the orthogonal projector on a normal space that is too large to write out.
+    `room` is the distance from the image to each row's boundary; None means that every row touches it.
+    """
+
+    image: Array
+    equal: SparseArray | None = None
+    below: SparseArray | None = None
+    normal: Callable[[Array], Array] | None = None
+    room: Array | None = None
 
 
 class Set:
@@ -90,6 +106,19 @@ class Set:
         image = self._project(batch)
         return image, by_differences(self._project, batch, image)
 
+    def _local(self, batch: Array) -> Local:
+        """The projection of a batch, with the tangent space or a supporting halfspace for each slice."""
+        image = self._project(batch)
+        if self.manifold:
+            return Local(image, normal=normal_by_differences(self._project, image, self._radius))
+        shape = len(batch), math.prod(batch.shape[1:])
+        gaps = (batch - image).reshape(shape)
+        lengths, sizes = np.linalg.norm(gaps, axis=1), np.linalg.norm(image.reshape(shape), axis=1)
+        outside = lengths > 4 * EPS * (sizes + self._extent)  # a shorter gap is rounding, with no direction
+        if not outside.any():
+            return Local(image)
+        return Local(image, below=slice_rows(gaps[outside] / lengths[outside, None], outside))
+
     def _rows(self, shape: Shape) -> list[Rows] | None:
         """A polyhedral set as linear inequalities on one flattened point."""
         return None
@@ -97,6 +126,16 @@ class Set:
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())
         return f"{type(self).__name__}({shown})"
+
+
+def slice_rows(vectors: Array, chosen: Array) -> SparseArray:
+    """One CSR row on the flattened batch for each slice that the mask `chosen` marks, from its vector."""
+    count, size = vectors.shape
+    columns = np.flatnonzero(chosen)[:, None] * size + np.arange(size)
+    entries = vectors.flatten(), columns.ravel(), size * np.arange(count + 1)
+    rows = sp.csr_array(entries, shape=(count, len(chosen) * size))
+    rows.eliminate_zeros()
+    return rows
 
 
 def _is_symbolic(value: Any) -> bool:

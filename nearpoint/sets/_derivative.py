@@ -58,3 +58,17 @@ def by_differences(function: Callable[[Array], Array], point: Array, image: Arra
         return (function(point + step * direction.reshape(point.shape)) - image).ravel() / step
 
     return Implicit(product)
+
+
+def normal_by_differences(
+    project: Callable[[Array], Array], image: Array, radius: float
+) -> Callable[[Array], Array]:
+    """I − P′ at a point of a manifold, by central differences: the projector on its normal space."""
+    length = EPS ** (1 / 3) * min(norm(image) or 1.0, radius)
+
+    def normal(direction: Array) -> Array:
+        step = length / (norm(direction) or 1.0)
+        change = step * direction.reshape(image.shape)
+        return direction - (project(image + change) - project(image - change)).ravel() / (2 * step)
+
+    return normal
