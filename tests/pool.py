@@ -1,7 +1,12 @@
 """Problems with known outcomes, written once for nearpoint and CVXPY alike."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
+
+import nearpoint as nr
 
 
 def nearest(lang, target, constraints, **attributes):
@@ -107,3 +112,185 @@ def planning_polyhedron(seed, m, n, orders):
     image, kind = a @ inside, rng.random(a.shape[0])
     upper = image + row * rng.uniform(0, 5, len(image)) * (kind > 0.7)
     return a, np.where(kind < 0.2, image, -np.inf), upper, inside
+
+
+class Case(NamedTuple):
+    """A problem in x, with its true status and, where it is unique, its answer."""
+
+    shape: Any
+    objective: Callable | None
+    constraints: Callable
+    status: str
+    answer: Any = None
+    unit: float = 1.0  # of x
+    regular: bool = True  # multipliers of a size that floating point can use exist
+
+    def build(self):
+        x = nr.Variable(self.shape, symmetric=isinstance(self.shape, tuple))
+        return nr.Problem(self.objective and nr.Minimize(self.objective(x)), self.constraints(x)), x
+
+
+def projecting(target, constraints, answer=None, weight=1.0, **rest):
+    """The nearest point to a target; with no answer, an empty problem."""
+    target = np.array(target, float)
+    shape, status = (
+        target.shape if target.ndim > 1 else len(target),
+        "infeasible" if answer is None else "optimal",
+    )
+    return Case(shape, lambda x: weight * nr.sum_squares(x - target), constraints, status, answer, **rest)
+
+
+def correlations(a, b, c):
+    return np.array([[1, a, b], [a, 1, c], [b, c, 1]])
+
+
+def squared_length(x):
+    return nr.function(lambda v: v @ v, lambda v: 2 * v, x, convex=True)
+
+
+def _taxicab(x):
+    return nr.function(lambda v: np.abs(v).sum(), np.sign, x, convex=True)
+
+
+def _exponentials(x):
+    import sympy
+
+    a, b = sympy.symbols("a b")
+    return nr.formula(sympy.exp(a) + sympy.exp(b), {a: x[0], b: x[1]}, convex=True)
+
+
+def _simplex(total):
+    return lambda x: [x >= 0, nr.sum(x) == total]
+
+
+def _discs(offset, unit=1.0):
+    return lambda x: [nr.norm(x - [side * offset * unit, 0]) <= unit for side in (1, -1)]
+
+
+def _chain(last):
+    return lambda x: [np.array([[1, 1, 0], [1, 1, 0], [0, 1, 1], [1, 2, 1]]) @ x == [3, 3, 3, last]]
+
+
+def _corner(unit=1.0, row=1.0):
+    return lambda x: [x >= 0, x <= unit, row * (x[0] + x[1]) <= row * unit]
+
+
+def _far(x):
+    return [x[1] >= 1, x[1] - 1e-9 * x[0] <= 0]
+
+
+LENS_TIP = np.sqrt(1 - 0.9999**2)
+
+POOL = {
+    "simplex": projecting([0.9, 0.5, -0.3], _simplex(1), [0.7, 0.3, 0]),
+    "disc and halfspace": projecting([3, 4], lambda x: [nr.norm(x) <= 1, x[1] <= 0.6], [0.8, 0.6]),
+    "correlation": projecting(
+        correlations(0.9, 0.6, -0.8),
+        lambda x: [nr.diag(x) == 1, x >> 0],
+        correlations(0.608562, 0.352845, -0.527741),
+    ),
+    "cone": projecting([3, 4, 0], lambda x: [nr.norm(x[:2]) <= x[2], x[2] <= 1], [0.6, 0.8, 1]),
+    "p-norm ball": projecting([2, 2], lambda x: [nr.norm(x, 1.5) <= 2 ** (2 / 3), x[0] <= 5], [1, 1]),
+    "no constraints": projecting([1, 2], lambda x: [], [1, 2]),
+    "already inside": projecting([0, 0.1], _discs(0.5), [0, 0.1]),
+    # Stalling.
+    "standing still": projecting([100, 50], _corner(), [1, 0]),
+    "two intervals": projecting(
+        [10], lambda x: [x.within(nr.sets.Box(*b)) for b in ((0, 1), (-5, 0.5))], [0.5]
+    ),
+    "thin lens": projecting([0, 1], _discs(0.9999), [0, LENS_TIP]),
+    "thin wedge": projecting([3, 1], lambda x: [np.array([[1e-4, 1], [1e-4, -1]]) @ x <= 0], [0, 0]),
+    # Degenerate.
+    "dependent rows": projecting([0, 0, 0], _chain(6), [1, 2, 1]),
+    "zero row": projecting([2, 2], lambda x: [np.array([[0, 0], [1, 1]]) @ x <= [0, 2]], [1, 1]),
+    "crowded vertex": projecting(
+        [3, 2], lambda x: [np.array([[1, 0], [0, 1], [1, 1], [2, 1]]) @ x <= 0], [0, 0]
+    ),
+    "tip of a cone": projecting([0, 0, 0], lambda x: [nr.norm(x[:2]) <= x[2], nr.sum(x) <= 1], [0, 0, 0]),
+    "radius 0": projecting([3, 2], lambda x: [nr.norm(x - 1) <= 0, nr.sum(x) <= 5], [1, 1]),
+    "tangent discs": projecting([0, 1], _discs(1), [0, 0], regular=False),
+    "tangent line": projecting([0, 1], lambda x: [nr.norm(x) <= 1, x[0] >= 1], [1, 0], regular=False),
+    "far meeting": projecting([0, 0], _far, [1e9, 1], unit=1e9, regular=False),
+    "far meeting, any point": Case(2, None, _far, "feasible", regular=False),
+    "far meeting with a cone": projecting(
+        [0, 0, 0],
+        lambda x: [nr.norm(x[:2]) <= x[2], x[2] <= (1 + 1e-6) * x[0] - 1],
+        [1e6, 0, 1e6],
+        unit=1e6,
+        regular=False,
+    ),
+    "far vertex": Case(
+        2,
+        lambda x: -x[0],
+        lambda x: [x[0] - x[1] <= 1, (1 + 1e-11) * x[1] <= x[0]],
+        "optimal",
+        [1e11, 1e11],
+        unit=1e11,
+        regular=False,
+    ),
+    # Rescaled.
+    **{f"weight {w:g}": projecting([3, 2, -2], _simplex(3), [2, 1, 0], weight=w) for w in (1e-12, 1e12)},
+    **{f"lens, weight {w:g}": projecting([0, 2], _discs(0.6), [0, 0.8], weight=w) for w in (1e-12, 1e12)},
+    **{f"row times {r:g}": projecting([100, 50], _corner(row=r), [1, 0]) for r in (1e-12, 1e12)},
+    **{f"unit {u:g}": projecting([100 * u, 50 * u], _corner(u), [u, 0], unit=u) for u in (1e-9, 1e9)},
+    **{
+        f"lens, unit {u:g}": projecting([0, 2 * u], _discs(0.6, u), [0, 0.8 * u], unit=u) for u in (1e-9, 1e9)
+    },
+    # Other objectives.
+    "slack": Case(
+        3,
+        lambda x: nr.sum_squares(x[:2] - 2) + 2 * x[2],
+        lambda x: [x[0] + x[1] <= 1 + x[2], x[2] >= 0],
+        "optimal",
+        [1, 1, 1],
+    ),
+    "zero weight": Case(
+        2,
+        lambda x: nr.sum_squares(nr.multiply([1, 0], x - 3)),
+        lambda x: [nr.norm(x) <= 1],
+        "optimal",
+        [1, 0],
+    ),
+    "rank deficient": Case(
+        2, lambda x: nr.sum_squares(np.array([[1, 2], [2, 4]]) @ x - [5, 10]), _corner(), "optimal", [0, 1]
+    ),
+    "linear program": Case(2, lambda x: -x[0] - 2 * x[1], _corner(), "optimal", [0, 1]),
+    "linear on a lens": Case(2, lambda x: -x[1], _discs(0.6), "optimal", [0, 0.8]),
+    "any point": Case(2, None, lambda x: [nr.norm(x - 3) <= 1, x[0] - x[1] >= 1], "feasible"),
+    "tv": Case(
+        4,
+        lambda x: nr.sum_squares(x - [0, 0, 4, 4]) + 2 * nr.tv(x),
+        lambda x: [x <= 3],
+        "optimal",
+        [0.5, 0.5, 3, 3],
+    ),
+    "formula": projecting([2, 2], lambda x: [_exponentials(x) <= 2], [0, 0]),
+    "level set": projecting([3, 4], lambda x: [squared_length(x) <= 1, x[1] <= 0.6], [0.8, 0.6]),
+    "function term": Case(
+        2, lambda x: nr.sum_squares(x - [4, 2]) + squared_length(x), lambda x: [x <= 1.5], "optimal", [1.5, 1]
+    ),
+    # Empty.
+    "clashing rows": projecting([0, 0, 0], _chain(7)),
+    "crossed bounds": projecting([0, 0], lambda x: [x >= 1, x[1] <= 0]),
+    "false zero row": projecting([2, 2], lambda x: [np.array([[0, 0], [1, 1]]) @ x <= [-1, 2]]),
+    "below minus infinity": projecting([3, -2], lambda x: [x >= 0, nr.sum(x) <= -np.inf]),
+    "negative total": projecting([1, 2], _simplex(-1)),
+    "disjoint discs": projecting([0, 1], _discs(1.5)),
+    "barely disjoint discs": projecting([0, 1], _discs(1.001)),
+    **{f"disjoint, unit {u:g}": projecting([0, u], _discs(1.5, u), unit=u) for u in (1e-9, 1e9)},
+    "cone below its tip": projecting([1, 1, 1], lambda x: [nr.norm(x[:2]) <= x[2], x[2] + 0.5 * x[0] <= -1]),
+    "no such correlation": projecting(np.eye(3), lambda x: [nr.diag(x) == 1, x >> 0, x[0, 1] >= 1.5]),
+    "negative radius": projecting([1, 1], lambda x: [nr.norm(x) <= -1]),
+    "level set out of reach": projecting([3, 4], lambda x: [squared_length(x) <= 1, x[0] + x[1] >= 2]),
+    "negative level": projecting([3, 4], lambda x: [squared_length(x) <= -1]),
+    "kinked level set": projecting([3, 1, 2], lambda x: [_taxicab(x) <= 1, x @ np.array([1, 0.3, 0.2]) >= 2]),
+    "empty, no objective": Case(2, None, _discs(1.5), "infeasible"),
+    "empty, with a falling ray": Case(
+        3, lambda x: x[2], lambda x: [x[0] + x[1] <= -1, x[:2] >= 0], "infeasible"
+    ),
+    # Unbounded.
+    "falling program": Case(2, lambda x: -x[0] - x[1], lambda x: [x >= 0, x[0] - x[1] <= 1], "unbounded"),
+    "falling cone": Case(3, lambda x: x[2] - 2 * x[0], lambda x: [nr.norm(x[:2]) <= x[2]], "unbounded"),
+    "falling norm": Case(2, lambda x: nr.norm(x) - 2 * x[0], lambda x: [x[1] >= 1], "unbounded"),
+    "falling slack": Case(2, lambda x: nr.square(x[0] - 1) + x[1], lambda x: [x[1] <= x[0]], "unbounded"),
+}

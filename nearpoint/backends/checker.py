@@ -76,8 +76,10 @@ def _scales(program: Program, candidate: Candidate, x: Array, slope: Array, tol:
             pull = np.abs(pull) + np.abs(block.map.rmatvec(y))
     force = norm(pull * units) if isinstance(units, np.ndarray) else norm(pull)
     if units is None or program.any_point:
-        return Scales(extent, noise, force, math.inf, tol)
-    return Scales(extent, noise, force, force * (1.0 if isinstance(units, np.ndarray) else units**2), tol)
+        return Scales(extent, noise, top, force, math.inf, tol)
+    return Scales(
+        extent, noise, top, force, force * (1.0 if isinstance(units, np.ndarray) else units**2), tol
+    )
 
 
 def _judge(program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool, fine: bool) -> Verdict:
@@ -153,5 +155,5 @@ def _bound_pair(
     pressure = np.abs(y)
     slack[pressure == 0] = 0.0
     return pairs.Pair(
-        y, 0.0, float(pressure @ slack), float(pressure @ scales.allowance(scales.extent, scales.noise, 0.0))
+        y, 0.0, float(pressure @ slack), float(pressure @ scales.rounding(scales.extent, scales.top))
     )

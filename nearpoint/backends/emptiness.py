@@ -23,6 +23,7 @@ from nearpoint.backends.qp import Qp
 from nearpoint.backends.scaling import column_units, typical_sizes
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
+from nearpoint.maps import as_map, compose
 from nearpoint.prox.pieces import Interval
 
 EXACT = 1e-12  # how nearly the normals of rows must cancel in each entry, relative to their sizes
@@ -30,6 +31,7 @@ CURVED = 1e-10  # the same for normals that come from a projection
 CLEARANCE = 1e3  # the gap must outweigh what is left of the sum, at the nearest point, this many times
 SEARCH_STEPS = 25
 POLISH_STEPS = 8
+CUT_ROUNDS = 24  # each costs one search
 MINIMAL_UP_TO = 24  # a conflict of more constraints than this is not thinned out
 MINIMAL_SIZE = 20_000  # nor is one among more entries than this
 
@@ -74,7 +76,36 @@ def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Arr
             return None, conflict
         if time.perf_counter() > deadline or not math.isfinite(verdict.error):
             break
-    return None, None
+    if all(block.piece.has_prox for block in program.blocks):
+        return None, None
+    return None, _clash_of_cuts(program, candidate.x, tol, deadline)
+
+
+def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> set[int] | None:
+    """A level set lies inside its cuts, so cuts that clash with the other sets are proof too.
+
+    This finds the certificates that need several subgradients of one function, as at a kink or a minimum.
+    """
+    blocks = list(program.blocks)
+    cuts = {k: list[tuple[Array, float]]() for k, block in enumerate(blocks) if not block.piece.has_prox}
+    for _ in range(CUT_ROUNDS):
+        for k, known in cuts.items():
+            block = program.blocks[k]
+            image = block.map.matvec(x)
+            level, slope = cut_of(block.piece, image)
+            if not math.isfinite(level + norm(slope)):
+                return None
+            margin = EXACT * (float(np.abs(slope) @ np.abs(image)) + abs(level))  # for the cut's rounding
+            known.append((slope, float(slope @ image) - level + margin))
+            slopes, upper = map(np.array, zip(*known))
+            rows = compose(as_map(slopes, "the cuts"), block.map)
+            blocks[k] = Block(rows, Interval(np.full(len(upper), -np.inf), upper), block.owners)
+        outer = Program(program.objective, list(blocks), program.bounds, any_point=True)
+        point, conflict = search(outer, x, tol, deadline)
+        if point is None or np.array_equal(point, x) or time.perf_counter() > deadline:
+            return conflict
+        x = point
+    return None
 
 
 def minimal(program: Program, conflict: set[int], x: Array, tol: float, deadline: float) -> tuple[int, ...]:

@@ -14,6 +14,8 @@ from nearpoint.prox.pieces import Interval, Piece, Term
 from nearpoint.prox.sublevel import Sublevel
 
 ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
+SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
+SPECK = 1e-100  # the size of a problem whose point and target are both 0; its square does not underflow
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -22,6 +24,7 @@ class Scales(NamedTuple):
 
     extent: Array  # |x|
     noise: Array  # a floor under the extent
+    top: Array  # the largest entry of x, in each entry's unit
     force: float  # the size of the objective's gradient
     distance: float  # from the target; infinite when the objective is not a distance
     tol: float
@@ -32,6 +35,13 @@ class Scales(NamedTuple):
         It is small beside the terms and beside the move from the target, but never below rounding.
         """
         return np.minimum(size, reach) + (ROUNDING / self.tol) * size + noise
+
+    def rounding(self, size: Array, top: Array) -> Array:
+        """The rounding error of such a sum, divided by `tol`. `top` is the sum of `self.top`'s terms.
+
+        The gap is allowed this and no more: a multiplier may be huge, and would magnify any other floor.
+        """
+        return (ROUNDING * size + SPILL * top) / self.tol
 
 
 class Pair(NamedTuple):
@@ -51,15 +61,16 @@ def pair(
     """The exact pair nearest to (Ax, y). `metric_map` is the block's map in the objective's metric."""
     image, piece = block.map.matvec(x), block.piece
     size, noise = block.map.absolute.matvec(scales.extent), block.map.absolute.matvec(scales.noise)
+    top = block.map.absolute.matvec(np.full(x.shape, scales.top))
     if isinstance(piece, Interval):
         reach = scales.distance * metric_map.row_norms if scales.distance < math.inf else math.inf
-        return _rows(piece, image, y, size, noise, reach, scales, sharp)
+        return _rows(piece, image, y, size, noise, top, reach, scales, sharp)
     reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
     total, floor = norm(size) + piece.extent, norm(noise)
     if not total:  # at the origin of a cone, only the multiplier has a size
-        total = reach if reach < math.inf else norm(y) or 1.0
+        total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
-    least = float(scales.allowance(total, floor, 0.0))
+    least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
         return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
     pressure = max(norm(y), scales.force / (metric_map.norm or 1.0))
@@ -80,6 +91,7 @@ def _rows(
     y: Array,
     size: Array,
     noise: Array,
+    top: Array,
     reach: Array,
     scales: Scales,
     sharp: bool,
@@ -94,7 +106,7 @@ def _rows(
     y, slack = np.where(kept, y, 0.0), np.where(kept, slack, 0.0)
     pressure = np.abs(y)
     error = float((np.abs(image - nearest) / allowed).max(initial=0.0))
-    return Pair(y, error, float(pressure @ slack), float(pressure @ scales.allowance(size, noise, 0.0)))
+    return Pair(y, error, float(pressure @ slack), float(pressure @ scales.rounding(size, top)))
 
 
 def _minorant(
@@ -115,8 +127,8 @@ def _minorant(
     level, slope = cut_of(piece, image)
     weight = 1.0 if not piece.is_set else 0.0 if cut is None or not y.any() else cut.weight
     exact = weight * slope
-    if piece.is_set and y.any() and slope.any():
-        exact = max(float(y @ slope), 0.0) / float(slope @ slope) * slope
+    if piece.is_set and y.any() and (square := float(slope @ slope)):
+        exact = max(float(y @ slope), 0.0) / square * slope
     if cut is None or norm(y - exact) <= scales.tol * norm(y) / 4:
         weight = norm(exact) / (norm(slope) or 1.0) if piece.is_set else 1.0
         y, cut, shortfall = exact, Cut(weight, float(exact @ image) - weight * level), 0.0

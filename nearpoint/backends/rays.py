@@ -1,4 +1,4 @@
-"""Proof that a convex objective has no lower bound: a feasible point, and a ray from it that falls for ever."""
+"""Proof that a convex objective has no lower bound: a feasible point, and a ray that falls for ever."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from nearpoint.data import Array, largest, norm
 from nearpoint.forms import Block, Convex, Program
 from nearpoint.prox.pieces import Interval, Term
 
-EXACT = 1e-11  # how nearly the ray must keep to a row, relative to the row's terms
+EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's terms
 CURVED = 1e-9  # the same for a set that is asked by projection
 STEEP = 1e-6  # the least fall along the ray, relative to the terms of the slope
 FAR = 1e20  # times the size of a block's data: where a ray has shown its true course
@@ -77,7 +77,9 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
     t = FAR * (data or 1.0) / norm(course)
     far = image + t * course
     if not piece.is_set:
-        return piece.value(far) / t
+        # The chord of the far half: a function that levels off below zero must not seem to fall.
+        value = piece.value(far)
+        return 2 * (value - piece.value(image + t / 2 * course)) / t if np.isfinite(value) else np.inf
     if not piece.has_prox:
         return 0.0 if cut_of(piece, far)[0] <= 0 else np.inf
     return 0.0 if norm(piece.split(far, 1.0)[1]) <= CURVED * norm(far) else np.inf

@@ -11,12 +11,12 @@ from nearpoint.forms import Candidate
 TOL = 1e-8
 
 
-def judge(target, constrain, point, multiplier, sharp, gain=1.0):
+def judge(target, constrain, point, multiplier, sharp, gain=1.0, tol=TOL):
     x = nr.Variable(2)
     objective = nr.Minimize(gain * nr.sum_squares(x - target) / 2)
     program = Compiler(objective, [constrain(x)]).compile("dykstra").form.program
     with np.errstate(all="ignore"):
-        return check(program, Candidate(np.array(point, float), [gain * np.array(multiplier)]), TOL, sharp)
+        return check(program, Candidate(np.array(point, float), [gain * np.array(multiplier)]), tol, sharp)
 
 
 @pytest.mark.parametrize("sharp", [False, True])
@@ -49,6 +49,16 @@ def test_a_nearly_feasible_point_with_a_large_gap_fails(sharp):
     verdict = judge([3, 1], lambda x: rows @ x <= rows.sum(axis=1), point, multiplier, sharp)
     assert max(verdict.feasibility, verdict.stationarity) <= TOL  # so the gap alone must reject it
     assert verdict.gap > 1000 * TOL
+
+
+@pytest.mark.parametrize("tol", [1e-8, 1e-5, 1e-3, 1e-2])
+@pytest.mark.parametrize("angle", [2.0**-30, 2.0**-42])
+@pytest.mark.parametrize("sharp", [False, True])
+def test_the_gap_is_allowed_only_its_rounding_error_at_any_tolerance(sharp, angle, tol):
+    """The point's objective is 75% too low. In the thinner wedge it violates the rows by 1,024 roundings."""
+    rows = np.array([[angle, 1.0], [angle, -1.0]])
+    verdict = judge([3, 1], lambda x: rows @ x <= rows.sum(axis=1), [2, 1], [0.5 / angle] * 2, sharp, tol=tol)
+    assert verdict.gap > 5 * tol
 
 
 def test_a_point_that_is_not_finite_fails():

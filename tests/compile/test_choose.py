@@ -1,0 +1,75 @@
+"""The automatic choice, refusals by name, the move to a stronger method, and the promised rate."""
+
+import numpy as np
+import pytest
+from pool import POOL, nearest
+
+import nearpoint as nr
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "reason"),
+    [
+        ("simplex", "dykstra", "one projection"),
+        ("correlation", "dual_newton", "one set under equations"),
+        ("level set", "augmented", "known only by its gradients"),
+        ("thin lens", "dykstra", "it is a distance"),
+        ("linear program", "qp", "QP or LP"),
+        ("linear on a lens", "augmented", "some block is curved"),
+    ],
+)
+def test_each_rule_picks_its_method_and_says_why(name, method, reason):
+    compiled = POOL[name].build()[0].compile()
+    assert compiled.method == method
+    assert reason in compiled.explain()
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "reason"),
+    [
+        ("thin lens", "qp", "qp cannot solve.*not polyhedral"),
+        ("thin lens", "dual_newton", "dual_newton cannot solve.*method='auto'"),
+        ("simplex", "simplex", "dykstra"),
+    ],
+)
+def test_a_named_method_refuses_with_the_reason(name, method, reason):
+    with pytest.raises(nr.ModelError, match=reason):
+        POOL[name].build()[0].solve(method)
+
+
+def convex_fit():
+    """Second differences are nearly dependent, so sweeps over them crawl."""
+    target = np.sin(np.linspace(0, 9, 300))
+    return nearest(nr, target, lambda x: [x[:-2] - 2 * x[1:-1] + x[2:] >= 0])[0]
+
+
+def test_auto_leaves_slow_sweeps_for_a_stronger_method():
+    problem = convex_fit()
+    assert problem.compile().method == "dykstra"
+    result = problem.solve()
+    assert (result.status, result.method) == ("optimal", "qp")
+    assert (result.history[0].method, result.history[-1].method) == ("dykstra", "qp")
+
+
+def test_auto_stays_with_fast_sweeps():
+    result = POOL["lens, weight 1e+12"].build()[0].solve()
+    assert result.status == "optimal" and {step.method for step in result.history} == {"dykstra"}
+
+
+def test_a_named_method_is_never_replaced():
+    with pytest.warns(nr.ConvergenceWarning):
+        result = convex_fit().solve("dykstra", max_iter=600)
+    assert result.status == "iteration_limit" and {step.method for step in result.history} == {"dykstra"}
+
+
+@pytest.mark.parametrize(
+    ("name", "promise"),
+    [
+        ("standing still", "linear, if the polyhedra have a common point"),
+        ("thin lens", "linear, if the sets' relative interiors meet and strict complementarity"),
+        ("p-norm ball", "sublinear, dual error O(t^-1) from a p-norm set with p = 1.5"),
+        ("level set", "none is known"),
+    ],
+)
+def test_explain_gives_the_rate_and_its_conditions(name, promise):
+    assert f"Rate of sweeps: {promise}" in " ".join(POOL[name].build()[0].compile().explain().split())
