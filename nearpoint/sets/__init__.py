@@ -2,20 +2,27 @@
 
 from nearpoint.sets._affine import Affine, Halfspace, Hankel, Hyperplane, Toeplitz
 from nearpoint.sets._base import FromProjection, Set
+from nearpoint.sets._discrete import Finite, Sparse, Union
 from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._norms import Ball, NormCone
+from nearpoint.sets._orbits import FourierMagnitude, Spectrum, Stiefel
 from nearpoint.sets._polyhedral import Box, CappedSimplex, Monotone, Simplex
 from nearpoint.sets._polyhedron import Polyhedron
 from nearpoint.sets._psd import PSD
+from nearpoint.sets._rank import Rank
 from nearpoint.sets._spectral import NuclearBall, SpectralBall
+from nearpoint.sets._spheres import Annulus, Sphere
 
 __all__ = [
     "PSD",
     "Affine",
+    "Annulus",
     "Ball",
     "Box",
     "CappedSimplex",
     "Ellipsoid",
+    "Finite",
+    "FourierMagnitude",
     "FromProjection",
     "Halfspace",
     "Hankel",
@@ -24,8 +31,14 @@ __all__ = [
     "NormCone",
     "NuclearBall",
     "Polyhedron",
+    "Rank",
     "Set",
     "Simplex",
+    "Sparse",
     "SpectralBall",
+    "Spectrum",
+    "Sphere",
+    "Stiefel",
     "Toeplitz",
+    "Union",
 ]

@@ -65,8 +65,8 @@ class Set:
         self._arguments = {}
         return self
 
-    def __init_subclass__(cls) -> None:
-        if cls.__module__.startswith("nearpoint.") and "__init__" in vars(cls):
+    def __init_subclass__(cls, recorded: bool = True) -> None:
+        if recorded and cls.__module__.startswith("nearpoint.") and "__init__" in vars(cls):
             cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
     def _bound(self) -> Set:

@@ -46,6 +46,19 @@ def require_matrix(shape: Shape, name: str) -> None:
         raise ModelError(f"{name} holds matrices, but the point has shape {shape}; reshape it to two axes")
 
 
+def require_square(shape: Shape, name: str) -> None:
+    """Refuse a point that is not a square matrix."""
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ModelError(f"{name} holds square matrices, but the point has shape {shape}; make it (n, n)")
+
+
+def symmetric_part(matrices: Array) -> Array:
+    """(X + Xᵀ) / 2 for each matrix."""
+    total = matrices + matrices.mT
+    total *= 0.5
+    return total
+
+
 def is_symmetric(data: Array) -> bool:
     """Whether the data are symmetric once broadcast to a square matrix."""
     return bool(data.size == 1 or (data.ndim == 2 and np.array_equal(data, data.T)))
@@ -87,6 +100,13 @@ def pair_rows(first: Array, second: Array, sign: float, width: int) -> LinearMap
     columns = np.column_stack([first, second]).ravel()
     entries = (np.tile([1.0, sign], count), columns, 2 * np.arange(count + 1))
     return Matrix(sp.csr_array(entries, shape=(count, width)))
+
+
+def picking_rows(mask: Array) -> SparseArray:
+    """The rows of the identity that pick the marked entries of a flattened array."""
+    columns = np.flatnonzero(mask)
+    entries = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
+    return sp.csr_array(entries, shape=(len(columns), mask.size))
 
 
 def block_rows(vectors: Array) -> SparseArray:

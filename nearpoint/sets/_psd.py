@@ -9,9 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.data import Array, Shape, SparseArray, as_scalar
-from nearpoint.errors import ModelError
 from nearpoint.sets._base import Set
-from nearpoint.sets._common import dots, quotient
+from nearpoint.sets._common import dots, quotient, require_square, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit
 
 CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
@@ -29,12 +28,11 @@ class PSD(Set):
         self.cone, self._extent = self._floor == 0, abs(self._floor)
 
     def _accept(self, shape: Shape) -> None:
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ModelError(f"PSD holds square matrices, but the point has shape {shape}; make it (n, n)")
+        require_square(shape, "PSD")
 
     def _decompose(self, batch: Array) -> tuple[Array, Array, Array]:
         """The projection, the eigenvalues' heights above the floor in rising order, and the eigenvectors."""
-        image = _symmetric_part(batch)
+        image = symmetric_part(batch)
         values, vectors = np.linalg.eigh(image)
         heights, n = values - self._floor, batch.shape[1]
         if not (heights < 0).any():
@@ -59,16 +57,10 @@ class PSD(Set):
         shares = quotient(kept[:, :, None] + kept[:, None], sizes[:, :, None] + sizes[:, None])
 
         def product(direction: Array) -> Array:
-            turned = vectors.mT @ _symmetric_part(direction.reshape(batch.shape)) @ vectors
+            turned = vectors.mT @ symmetric_part(direction.reshape(batch.shape)) @ vectors
             return (vectors @ (shares * turned) @ vectors.mT).ravel()
 
         return image, Implicit(product)
-
-
-def _symmetric_part(matrices: Array) -> Array:
-    total = matrices + matrices.mT
-    total *= 0.5
-    return total
 
 
 def _rebuild(vectors: Array, weights: Array) -> Array:
@@ -76,7 +68,7 @@ def _rebuild(vectors: Array, weights: Array) -> Array:
     factors = vectors * np.sqrt(np.maximum(weights, 0))[:, None]
     if len(factors) == 1:  # NumPy sees the transpose, computes one triangle and mirrors it
         return (factors[0] @ factors[0].T)[None]
-    return _symmetric_part(factors @ factors.mT)
+    return symmetric_part(factors @ factors.mT)
 
 
 class _Split(Derivative):
@@ -102,7 +94,7 @@ class _Split(Derivative):
         return self._vectors @ turned
 
     def apply(self, direction: Array) -> Array:
-        symmetric = _symmetric_part(direction.reshape(self._vectors.shape))
+        symmetric = symmetric_part(direction.reshape(self._vectors.shape))
         half = self._side @ self._partner(symmetric).T
         image = half + half.T
         return (symmetric - image if self._complement else image).ravel()

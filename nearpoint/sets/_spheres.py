@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from nearpoint.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Local, Set, slice_rows
-from nearpoint.sets._common import flat, is_symmetric, quotient, require_broadcast, spread
+from nearpoint.sets._common import flat, is_symmetric, picking_rows, quotient, require_broadcast, spread
 from nearpoint.sets._norms import norms
 
 
@@ -61,8 +61,7 @@ class Shells(Set):
         pinned, thin = outer == 0, (inner == outer) & (outer > 0)
         equal = slice_rows(units[thin], thin)
         if pinned.any():
-            fixed = sp.eye_array(batch.size, format="csr")[np.repeat(pinned, units.shape[1])]
-            equal = sp.vstack([equal, fixed], format="csr")
+            equal = sp.vstack([equal, picking_rows(np.repeat(pinned, units.shape[1]))], format="csr")
         inward, outward = np.where(inner > 0, radii - inner, math.inf), outer - radii
         room = np.minimum(inward, outward)
         thick = (inner < outer) & np.isfinite(room)
