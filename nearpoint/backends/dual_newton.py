@@ -190,7 +190,8 @@ class DualNewton(Method):
                 columns = equations.columns(np.flatnonzero(free))
                 if small:
                     return _factorised((columns @ columns.T).toarray(), ridge, point.residual)
-                back, diagonal = columns.T, np.bincount(columns.indices, columns.data**2, equations.shape[0])
+                back = columns.T
+                diagonal = np.asarray(np.bincount(columns.indices, columns.data**2, columns.shape[0]), float)
 
                 def product(h: Array) -> Array:
                     return columns @ (back @ h)
