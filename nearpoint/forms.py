@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -80,7 +80,9 @@ class Quadratic:
         if self.linear is not None:
             total += np.abs(self.linear)
         if self.factor is not None:
-            total += self.factor.absolute.rmatvec(self.factor.absolute.matvec(size) + np.abs(self.observed))
+            total += self.factor.absolute.rmatvec(
+                self.factor.absolute.matvec(size) + np.abs(np.asarray(self.observed))
+            )
         if self.matrix is not None:
             total += self.matrix.absolute.matvec(size)
         return total
@@ -190,6 +192,58 @@ class Convex:
 
     program: Program
     projection: Callable[[bool], Approximation]
+
+    def cold_start(self) -> Candidate:
+        return self.program.cold_start()
+
+
+class Differentiable(Protocol):
+    """A function of the flat vector, with values in a flat array."""
+
+    def values(self, x: Array) -> Array: ...
+
+    def jacobian(self, x: Array) -> LinearMap: ...
+
+    def pullback(self, x: Array, cotangent: Array) -> Array:
+        """The transposed Jacobian's product with a vector."""
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Nonlinear equations or inequalities: the function's values lie in `rows`."""
+
+    function: Differentiable
+    rows: Interval
+    owner: int
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Nonconvex:
+    """SIP: find x in every set, convex or not. With an objective, make it stationary as well.
+
+    A candidate has one multiplier for each block, and then one for each curve.
+    """
+
+    blocks: Sequence[Block]
+    bounds: int | None
+    curves: Sequence[Curve]
+    objective: Differentiable | None  # the smooth part; the blocks may hold terms
+    start: Array  # the variables' values, or else the target; NaN where there is neither
+    length: float  # the size of an entry of a random start
+    spans: Sequence[slice]  # of the variables, each of which may have a unit of its own
+
+    @property
+    def size(self) -> int:
+        return len(self.start)
+
+    @property
+    def any_point(self) -> bool:
+        return self.objective is None
+
+    def cold_start(self) -> Candidate:
+        sizes = [*(block.piece.size for block in self.blocks), *(curve.rows.size for curve in self.curves)]
+        return Candidate(self.start, [np.zeros(size) for size in sizes])
 
 
 class Stage(NamedTuple):

@@ -17,7 +17,7 @@ from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.data import Array, as_array, as_count, as_scalar, labels_of
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
-from nearpoint.forms import Candidate
+from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.model import graph
 from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
 from nearpoint.model.functions import sum_squares
@@ -120,8 +120,12 @@ class Problem:
         return result
 
     def _start(self, compilation: Compilation, warm: bool) -> Candidate:
-        cold: Candidate = compilation.form.program.cold_start()
+        cold: Candidate = compilation.form.cold_start()
         old = self._resume
+        if old is not None and isinstance(
+            compilation.form, Nonconvex
+        ):  # it starts from the variables' values
+            old = old if np.array_equal(old.x, cold.x) else None
         if (
             warm
             and old is not None

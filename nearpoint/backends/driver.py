@@ -13,8 +13,10 @@ from nearpoint.backends.checker import Verdict
 from nearpoint.backends.judges import judge_for
 from nearpoint.backends.method import Method
 from nearpoint.backends.registry import method_named, options_of
+from nearpoint.backends.starts import Starts
+from nearpoint.data import as_count
 from nearpoint.errors import OptionError
-from nearpoint.forms import Candidate, Stage
+from nearpoint.forms import Candidate, Nonconvex, Stage
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
 HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
@@ -54,13 +56,37 @@ def run(
     form: Any, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
 ) -> Outcome:
     """Run the plan's methods in turn until the judge is satisfied or a limit is reached."""
+    shared = ("restarts", "seed") if isinstance(form, Nonconvex) else ()
     for option in options:
-        known = sorted({name for stage in plan for name in options_of(stage.method)})
+        known = sorted({*shared, *(name for stage in plan for name in options_of(stage.method))})
         if option not in known:
             methods = " and ".join(dict.fromkeys(stage.method for stage in plan))
             raise OptionError(f"unknown option {option!r} for {methods}; the options are {known or 'none'}")
     with np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
+        if isinstance(form, Nonconvex):
+            return _best_of(form, plan, start, settings, options)
         return _Run(form, settings).through(plan, start, options)
+
+
+def _best_of(
+    form: Nonconvex, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
+) -> Outcome:
+    """Run from the start and then from `restarts` random ones. `max_iter` applies to each."""
+    restarts = as_count(options.get("restarts", 0), "restarts")
+    starts = Starts(form, as_count(options.get("seed", 0), "seed"))
+    start, history, outcomes = start._replace(x=starts.completed(start.x)), list[Step](), list[Outcome]()
+    for _ in range(restarts + 1):
+        limit = None if settings.max_iter is None else settings.max_iter + len(history)
+        attempt = _Run(form, settings._replace(max_iter=limit))
+        attempt.history = history
+        outcomes.append(attempt.through(plan, start, options))
+        status = outcomes[-1].status
+        outcomes = [min(outcomes, key=lambda o: attempt.judge.standing(o.status, o.verdict))]
+        if status in ("stopped", "time_limit", *REFUTED) or (form.any_point and status == "feasible"):
+            unfinished = outcomes[0].status in ("stalled", "iteration_limit")
+            return outcomes[0]._replace(status=status) if unfinished else outcomes[0]
+        start = form.cold_start()._replace(x=starts.drawn())
+    return outcomes[0]
 
 
 class _Run:

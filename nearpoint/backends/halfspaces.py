@@ -64,6 +64,7 @@ def solve_osqp(
     tol: float,
     warm: tuple[Array, Array] | None = None,
     time_limit: float = math.inf,
+    iterations: int = ITERATIONS,
 ) -> tuple[Array, Array] | None:
     """Minimise ½xᵀPx + q·x with lower ≤ Ax ≤ upper. Returns (x, y) with Px + q + Aᵀy = 0, or None.
 
@@ -72,7 +73,7 @@ def solve_osqp(
     """
     if not time_limit > 0:
         return None
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": ITERATIONS, "time_limit": min(time_limit, 1e10)}
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations, "time_limit": min(time_limit, 1e10)}
     found = _run((P, q, A, lower, upper), warm, ("SOLVED",), **settings)
     if found is None:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearpoint.backends.checker import Verdict, check
 from nearpoint.data import Array
-from nearpoint.forms import Candidate, Convex
+from nearpoint.forms import Candidate, Convex, Nonconvex
 
 DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
 
@@ -32,8 +32,14 @@ class Judge:
         """Lower for the better of two points."""
         return (verdict.error,)
 
+    def standing(self, status: str, verdict: Verdict | None) -> tuple[float, ...]:
+        """Lower for the better of two solves from different starts."""
+        if verdict is None:
+            return (-1.0,)
+        return (0.0, verdict.value) if status == self.success else (1.0, *self.rank(verdict))
+
     def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
-        """Look for proof that there is no answer. Asked when progress is poor, and when a method has ended."""
+        """Look for proof that there is no answer. Asked when progress is poor, and when a method ends."""
         return None
 
     def consolation(self, verdict: Verdict) -> str | None:
@@ -76,5 +82,25 @@ class ConvexJudge(Judge):
         return None
 
 
+class LocalJudge(Judge):
+    """A nonconvex problem can be shown feasible or stationary, but never optimal or infeasible."""
+
+    def __init__(self, form: Nonconvex, tol: float) -> None:
+        self.form, self.tol, self.success = form, tol, "feasible" if form.any_point else "stationary"
+
+    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+        from nearpoint.backends.local_checker import check_local
+
+        return check_local(self.form, candidate, self.tol)
+
+    def rank(self, verdict: Verdict) -> tuple[float, ...]:
+        if verdict.feasibility <= self.tol and np.isfinite(verdict.value):
+            return (0.0, verdict.value)
+        return (1.0, np.nan_to_num(verdict.feasibility, nan=np.inf))
+
+    def consolation(self, verdict: Verdict) -> str | None:
+        return "feasible" if verdict.feasibility <= self.tol else None
+
+
 def judge_for(form: Any, tol: float) -> Judge:
-    return ConvexJudge(form, tol)
+    return ConvexJudge(form, tol) if isinstance(form, Convex) else LocalJudge(form, tol)

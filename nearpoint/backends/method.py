@@ -13,6 +13,7 @@ class Method(ABC):
     """A method starts in `__init__(form, start, tol, *, options…)`, and then steps until it is stopped."""
 
     name: ClassVar[str]
+    form_name: ClassVar[str] = "BA-MSF"  # what a model is compiled to when the method is asked for by name
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
     first_review: ClassVar[int] = 32  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one

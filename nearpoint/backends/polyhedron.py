@@ -34,7 +34,7 @@ class Answer(NamedTuple):
 
 
 class Flattened:
-    """The QP's variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost."""
+    """Its variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost."""
 
     def __init__(self, program: Program, units: Array, gain: float, unit_rows: bool = True) -> None:
         self.program, self.gain, objective, n = program, gain, program.objective, program.size

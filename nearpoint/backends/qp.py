@@ -95,7 +95,8 @@ class Qp(Method):
         found = solve_osqp(
             qp.P, qp.q, rows, lower, upper, 1e-6, time_limit=self.deadline - time.perf_counter()
         )
-        return None if found is None else Answer(found[0], *np.split(found[1], [qp.A.shape[0]]), True)
+        m = qp.A.shape[0]
+        return None if found is None else Answer(found[0], found[1][:m], found[1][m:], True)
 
     def candidate(self) -> Candidate:
         return self.point

@@ -17,6 +17,9 @@ METHODS = {
     "dual_newton": ("dual_newton", "DualNewton"),
     "qp": ("qp", "Qp"),
     "augmented": ("augmented", "Augmented"),
+    "newton_shqp": ("newton_shqp", "NewtonShqp"),
+    "alternating": ("alternating", "Alternating"),
+    "averaged": ("alternating", "Averaged"),
 }
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nearpoint.backends.registry import method_named
 from nearpoint.errors import ModelError
-from nearpoint.forms import Convex, Stage
+from nearpoint.forms import Convex, Nonconvex, Stage
 
 # Costs are counted in multiplications of a sparse product.
 CALL_COST = 20_000  # one block's step, however small
@@ -53,6 +54,7 @@ def _is_one_step(form: Any) -> bool:
 
 
 RULES = (
+    Rule("some set or equation is not convex", lambda form: isinstance(form, Nonconvex), ("newton_shqp",)),
     Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
     Rule(
         "it is one set under equations, so the dual is smooth",
@@ -98,5 +100,5 @@ def choose(form: Any, method: str) -> Choice:
         return Choice([Stage(method)], "it was asked for by name")
     rule = next(rule for rule in RULES if rule.applies(form))
     names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
-    plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in zip(names, names[1:])]
+    plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in itertools.pairwise(names)]
     return Choice([*plan, Stage(names[-1])], rule.reason)

@@ -37,4 +37,5 @@ def promised_rate(program: Program) -> str:
     if alpha == 1:
         return f"linear, {CONDITIONS}"
     # The dual has KL exponent 1/(1 + α).
-    return f"sublinear, dual error O(t^-{alpha / (1 - alpha):.3g}) from a p-norm set with p = {1 + alpha:g}, {CONDITIONS}"
+    cause = f"from a p-norm set with p = {1 + alpha:g}"
+    return f"sublinear, O(t^-{alpha / (1 - alpha):.3g}) in the dual value, {cause}, {CONDITIONS}"

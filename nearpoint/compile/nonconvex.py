@@ -1,0 +1,215 @@
+"""Compiling a model that is not convex: sets under maps, curves, and a smooth objective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import maps
+from nearpoint.compile import objective, recognise
+from nearpoint.compile.convex import Compilation
+from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped, join
+from nearpoint.compile.expand import Affine, Expander, blame
+from nearpoint.compile.layout import Layout
+from nearpoint.compile.merge import Merged
+from nearpoint.compile.recognise import Lowered, Share
+from nearpoint.compile.smooth import Smooth
+from nearpoint.compile.survey import Survey
+from nearpoint.data import TINY, Array
+from nearpoint.errors import ModelError
+from nearpoint.forms import Block, Candidate, Curve, Nonconvex
+from nearpoint.memo import Memo
+from nearpoint.model.atoms import Apply
+from nearpoint.model.constraints import Comparison, Constraint, Membership
+from nearpoint.prox import functions as f
+from nearpoint.prox.pieces import Interval, Member
+from nearpoint.prox.sublevel import Sublevel
+from nearpoint.sets._spheres import Shells
+
+MANY_SHELLS = 64  # so many sphere constraints of one dimension are projected as one batch
+
+
+class _Shell(NamedTuple):
+    """inner ≤ ‖run k of the operand‖ ≤ outer, from a constraint whose slope in that norm is `slope`."""
+
+    operand: Affine
+    inner: Array
+    outer: Array
+    slope: Array
+
+
+def _shell(affine: Affine, equal: bool, atoms: Atoms) -> _Shell | None:
+    """Recognise norm(e) == r and norm(e) >= r, and the same with sum_squares."""
+    if len(affine.atoms) != 1 or affine.linear is not None:
+        return None
+    ((atom, outer),) = affine.atoms.items()
+    gather = maps.as_gather(outer)
+    if not isinstance(atom, Apply) or gather is None or not atom._args[0]._affine or not gather.weights.all():
+        return None
+    function = atom._function([arg._data() for arg in atom._args[1:]])
+    squared = isinstance(function, f.SumSquares)
+    is_norm = isinstance(function, f.Norm) and (function.p == 2 or atom._run == 1)
+    level = -affine.offset / gather.weights
+    if not (squared or is_norm) or not np.isfinite(level).all():
+        return None
+    if (level < 0).any() if equal else (gather.weights > 0).any():
+        return None
+    radii = np.maximum(level, 0.0) ** (0.5 if squared else 1.0)
+    operand = atoms.expand(atom._args[0])
+    if not np.isfinite(operand.offset).all():
+        blame(atom._args[0], str(atom))
+    if not gather.diagonal:
+        index = (atom._run * gather.positions[:, None] + np.arange(atom._run)).ravel()
+        operand = operand.under(maps.Gather(index, len(operand.offset)))
+    slope = gather.weights * (2 * radii if squared else 1.0)
+    return _Shell(operand, radii, radii if equal else np.full_like(radii, math.inf), slope)
+
+
+def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Affine, Interval]:
+    """A constraint as sets under maps if it can be, and otherwise as a curve."""
+    if isinstance(constraint, Membership):
+        try:
+            return recognise.membership(constraint, atoms.expand(constraint._arranged), atoms.width)
+        except NotConvex:
+            raise ModelError(
+                f"the constraint {constraint.name} puts a nonlinear expression in a set; "
+                "set a new variable equal to the expression, and put that in the set"
+            ) from None
+    assert isinstance(constraint, Comparison)
+    affine, equal = atoms.expand(constraint._expression), constraint._relation == "=="
+    if all(arg._affine for atom in affine.atoms for arg in atom._args):
+        try:
+            lowered = recognise.lower(constraint, atoms)
+            pieces = [part.piece for part in lowered.parts if isinstance(part, Block)]
+            if all(piece.has_prox and not _is_smooth_level(piece) for piece in pieces):
+                return lowered
+        except NotConvex:
+            pass
+    if not (np.isfinite(affine.offset) | ((affine.offset < 0) & (not equal))).all():
+        blame(constraint._expression, constraint.name)
+    rows = Interval(-affine.offset if equal else np.full_like(affine.offset, -math.inf), -affine.offset)
+    return _shell(affine, equal, atoms) or (affine._replace(offset=np.zeros_like(affine.offset)), rows)
+
+
+def _is_smooth_level(piece: object) -> bool:
+    """Each of such a level set's inequalities has a gradient, which says more than one projection does."""
+    return isinstance(piece, Sublevel) and all(term.function.smooth for term in piece.terms)
+
+
+def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
+    operand = join([shell.operand for shell in shells], width)
+    inner, outer, slope = (np.concatenate(arrays) for arrays in list(zip(*shells))[1:])
+    run, linear = len(operand.offset) // len(inner), operand.map(width)
+
+    def dual(shares: Sequence[Share]) -> Array:
+        u = (linear.matvec(shares[0].x) + operand.offset).reshape(-1, run)
+        outward = np.einsum("ij,ij->i", u, shares[0].y.reshape(-1, run)) / (np.linalg.norm(u, axis=1) + TINY)
+        return outward / np.where(slope == 0, math.inf, slope)
+
+    return Lowered([Block(linear, Member(Shells(inner, outer), len(inner), (run,), operand.offset))], dual)
+
+
+def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Block], Array]:
+    """The smooth part, the nonsmooth convex terms, and the target where the objective has one."""
+    goal, target = survey.objective, np.full(atoms.width, math.nan)
+    if goal is None or not goal._expression.has_variables:
+        return None, [], target
+    affine = atoms.expand(goal._expression).under(maps.diagonal(1, goal._sign))
+    if not np.isfinite(affine.offset).all():
+        blame(goal._expression, "the objective")
+    uses: list[Use] = []
+    smooth = {}
+    alone = len(affine.atoms) == 1 and affine.linear is None
+    for atom, outer in affine.atoms.items():
+        kinked = isinstance(atom, Apply) and not atom._kind.smooth and atom._args[0]._affine
+        # A lone 2-norm is a distance, which is smooth wherever it is not at its least.
+        if kinked and not (alone and atom.size == 1 and getattr(atoms.function(atom)[0], "dual", 0) == 2):
+            try:
+                uses += atoms.uses(Affine(None, {atom: outer}, affine.offset))
+                continue
+            except NotConvex:
+                pass
+        smooth[atom] = outer
+    terms = []
+    for group in grouped(uses):
+        term, operand = as_term(group, atoms.width)
+        term._shift_by(operand.offset)
+        terms.append(Block(operand.map(atoms.width), term, name="objective"))
+    if all(arg._affine for atom in affine.atoms for arg in atom._args):
+        try:
+            split = objective.split(goal, atoms)
+            if split is not None:
+                target = np.where(split.quadratic.weights > 0, split.quadratic.center, target)
+        except NotConvex:
+            pass
+    return Smooth(affine._replace(atoms=smooth), atoms.expand), terms, target
+
+
+def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> Compilation:
+    """`wanted` is the form of a named method, and `cause` is why the model is not convex."""
+    layout = Layout(survey.variables)
+    atoms, width = Atoms(Expander(layout), {}, Memo()), layout.width
+    smooth, terms, target = _objective(survey, atoms)
+    lowered: dict[int, Lowered] = {}
+    shells: dict[int, dict[int, _Shell]] = {}
+    curves: list[Curve] = []
+    for k, constraint in enumerate(survey.constraints):
+        found = (
+            _lower(constraint, atoms) if constraint._expression.size else Lowered([], lambda s: np.zeros(0))
+        )
+        if isinstance(found, Lowered):
+            lowered[k] = found
+        elif isinstance(found, _Shell):
+            shells.setdefault(len(found.operand.offset) // len(found.inner), {})[k] = found
+        else:
+            curves.append(Curve(Smooth(found[0], atoms.expand), found[1], k, constraint.name))
+    places = {k: (k, slice(None)) for k in lowered}  # whose dual value holds each constraint's, and where
+    for group in shells.values():
+        for members in [list(group)] if len(group) >= MANY_SHELLS else [[k] for k in group]:
+            lowered[members[0]] = _batch([group[k] for k in members], width)
+            edges = np.cumsum([0, *(len(group[k].inner) for k in members)]).tolist()
+            places.update({k: (members[0], slice(a, b)) for k, a, b in zip(members, edges, edges[1:])})
+    parts = [(k, part) for k in sorted(lowered) for part in lowered[k].parts]
+    merged = Merged(parts, width, atoms.memo, survey.name)
+    blocks = [*merged.blocks, *terms]
+    form = Nonconvex(
+        blocks,
+        merged.bounds,
+        curves,
+        smooth,
+        layout.start(target),
+        _length(blocks),
+        list(layout.spans.values()),
+    )
+
+    def duals(candidate: Candidate) -> Callable[[int], Array]:
+        def dual(k: int) -> Array:
+            if k not in places:
+                return candidate.y[len(blocks) + [curve.owner for curve in curves].index(k)]
+            holder, span = places[k]
+            shares = [share for (owner, _), share in zip(parts, merged.shares(candidate)) if owner == holder]
+            return np.ravel(lowered[holder].dual(shares))[span]
+
+        return dual
+
+    notes = [f"not convex: {cause}"] * bool(cause)
+    notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
+    notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(curves)
+    return Compilation(form, layout, duals, lambda: notes)
+
+
+def _length(blocks: Sequence[Block]) -> float:
+    """The size of an entry of x that the sets' own data suggest."""
+    lengths = []
+    for block in blocks:
+        piece = block.piece
+        if isinstance(piece, Interval):
+            sides = np.abs([piece.lower, piece.upper]) / np.maximum(block.map.row_norms, TINY)
+            sides = sides[(sides > 0) & (sides < 1e11)]
+            lengths += [float(np.median(sides))] if sides.size else []
+        elif piece.extent:
+            lengths.append(piece.extent / (float(np.linalg.norm(block.map.row_norms)) or 1.0))
+    return float(np.median(lengths)) if lengths else 1.0
