@@ -31,7 +31,8 @@ class Feasibility(Method):
         for region in self.regions if form.curves else ():
             if not math.isfinite(norm(region.seen_from(self.x, False).gap)):
                 raise ModelError(
-                    f"the constraint {region.name} is undefined at the start; set the variables' values inside its domain"
+                    f"the constraint {region.name} is undefined at the start; "
+                    "set the variables' values inside its domain"
                 )
 
     def _moved_to(self, x: Any, distance: float) -> float:

@@ -34,7 +34,7 @@ class Descent:
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         assert form.objective is not None
         self.objective, self.x, self.tol, self.y = form.objective, start.x, tol, list(start.y)
-        self.regions = [Region(source, start.x) for source in (*form.blocks, *form.curves)]
+        self.regions = [Region(b, start.x) for b in form.blocks] + [Region(c, start.x) for c in form.curves]
         slope = self.objective.pullback(self.x, ONE)
         if not math.isfinite(norm(slope) + self.objective.values(self.x)[0]):
             raise ModelError(

@@ -9,17 +9,18 @@ and section 7 for the safeguards. It is a local method: from a poor start it may
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from nearpoint.backends.alternating import Feasibility
+from nearpoint.backends.alternating import Alternating, Feasibility
 from nearpoint.backends.descent import Descent
 from nearpoint.backends.method import one_of
 from nearpoint.backends.regions import Linear, Region, Sight, View
 from nearpoint.backends.shortest_step import elastic_step, exact_step, has_inequalities
-from nearpoint.data import Array, as_count, as_scalar
+from nearpoint.data import Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.maps import Matrix
@@ -27,7 +28,8 @@ from nearpoint.maps import Matrix
 UPHILL_STEPS = 3  # taken on trust before the method goes back to its best point
 UPHILL_LIMIT = 1e3  # no step may multiply the merit by more
 BACKTRACKS = (1.0, 0.5, 0.2, 0.05, 0.0)  # shares of the QP step; the rest is the averaged projection
-IDLE_STEPS = 25  # without a gain of a hundredth, after which the method has stalled
+MOST_SWEEPS = 3000  # in one round of alternating projections between Newton attempts
+IDLE_STEPS = 12  # without a gain of a hundredth, after which the method has stalled
 FIRST_DAMPING = 1e-3
 
 
@@ -69,11 +71,14 @@ class NewtonShqp(Feasibility):
         self.old: deque[list[Linear]] = deque(maxlen=usual if memory is None else as_count(memory, "memory"))
         self.descent = None if form.objective is None else Descent(form, start, tol)
         self.descending = self.descent is not None
+        self.baseline, self.sweeps = Alternating(form, start, tol), 2
+        self.closest: View | None = None
         if not self.descending:
             self._begin()
 
     def _begin(self) -> None:
         self.view = self.best = View(self.regions, self.x)
+        self.old.clear()
         self.trust, self.damping, self.idle, self.mark = UPHILL_STEPS, 0.0, 0, math.inf
 
     def step(self) -> float:
@@ -107,8 +112,29 @@ class NewtonShqp(Feasibility):
             self.idle >= (patience if self.best.residual > 1e-14 else 2) or trial.merit == math.inf
         )
         if self.exhausted:
-            self.x = self.best.x
+            self.closest = min(self.closest or self.best, self.best, key=lambda view: view.merit)
+            self.x = self.closest.x
+            if self.globalise and self.best.residual > self.tol and self._sweep_on():
+                self.x, self.exhausted = self.baseline.x, False
+                self._begin()
         return trial.residual
+
+    def _sweep_on(self) -> bool:
+        """Advance plain alternating projections from the start, for Newton steps to try again from there.
+
+        Long steps may land in a basin that short ones pass by, so this keeps the baseline's successes.
+        """
+        self.sweeps *= 4
+        if self.sweeps > MOST_SWEEPS or self.baseline.exhausted:
+            return False
+        for _ in range(self.sweeps):
+            before = self.baseline.x
+            distance = self.baseline.step() * norm(self.baseline.x)
+            if not norm(self.baseline.x - before) > 1e-5 * distance or time.perf_counter() > self.deadline:
+                self.baseline.exhausted = True
+            if self.baseline.exhausted:
+                break
+        return math.isfinite(distance)
 
     def _retreat(self) -> View:
         """Go back to the best point, forget the old halfspaces, and shorten the step until it gains."""
@@ -123,7 +149,7 @@ class NewtonShqp(Feasibility):
         return best
 
     def _solve(self, parts: list[Linear]) -> Array:
-        """The QP step. While the QP is empty the oldest halfspaces go; then the rest are met in least squares."""
+        """The QP step. While the QP is empty the oldest halfspaces go; what is left is met most nearly."""
         if not parts:
             return np.zeros_like(self.x)
         old = list(self.old)

@@ -134,7 +134,8 @@ class _Projected(Sight):
 
 def regions_of(form: Nonconvex, x: Array) -> list[Region]:
     """The constraints, in the order in which they were stated."""
-    regions = [Region(source, x) for source in (*(b for b in form.blocks if b.piece.is_set), *form.curves)]
+    regions = [Region(block, x) for block in form.blocks if block.piece.is_set]
+    regions += [Region(curve, x) for curve in form.curves]
     return sorted(regions, key=lambda region: min((k for k in region.owners if k >= 0), default=0))
 
 

@@ -86,6 +86,17 @@ class Ellipsoid(Set):
         image = np.where(multipliers[:, None] > 0, self._from_axes(image + self._origin), rows)
         return image.reshape(batch.shape), multipliers
 
+    def _quadratic(self, point: Array) -> tuple[float, Array]:
+        """½xᵀBx + cᵀx − alpha at a flat point, and its gradient."""
+        x = self._to_axes(point) - self._origin
+        half = self._values * x / 2
+        return float(x @ (half + self._linear)) - self._level, self._from_axes(2 * half + self._linear)
+
+    def _pulled_in(self, point: Array, excess: float) -> Array:
+        """Where the segment from a bounded ellipsoid's centre to a point with this excess leaves it."""
+        center = self._from_axes(self._origin - self._linear / self._values)
+        return center + (point - center) / math.sqrt(1 + max(excess, 0.0) / self._depth)
+
     def _project(self, batch: Array) -> Array:
         return self._settle(self._secular(batch)[0])
 
