@@ -204,8 +204,8 @@ class Differentiable(Protocol):
 
     def jacobian(self, x: Array) -> LinearMap: ...
 
-    def pullback(self, x: Array, cotangent: Array) -> Array:
-        """The transposed Jacobian's product with a vector."""
+    def pullback(self, x: Array, cotangent: Array, columns: Array | slice = ...) -> Array:
+        """The transposed Jacobian's product with a vector, in the given columns only."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,8 +219,21 @@ class Curve:
 
 
 @dataclass(frozen=True, eq=False)
+class Part:
+    """One block of the block form: some entries of x, with their own sets and terms."""
+
+    name: str
+    columns: Array | slice
+    members: Sequence[int]  # which of the form's blocks are its own
+    blocks: Sequence[Block]  # those blocks, on its entries alone
+    bounds: int | None
+    projector: Callable[[Array, float], Convex]  # its subproblem, for a target and a weight σ
+    plan: Sequence[Stage]  # for that subproblem; empty if its one set is not convex
+
+
+@dataclass(frozen=True, eq=False)
 class Nonconvex:
-    """SIP: find x in every set, convex or not. With an objective, make it stationary as well.
+    """SIP, or with `parts` the block form: find x in every set, and make any objective stationary there.
 
     A candidate has one multiplier for each block, and then one for each curve.
     """
@@ -232,6 +245,7 @@ class Nonconvex:
     start: Array  # the variables' values, or else the target; NaN where there is neither
     length: float  # the size of an entry of a random start
     spans: Sequence[slice]  # of the variables, each of which may have a unit of its own
+    parts: Sequence[Part] | str = "it was compiled to the SIP form"  # the block form, or why there is none
 
     @property
     def size(self) -> int:

@@ -113,7 +113,7 @@ class Problem:
             worst = max(result.residuals.values())
             warnings.warn(
                 f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
-                f"at relative error {worst:.1e}; solve again to resume, or try another method",
+                f"at relative error {worst:.1e}; {outcome.note or 'solve again to resume, or try another method'}",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -150,7 +150,7 @@ class Problem:
                 print(f"{step.iteration:>8} {step.method} {step.residual:.1e}")
             if callback is None:
                 return False
-            answer = callback(Progress(*step, lambda: self._values(compilation, candidate().x)))
+            answer = callback(Progress(*step[:4], lambda: self._values(compilation, candidate().x)))
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         return observe

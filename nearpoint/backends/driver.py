@@ -32,6 +32,7 @@ class Step(NamedTuple):
     method: str
     residual: float
     elapsed: float
+    inner: int = 0  # iterations of a subsolver, for the methods that have one
 
 
 class Settings(NamedTuple):
@@ -50,6 +51,7 @@ class Outcome(NamedTuple):
     verdict: Verdict | None  # of the point to report; None with a certificate
     resume: Candidate | None  # where a later solve should start
     conflict: tuple[int, ...] = ()
+    note: str = ""
 
 
 def run(
@@ -117,11 +119,12 @@ class _Run:
                 break
         assert self.best is not None
         if status in ("stalled", OUTPACED):
-            status = "iteration_limit" if status == OUTPACED else self.judge.consolation(self.best) or status
+            status = "iteration_limit" if status == OUTPACED else "stalled"
+            if status == "stalled" and not method.note:
+                status = self.judge.consolation(self.best) or status
         resume = start if last is None or status in (self.judge.success, "stalled") else last
-        return Outcome(
-            status, method.name, self.history, self.best, resume if np.isfinite(resume.x).all() else None
-        )
+        kept = resume if np.isfinite(resume.x).all() else None
+        return Outcome(status, method.name, self.history, self.best, kept, note=method.note)
 
     def _out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
@@ -167,9 +170,14 @@ class _Run:
         for count in range(1, limit + 1):
             residual = method.step()
             now = time.perf_counter()
-            self.history.append(Step(len(self.history) + 1, method.name, residual, now - settings.started))
+            self.history.append(
+                Step(len(self.history) + 1, method.name, residual, now - settings.started, method.inner)
+            )
             if settings.observer is not None and settings.observer(self.history[-1], method.candidate):
                 return "stopped"
+            if method.conflict is not None:
+                self.conflict = method.conflict
+                return "infeasible"
             if method.exhausted or math.isnan(residual):
                 return "stalled"
             if residual <= threshold or method.always_check:

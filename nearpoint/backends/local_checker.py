@@ -99,7 +99,7 @@ def _stationarity(
             # A jump in the gradient is a kink, not curvature: a tenth of the step must show a tenth of it.
             less = norm((objective.pullback(x + (probe - x) / 10, ONE) - slope)[span]) / PROBE
             scale += min(bend, 10 * less) if less <= bend / 2 else 0.0
-            scale += 1e-6 * norm(pull)  # a variable that the objective leaves out has no gradient of its own
+            scale = scale or 1e-6 * norm(pull)  # a variable that the objective leaves out has no gradient
         worst = float(np.max([worst, error / (scale + TINY)]))
     return worst
 

@@ -129,6 +129,8 @@ class _Projected(Sight):
     def _rows(self, rows: LinearMap, equal: bool) -> Linear:
         side = -rows.matvec(self.gap)
         lower = side if equal else np.full_like(side, -np.inf)
+        if not equal and self.local is not None and self.local.room is not None:
+            side = side + self.region.factor * self.local.room
         return Linear(maps.compose(rows, self.region.map), lower, side, support=not equal)
 
 

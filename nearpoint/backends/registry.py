@@ -18,6 +18,9 @@ METHODS = {
     "qp": ("qp", "Qp"),
     "augmented": ("augmented", "Augmented"),
     "newton_shqp": ("newton_shqp", "NewtonShqp"),
+    "palm_i": ("palm", "PalmI"),
+    "palm_e": ("palm", "PalmE"),
+    "palm_f": ("palm", "PalmF"),
     "alternating": ("alternating", "Alternating"),
     "averaged": ("alternating", "Averaged"),
 }

@@ -46,6 +46,10 @@ def _has_oracle(form: Any) -> bool:
     return isinstance(form, Convex) and not all(block.piece.has_prox for block in form.program.blocks)
 
 
+def _has_blocks(form: Any) -> bool:
+    return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
+
+
 def _is_one_step(form: Any) -> bool:
     if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
         return False
@@ -54,7 +58,12 @@ def _is_one_step(form: Any) -> bool:
 
 
 RULES = (
-    Rule("some set or equation is not convex", lambda form: isinstance(form, Nonconvex), ("newton_shqp",)),
+    Rule("the objective is smooth, and each block has its own sets", _has_blocks, ("palm_i",)),
+    Rule(
+        "it is not convex, and its constraints must be met together",
+        lambda form: isinstance(form, Nonconvex),
+        ("newton_shqp",),
+    ),
     Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
     Rule(
         "it is one set under equations, so the dual is smooth",

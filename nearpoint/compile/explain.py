@@ -11,7 +11,7 @@ from nearpoint.maps import Gather
 
 def form_name(compilation: Compilation) -> str:
     if isinstance(compilation.form, Nonconvex):
-        return "SIP"
+        return "SIP" if isinstance(compilation.form.parts, str) else "block"
     blocks = compilation.form.projection(True).blocks
     return "BAP" if all(b.piece.is_set and isinstance(b.map, Gather) for b in blocks) else "BA-MSF"
 
@@ -21,6 +21,8 @@ def explain(compilation: Compilation, choice: Choice) -> str:
     projection = form if isinstance(form, Nonconvex) else form.projection(True)
     lines = [f"Form: {form_name(compilation)}", "Blocks:"]
     lines += [f"  {b.name}: {b.piece.label}; map: {b.map.kind} {b.map.shape}" for b in projection.blocks]
+    if isinstance(form, Nonconvex) and not isinstance(form.parts, str):
+        lines += [f"  block {part.name}" for part in form.parts]
     lines += [
         "Rewrites:",
         *(f"  {note}" for note in (*compilation.rewrites(), *getattr(projection, "rewrites", ()))),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -103,7 +103,15 @@ def _family(inner: LinearMap) -> object:
 class Merged:
     """The blocks of a list of parts, in order of first appearance."""
 
-    def __init__(self, parts: Sequence[Owned], width: int, memo: Memo, name: Callable[[int], str]) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Owned],
+        width: int,
+        memo: Memo,
+        name: Callable[[int], str],
+        homes: Mapping[int, int] | None = None,
+    ) -> None:
+        """Rows of constraints with different `homes` are not merged."""
         self._bounds: _Bounds | None = None
         self._places: list[tuple[int, int, int]] = []  # each part's block and rows; -1 for no block
         families: dict[object, int] = {}
@@ -129,9 +137,9 @@ class Merged:
             elif self._take_bound(part, owned[0], width):
                 self._places.append(place("bounds", owned, 1))
             else:
-                self._places.append(place(_family(part.map), owned, size))
+                self._places.append(place((_family(part.map), homes and homes.get(owned[0])), owned, size))
         for owned in self._bounds.clashes() if self._bounds else ():
-            place("sparse", owned, 1)
+            place(("sparse", homes and id(owned)), owned, 1)
 
         self.bounds = families.get("bounds")
         self.blocks: list[Block] = []

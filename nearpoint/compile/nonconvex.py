@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,11 +11,13 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile import objective, recognise
+from nearpoint.compile.blocks import labels, partition, support
 from nearpoint.compile.convex import Compilation
-from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped, join
+from nearpoint.compile.convexity import Atoms, NotConvex, Use, join
 from nearpoint.compile.expand import Affine, Expander, blame
+from nearpoint.compile.kernels import cheaper
 from nearpoint.compile.layout import Layout
-from nearpoint.compile.merge import Merged
+from nearpoint.compile.merge import Merged, Owned
 from nearpoint.compile.recognise import Lowered, Share
 from nearpoint.compile.smooth import Smooth
 from nearpoint.compile.survey import Survey
@@ -112,8 +115,8 @@ def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
     return Lowered([Block(linear, Member(Shells(inner, outer), len(inner), (run,), operand.offset))], dual)
 
 
-def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Block], Array]:
-    """The smooth part, the nonsmooth convex terms, and the target where the objective has one."""
+def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], Array]:
+    """The smooth part, the nonsmooth convex atoms, and the target where the objective has one."""
     goal, target = survey.objective, np.full(atoms.width, math.nan)
     if goal is None or not goal._expression.has_variables:
         return None, [], target
@@ -132,12 +135,7 @@ def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Block]
                 continue
             except NotConvex:
                 pass
-        smooth[atom] = outer
-    terms = []
-    for group in grouped(uses):
-        term, operand = as_term(group, atoms.width)
-        term._shift_by(operand.offset)
-        terms.append(Block(operand.map(atoms.width), term, name="objective"))
+        smooth[cheaper(atom)] = outer
     if all(arg._affine for atom in affine.atoms for arg in atom._args):
         try:
             split = objective.split(goal, atoms)
@@ -145,14 +143,14 @@ def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Block]
                 target = np.where(split.quadratic.weights > 0, split.quadratic.center, target)
         except NotConvex:
             pass
-    return Smooth(affine._replace(atoms=smooth), atoms.expand), terms, target
+    return Smooth(affine._replace(atoms=smooth), atoms.expand), uses, target
 
 
 def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> Compilation:
     """`wanted` is the form of a named method, and `cause` is why the model is not convex."""
     layout = Layout(survey.variables)
     atoms, width = Atoms(Expander(layout), {}, Memo()), layout.width
-    smooth, terms, target = _objective(survey, atoms)
+    smooth, uses, target = _objective(survey, atoms)
     lowered: dict[int, Lowered] = {}
     shells: dict[int, dict[int, _Shell]] = {}
     curves: list[Curve] = []
@@ -173,8 +171,16 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
             edges = np.cumsum([0, *(len(group[k].inner) for k in members)]).tolist()
             places.update({k: (members[0], slice(a, b)) for k, a, b in zip(members, edges, edges[1:])})
     parts = [(k, part) for k in sorted(lowered) for part in lowered[k].parts]
-    merged = Merged(parts, width, atoms.memo, survey.name)
-    blocks = [*merged.blocks, *terms]
+    # A distance to sets that are not convex stays in the SIP form; any other objective looks for blocks.
+    is_distance = not np.isnan(target).any()
+    label, homes = None, None
+    if smooth is not None and width and (wanted == "block" or (wanted is None and not is_distance)):
+        label, homes = _homes(layout, parts, uses)
+    merged = Merged(parts, width, atoms.memo, survey.name, homes)
+    by_home: dict[int, list[Use]] = {}
+    for k, use in enumerate(uses):
+        by_home.setdefault(homes.get(-1 - k, 0) if homes else 0, []).append(use)
+    blocks = [*merged.blocks, *(b for own in by_home.values() for b in objective.terms_of(own, width))]
     form = Nonconvex(
         blocks,
         merged.bounds,
@@ -184,6 +190,9 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
         _length(blocks),
         list(layout.spans.values()),
     )
+
+    if label is not None:
+        form = dataclasses.replace(form, parts=partition(form, layout, label))
 
     def duals(candidate: Candidate) -> Callable[[int], Array]:
         def dual(k: int) -> Array:
@@ -199,6 +208,19 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
     notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(curves)
     return Compilation(form, layout, duals, lambda: notes)
+
+
+def _homes(layout: Layout, parts: Sequence[Owned], uses: Sequence[Use]) -> tuple[Array, dict[int, int]]:
+    """Each entry's block; and that of each constraint by position, and of use k at −1 − k."""
+    used: dict[int, list[Array]] = {
+        -1 - k: [support(use.operand.map(layout.width))] for k, use in enumerate(uses)
+    }
+    for owner, part in parts:
+        if isinstance(part, Block) or maps.as_gather(part.map) is None:  # simple bounds tie nothing
+            used.setdefault(owner, []).append(support(part.map))
+    ties = {owner: np.concatenate(columns) for owner, columns in used.items()}
+    label = labels(layout, list(ties.values()))
+    return label, {owner: int(label[tie[0]]) for owner, tie in ties.items() if len(tie)}
 
 
 def _length(blocks: Sequence[Block]) -> float:

@@ -61,18 +61,23 @@ def split(objective: Objective, atoms: Atoms) -> Split | None:
             matrix, slope, level = _pulled_back(use, use.function.matrix, atoms, len(matrices))
             matrices.append(matrix)
             linear, constant = slope if linear is None else linear + slope, constant + level
-    terms = []
-    for group in grouped(others):
-        term, operand = as_term(group, width)
-        term._shift_by(operand.offset)
-        terms.append(Block(operand.map(width), term, name="objective"))
     matrix_sum = atoms.memo.get("matrix", matrices, lambda: maps.add(matrices)) if matrices else None
-    return Split(_quadratic(squares, matrix_sum, linear, constant, atoms), terms, squared)
+    return Split(_quadratic(squares, matrix_sum, linear, constant, atoms), terms_of(others, width), squared)
 
 
 def _is_one_distance(uses: Sequence[Use]) -> bool:
     function = uses[0].function
     return len(uses) == len(uses[0].weights) == 1 and isinstance(function, f.Norm) and function.p == 2
+
+
+def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
+    """One block for each function among the uses."""
+    terms = []
+    for group in grouped(uses):
+        term, operand = as_term(group, width)
+        term._shift_by(operand.offset)
+        terms.append(Block(operand.map(width), term, name="objective"))
+    return terms
 
 
 def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:

@@ -16,7 +16,7 @@ from nearpoint.model.leaves import Variable
 
 
 class Smooth:
-    """An affine combination of atoms. The nodes' values at the last point are kept for its derivatives."""
+    """An affine combination of atoms. A node is evaluated again only when one of its variables has moved."""
 
     def __init__(self, affine: Affine, expand: Expander) -> None:
         self.affine, self.expand, self.layout = affine, expand, expand.layout
@@ -29,16 +29,27 @@ class Smooth:
         for node, value in self.known.items():
             if not isinstance(value, LinearMap) and not np.isfinite(value).all():
                 blame(node, next(str(user) for user in self.inner if any(arg is node for arg in user._args)))
-        self.point: Array | None = None
+        # Bit k is set in the mask of each node that depends on variable k.
+        self.masks: dict[Expression, int] = {variable: 1 << k for k, variable in enumerate(self.variables)}
+        for node in self.inner:
+            self.masks[node] = 0
+            for arg in node._args:
+                self.masks[node] |= self.masks.get(arg, 0)
+        self.seen: dict[Variable, Array] = {}
+        self.stale = 0
 
     def _at(self, x: Array) -> dict[Expression, Any]:
-        if self.point is None or not np.array_equal(x, self.point):
-            self.point, known = None, self.known
-            for variable in self.variables:
-                known[variable] = self.layout.value(variable, x)
+        for variable in self.variables:
+            entries = x[self.layout.spans[variable]]
+            if variable not in self.seen or not np.array_equal(entries, self.seen[variable]):
+                value = self.known[variable] = self.layout.value(variable, x)
+                self.seen[variable] = entries.copy() if variable._symmetric else value.ravel()
+                self.stale |= self.masks[variable]
+        if self.stale:
             for node in self.inner:
-                known[node] = graph.forward(node, known)
-            self.point = x.copy()
+                if self.masks[node] & self.stale:
+                    self.known[node] = graph.forward(node, self.known)
+            self.stale = 0
         return self.known
 
     def values(self, x: Array) -> Array:
@@ -52,19 +63,27 @@ class Smooth:
         parts = [maps.compose(outer, self.expand.jacobian(atom, known)) for atom, outer in atoms.items()]
         return maps.add(parts if linear is None and parts else [self.affine.map(len(x)), *parts])
 
-    def pullback(self, x: Array, cotangent: Array) -> Array:
+    def pullback(self, x: Array, cotangent: Array, columns: Array | slice = slice(None)) -> Array:
         known, (linear, atoms, _) = self._at(x), self.affine
-        flowing = {atom: outer.rmatvec(cotangent) for atom, outer in atoms.items()}
+        first, last = (
+            (columns.indices(len(x))[:2]) if isinstance(columns, slice) else (columns[0], columns[-1] + 1)
+        )
+        spans = self.layout.spans
+        wanted = [v for v in self.variables if spans[v].start < last and first < spans[v].stop]
+        mask = sum(self.masks[variable] for variable in wanted)
+        flowing = {atom: outer.rmatvec(cotangent) for atom, outer in atoms.items() if self.masks[atom] & mask}
         for node in reversed(self.inner):
             seed = flowing.pop(node, None)
             if seed is not None:
                 operands = [known[arg] for arg in node._args]
                 for k, arg in enumerate(node._args):
-                    if arg.has_variables:
+                    if self.masks.get(arg, 0) & mask:
                         part = node._pullback(k, operands, seed)
                         flowing[arg] = flowing[arg] + part if arg in flowing else part
         total = np.zeros(len(x)) if linear is None else np.array(linear.rmatvec(cotangent))
-        for variable in self.variables:
-            if variable in flowing:
+        for variable in wanted:
+            if variable._symmetric:
                 total += self.layout.map(variable).rmatvec(flowing[variable])
-        return total
+            else:
+                total[spans[variable]] += flowing[variable]
+        return total[columns]

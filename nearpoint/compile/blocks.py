@@ -1,0 +1,144 @@
+"""Finding the blocks of the block form: the groups of entries that no constraint ties together."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.compile.choose import choose
+from nearpoint.compile.layout import Layout
+from nearpoint.compile.projection import as_projection
+from nearpoint.data import Array
+from nearpoint.forms import Block, Convex, Nonconvex, Part, Program, Quadratic
+from nearpoint.maps import Gather, LinearMap, Matrix, Product, Row, Sum
+from nearpoint.memo import Memo
+from nearpoint.prox.pieces import Interval
+
+MOST_SLICES = 32  # each block costs a gradient, so a variable in more slices than this stays whole
+
+
+def support(inner: LinearMap) -> Array:
+    """The columns that a map may use."""
+    if isinstance(inner, Row):
+        return np.array(list(inner.coefficients), dtype=np.intp)
+    if isinstance(inner, Gather):
+        return inner.positions
+    if isinstance(inner, Product) and isinstance(last := inner.factors[-1], Gather):
+        return last.positions
+    if isinstance(inner, Sum):
+        return np.concatenate([support(term) for term in inner.terms])
+    return np.flatnonzero(inner.absolute.rmatvec(np.ones(inner.shape[0])))
+
+
+def labels(layout: Layout, ties: Sequence[Array]) -> Array:
+    """A block number for each entry of x. Each tie lists entries that must share a block."""
+    from scipy.sparse.csgraph import connected_components
+
+    def components(groups: Sequence[Array]) -> Array:
+        rows = np.concatenate([[0], *groups]).astype(np.intp)
+        heads = np.concatenate([[0], *(np.full(len(g), g[0]) for g in groups if len(g))]).astype(np.intp)
+        graph = sp.coo_array((np.ones(len(rows)), (rows, heads)), shape=(layout.width, layout.width))
+        return connected_components(graph, directed=False)[1]
+
+    tied = np.zeros(layout.width, dtype=bool)
+    for tie in ties:
+        tied[tie] = True
+    spans = [np.arange(span.start, span.stop) for span in layout.spans.values()]
+    ties = [*ties, *(entries[~tied[entries]] for entries in spans)]
+    found = components(ties)
+    crowded = [entries for entries in spans if len(np.unique(found[entries])) > MOST_SLICES]
+    return components([*ties, *crowded]) if crowded else found
+
+
+def _restricted(inner: LinearMap, columns: Array, place: Array) -> LinearMap:
+    """The map on the given columns alone. `place` is each column's position among them."""
+    width = len(columns)
+    if width == inner.shape[1]:
+        return inner
+    if isinstance(inner, Gather):
+        index = place[inner.positions]
+        return Gather(
+            slice(0, width) if np.array_equal(index, np.arange(width)) else index, width, inner.weight
+        )
+    if isinstance(inner, Matrix):
+        return Matrix(inner.matrix[:, columns])
+    if isinstance(inner, Product):
+        factors = [*inner.factors[:-1], _restricted(inner.factors[-1], columns, place)]
+        return maps.compose(functools.reduce(Product, factors[:-1]), factors[-1])
+    if isinstance(inner, Sum):
+        return maps.add([_restricted(term, columns, place) for term in inner.terms])
+    return maps.compose(inner, Gather(columns, inner.shape[1]).T)
+
+
+def _name(layout: Layout, columns: Array) -> str:
+    names = []
+    for variable, span in layout.spans.items():
+        own = columns[(span.start <= columns) & (columns < span.stop)] - span.start
+        if len(own) == span.stop - span.start:
+            names += [variable.name] * bool(len(own))
+        elif len(own):
+            is_run = variable.ndim == 1 and own[-1] - own[0] + 1 == len(own)
+            names.append(
+                f"{variable.name}[{own[0]}:{own[-1] + 1}]"
+                if is_run
+                else f"{len(own)} entries of {variable.name}"
+            )
+    return ", ".join(names)
+
+
+def _projector(
+    blocks: Sequence[Block], bounds: int | None, memo: Memo, target: Array, sigma: float
+) -> Convex:
+    """Minimise σ/2 ‖x − target‖² plus the terms, over the sets."""
+    distance = Quadratic(np.broadcast_to(sigma, target.shape), target, units=sigma**-0.5)
+    program = Program(distance, blocks, bounds, memo=memo)
+    return Convex(program, functools.cache(functools.partial(as_projection, program)))
+
+
+def _is_rearrangement(inner: LinearMap) -> bool:
+    """Whether the map only reorders the entries and scales them all alike."""
+    return isinstance(inner, Gather) and inner.shape[0] == inner.shape[1] and bool(np.ptp(inner.gram) == 0)
+
+
+def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str:
+    """The form's parts, or why it has no block form."""
+    if form.curves:
+        return f"the constraint {form.curves[0].name} is nonlinear, and no set with a projection"
+    homes = [
+        None if k == form.bounds else label[used[0]] if len(used := support(b.map)) else label[0]
+        for k, b in enumerate(form.blocks)
+    ]
+    parts = []
+    for number in range(label.max(initial=-1) + 1):
+        columns, place = np.flatnonzero(label == number), np.cumsum(label == number) - 1
+        members, blocks, bounds = [], list[Block](), None
+        for k, block in enumerate(form.blocks):
+            if isinstance(box := block.piece, Interval) and k == form.bounds:
+                own = Interval(box.lower[columns], box.upper[columns], box.label)
+                if np.isfinite(own.lower).any() or np.isfinite(own.upper).any():
+                    members, bounds = [*members, k], len(blocks)
+                    blocks.append(
+                        Block(
+                            maps.diagonal(len(columns)), own, np.asarray(block.owners)[:, columns], block.name
+                        )
+                    )
+            elif homes[k] == number:
+                members.append(k)
+                blocks.append(dataclasses.replace(block, map=_restricted(block.map, columns, place)))
+        name = _name(layout, columns)
+        projector = functools.partial(_projector, blocks, bounds, Memo())
+        if all(block.piece.convex for block in blocks):
+            plan = choose(projector(np.zeros(len(columns)), 1.0), "auto").plan
+        elif len(blocks) == 1 and _is_rearrangement(blocks[0].map):
+            plan = []
+        else:
+            return f"the block {name} has a nonconvex set under a map or beside other constraints"
+        is_run = columns[-1] - columns[0] + 1 == len(columns)
+        index = slice(int(columns[0]), int(columns[-1]) + 1) if is_run else columns
+        parts.append(Part(name, index, members, blocks, bounds, projector, plan))
+    return parts

@@ -1,0 +1,116 @@
+"""Cheaper stand-ins for the two objective atoms that block methods meet most.
+
+Each remembers the products that a change of one block leaves alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nearpoint.data import Array
+from nearpoint.maps import Matrix
+from nearpoint.model import graph
+from nearpoint.model.atoms import Apply, QuadForm, as_matrix
+from nearpoint.model.expression import Expression
+from nearpoint.model.linear import Add, MatMul
+from nearpoint.prox.functions import SumSquares
+
+REFRESH = 200  # updates after which a product is formed anew, so that rounding errors cannot build up
+
+
+class _Misfit(Expression):
+    """‖L R − M‖², through the small matrices R Rᵀ and M Rᵀ, or Lᵀ L and Lᵀ M."""
+
+    _linear = False
+
+    def __init__(self, left: Expression, right: Expression, data: Array) -> None:
+        super().__init__((), left, right)
+        self.data = data
+        self.total = float((data.multiply(data) if hasattr(data, "multiply") else data * data).sum())
+        self.kept: list[tuple[Array, Array, Array] | None] = [None, None]
+
+    def _fresh(self, k: int, other: Array) -> bool:
+        kept = self.kept[k]
+        return kept is not None and (kept[0] is other or np.array_equal(kept[0], other))
+
+    def _products(self, k: int, other: Array) -> tuple[Array, Array]:
+        """What the gradient in operand k needs from the other operand."""
+        kept = self.kept[k]
+        if kept is None or not self._fresh(k, other):
+            gram, cross = (
+                (other.T @ other, other.T @ self.data) if k else (other @ other.T, self.data @ other.T)
+            )
+            kept = self.kept[k] = (other, gram, np.ascontiguousarray(cross))
+        return kept[1], kept[2]
+
+    def _forward(self, *values: Any) -> Any:
+        k = 0 if self._fresh(0, values[1]) or not self._fresh(1, values[0]) else 1
+        own, (gram, cross) = values[k], self._products(k, values[1 - k])
+        return np.float64(
+            self.total - 2 * np.vdot(own, cross) + np.vdot(own @ own.T if k else own.T @ own, gram)
+        )
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        gram, cross = self._products(k, values[1 - k])
+        slope = gram @ values[1] if k else values[0] @ gram
+        slope -= cross
+        slope *= 2 * cotangent[0]
+        return slope.ravel()
+
+
+class _DenseForm(Expression):
+    """xᵀ P x, with P x updated by the run of entries that has changed."""
+
+    _linear = False
+
+    def __init__(self, arg: Expression, matrix: Array) -> None:
+        super().__init__((), arg)
+        self.matrix = (matrix + matrix.T) / 2
+        self.point, self.product, self.updates = np.zeros(arg.size), np.zeros(arg.size), 0
+
+    def _times(self, x: Array) -> Array:
+        change = x - self.point
+        moved = np.flatnonzero(change)
+        if len(moved):
+            run, self.updates = slice(moved[0], moved[-1] + 1), self.updates + 1
+            # After a long jump the update would cancel the digits that matter.
+            gentle = np.abs(self.point).max() <= 10 * np.abs(x).max() < np.inf
+            if 2 * (run.stop - run.start) <= len(x) and self.updates < REFRESH and gentle:
+                self.product = self.product + change[run] @ self.matrix[run]
+            else:
+                self.product, self.updates = self.matrix @ x, 0
+            self.point = x
+        return self.product
+
+    def _forward(self, *values: Any) -> Any:
+        x = np.ravel(values[0])
+        return np.float64(x @ self._times(x))
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        return 2 * cotangent[0] * self._times(np.ravel(values[0]))
+
+
+def cheaper(atom: Expression) -> Expression:
+    """The atom, or a stand-in with the same value and gradient."""
+    if isinstance(atom, QuadForm):
+        matrix = as_matrix(graph.evaluate(atom._args[1]))
+        if matrix.kind == "dense" and np.isfinite(matrix.dense()).all():
+            return _DenseForm(atom._args[0], matrix.dense())
+    if isinstance(atom, Apply) and atom._kind is SumSquares and atom.size == 1:
+        difference = atom._args[0]
+        for product, data in (
+            (difference._args, difference._args[::-1]) if isinstance(difference, Add) else ()
+        ):
+            fits = not data.has_variables and data.shape == product.shape and isinstance(product, MatMul)
+            if fits and all(arg.ndim == 2 and arg.has_variables for arg in product._args):
+                value = graph.evaluate(data)
+                value = value.matrix if isinstance(value, Matrix) else graph.dense(value)
+                if np.isfinite(value.sum()):
+                    assert isinstance(difference, Add)
+                    return _Misfit(
+                        product._args[0], product._args[1], value if difference._sign < 0 else -value
+                    )
+    return atom
