@@ -111,9 +111,10 @@ class Problem:
             print(result)
         if result.status in UNFINISHED:
             worst = max(result.residuals.values())
+            advice = outcome.note or "solve again to resume, or try another method"
             warnings.warn(
                 f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
-                f"at relative error {worst:.1e}; {outcome.note or 'solve again to resume, or try another method'}",
+                f"at relative error {worst:.1e}; {advice}",
                 ConvergenceWarning,
                 stacklevel=2,
             )

@@ -89,7 +89,7 @@ class PalmI(Method):
         return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
 
     def accuracy(self) -> float:
-        """The bound on the residual (3.2). It also keeps ahead of the outer error, or the solve could not end."""
+        """The bound on the residual (3.2). It keeps ahead of the outer error, so that a solve can end."""
         epsilon = as_scalar(self.schedule(self.count), "the value of epsilon", least=0)
         return min(epsilon**2, 0.1 * self.residual)
 
@@ -161,7 +161,8 @@ class PalmI(Method):
 
     def _ran_away(self, block: _Block) -> tuple[float, float]:
         self.exhausted = True
-        self.note = f"the objective runs to -inf along the block {block.part.name}, so it seems unbounded; bound that block"
+        name = block.part.name
+        self.note = f"the objective runs to -inf along the block {name}, so it seems unbounded; bound it"
         return math.inf, 0.0
 
     def _search(
@@ -228,6 +229,6 @@ class PalmE(PalmI):
 
 
 class PalmF(PalmE):
-    """Every iterate is feasible. Only ellipsoids have an inexact feasible projection; other sets are exact."""
+    """Every iterate is feasible. Only an ellipsoid's projection is inexact; the others are exact."""
 
     name, feasible = "palm_f", True

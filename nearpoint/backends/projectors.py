@@ -106,7 +106,7 @@ class Direct(Projector):
 
 
 class Secular(Projector):
-    """A bounded ellipsoid, by Newton steps on its multiplier. They approach from outside, and can stop early."""
+    """A bounded ellipsoid, by Newton steps on its multiplier, which approach from outside."""
 
     def __init__(self, part: Part, y: list[Array], region: sets.Ellipsoid) -> None:
         super().__init__(part, y)

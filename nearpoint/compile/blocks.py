@@ -116,7 +116,7 @@ def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str
     parts = []
     for number in range(label.max(initial=-1) + 1):
         columns, place = np.flatnonzero(label == number), np.cumsum(label == number) - 1
-        members, blocks, bounds = [], list[Block](), None
+        members, blocks, bounds = list[int](), list[Block](), None
         for k, block in enumerate(form.blocks):
             if isinstance(box := block.piece, Interval) and k == form.bounds:
                 own = Interval(box.lower[columns], box.upper[columns], box.label)
