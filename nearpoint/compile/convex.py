@@ -21,6 +21,7 @@ from nearpoint.forms import OBJECTIVE, Candidate, Convex, Program
 from nearpoint.memo import Memo
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
+from nearpoint.model.linear import Convolve, MatMul, Multiply
 
 T = TypeVar("T")
 
@@ -39,7 +40,9 @@ class ConvexCompiler:
 
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
-        self._liftable = liftable(survey.nodes)
+        products = (n for n in survey.nodes if not n._linear and isinstance(n, Multiply | MatMul | Convolve))
+        self._product = next(products, None)
+        self._liftable = liftable(survey.nodes) if self._product is None else {}
         roots = [[] if survey.objective is None else [survey.objective._expression]]
         roots += [constraint._roots() for constraint in survey.constraints]
         self._depends = {
@@ -90,6 +93,10 @@ class ConvexCompiler:
             self._merged = None
 
     def compile(self) -> Compilation:
+        if self._product is not None:
+            raise NotConvex(
+                f"in {self.survey.user_of(self._product)}, {self._product} is a product of variables"
+            )
         try:
             self._refresh()
         except KeyError:  # a parameter has brought back an atom whose lifted variable was dropped

@@ -31,15 +31,12 @@ class _Misfit(Expression):
         self.data = data
         self.total = float((data.multiply(data) if hasattr(data, "multiply") else data * data).sum())
         self.kept: list[tuple[Array, Array, Array] | None] = [None, None]
-
-    def _fresh(self, k: int, other: Array) -> bool:
-        kept = self.kept[k]
-        return kept is not None and (kept[0] is other or np.array_equal(kept[0], other))
+        self.left: Array | None = None
 
     def _products(self, k: int, other: Array) -> tuple[Array, Array]:
         """What the gradient in operand k needs from the other operand."""
         kept = self.kept[k]
-        if kept is None or not self._fresh(k, other):
+        if kept is None or not (kept[0] is other or np.array_equal(kept[0], other)):
             gram, cross = (
                 (other.T @ other, other.T @ self.data) if k else (other @ other.T, self.data @ other.T)
             )
@@ -47,7 +44,8 @@ class _Misfit(Expression):
         return kept[1], kept[2]
 
     def _forward(self, *values: Any) -> Any:
-        k = 0 if self._fresh(0, values[1]) or not self._fresh(1, values[0]) else 1
+        # The operand that has just moved is the one whose gradient is wanted next.
+        k, self.left = int(values[0] is self.left), values[0]
         own, (gram, cross) = values[k], self._products(k, values[1 - k])
         return np.float64(
             self.total - 2 * np.vdot(own, cross) + np.vdot(own @ own.T if k else own.T @ own, gram)
