@@ -1,6 +1,7 @@
 """A modeling language for projection problems, with checked answers."""
 
 from nearpoint import sets
+from nearpoint.compile.describe import CompiledBlock
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression
@@ -41,13 +42,15 @@ from nearpoint.model.operations import (
     vec,
     vstack,
 )
-from nearpoint.problem import Compiled, Problem, project
+from nearpoint.paths import plot_path
+from nearpoint.problem import Compiled, Problem, load, project
 from nearpoint.result import Result
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Compiled",
+    "CompiledBlock",
     "Constraint",
     "ConvergenceWarning",
     "Expression",
@@ -71,6 +74,7 @@ __all__ = [
     "hstack",
     "huber",
     "kron",
+    "load",
     "log",
     "matmul",
     "max",
@@ -78,6 +82,7 @@ __all__ = [
     "min",
     "multiply",
     "norm",
+    "plot_path",
     "pos",
     "power",
     "project",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -11,12 +12,16 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends import driver
-from nearpoint.compile import explain
+from nearpoint.compile import describe
 from nearpoint.compile.choose import choose
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
+from nearpoint.compile.describe import CompiledBlock
 from nearpoint.data import Array, as_array, as_count, as_scalar, labels_of
+from nearpoint.display import html, latex, text
+from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
+from nearpoint.extras import require
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.model import graph
 from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
@@ -72,6 +77,20 @@ class Problem:
         # Operands come before their users, so that pickle never has to recurse far.
         return {"_nodes": self._compiler.survey.nodes, **vars(self), "_built": None}
 
+    def __repr__(self) -> str:
+        count, status = len(self._constraints), f", {self.status}" if self.status else ""
+        return f"<Problem {self._objective or 'with no objective'}, {count} constraint{'s' * (count != 1)}{status}>"
+
+    def _repr_html_(self) -> str:
+        shown, rest = text.few(self._constraints, "constraints")
+        lines = [str(c) if c._name is None else f"{c._name}: {c}" for c in shown]
+        fields = [
+            ("Objective", [str(self._objective or "none: any feasible point")]),
+            ("Subject to", [*lines, *filter(None, [rest])]),
+            ("Status", [self.status] if self.status else []),
+        ]
+        return html.card("Problem", fields)
+
     def compile(self, method: str = "auto") -> Compiled:
         """Find the problem's form and choose a method, without solving."""
         return Compiled(self, method)
@@ -102,10 +121,15 @@ class Problem:
         )
         compilation = self._compiler.compile(method)
         plan = choose(compilation.form, method).plan
-        observer = self._observer(compilation, callback, verbose)
+        reporter = Reporter(float(tol)) if verbose else None
+        observer = self._observer(compilation, callback, reporter)
         settings = driver.Settings(float(tol), limit, started + seconds, started, observer)
         start = self._start(compilation, warm_start)
-        outcome = driver.run(compilation.form, plan, start, settings, method_options)
+        try:
+            outcome = driver.run(compilation.form, plan, start, settings, method_options)
+        finally:
+            if reporter is not None:
+                reporter.close()
         result = self._record(compilation, outcome, started)
         if verbose:
             print(result)
@@ -141,14 +165,14 @@ class Problem:
         }
 
     def _observer(
-        self, compilation: Compilation, callback: Callable[[Progress], Any] | None, verbose: bool
+        self, compilation: Compilation, callback: Callable[[Progress], Any] | None, reporter: Reporter | None
     ) -> Callable[[driver.Step, Callable[[], Candidate]], bool] | None:
-        if callback is None and not verbose:
+        if callback is None and reporter is None:
             return None
 
         def observe(step: driver.Step, candidate: Callable[[], Candidate]) -> bool:
-            if verbose and not step.iteration & (step.iteration - 1):
-                print(f"{step.iteration:>8} {step.method} {step.residual:.1e}")
+            if reporter is not None:
+                reporter(step)
             if callback is None:
                 return False
             answer = callback(Progress(*step[:4], lambda: self._values(compilation, candidate().x)))
@@ -195,23 +219,80 @@ class Compiled:
         return self._problem._compiler.compile(self._asked)
 
     @property
+    def problem(self) -> Problem:
+        """The model, with its variables, parameters and constraints."""
+        return self._problem
+
+    @property
     def form(self) -> str:
         """One of "BAP", "BA-MSF", "SIP" and "block"."""
-        return explain.form_name(self._compilation())
+        return describe.form_name(self._compilation().form)
 
     @property
     def method(self) -> str:
         """The method that a solve starts with."""
         return choose(self._compilation().form, self._asked).plan[0].method
 
+    @property
+    def blocks(self) -> tuple[CompiledBlock, ...]:
+        """The sets and terms with their maps, after the rewrites."""
+        return describe.blocks_of(self._compilation().form)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that `explain` shows, uncut, as strict JSON."""
+        compilation = self._compilation()
+        return describe.describe(
+            self._problem._compiler.survey, compilation, choose(compilation.form, self._asked)
+        )
+
     def explain(self) -> str:
         """The form, blocks, rewrites and method, on one screen."""
-        compilation = self._compilation()
-        return explain.explain(compilation, choose(compilation.form, self._asked))
+        return text.explain(self.to_dict())
+
+    def to_latex(self, standalone: bool = False) -> str:
+        """The form as a LaTeX display that needs no package; with `standalone`, as a whole document."""
+        return latex.to_latex(self.to_dict(), standalone)
+
+    def to_cvxpy(self) -> Any:
+        """A convex problem as a `cvxpy.Problem`, with variables and parameters under the same names."""
+        if isinstance(self._problem._compiler.compile("auto").form, Nonconvex):
+            raise ModelError(f"only a convex problem can go to CVXPY, and this one has the {self.form} form")
+        require("cvxpy", "cvxpy")
+        from nearpoint.compile.to_cvxpy import to_cvxpy
+
+        return to_cvxpy(self._problem.objective, self._problem.constraints)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem, its method and any warm start to a file that `nearpoint.load` opens."""
+        from nearpoint import storage
+
+        problem = self._problem
+        storage.save(
+            path, storage.Saved(problem.objective, problem.constraints, self._asked, problem._resume)
+        )
 
     def solve(self, method: str | None = None, **options: Any) -> Result:
         """Solve as `Problem.solve` does, by the compiled method unless another is named."""
         return self._problem.solve(method or self._asked, **options)
+
+    def __repr__(self) -> str:
+        return f"<Compiled {self.form} problem, {len(self.blocks)} blocks, method {self.method}>"
+
+    def _repr_html_(self) -> str:
+        return html.compiled(self.to_dict())
+
+
+def load(path: str | os.PathLike[str]) -> Compiled:
+    """Open a file that `Compiled.save` wrote. It runs no code; a faulty file raises `ValueError`."""
+    from nearpoint import storage
+
+    saved = storage.load(path)
+    try:
+        problem = Problem(saved.objective, saved.constraints)
+        problem._resume = saved.resume
+        return problem.compile(saved.method)
+    except ModelError as error:
+        raise ValueError(f"{os.fspath(path)} holds a faulty problem: {error}") from error
 
 
 def project(point: Any, *sets: Set, **options: Any) -> Array:

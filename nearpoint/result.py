@@ -8,6 +8,7 @@ from typing import Any
 
 from nearpoint.backends.driver import Step
 from nearpoint.data import Array
+from nearpoint.display import html, text
 from nearpoint.model.leaves import Variable
 
 
@@ -36,8 +37,8 @@ def _look_up(values: Mapping[Variable, Array | None], key: Variable | str) -> Ar
 class Result:
     """The outcome of a solve. `result[variable]` or `result["name"]` is a variable's value, read-only.
 
-    `residuals` holds the checker's relative errors, `history` one `(iteration, method, residual, elapsed)`
-    record for each iteration, and `conflict` the names of the constraints that clash.
+    `residuals` holds the checker's relative errors, `history` one record for each iteration
+    (`iteration`, `method`, `residual`, `elapsed`, `inner`), and `conflict` the names of the constraints that clash.
     """
 
     status: str
@@ -52,6 +53,23 @@ class Result:
 
     def __getitem__(self, key: Variable | str) -> Array | None:
         return _look_up(self._values, key)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the residual of each iteration, with a dashed line at each change of method. Returns the axes."""
+        from nearpoint.display.residuals import plot_history
+
+        return plot_history(self.history, f"{self.status} after {self.iterations} iterations", ax)
+
+    def _repr_html_(self) -> str:
+        residuals = ", ".join(f"{name} {size:.1e}" for name, size in self.residuals.items())
+        conflict, rest = text.few(self.conflict, "constraints")
+        fields = [
+            ("Value", [] if self.value is None else [f"{self.value:.10g}"]),
+            ("Conflict", [*conflict, *filter(None, [rest])]),
+            ("Method", [f"{self.method}, {self.iterations} iterations, {self.solve_time:.3g} s"]),
+            ("Residuals", [residuals] if residuals else []),
+        ]
+        return html.card(f"Result: {self.status}", fields)
 
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value {self.value:.8g}"

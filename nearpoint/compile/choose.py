@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from nearpoint.backends.registry import method_named
+from nearpoint.backends.registry import METHODS, method_named
 from nearpoint.errors import ModelError
 from nearpoint.forms import Convex, Nonconvex, Stage
 
@@ -18,6 +18,7 @@ FACTOR_SPEED = 4  # a factorisation's multiplications are this much quicker than
 SETUP_COST = 20  # of a factorisation and its solves, for each entry of the maps
 LONGEST_TRIAL = 4000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
 NEWTON_TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
+BY_NAME = "it was asked for by name"
 
 
 class Rule(NamedTuple):
@@ -100,13 +101,44 @@ def _patience(form: Convex, method: str, following: str) -> float:
     return min(2 * FACTORISATIONS * (factorisation / sweep + 10), LONGEST_TRIAL)
 
 
+# Why a method that could take a form is not the first choice for it.
+DRAWBACKS = {
+    "dykstra": "sweeps need more iterations here than Newton steps cost",
+    **dict.fromkeys(("simultaneous", "accelerated"), "they need more passes than dykstra does"),
+    "shqp": "its QP steps pay only for a few sets that meet at a small angle",
+    "dual_newton": "one projection is enough",
+    "qp": "a factorisation costs more than the first choice is likely to",
+    "augmented": "it solves a linear system at every step",
+    "newton_shqp": "the blocks can be treated one at a time",
+    **dict.fromkeys(("alternating", "averaged"), "they find only a feasible point, at a linear rate at best"),
+    **dict.fromkeys(("palm_i", "palm_e", "palm_f"), "they project more accurately than each iteration needs"),
+}
+
+
+def passed_over(form: Any, choice: Choice) -> dict[str, str]:
+    """Why each other method is not the first choice."""
+    reasons = {}
+    for name in METHODS:
+        if name != choice.plan[0].method:
+            method = method_named(name)
+            if isinstance(form, Convex) != (method.form_name == "BA-MSF"):
+                reasons[name] = (
+                    "for nonconvex problems" if isinstance(form, Convex) else "for convex problems"
+                )
+            else:
+                reasons[name] = method.refusal(form) or (
+                    "not asked for" if choice.reason == BY_NAME else DRAWBACKS[name]
+                )
+    return reasons
+
+
 def choose(form: Any, method: str) -> Choice:
     """The methods to run in turn, and why. A named method runs alone, or is refused with the reason."""
     if method != "auto":
         refusal = method_named(method).refusal(form)
         if refusal:
             raise ModelError(f"{method} cannot solve this problem: {refusal}; use method='auto'")
-        return Choice([Stage(method)], "it was asked for by name")
+        return Choice([Stage(method)], BY_NAME)
     rule = next(rule for rule in RULES if rule.applies(form))
     names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
     plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in itertools.pairwise(names)]

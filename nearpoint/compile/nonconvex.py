@@ -112,7 +112,14 @@ def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
         outward = np.einsum("ij,ij->i", u, shares[0].y.reshape(-1, run)) / (np.linalg.norm(u, axis=1) + TINY)
         return outward / np.where(slope == 0, math.inf, slope)
 
-    return Lowered([Block(linear, Member(Shells(inner, outer), len(inner), (run,), operand.offset))], dual)
+    piece = Member(Shells(inner, outer), len(inner), (run,), operand.offset)
+    name = "Sphere" if (inner == outer).all() else "Annulus"
+    piece.label = (
+        f"{len(inner)} × {name}"
+        if len(inner) > 1
+        else f"{name}({'radius' if name == 'Sphere' else 'inner'}={inner[0]:g})"
+    )
+    return Lowered([Block(linear, piece)], dual)
 
 
 def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], Array]:

@@ -67,9 +67,9 @@ def test_a_named_method_is_never_replaced():
     [
         ("standing still", "linear, if the polyhedra have a common point"),
         ("thin lens", "linear, if the sets' relative interiors meet and strict complementarity"),
-        ("p-norm ball", "sublinear, dual error O(t^-1) from a p-norm set with p = 1.5"),
+        ("p-norm ball", "sublinear, O(t^-1) in the dual value, from a p-norm set with p = 1.5"),
         ("level set", "none is known"),
     ],
 )
 def test_explain_gives_the_rate_and_its_conditions(name, promise):
-    assert f"Rate of sweeps: {promise}" in " ".join(POOL[name].build()[0].compile().explain().split())
+    assert f"Sweep rate {promise}" in " ".join(POOL[name].build()[0].compile().explain().split())

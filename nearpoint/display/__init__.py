@@ -1,0 +1,1 @@
+"""Showing problems and solves: text, HTML, LaTeX, live progress and plots."""
