@@ -1,0 +1,217 @@
+"""Expression nodes as records. The operation names belong to the file format and never change."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
+from nearpoint.model.expression import Expression
+from nearpoint.model.functions import huber, quad_form
+from nearpoint.model.leaves import Constant, Parameter, Variable, wrap
+from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
+from nearpoint.prox import functions as f
+from nearpoint.storage.values import Reader, Writer, earlier, field, named, shape_of
+
+PLAIN: dict[str, Any] = {
+    "multiply": Multiply,
+    "matmul": MatMul,
+    "convolve": Convolve,
+    "concatenate": Concatenate,
+}
+ENTRYWISE: dict[str, type[f.Function]] = {
+    "square": f.Square,
+    "abs": f.Abs,
+    "pos": f.Pos,
+    "huber": f.Huber,
+    "exp": f.Exp,
+    "negated_log": f.NegatedLog,
+    "power": f.Power,
+    "negated_root": f.NegatedRoot,
+    "sin": f.Sin,
+    "cos": f.Cos,
+}
+REDUCTIONS: dict[str, type[f.Function]] = {
+    "sum_squares": f.SumSquares,
+    "norm": f.Norm,
+    "max": f.Max,
+    "nuclear_norm": f.Nuclear,
+    "spectral_norm": f.Spectral,
+}
+_NAMES = {kind: name for name, kind in (PLAIN | ENTRYWISE | REDUCTIONS).items()}
+
+# For a function with a fixed number as its second operand: whether that number suits runs of this length.
+_SUITS: dict[str, Callable[[float, int], bool]] = {
+    "power": lambda p, run: math.isfinite(p) and not 0 <= p <= 1,
+    "negated_root": lambda p, run: 0 < p < 1,
+    "norm": lambda p, run: p >= 1,
+    "nuclear_norm": lambda rows, run: not run or (rows >= 1 and rows.is_integer() and not run % rows),
+}
+_SUITS["spectral_norm"] = _SUITS["nuclear_norm"]
+
+
+def encode(node: Expression, numbers: dict[Expression, int], out: Writer) -> dict[str, Any]:
+    """A node's record. `numbers` gives the position of each of its operands."""
+    operation, details = _describe(node, out)
+    return {"op": operation, "shape": list(node.shape), "args": [numbers[a] for a in node._args], **details}
+
+
+def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
+    match node:
+        case Variable():
+            start = node._value if node._value is not None and np.isfinite(node._value).all() else None
+            traits = {"nonneg": node._nonneg, "symmetric": node._symmetric, "psd": node._psd}
+            return "variable", {"name": node.name, **traits, "value": out.value(start, node.name)}
+        case Parameter():
+            value = out.value(node._value, f"the parameter {node.name}")
+            return "parameter", {"name": node.name, "nonneg": node._nonneg, "value": value}
+        case Constant():
+            return "constant", {"value": out.value(node._value, f"the constant of shape {node.shape}")}
+        case Add():
+            return "add" if node._sign > 0 else "subtract", {}
+        case Take():
+            index = node._index
+            stored = out.array(index, "integers") if isinstance(index, np.ndarray) else index
+            return "take", {"index": stored, "label": node._label}
+        case Mapped() if node._operation in _DECODERS:
+            return node._operation, {"axis": int(node._axis), "label": node._label}
+        case QuadForm():
+            return "quad_form", {"assume_psd": node._assume_psd}
+        case Formula():
+            from nearpoint.storage import formulas
+
+            return "formula", formulas.encode(node)
+        case Callback():
+            raise ValueError(
+                f"{node} is an nr.function of Python callables, and a file holds no code; "
+                "write it with nr.formula or the built-in functions"
+            )
+    kind = node._kind if isinstance(node, Apply) else type(node)
+    if kind not in _NAMES:
+        raise ValueError(f"{node} is a {kind.__name__}, which the file format does not have")
+    return _NAMES[kind], {}
+
+
+def decode(record: Any, nodes: list[Expression], source: Reader) -> Expression:
+    """The node of a record, whose operands are among `nodes`."""
+    count, build = named(_DECODERS, field(record, "op"), "operation")
+    args = [earlier(nodes, k, "node") for k in field(record, "args", list)]
+    if count is not None and len(args) != count:
+        raise ValueError(f"{record['op']} takes {count} operands, not {len(args)}")
+    shape = shape_of(record)
+    # Only a sparse leaf may have a shape too large to allocate, and only a product may then use it.
+    if not (record["op"] in ("constant", "parameter") and _is_sparse(field(record, "value"))):
+        source.reserve(shape)
+    node = build(record, args, source)
+    if node.shape != shape:
+        raise ValueError(f"{record['op']} declares the shape {shape}, but has the shape {node.shape}")
+    if not node._takes_maps:
+        for arg in args:
+            source.fit(arg.shape)
+    return node
+
+
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, dict) and "indptr" in value
+
+
+def _variable(record: Any, args: list[Expression], source: Reader) -> Expression:
+    shape, value = shape_of(record), source.value(field(record, "value"))
+    source.spend("entries in all variables", math.prod(shape), source.limit)
+    if sp.issparse(value):
+        raise ValueError("the value of a variable must be dense")
+    name = field(record, "name", str)
+    nonneg, symmetric, psd = (field(record, key, bool) for key in ("nonneg", "symmetric", "psd"))
+    return Variable(shape, name=name, value=value, nonneg=nonneg, symmetric=symmetric, PSD=psd)
+
+
+def _parameter(record: Any, args: list[Expression], source: Reader) -> Expression:
+    name, nonneg = field(record, "name", str), field(record, "nonneg", bool)
+    return Parameter(shape_of(record), name=name, value=source.value(field(record, "value")), nonneg=nonneg)
+
+
+def _constant(record: Any, args: list[Expression], source: Reader) -> Expression:
+    return wrap(source.value(field(record, "value")), "the constant")
+
+
+def _plain(record: Any, args: list[Expression], source: Reader) -> Expression:
+    if not args:
+        raise ValueError(f"{record['op']} has no operands")
+    node: Expression = PLAIN[record["op"]](*args)
+    return node
+
+
+def _add(record: Any, args: list[Expression], source: Reader) -> Expression:
+    return Add(args[0], args[1], 1.0 if record["op"] == "add" else -1.0)
+
+
+def _take(record: Any, args: list[Expression], source: Reader) -> Expression:
+    shape, index, width = shape_of(record), field(record, "index"), args[0].size
+    size = math.prod(shape)
+    if isinstance(index, dict):
+        index = source.positions(index, size, width, '"index"')
+    elif not (size == width if index is None else type(index) is int and size == 1 and 0 <= index < width):
+        raise ValueError(f"the index {index!r:.40} does not take the shape {shape} from {width} entries")
+    return Take(args[0], shape, index, field(record, "label", str))
+
+
+def _along(record: Any, args: list[Expression], source: Reader) -> Expression:
+    operation, axis, given = record["op"], field(record, "axis", int), args[0].shape
+    if not 0 <= axis < len(given) or (operation == "diag" and len(given) != 1):
+        raise ValueError(f"{operation} cannot act along axis {axis} of the shape {given}")
+    n = given[axis]
+    middle = {"sum": (1,), "cumsum": (n,), "diff": (max(n - 1, 0),), "diag": (n, n)}[operation]
+    shape = (*given[:axis], *middle, *given[axis + 1 :])
+    if operation == "sum" and math.prod(shape) == math.prod(shape_of(record)):
+        shape = shape_of(record)  # axes of length 1 may be kept or dropped
+    return Mapped(args[0], shape, operation, axis, field(record, "label", str))
+
+
+def _function(record: Any, args: list[Expression], source: Reader) -> Expression:
+    operation, arg = record["op"], args[0]
+    shape = arg.shape if operation in ENTRYWISE else shape_of(record)
+    size = math.prod(shape)
+    run = arg.size // size if size else 0
+    if run * size != arg.size or (operation == "max" and not run):
+        raise ValueError(f"{operation} cannot reduce the shape {arg.shape} to {shape}")
+    if operation in _SUITS:
+        number = args[1]
+        if not isinstance(number, Constant) or number.shape or not _SUITS[operation](number._value, run):
+            raise ValueError(f"{operation} of the shape {arg.shape} cannot take {number} as its number")
+    return Apply((ENTRYWISE | REDUCTIONS)[operation], shape, *args)
+
+
+def _huber(record: Any, args: list[Expression], source: Reader) -> Expression:
+    return huber(*args)
+
+
+def _quad_form(record: Any, args: list[Expression], source: Reader) -> Expression:
+    source.fit(args[0].shape)
+    return quad_form(args[0], args[1], field(record, "assume_psd", bool))
+
+
+def _formula(record: Any, args: list[Expression], source: Reader) -> Expression:
+    from nearpoint.storage import formulas
+
+    return formulas.decode(record, args, source)
+
+
+# operation: (the number of operands, or None for any; the builder)
+_DECODERS: dict[str, tuple[int | None, Callable[[Any, list[Expression], Reader], Expression]]] = {
+    **dict.fromkeys(PLAIN, (2, _plain)),
+    **{name: (2 if name in _SUITS else 1, _function) for name in ENTRYWISE | REDUCTIONS},
+    **dict.fromkeys(("sum", "cumsum", "diff", "diag"), (1, _along)),
+    **dict.fromkeys(("add", "subtract"), (2, _add)),
+    "variable": (0, _variable),
+    "parameter": (0, _parameter),
+    "constant": (0, _constant),
+    "concatenate": (None, _plain),
+    "take": (1, _take),
+    "huber": (2, _huber),
+    "quad_form": (2, _quad_form),
+    "formula": (None, _formula),
+}
