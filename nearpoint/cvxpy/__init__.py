@@ -1,0 +1,9 @@
+"""The bridge from CVXPY. Importing it adds `problem.solve(method="nearpoint")` to CVXPY's problems."""
+
+from nearpoint.extras import require
+
+require("cvxpy", "cvxpy")
+
+from nearpoint.cvxpy._solve import solve  # noqa: E402
+
+__all__ = ["solve"]
