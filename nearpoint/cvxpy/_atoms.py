@@ -12,14 +12,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
-import nearpoint as nr
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
+from nearpoint.model import functions, operations
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Constant, wrap
+from nearpoint.model.leaves import Constant, Variable, wrap
 from nearpoint.model.linear import Concatenate, take
-from nearpoint.model.operations import stack
 from nearpoint.prox.functions import Power
 
 if TYPE_CHECKING:
@@ -74,12 +73,12 @@ def _product(_: Translation, atom: Any, left: Expression, right: Expression) -> 
     if min(left.ndim, right.ndim) <= 2:
         return left @ right
     shape = (*atom.shape[:-1], left.shape[-1], atom.shape[-1])
-    return nr.sum(fit(left[..., None], shape) * fit(right[..., None, :, :], shape), axis=-2)
+    return operations.sum(fit(left[..., None], shape) * fit(right[..., None, :, :], shape), axis=-2)
 
 
 def _trace(_: Translation, atom: Any, arg: Expression) -> Expression:
     steps = np.arange(arg.shape[-1])
-    return nr.trace(arg) if arg.ndim == 2 else nr.sum(arg[..., steps, steps], axis=-1)
+    return operations.trace(arg) if arg.ndim == 2 else operations.sum(arg[..., steps, steps], axis=-1)
 
 
 def _maximum(_: Translation, atom: Any, *args: Expression) -> Expression:
@@ -87,15 +86,15 @@ def _maximum(_: Translation, atom: Any, *args: Expression) -> Expression:
         for level, other in (args, args[::-1]):
             if not (level.has_variables or level._has_parameters) and np.isfinite(level._data()).all():
                 level, other = _aligned(atom, (level, other))
-                return nr.pos(other - level) + level if level._data().any() else nr.pos(other)
-    return nr.max(stack([fit(arg, atom.shape) for arg in args]), axis=0)
+                return functions.pos(other - level) + level if level._data().any() else functions.pos(other)
+    return functions.max(operations.stack([fit(arg, atom.shape) for arg in args]), axis=0)
 
 
 def _stand_in(translation: Translation, source: Any, arg: Expression) -> Expression:
     """A new variable on the side of a nonlinear operand that DCP has shown to do no harm."""
     if arg._affine:
         return arg
-    bound = nr.Variable(arg.shape, name=f"bound on {arg}")
+    bound = Variable(arg.shape, name=f"bound on {arg}")
     translation.implied.append(arg <= bound if source.is_convex() else bound <= arg)
     return bound
 
@@ -126,7 +125,7 @@ def _power(translation: Translation, atom: Any, arg: Expression) -> Expression:
     if p > 1:
         arg = _magnitude(translation, atom, arg)
     if p != int(p) or p == 0 or (p > 0 and math.log2(p).is_integer()):
-        return nr.power(arg, p)
+        return functions.power(arg, p)
     return Apply(_HalfLinePower, arg.shape, arg, Constant(np.float64(p)))
 
 
@@ -138,7 +137,11 @@ def _norm(translation: Translation, atom: Any, arg: Expression) -> Expression:
     axes = tuple(range(arg.ndim)) if atom.axis is None else np.atleast_1d(atom.axis).tolist()
     # One axis at the end, since our norm over two axes is a matrix norm.
     moved = np.moveaxis(arg._positions, axes, range(-len(axes), 0)).reshape(atom.size, -1)
-    return nr.norm(nr.vec(arg), p) if atom.size == 1 else nr.norm(take(arg, moved, "{}"), p, axis=1)
+    return (
+        functions.norm(operations.vec(arg), p)
+        if atom.size == 1
+        else functions.norm(take(arg, moved, "{}"), p, axis=1)
+    )
 
 
 def _quad_over_lin(translation: Translation, atom: Any, arg: Expression, divisor: Expression) -> Expression:
@@ -146,27 +149,37 @@ def _quad_over_lin(translation: Translation, atom: Any, arg: Expression, divisor
         return _by_cones(translation, atom, arg, divisor)
     if not divisor._has_parameters and not divisor._data().item() > 0:
         raise ModelError(f"the divisor of quad_over_lin is {divisor._data().item():g}; it must be positive")
-    squares = nr.sum_squares(_magnitude(translation, atom, arg), getattr(atom, "axis", None))
+    squares = functions.sum_squares(_magnitude(translation, atom, arg), getattr(atom, "axis", None))
     return squares if isinstance(divisor, Constant) and divisor._data() == 1 else squares / fit(divisor, ())
 
 
 def _quad_form(translation: Translation, atom: Any, arg: Expression, matrix: Expression) -> Expression:
-    return nr.quad_form(_stand_in(translation, atom.args[0], arg), matrix, assume_PSD=atom.args[1].is_psd())
+    return functions.quad_form(
+        _stand_in(translation, atom.args[0], arg), matrix, assume_PSD=atom.args[1].is_psd()
+    )
 
 
 def _huber(translation: Translation, atom: Any, arg: Expression) -> Expression:
-    return nr.huber(_magnitude(translation, atom, arg), translation.expression(atom.M))
+    return functions.huber(_magnitude(translation, atom, arg), translation.expression(atom.M))
 
 
 def _log_sum_exp(translation: Translation, arg: Expression, axis: Any) -> Expression:
     """The least t with Σ exp(u − t) ≤ 1."""
-    bound = nr.Variable(nr.sum(arg, axis, keepdims=True).shape, name="log_sum_exp")
-    translation.implied.append(nr.sum(nr.exp(arg - bound), axis) <= 1)
+    bound = Variable(operations.sum(arg, axis, keepdims=True).shape, name="log_sum_exp")
+    translation.implied.append(operations.sum(functions.exp(arg - bound), axis) <= 1)
     return bound
 
 
 def _logistic(translation: Translation, atom: Any, arg: Expression) -> Expression:
-    return _log_sum_exp(translation, stack([wrap(np.zeros(arg.shape), "zero"), arg]), 0)
+    return _log_sum_exp(translation, operations.stack([wrap(np.zeros(arg.shape), "zero"), arg]), 0)
+
+
+def _sum_largest(_: Translation, atom: Any, arg: Expression) -> Expression:
+    """The least k·t + Σ pos(u − t) over t."""
+    axis = getattr(atom, "axis", None)
+    level = Variable(operations.sum(arg, axis, keepdims=True).shape, name="sum_largest")
+    count = min(float(atom.k), arg.size // level.size)
+    return count * level + operations.sum(functions.pos(arg - level), axis, keepdims=True)
 
 
 def _by_cones(translation: Translation, atom: Any, *args: Expression) -> Expression:
@@ -208,30 +221,33 @@ _GROUPS: dict[str, Rule] = {
     "multiply": _entrywise(operator.mul),
     "DivExpression": _entrywise(operator.truediv),
     "MulExpression": _product,
-    "Sum": _along(nr.sum),
-    "cumsum": _along(nr.cumsum),
+    "Sum": _along(operations.sum),
+    "cumsum": _along(operations.cumsum),
     "Trace trace": _trace,
-    "diag_vec": lambda _, atom, arg: nr.diag(nr.vec(arg), atom.k),
-    "kron": _plain(nr.kron),
-    "conv convolve": _plain(lambda left, right: nr.convolve(nr.vec(left), nr.vec(right))),
-    "abs": lambda translation, atom, arg: nr.abs(_magnitude(translation, atom, arg)),
-    "exp": _plain(nr.exp),
-    "log": _plain(nr.log),
-    "log1p": _plain(lambda arg: nr.log(1 + arg)),
+    "diag_vec": lambda _, atom, arg: operations.diag(operations.vec(arg), atom.k),
+    "kron": _plain(operations.kron),
+    "conv convolve": _plain(
+        lambda left, right: operations.convolve(operations.vec(left), operations.vec(right))
+    ),
+    "abs": lambda translation, atom, arg: functions.abs(_magnitude(translation, atom, arg)),
+    "exp": _plain(functions.exp),
+    "log": _plain(functions.log),
+    "log1p": _plain(lambda arg: functions.log(1 + arg)),
     "huber": _huber,
     "Power PowerApprox power": _power,
     "maximum": _maximum,
     "minimum": lambda translation, atom, *args: -_maximum(translation, atom, *(-arg for arg in args)),
-    "max": _along(nr.max),
-    "min": _along(nr.min),
+    "max": _along(functions.max),
+    "min": _along(functions.min),
     "norm1 norm_inf Pnorm PnormApprox": _norm,
-    "normNuc": _plain(lambda arg: nr.norm(arg, "nuc", axis=(-2, -1))),
-    "sigma_max": _plain(lambda arg: nr.norm(arg, 2, axis=(-2, -1))),
+    "normNuc": _plain(lambda arg: functions.norm(arg, "nuc", axis=(-2, -1))),
+    "sigma_max": _plain(lambda arg: functions.norm(arg, 2, axis=(-2, -1))),
     "QuadForm": _quad_form,
     "quad_over_lin": _quad_over_lin,
     "log_sum_exp": lambda translation, atom, arg: _log_sum_exp(translation, arg, atom.axis),
     "logistic": _logistic,
-    "lambda_max lambda_sum_largest sum_largest dotsort cummax": _by_cones,
+    "sum_largest": _sum_largest,
+    "lambda_max lambda_sum_largest dotsort cummax": _by_cones,
     "MatrixFrac tr_inv GeoMeanApprox geo_mean": _by_cones,
 }
 _RULES = {name: rule for names, rule in _GROUPS.items() for name in names.split()}

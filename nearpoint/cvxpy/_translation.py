@@ -9,16 +9,19 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-import nearpoint as nr
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.cvxpy import _atoms
 from nearpoint.cvxpy._atoms import fit, kind_of
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
+from nearpoint.model import operations
+from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import wrap
+from nearpoint.model.leaves import Parameter, Variable, wrap
 from nearpoint.model.linear import take
+from nearpoint.problem import Problem
+from nearpoint.sets import NormCone
 
 Dual = Callable[[Array], Array]  # from our multiplier to the value that CVXPY's constraint saves
 
@@ -60,15 +63,15 @@ class Translation:
     """
 
     def __init__(self, source: Any) -> None:
-        self.implied: list[nr.Constraint] = []  # from attributes and rewrites
+        self.implied: list[Constraint] = []  # from attributes and rewrites
         self._known: dict[int, tuple[Any, Expression]] = {}  # the node is kept so that its id stays its own
-        self._data: list[tuple[Any, nr.Parameter]] = []
+        self._data: list[tuple[Any, Parameter]] = []
         self._variables = [(variable, self.expression(variable)) for variable in source.variables()]
         self._objective = self.expression(source.objective.expr)
         self._constraints = [(c.id, *self.constraint(c)) for c in source.constraints]
         stated = [c.named(f"constraints[{k}]") for k, (_, c, _) in enumerate(self._constraints)]
-        direction = nr.Minimize if isinstance(source.objective, cp.Minimize) else nr.Maximize
-        self.problem = nr.Problem(direction(self._objective), [*stated, *self.implied])
+        direction = Minimize if isinstance(source.objective, cp.Minimize) else Maximize
+        self.problem = Problem(direction(self._objective), [*stated, *self.implied])
 
     def refresh(self) -> None:
         """Take over the parameters' present values. Unchanged ones keep what was compiled from them."""
@@ -123,7 +126,7 @@ class Translation:
         if not node.parameters():
             return wrap(_present(node), f"a constant of shape {node.shape}")
         name = node.name() if isinstance(node, cp.Parameter) else f"f({node.parameters()[0].name()})"
-        parameter = nr.Parameter(node.shape, name=name, value=_present(node))
+        parameter = Parameter(node.shape, name=name, value=_present(node))
         self._data.append((node, parameter))
         return parameter
 
@@ -137,10 +140,10 @@ class Translation:
             count = int(free.sum())
             positions = np.full(shape, count)
             positions[free] = np.arange(count)
-            expression = take(nr.hstack([nr.Variable(count, name=name), 0.0]), positions, name)
+            expression = take(operations.hstack([Variable(count, name=name), 0.0]), positions, name)
         else:
             symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
-            expression = nr.Variable(shape, name=name, symmetric=symmetric)
+            expression = Variable(shape, name=name, symmetric=symmetric)
         self._known[id(variable)] = variable, expression
         for constraint in variable.domain:
             self.impose(constraint, f"the attributes of {name}")
@@ -149,7 +152,7 @@ class Translation:
         """Add one of CVXPY's constraints whose dual value nobody asks for."""
         self.implied.append(self.constraint(constraint)[0].named(name))
 
-    def constraint(self, source: Any) -> tuple[nr.Constraint, Dual]:
+    def constraint(self, source: Any) -> tuple[Constraint, Dual]:
         """Our constraint for one of CVXPY's."""
         kind = kind_of(source)
         if kind == "SOC":
@@ -171,14 +174,14 @@ class Translation:
             return left == right, np.asarray
         return left >= right if kind == "NonNeg" else left <= right, np.asarray
 
-    def _cone(self, source: Any) -> tuple[nr.Constraint, Dual]:
+    def _cone(self, source: Any) -> tuple[Constraint, Dual]:
         bounds, points = map(self.expression, source.args)
         points = points.T if source.axis == 0 else points
-        rows = nr.hstack([points.reshape(bounds.size, -1), bounds.reshape(-1, 1)])
+        rows = operations.hstack([points.reshape(bounds.size, -1), bounds.reshape(-1, 1)])
         # Ours is the outward normal with the bound last; CVXPY's points inward and has it first.
-        return rows.within(nr.sets.NormCone(), axis=1), lambda normal: -np.roll(normal, 1, axis=1)
+        return rows.within(NormCone(), axis=1), lambda normal: -np.roll(normal, 1, axis=1)
 
-    def _eigenvalue_bound(self, left: Any, right: Any) -> nr.Constraint | None:
+    def _eigenvalue_bound(self, left: Any, right: Any) -> Constraint | None:
         """lambda_max(A) <= b or b <= lambda_min(A) as one matrix inequality, which needs no new variable."""
         if kind_of(right) == "NegExpression" and kind_of(right.args[0]) == "lambda_max" and left.is_affine():
             left, right = right.args[0], -left
