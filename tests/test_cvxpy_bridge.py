@@ -16,7 +16,7 @@ import nearpoint.cvxpy
 from nearpoint.cvxpy._solve import _translations
 from nearpoint.cvxpy._translation import Translation
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(may be inaccurate|SCIPY backend|not DPP)")
 
 rng = np.random.default_rng(0)
 A, G, W = rng.standard_normal((3, 4)), rng.standard_normal((4, 4)), rng.standard_normal((3, 4))

@@ -11,7 +11,7 @@ import nearpoint as nr
 from nearpoint import sets
 from nearpoint.compile.to_cvxpy import to_cvxpy
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy", "ignore:.*not DPP")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(may be inaccurate|SCIPY backend|not DPP)")
 
 rng = np.random.default_rng(1)
 A, G, T = rng.standard_normal((3, 4)), rng.standard_normal((4, 4)), rng.standard_normal((2, 4, 4))
