@@ -11,6 +11,7 @@ from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph
+from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 
@@ -26,9 +27,11 @@ class Smooth:
         self.known: dict[Expression, Any] = {
             node: graph.evaluate(node) for node in nodes if not node.has_variables
         }
-        for node, value in self.known.items():
-            if not isinstance(value, LinearMap) and not np.isfinite(value).all():
-                blame(node, next(str(user) for user in self.inner if any(arg is node for arg in user._args)))
+        for user in self.inner:
+            for arg in () if isinstance(user, Apply) else user._args:  # a norm's order may be infinite
+                value = self.known.get(arg, 0.0)
+                if not isinstance(value, LinearMap) and not np.isfinite(value).all():
+                    blame(arg, str(user))
         # Bit k is set in the mask of each node that depends on variable k.
         self.masks: dict[Expression, int] = {variable: 1 << k for k, variable in enumerate(self.variables)}
         for node in self.inner:

@@ -191,12 +191,7 @@ def test_linear_operations(name):
     check(nr.sin(LINEAR[name]()))
 
 
-INFINITE_ORDER = pytest.mark.xfail(raises=nr.ModelError, reason="Smooth takes the order for infinite data")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=INFINITE_ORDER) if n.startswith("inf-norm") else n for n in FUNCTIONS]
-)
+@pytest.mark.parametrize("name", FUNCTIONS)
 def test_functions(name):
     check(FUNCTIONS[name]())
 
