@@ -23,19 +23,19 @@ MAX_EXACT = 1000  # a larger numerator or denominator is rounded; 1000**1000 tak
 MAX_DEPTH = 64  # SymPy recurses, with about ten frames for each level
 MAX_TERMS = 100_000  # in all of a file's formulas
 # Lines of Python that SymPy may run: a few seconds' worth, and then ten times a usual term's cost for each.
-FREE_LINES, LINES_PER_TERM = 10_000_000, 100_000
+FREE_LINES, LINES_PER_TERM = 15_000_000, 100_000
+TRIAL_SHARE = 0.6  # of those lines when saving, so that another process or SymPy has room to differ
 
 _FUNCTIONS = "exp log sin cos tan cot asin acos atan sinh cosh tanh asinh acosh atanh erf erfc gamma loggamma"
 # name: (SymPy's class, the number of operands or None for any)
 OPERATIONS: dict[str, tuple[Any, int | None]] = {
-    **{name: (getattr(sympy, name), 1) for name in (*_FUNCTIONS.split(), "sign", "floor", "ceiling")},
+    **{name: (getattr(sympy, name), 1) for name in (*_FUNCTIONS.split(), "sign")},
     "add": (sympy.Add, None),
     "multiply": (sympy.Mul, None),
     "power": (sympy.Pow, 2),
     "abs": (sympy.Abs, 1),
     "max": (sympy.Max, None),
     "min": (sympy.Min, None),
-    "mod": (sympy.Mod, 2),
     "atan2": (sympy.atan2, 2),
     "heaviside": (sympy.Heaviside, 2),
     "piecewise": (sympy.Piecewise, None),
@@ -119,7 +119,10 @@ def decode(record: Any, args: list[Expression], source: Reader) -> Expression:
     terms = _count(tree, MAX_DEPTH) + len(names)
     source.spend("terms in all formulas", terms, MAX_TERMS)
     symbols = [sympy.Symbol(name, real=True) for name in names]
-    with _at_most(FREE_LINES + LINES_PER_TERM * terms):
+    lines = FREE_LINES + LINES_PER_TERM * terms
+    if source.trial:
+        sympy.core.cache.clear_cache()  # the reader will not have our results at hand
+    with _at_most(int(TRIAL_SHARE * lines) if source.trial else lines):
         formula = _build(tree, symbols)
         if not isinstance(formula, sympy.Expr):
             raise ValueError("a formula must give a number, not a condition")
@@ -174,6 +177,9 @@ def _at_most(lines: int) -> Iterator[None]:
     try:
         yield
     except _Exhausted:
-        raise ValueError("a formula takes SymPy too long to build and differentiate") from None
+        raise ValueError(
+            "a formula takes SymPy too long to differentiate; split it, and write a Max or Min of many terms "
+            "with nr.max or nr.min"
+        ) from None
     finally:
         sys.settrace(previous)
