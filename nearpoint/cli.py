@@ -11,16 +11,16 @@ import sys
 import warnings
 import zipfile
 from collections.abc import Sequence
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import nearpoint
 from nearpoint.backends.registry import METHODS
 from nearpoint.data import Array
 from nearpoint.errors import ConvergenceWarning, SolveError
-from nearpoint.problem import ANSWERED, Compiled
+from nearpoint.problem import ANSWERED, Compiled, load
 from nearpoint.result import Result
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
@@ -47,7 +47,7 @@ def _option(text: str) -> tuple[str, Any]:
 def _parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = argparse.ArgumentParser("nearpoint", description="Inspect or solve a saved problem.", **style)
-    parser.add_argument("--version", action="version", version=f"nearpoint {nearpoint.__version__}")
+    parser.add_argument("--version", action="version", version=f"nearpoint {version('nearpoint')}")
     commands = parser.add_subparsers(dest="command", required=True)
     inspect = commands.add_parser("inspect", help="show the form, blocks, rewrites and method", **style)
     solve = commands.add_parser("solve", help="solve, and report the status and the values", **style)
@@ -75,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # after --help, --version or a usage error
         return BAD_INPUT if stop.code else SOLVED
     try:
-        code: int = arguments.run(nearpoint.load(arguments.file), arguments)
+        code: int = arguments.run(load(arguments.file), arguments)
         sys.stdout.flush()
         return code
     except BrokenPipeError:
