@@ -106,7 +106,7 @@ def detail_table(records: list[Record], limit: float) -> str:
         cells = {key: "–" if r.get(key) is None else format(r[key], spec) for key, spec in formats.items()}
         if r.get("reference") == r["solver"]:
             cells["error"] = "reference"
-        status = " ".join(r.get("detail", r["status"]).replace("|", "/").split())
+        status = " ".join(str(r.get("detail", r["status"])).replace("|", "/").split())
         lines.append([r["workload"], r["solver"], time_cell(r, limit), *cells.values(), status])
     return markdown(
         ["Workload", "Solver", "Seconds", "Peak MB", "Violation", "Distance error", "Status"], lines
@@ -121,7 +121,9 @@ def plot(records: list[Record], limit: float, path: Path) -> None:
     rows = by_workload([r for r in records if "seconds" in r or r["status"] == TIMED_OUT])
     canvas = Figure(figsize=(9.5, max(3.5, 1.2 + 0.55 * len(rows))), layout="constrained")
     axes = canvas.subplots()
-    styles = {name: {"color": c, "marker": m} for name, c, m in zip(SOLVERS, COLOURS, MARKERS)}
+    styles: dict[str, Record] = {
+        name: {"color": c, "marker": m} for name, c, m in zip(SOLVERS, COLOURS, MARKERS)
+    }
     for level, row in enumerate(rows.values()):
         if level % 2 == 0:
             axes.axhspan(level - 0.5, level + 0.5, color="0.95", zorder=0)
