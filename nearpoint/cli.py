@@ -20,8 +20,9 @@ import numpy as np
 from nearpoint.backends.registry import METHODS
 from nearpoint.data import Array
 from nearpoint.errors import ConvergenceWarning, SolveError
-from nearpoint.problem import ANSWERED, Compiled, load
+from nearpoint.problem import Compiled, load
 from nearpoint.result import Result
+from nearpoint.solving import ANSWERED
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports these signals

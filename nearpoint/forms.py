@@ -166,8 +166,7 @@ class Program:
         return Candidate(self.objective.center, [np.zeros(block.piece.size) for block in self.blocks])
 
 
-@dataclass(frozen=True, eq=False)
-class Approximation:
+class Approximation(NamedTuple):
     """BA-MSF: minimise ½‖u − target‖² plus the terms, over the sets. The user's point is `to_user` @ u.
 
     When the user's objective is not strongly convex, `retarget` gives the target of the projection

@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import math
 import os
-import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from nearpoint import solving
 from nearpoint.backends import driver
 from nearpoint.compile import describe
 from nearpoint.compile.choose import choose
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.describe import CompiledBlock
-from nearpoint.data import Array, as_array, as_count, as_scalar, labels_of
+from nearpoint.data import Array, as_array, labels_of
 from nearpoint.display import html, latex, text
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.extras import require
 from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.model import graph
 from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
 from nearpoint.model.functions import sum_squares
 from nearpoint.model.leaves import Parameter, Variable
-from nearpoint.result import Progress, Residuals, Result
+from nearpoint.result import Progress, Result
 from nearpoint.sets import Set
-
-ANSWERED = ("optimal", "feasible", "stationary")
-UNFINISHED = ("iteration_limit", "time_limit", "stalled")
 
 
 class Problem:
@@ -112,37 +107,54 @@ class Problem:
         A second call resumes from the stored multipliers unless `warm_start` is False. `callback` is
         called after each iteration, and stops the solve by returning True.
         """
-        started = time.perf_counter()
-        if not (type(tol) is float and 0 < tol < 1) and not 0 < as_scalar(tol, "tol") < 1:
-            raise ModelError(f"tol is {tol}; it must lie between 0 and 1")
-        limit = None if max_iter is None else as_count(max_iter, "max_iter")
-        seconds = (
-            math.inf if time_limit is None else as_scalar(time_limit, "time_limit", least=0, infinite=True)
-        )
+        settings = solving.settings_of(tol, max_iter, time_limit)
         compilation = self._compiler.compile(method)
         plan = choose(compilation.form, method).plan
-        reporter = Reporter(float(tol)) if verbose else None
-        observer = self._observer(compilation, callback, reporter)
-        settings = driver.Settings(float(tol), limit, started + seconds, started, observer)
-        start = self._start(compilation, warm_start)
+        reporter = Reporter(settings.tol) if verbose else None
+        if callback is not None or reporter is not None:
+            settings = settings._replace(observer=self._observer(compilation, callback, reporter))
         try:
-            outcome = driver.run(compilation.form, plan, start, settings, method_options)
+            outcome = driver.run(
+                compilation.form, plan, self._start(compilation, warm_start), settings, method_options
+            )
         finally:
             if reporter is not None:
                 reporter.close()
-        result = self._record(compilation, outcome, started)
+        result = solving.result_of(self._compiler.survey, compilation, outcome, settings.started, {})
+        self.status, self.value, self._resume = result.status, result.value, outcome.resume
+        for variable, array in result._values.items():
+            variable._value = None if array is None else array.copy()
+        dual = None if outcome.verdict is None else compilation.duals(outcome.verdict.candidate)
+        for k, constraint in enumerate(self._constraints):
+            constraint._dual = None if dual is None else (dual, k)
         if verbose:
             print(result)
-        if result.status in UNFINISHED:
-            worst = max(result.residuals.values())
-            advice = outcome.note or "solve again to resume, or try another method"
-            warnings.warn(
-                f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
-                f"at relative error {worst:.1e}; {advice}",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        solving.warn_if_unfinished(result, outcome.note)
         return result
+
+    def solve_batch(
+        self,
+        values: Mapping[Parameter, Any],
+        method: str = "auto",
+        *,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        **method_options: Any,
+    ) -> list[Result]:
+        """Solve once for each entry along the first axis of the parameters' stacked values, on all cores.
+
+        The limits apply to each problem. The problem, its variables and its parameters are left as they were.
+        """
+        settings = solving.settings_of(tol, max_iter, time_limit)
+        results = solving.solve_batch(self._compiler, values, method, settings, method_options)
+        unfinished = [k for k, result in enumerate(results) if result.status in solving.UNFINISHED]
+        if unfinished:
+            note = (
+                f"this is problem {unfinished[0]} of the batch, and {len(unfinished)} in all are unfinished"
+            )
+            solving.warn_if_unfinished(results[unfinished[0]], note)
+        return results
 
     def _start(self, compilation: Compilation, warm: bool) -> Candidate:
         cold: Candidate = compilation.form.cold_start()
@@ -159,53 +171,22 @@ class Problem:
             return old
         return cold
 
-    def _values(self, compilation: Compilation, x: Array | None) -> dict[Variable, Array | None]:
-        return {
-            v: None if x is None else compilation.layout.value(v, x) for v in self._compiler.survey.variables
-        }
-
     def _observer(
         self, compilation: Compilation, callback: Callable[[Progress], Any] | None, reporter: Reporter | None
-    ) -> Callable[[driver.Step, Callable[[], Candidate]], bool] | None:
-        if callback is None and reporter is None:
-            return None
+    ) -> Callable[[driver.Step, Callable[[], Candidate]], bool]:
+        survey = self._compiler.survey
 
         def observe(step: driver.Step, candidate: Callable[[], Candidate]) -> bool:
             if reporter is not None:
                 reporter(step)
             if callback is None:
                 return False
-            answer = callback(Progress(*step[:4], lambda: self._values(compilation, candidate().x)))
+            answer = callback(
+                Progress(*step[:4], lambda: solving.values_at(survey, compilation, candidate().x))
+            )
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         return observe
-
-    def _record(self, compilation: Compilation, outcome: driver.Outcome, started: float) -> Result:
-        survey, verdict = self._compiler.survey, outcome.verdict
-        values = self._values(compilation, None if verdict is None else verdict.candidate.x)
-        for variable, array in values.items():
-            variable._value = None if array is None else array.copy()
-            if array is not None:
-                array.flags.writeable = False
-        dual = None if verdict is None else compilation.duals(verdict.candidate)
-        for k, constraint in enumerate(self._constraints):
-            constraint._dual = None if dual is None else (dual, k)
-        value, residuals = None, Residuals()
-        if verdict is not None:
-            value = (
-                0.0 if self._objective is None else float(graph.evaluate(self._objective._expression).item())
-            )
-            if self._objective is not None and not math.isfinite(value) and outcome.status in ANSWERED:
-                value = self._objective._sign * verdict.value  # a rounding error outside a domain
-            residuals = Residuals(
-                feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
-            )
-        self.status, self.value, self._resume = outcome.status, value, outcome.resume
-        conflict = tuple(survey.name(k) for k in outcome.conflict)
-        history, seconds = tuple(outcome.history), time.perf_counter() - started
-        return Result(
-            outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, values
-        )
 
 
 class Compiled:
@@ -264,7 +245,7 @@ class Compiled:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, its method and any warm start to a file that `nearpoint.load` opens."""
-        from nearpoint import storage
+        import nearpoint.storage as storage
 
         problem = self._problem
         storage.save(
@@ -284,7 +265,7 @@ class Compiled:
 
 def load(path: str | os.PathLike[str]) -> Compiled:
     """Open a file that `Compiled.save` wrote. It runs no code; a faulty file raises `ValueError`."""
-    from nearpoint import storage
+    import nearpoint.storage as storage
 
     saved = storage.load(path)
     try:
@@ -317,7 +298,7 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = problem.solve(**options)
-    if result.status not in ANSWERED:
+    if result.status not in solving.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)
     return np.asarray(x.value)

@@ -14,6 +14,7 @@ import numpy as np
 
 from nearpoint.backends import pairs
 from nearpoint.backends.pairs import ROUNDING, Scales
+from nearpoint.backends.small_checker import residuals, small_rows
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
 from nearpoint.prox.pieces import Interval
@@ -48,6 +49,8 @@ def check(
     """
     box = program.box
     x = candidate.x if box is None else box.clip(candidate.x)
+    if sharp and not fine and (quick := _judge_small(program, candidate, x, tol)) and quick.error <= tol:
+        return quick
     size = largest(x)
     if not math.isfinite(size):
         return Verdict(math.inf, math.inf, math.inf, candidate)
@@ -59,6 +62,19 @@ def check(
         if at_origin.error <= tol:
             return at_origin
     return verdict
+
+
+def _judge_small(program: Program, candidate: Candidate, x: Array, tol: float) -> Verdict | None:
+    objective = program.objective
+    if not isinstance(objective.units, float) or objective.linear is not None or program.any_point:
+        return None
+    small = small_rows(program)
+    if small is None:
+        return None
+    y, weight = np.concatenate(candidate.y), objective.units**-2
+    settings = np.array([weight, objective.constant, tol, ROUNDING, NOISE, pairs.SPILL, FLAT])
+    feasibility, stationarity, gap, value = residuals(*small[:4], x, y, objective.center, settings)
+    return Verdict(feasibility, stationarity, gap, Candidate(x, [y[span] for span in small[4]]), value)
 
 
 def _scales(program: Program, candidate: Candidate, x: Array, slope: Array, tol: float, fine: bool) -> Scales:

@@ -15,7 +15,7 @@ class Method(ABC):
     name: ClassVar[str]
     form_name: ClassVar[str] = "BA-MSF"  # what a model is compiled to when the method is asked for by name
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
-    first_review: ClassVar[int] = 32  # the iteration at which its rate is first looked at
+    first_review: ClassVar[int] = 16  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
     exhausted = False  # further steps cannot help
     struggling = False  # it can go on, but any other method of the plan should take over

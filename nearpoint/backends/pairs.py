@@ -9,13 +9,14 @@ import numpy as np
 
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
-from nearpoint.maps import LinearMap
+from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.prox.pieces import Interval, Piece, Term
 from nearpoint.prox.sublevel import Sublevel
 
 ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
 SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
 SPECK = 1e-100  # the size of a problem whose point and target are both 0; its square does not underflow
+MANY_ROWS = 5000
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -60,11 +61,9 @@ def pair(
 ) -> Pair:
     """The exact pair nearest to (Ax, y). `metric_map` is the block's map in the objective's metric."""
     image, piece = block.map.matvec(x), block.piece
-    size, noise = block.map.absolute.matvec(scales.extent), block.map.absolute.matvec(scales.noise)
-    top = block.map.absolute.matvec(np.full(x.shape, scales.top))
     if isinstance(piece, Interval):
-        reach = scales.distance * metric_map.row_norms if scales.distance < math.inf else math.inf
-        return _rows(piece, image, y, size, noise, top, reach, scales, sharp)
+        return _rows(block.map, piece, metric_map, image, y, scales, sharp)
+    size, noise, top = _magnitudes(block.map, scales)
     reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
     total, floor = norm(size) + piece.extent, norm(noise)
     if not total:  # at the origin of a cone, only the multiplier has a size
@@ -85,18 +84,45 @@ def pair(
     return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
 
 
+def _magnitudes(inner: LinearMap, scales: Scales) -> tuple[Array, Array, Array]:
+    """The size of each row's terms at the extent of x, at its noise, and at its largest entry."""
+    absolute = inner.absolute
+    top = absolute.matvec(scales.top) if np.ndim(scales.top) else scales.top * inner.row_sums
+    return absolute.matvec(scales.extent), absolute.matvec(scales.noise), top
+
+
 def _rows(
+    inner: LinearMap,
     rows: Interval,
+    metric_map: LinearMap,
     image: Array,
     y: Array,
-    size: Array,
-    noise: Array,
-    top: Array,
-    reach: Array,
     scales: Scales,
     sharp: bool,
 ) -> Pair:
     nearest = rows.clip(image)
+    reach = scales.distance * metric_map.row_norms if scales.distance < math.inf else np.full(1, math.inf)
+    if len(y) > MANY_ROWS and type(inner) is Matrix:
+        busy = np.flatnonzero((y != 0) | (nearest != image))
+        if 2 * len(busy) < len(y):  # a row that holds and has no multiplier adds nothing to any residual
+            few = Interval(rows.lower[busy], rows.upper[busy])
+            part = _row_pair(
+                Matrix(inner.matrix[busy]),
+                few,
+                image[busy],
+                y[busy],
+                np.broadcast_to(reach, len(y))[busy],
+                scales,
+                sharp,
+            )
+            return part._replace(y=Gather(busy, len(y)).scatter(part.y))
+    return _row_pair(inner, rows, image, y, reach, scales, sharp)
+
+
+def _row_pair(
+    inner: LinearMap, rows: Interval, image: Array, y: Array, reach: Array, scales: Scales, sharp: bool
+) -> Pair:
+    nearest, (size, noise, top) = rows.clip(image), _magnitudes(inner, scales)
     size = size + np.abs(nearest)
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)

@@ -16,6 +16,7 @@ METHODS = {
     "shqp": ("shqp", "Shqp"),
     "dual_newton": ("dual_newton", "DualNewton"),
     "qp": ("qp", "Qp"),
+    "pivoting": ("pivoting", "Pivoting"),
     "augmented": ("augmented", "Augmented"),
     "newton_shqp": ("newton_shqp", "NewtonShqp"),
     "palm_i": ("palm", "PalmI"),

@@ -50,6 +50,8 @@ class ProxStep:
         while True:
             new, support = self.multiplier(image, y, self.gamma / share)
             change = new - y
+            if not change.any():  # the usual step of a set that is not active
+                return Move(x, new, support, 0.0)
             pull = self.map.rmatvec(change)
             length, stretch = float(change @ change), float(pull @ pull)
             # A norm that was estimated from below would let the dual value rise.

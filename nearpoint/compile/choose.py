@@ -17,6 +17,7 @@ FACTORISATIONS = 30  # that a method which factorises needs in all
 FACTOR_SPEED = 4  # a factorisation's multiplications are this much quicker than a sparse product's
 SETUP_COST = 20  # of a factorisation and its solves, for each entry of the maps
 LONGEST_TRIAL = 4000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
+PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
 NEWTON_TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
 BY_NAME = "it was asked for by name"
 
@@ -51,6 +52,12 @@ def _has_blocks(form: Any) -> bool:
     return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
 
 
+def _is_small_polyhedron(form: Any) -> bool:
+    program, n = form.program, form.program.size
+    rows = sum(block.piece.size for block in program.blocks)
+    return bool(rows * n * min(rows, n) <= PIVOT_WORK and _takes("pivoting")(form) and not _is_one_step(form))
+
+
 def _is_one_step(form: Any) -> bool:
     if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
         return False
@@ -64,6 +71,11 @@ RULES = (
         "it is not convex, and its constraints must be met together",
         lambda form: isinstance(form, Nonconvex),
         ("newton_shqp",),
+    ),
+    Rule(
+        "it is a small polyhedron, which a few pivots solve exactly",
+        _is_small_polyhedron,
+        ("pivoting", "qp", "augmented"),
     ),
     Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
     Rule(
@@ -108,6 +120,7 @@ DRAWBACKS = {
     "shqp": "its QP steps pay only for a few sets that meet at a small angle",
     "dual_newton": "one projection is enough",
     "qp": "a factorisation costs more than the first choice is likely to",
+    "pivoting": "dense pivots cost more than the first choice",
     "augmented": "it solves a linear system at every step",
     "newton_shqp": "the blocks can be treated one at a time",
     **dict.fromkeys(("alternating", "averaged"), "they find only a feasible point, at a linear rate at best"),
@@ -139,6 +152,14 @@ def choose(form: Any, method: str) -> Choice:
         if refusal:
             raise ModelError(f"{method} cannot solve this problem: {refusal}; use method='auto'")
         return Choice([Stage(method)], BY_NAME)
+    if not isinstance(form, Convex):
+        return _by_rules(form)
+    program, goal = form.program, form.program.objective
+    structure = (*program.blocks, goal.weights, goal.factor, goal.matrix)
+    return program.memo.get("choice", structure, lambda: _by_rules(form))
+
+
+def _by_rules(form: Any) -> Choice:
     rule = next(rule for rule in RULES if rule.applies(form))
     names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
     plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in itertools.pairwise(names)]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import gc
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,19 +15,36 @@ from nearpoint.compile.survey import Survey
 from nearpoint.errors import ModelError
 from nearpoint.model.constraints import Constraint, Objective
 
+LONG_MODEL = 500  # constraints
+
+
+@contextlib.contextmanager
+def collector_paused(wanted: bool) -> Iterator[None]:
+    """A long model or batch makes many small objects and no garbage, which Python would scan over and over."""
+    pause = wanted and gc.isenabled()
+    if pause:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pause:
+            gc.enable()
+
 
 class Compiler:
     """Keeps one model's compiled form up to date with its parameters."""
 
     def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
-        self.survey = Survey(objective, constraints)
-        self._convex = ConvexCompiler(self.survey)
+        with collector_paused(len(constraints) > LONG_MODEL):
+            self.survey = Survey(objective, constraints)
+            self._convex = ConvexCompiler(self.survey)
 
     def compile(self, method: str) -> Compilation:
         """The convex form if there is one, unless the named method works on another."""
         wanted = None if method == "auto" else method_named(method).form_name
         self.survey.verify()
-        with np.errstate(all="ignore"):  # data that are not finite are refused by name
+        # Data that are not finite are refused by name, so NumPy need not warn of them.
+        with np.errstate(all="ignore"), collector_paused(len(self.survey.constraints) > LONG_MODEL):
             cause = None
             if wanted in (None, "BA-MSF"):
                 try:

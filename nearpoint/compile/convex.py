@@ -33,6 +33,7 @@ class Compilation(NamedTuple):
     layout: Layout
     duals: Callable[[Candidate], Callable[[int], Array]]  # gives the dual value of each constraint
     rewrites: Callable[[], list[str]]
+    is_literal: bool = False  # the form's objective is the model's, and is evaluated as accurately
 
 
 class ConvexCompiler:
@@ -127,7 +128,12 @@ class ConvexCompiler:
             notes += ["squared the norm in the objective"] * split.squared_norm
             return notes + [f"lifted {len(lifts)} nonlinear operands into variables"] * bool(lifts)
 
-        return Compilation(form, self.layout, functools.partial(_duals, merged, lowered, split), rewrites)
+        plain = split.quadratic.units is not None and not (
+            split.terms or split.squared_norm or lifts or program.any_point
+        )
+        return Compilation(
+            form, self.layout, functools.partial(_duals, merged, lowered, split), rewrites, plain
+        )
 
 
 def _duals(

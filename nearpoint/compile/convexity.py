@@ -42,6 +42,16 @@ class Use(NamedTuple):
     operand: Affine  # the runs, one after another
 
 
+class _Entries(NamedTuple):
+    """The nonzeros of the map above an atom."""
+
+    rows: Array
+    columns: Array
+    weights: Array
+    signs: list[float]  # that occur among the weights
+    in_order: bool  # each entry of the atom is used once, in its own order
+
+
 class _Oracle(Function):
     """An opaque atom as a function of its operands' entries, one operand after another."""
 
@@ -135,7 +145,12 @@ class Atoms:
             return _Oracle(atom), 1.0
         raise NotConvex(f"{atom} is not convex")
 
-    def _entries(self, atom: Expression, outer: LinearMap) -> tuple[Array, Array, Array]:
+    def _entries(self, atom: Expression, outer: LinearMap) -> _Entries:
+        if not atom._has_parameters:
+            return self._listed(atom, outer)
+        return self.memo.get(("entries", atom), (outer,), lambda: self._listed(atom, outer))
+
+    def _listed(self, atom: Expression, outer: LinearMap) -> _Entries:
         if outer.entries == np.inf:
             raise NotConvex(f"{atom} stands under a matrix-free map, whose signs are unknown")
         if isinstance(outer, Gather):
@@ -145,23 +160,25 @@ class Atoms:
             rows = np.repeat(np.arange(outer.shape[0]), np.diff(matrix.indptr))
             columns, values = matrix.indices.astype(np.intp), matrix.data
         used = values != 0
-        return rows[used], columns[used], values[used]
+        signs = [sign for sign in (1.0, -1.0) if (sign * values > 0).any()]
+        in_order = np.array_equal(columns[used], np.arange(atom.size))
+        return _Entries(rows[used], columns[used], values[used], signs, in_order)
 
     def uses(self, affine: Affine, lift: bool = True) -> list[Use]:
         """The atoms of a combination that must be convex. Without `lift`, operands may hold atoms."""
         found = []
         for atom, outer in affine.atoms.items():
-            rows, columns, weights = self._entries(atom, outer)
+            rows, columns, weights, signs, in_order = self._entries(atom, outer)
             if not len(rows):
                 continue
             function, sign = self.function(atom)
-            if (sign * weights < 0).any():
+            if -sign in signs:
                 raise NotConvex(f"{str(atom).lstrip('-')} appears with the sign that makes it concave")
             operand = self._operand(atom, function, lift)
             run = len(operand.offset) // atom.size
             if not run:
                 continue
-            if len(columns) != atom.size or (columns != np.arange(atom.size)).any():
+            if not in_order:
                 index = (run * columns[:, None] + np.arange(run)).ravel()
                 operand = operand.under(Gather(index, len(operand.offset)))
             found.append(Use(function, run, rows, sign * weights, operand))
@@ -191,7 +208,7 @@ class Atoms:
         """For each entry: 1 if t must lie above the operand, −1 if below, and 0 if it is affine there."""
         convex, concave = (np.zeros(len(operand.offset), dtype=bool) for _ in range(2))
         for inner, outer in operand.atoms.items():
-            rows, _, weights = self._entries(inner, outer)
+            rows, _, weights, _, _ = self._entries(inner, outer)
             weights = weights * self.function(inner)[1]
             convex[rows[weights > 0]], concave[rows[weights < 0]] = True, True
         positive, negative = self._signs(operand)
@@ -214,7 +231,7 @@ class Atoms:
             negative[rows[~(signed & (weights < 0))]] = False
 
         for atom, outer in affine.atoms.items():
-            rows, _, weights = self._entries(atom, outer)
+            rows, _, weights, _, _ = self._entries(atom, outer)
             function, sign = self.function(atom)
             add(rows, sign * weights, np.bool_(function.infimum >= 0))
         if affine.linear is not None:

@@ -92,8 +92,11 @@ def _label(piece: Piece) -> str:
 
 
 def _inner_blocks(form: Any) -> Sequence[Block]:
-    blocks: Sequence[Block] = form.blocks if isinstance(form, Nonconvex) else form.projection(True).blocks
-    return blocks
+    if isinstance(form, Nonconvex):
+        return form.blocks
+    blocks: Sequence[Block] = form.projection(True).blocks
+    is_one_list = len(blocks) == 1 and isinstance(blocks[0].piece, Interval)
+    return form.projection(False).blocks if is_one_list else blocks  # its parts say more than the list does
 
 
 def blocks_of(form: Any) -> tuple[CompiledBlock, ...]:

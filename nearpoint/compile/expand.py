@@ -6,6 +6,7 @@ differentiation does. A long sum therefore costs time in proportion to its lengt
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, NoReturn
@@ -60,11 +61,14 @@ class _Structure:
     joins: list[tuple[LinearMap, list[_Structure]]] = field(default_factory=list)
     versions: dict[Parameter, int] = field(default_factory=dict)  # of the parameters in the maps
 
+    def number(self) -> float:
+        return sum([c * float(node._data().flat[at]) for c, node, at in self.entries], 0.0)
+
     def offset(self) -> Array:
         if not (self.constants or self.joins):
             if self.size != 1:
                 return np.zeros(self.size)
-            return np.array([sum([c * float(node._data().flat[at]) for c, node, at in self.entries], 0.0)])
+            return np.array([self.number()])
         parts = [outer.matvec(np.concatenate([p.offset() for p in join])) for outer, join in self.joins]
         for outer, node, shape in self.constants:
             value = node._data()
@@ -99,6 +103,15 @@ class Expander:
             if self._kept is not None:
                 self._kept[expression] = structure
         return Affine(structure.linear, structure.atoms, structure.offset())
+
+    def row(self, expression: Expression) -> tuple[LinearMap, float] | None:
+        """A scalar expression of fixed, finite data as a row and a number, with no array made; else None."""
+        if expression.size != 1 or expression._has_parameters or not expression._affine:
+            return None
+        structure = self._scalar(expression)
+        if structure is None or structure.linear is None or not math.isfinite(number := structure.number()):
+            return None
+        return structure.linear, number
 
     def jacobian(self, expression: Expression, values: dict[Expression, Any]) -> LinearMap:
         """The derivative at the point where the nodes have these values."""

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from nearpoint import maps
 from nearpoint.data import Array, SparseArray
 from nearpoint.forms import Block, Program
-from nearpoint.maps import Gather
+from nearpoint.maps import Gather, LinearMap
 from nearpoint.prox.pieces import Interval, Piece
 from nearpoint.sets._knapsack import knapsack
 
@@ -74,8 +77,66 @@ class Chain(Fused):
         return [flows * self.units[self.firsts] / self.entries]
 
 
-def fusion(program: Program, blocks: Sequence[Block], to_user: Gather) -> tuple[list[int], Fused] | None:
-    """The positions of the blocks to fuse, and their intersection."""
+class Fusion(NamedTuple):
+    """One block that stands for several, with the ways between its multiplier and theirs."""
+
+    members: list[int]
+    block: Block
+    separate: Callable[[Array, Array], list[Array]]
+    combine: Callable[[Sequence[Array]], Array]
+    note: str
+
+
+def fusion(program: Program, blocks: Sequence[Block], to_user: LinearMap) -> Fusion | None:
+    """Blocks with a joint projection; failing that, a polyhedron's blocks as one list of rows."""
+    pieces = [part for block in blocks for part in (block.map, block.piece)]
+    return program.memo.get(
+        "fusion", pieces, lambda: _direct(program, blocks, to_user) or _one_polyhedron(program, blocks)
+    )
+
+
+def _direct(program: Program, blocks: Sequence[Block], to_user: LinearMap) -> Fusion | None:
+    found = _intersection(program, blocks, to_user) if isinstance(to_user, Gather) else None
+    if found is None:
+        return None
+    members, piece = found
+    name = ", ".join(blocks[k].name for k in sorted(members))
+
+    def combine(multipliers: Sequence[Array]) -> Array:
+        return sum(blocks[k].map.rmatvec(y) for k, y in zip(members, multipliers))
+
+    block = Block(maps.diagonal(program.size), piece, name=name)
+    return Fusion(members, block, piece.separate, combine, f"fused {name} into one set, {piece.label}")
+
+
+def _one_polyhedron(program: Program, blocks: Sequence[Block]) -> Fusion | None:
+    """A sweep repeats the active rows of one block, which pays only if all the active rows are in it."""
+    pieces = [block.piece for block in blocks if isinstance(block.piece, Interval) and block.map.explicit]
+    if not 1 < len(pieces) == len(blocks):
+        return None
+    used = [np.flatnonzero(np.isfinite(piece.lower) | np.isfinite(piece.upper)) for piece in pieces]
+    rows = [b.map.sparse if len(u) == b.piece.size else b.map.sparse[u] for b, u in zip(blocks, used)]
+    lower, upper = (
+        np.concatenate([getattr(p, side)[u] for p, u in zip(pieces, used)]) for side in ("lower", "upper")
+    )
+
+    def separate(u: Array, y: Array) -> list[Array]:
+        shares = np.split(y, np.cumsum([len(part) for part in used])[:-1])
+        return [Gather(part, piece.size).scatter(share) for piece, part, share in zip(pieces, used, shares)]
+
+    def combine(multipliers: Sequence[Array]) -> Array:
+        return np.concatenate([y[part] for y, part in zip(multipliers, used)])
+
+    name = ", ".join(block.name for block in blocks)
+    block = Block(maps.Matrix(sp.vstack(rows, format="csr")), Interval(lower, upper), name=name)
+    return Fusion(
+        list(range(len(blocks))), block, separate, combine, "merged all rows and bounds for one sweep"
+    )
+
+
+def _intersection(
+    program: Program, blocks: Sequence[Block], to_user: Gather
+) -> tuple[list[int], Fused] | None:
     for k, block in enumerate(blocks):
         rows = block.piece
         if k == program.bounds or not isinstance(rows, Interval) or not block.map.explicit:

@@ -95,7 +95,7 @@ class _Bounds:
 
 def _family(inner: LinearMap) -> object:
     """Rows of one family are stacked. Structured and matrix-free maps stay as they are."""
-    if isinstance(inner, Matrix | Gather):
+    if isinstance(inner, (Matrix, Gather)):
         return "dense" if inner.kind == "dense" else "sparse"
     return "sparse" if inner.entries <= SMALL else id(inner)
 

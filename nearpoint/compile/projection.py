@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile.fuse import fusion
-from nearpoint.compile.metric import metric_of
+from nearpoint.compile.metric import Metric, metric_of
 from nearpoint.data import Array
 from nearpoint.forms import Approximation, Block, Candidate, Program
 from nearpoint.maps import Gather, LinearMap, Matrix
@@ -57,7 +56,20 @@ def _rewritten(program: Program, k: int, block: Block, to_user: LinearMap) -> tu
 
 def as_projection(program: Program, fuse: bool) -> Approximation:
     """The program in BA-MSF form. Without `fuse`, its blocks are the program's, in the same order."""
-    metric, count = metric_of(program), len(program.blocks)
+    metric = metric_of(program)
+    inputs = (*program.blocks, *metric.terms, metric.to_user)
+    shape = program.memo.get(
+        ("projection", fuse), inputs, lambda: _projection(program, metric, fuse), metric.gain
+    )
+    return (
+        shape
+        if shape.target is metric.target
+        else shape._replace(target=metric.target, retarget=metric.retarget)
+    )
+
+
+def _projection(program: Program, metric: Metric, fuse: bool) -> Approximation:
+    count = len(program.blocks)
     both = [_rewritten(program, k, b, metric.to_user) for k, b in enumerate([*program.blocks, *metric.terms])]
     blocks, factors = [block for block, _ in both], [metric.gain * scale for _, scale in both[:count]]
     rewrites = list(metric.rewrites)
@@ -83,32 +95,29 @@ def as_projection(program: Program, fuse: bool) -> Approximation:
         metric.retarget,
         rewrites,
     )
-    return _fused(program, plain) if fuse and isinstance(metric.to_user, Gather) else plain
+    return _fused(program, plain) if fuse else plain
 
 
 def _fused(program: Program, plain: Approximation) -> Approximation:
-    assert isinstance(plain.to_user, Gather)
     found = fusion(program, plain.blocks, plain.to_user)
     if found is None:
         return plain
-    members, piece = found
+    members = found.members
     kept = [k for k in range(len(plain.blocks)) if k not in members]
-    name = ", ".join(plain.blocks[k].name for k in sorted(members))
 
     def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
-        each = dict(zip([*kept, *members], [*multipliers[:-1], *piece.separate(u, multipliers[-1])]))
+        each = dict(zip([*kept, *members], [*multipliers[:-1], *found.separate(u, multipliers[-1])]))
         return plain.recover(u, [each[k] for k in range(len(each))])
 
     def restate(candidate: Candidate) -> list[Array]:
         each = plain.restate(candidate)
-        return [*(each[k] for k in kept), sum(plain.blocks[k].map.rmatvec(each[k]) for k in members)]
+        return [*(each[k] for k in kept), found.combine([each[k] for k in members])]
 
     # The fused set comes last, so that each sweep ends inside it.
-    return dataclasses.replace(
-        plain,
-        blocks=[*(plain.blocks[k] for k in kept), Block(maps.diagonal(program.size), piece, name=name)],
+    return plain._replace(
+        blocks=[*(plain.blocks[k] for k in kept), found.block],
         recover=recover,
         restate=restate,
         origins=[*(plain.origins[k] for k in kept), None],
-        rewrites=[*plain.rewrites, f"fused {name} into one set, {piece.label}"],
+        rewrites=[*plain.rewrites, found.note],
     )

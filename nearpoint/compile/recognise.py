@@ -69,16 +69,18 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
             raise NotConvex(f"{constraint._set} is not a convex set")
         return lowered
     assert isinstance(constraint, Comparison)
-    affine, equal = atoms.expand(constraint._expression), constraint._relation == "=="
+    equal = constraint._relation == "=="
+    if (row := atoms.expand.row(constraint._expression)) is not None:
+        return Lowered((Rows(row[0], -row[1] if equal else -math.inf, -row[1]),), _first)
+    affine = atoms.expand(constraint._expression)
     if affine.atoms:
         if np.isnan(affine.offset).any():
             blame(constraint._expression, constraint.name)
         if equal:
             raise NotConvex("an equation between nonlinear expressions is not convex")
         return inequality(affine, atoms)
-    scalar = len(affine.offset) == 1
-    bound = -float(affine.offset[0]) if scalar else -affine.offset
-    if not (scalar and math.isfinite(bound)) and (~np.isfinite(bound) if equal else np.isnan(bound)).any():
+    bound = -float(affine.offset[0]) if len(affine.offset) == 1 else -affine.offset
+    if (~np.isfinite(bound) if equal else np.isnan(bound)).any():
         blame(constraint._expression, constraint.name)
     return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first)
 

@@ -88,6 +88,11 @@ class LinearMap(ABC):
         return np.sqrt(np.mean([self.matvec(probe) ** 2 for probe in probes], axis=0))
 
     @cached_property
+    def row_sums(self) -> Array:
+        """A bound on the sum of each row's magnitudes."""
+        return self.absolute.matvec(np.ones(self.shape[1]))
+
+    @cached_property
     def norm(self) -> float:
         """The spectral norm: exact for small or simple maps, else an estimate with a margin."""
         return self._norm()

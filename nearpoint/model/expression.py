@@ -60,7 +60,7 @@ class Expression:
 
     def _data(self) -> Array:
         """The present value, or a `ModelError` that names the leaf with none."""
-        return graph.dense(graph.evaluate(self))
+        return graph.dense(graph.evaluate(self) if self._args else self._forward())
 
     @cached_property
     def _positions(self) -> Array:
