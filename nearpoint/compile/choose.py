@@ -7,9 +7,12 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nearpoint.backends.registry import METHODS, method_named
 from nearpoint.errors import ModelError
 from nearpoint.forms import Convex, Nonconvex, Stage
+from nearpoint.prox.pieces import Interval
 
 # Costs are counted in multiplications of a sparse product.
 CALL_COST = 20_000  # one block's step, however small
@@ -109,7 +112,11 @@ def _patience(form: Convex, method: str, following: str) -> float:
     sweep = 4 * entries + CALL_COST * (len(program.blocks) + 1)
     factorisation = factor_work(program) / FACTOR_SPEED + SETUP_COST * entries + 5 * CALL_COST
     if following == "qp":
-        return FACTORISATIONS * factorisation / sweep
+        pieces = [block.piece for block in program.blocks]
+        is_affine = all(
+            isinstance(piece, Interval) and np.array_equal(piece.lower, piece.upper) for piece in pieces
+        )
+        return (2 if is_affine else FACTORISATIONS) * factorisation / sweep
     return min(2 * FACTORISATIONS * (factorisation / sweep + 10), LONGEST_TRIAL)
 
 
