@@ -42,6 +42,7 @@ from nearpoint.model.operations import (
     vec,
     vstack,
 )
+from nearpoint.network import Network
 from nearpoint.paths import plot_path
 from nearpoint.problem import Compiled, Problem, load, project
 from nearpoint.result import Result
@@ -57,6 +58,7 @@ __all__ = [
     "Maximize",
     "Minimize",
     "ModelError",
+    "Network",
     "Parameter",
     "Problem",
     "Result",

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import numbers
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +20,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
-MAX_ENTRIES = 2**31 - 1  # of one variable or expression: 16 GB of float64
+MAX_ENTRIES = 250_000_000  # of one variable or expression: 2 GB, of which a solve holds about 25 copies
 
 
 def norm(array: Array) -> float:
@@ -52,7 +54,10 @@ def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True
                 raise ModelError(f"{what} holds {entry!r}{where}, where a real number is needed")
     elif raw.dtype.kind not in "biuf":
         raise ModelError(f"{what} has type {raw.dtype}; convert it to real numbers")
-    array = np.array(raw, dtype=np.float64, order="C", copy=copy or None)
+    try:
+        array = np.array(raw, dtype=np.float64, order="C", copy=copy or None)
+    except OverflowError:
+        raise ModelError(f"{what} holds a number too large for float64; rescale it") from None
     require_finite(array, what, infinite=infinite)
     return array
 
@@ -102,7 +107,10 @@ def as_sparse(value: Any, what: str) -> SparseArray:
     """A float64 CSR copy with sorted indices, no repeated entries and no stored zeros."""
     if value.dtype.kind == "c":
         raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
-    matrix = sp.csr_array(value.astype(np.float64, copy=True))
+    # The type changes first, since repeated small integers could overflow when they are added.
+    matrix = value.copy() if value.format in ("csr", "csc", "coo") else value.tocoo(copy=True)
+    matrix.data = matrix.data.astype(np.float64, copy=False)
+    matrix = sp.csr_array(matrix)
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
@@ -133,6 +141,16 @@ def call_user(function: Any, what: str, shape: Shape | None, *arguments: Array) 
     except Exception as error:
         raise ModelError(f"{what} raised {type(error).__name__}: {error}") from error
     return answer if shape is None else as_answer(answer, what, shape)
+
+
+@contextlib.contextmanager
+def coming_from(source: Any) -> Iterator[None]:
+    """Mark an error in the user's code with its set or expression, so that a solve can name the constraint."""
+    try:
+        yield
+    except ModelError as error:
+        error._source = source
+        raise
 
 
 def as_answer(answer: Any, what: str, shape: Shape) -> Array:

@@ -8,6 +8,8 @@ from typing import Any
 class ModelError(ValueError):
     """The model or its data is faulty. The message names the operand and the mend."""
 
+    _source: Any = None  # the set or expression whose own code failed
+
 
 class OptionError(ModelError, TypeError):
     """A solve was given an option that its method does not have."""

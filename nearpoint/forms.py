@@ -13,7 +13,9 @@ import scipy.sparse as sp
 from nearpoint.data import Array, SparseArray
 from nearpoint.maps import LinearMap, compose, diagonal
 from nearpoint.memo import Memo
-from nearpoint.prox.pieces import Interval, Piece
+from nearpoint.prox.functions import SumSquares
+from nearpoint.prox.pieces import Interval, Piece, Term
+from nearpoint.prox.quadratic import QuadraticForm
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
 
@@ -109,6 +111,16 @@ class Quadratic:
         counts = np.diff(self.factor.sparse.indptr).astype(float)
         return min(float(counts @ counts), float(self.factor.shape[1]) ** 2)
 
+    def coupled_terms(self) -> list[Block]:
+        """The parts that are not diagonal, as terms."""
+        terms, half, n = [], np.array([0.5]), len(self.center)
+        if self.factor is not None and self.observed is not None:
+            misfit = Term(SumSquares(), half, self.factor.shape[0], -self.observed)
+            terms.append(Block(self.factor, misfit, name="objective"))
+        if self.matrix is not None:
+            terms.append(Block(diagonal(n), Term(QuadraticForm(self.matrix), half, n), name="objective"))
+        return terms
+
     def hessian(self, with_factor: bool = True) -> SparseArray:
         """The Hessian, written out."""
         total = sp.diags_array(np.array(self.weights), format="csr")
@@ -190,7 +202,14 @@ class Convex:
     """A convex problem, as stated and as a projection. `projection(fuse)` is built on first use."""
 
     program: Program
-    projection: Callable[[bool], Approximation]
+    rewrite: Callable[[Program, bool], Approximation] | None = None  # the compiler's; None if never needed
+    _built: dict[bool, Approximation] = field(default_factory=dict)
+
+    def projection(self, fuse: bool) -> Approximation:
+        if fuse not in self._built:
+            assert self.rewrite is not None
+            self._built[fuse] = self.rewrite(self.program, fuse)
+        return self._built[fuse]
 
     def cold_start(self) -> Candidate:
         return self.program.cold_start()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -18,7 +19,6 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.describe import CompiledBlock
 from nearpoint.data import Array, as_array, labels_of
 from nearpoint.display import html, latex, text
-from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.extras import require
 from nearpoint.forms import Candidate, Nonconvex
@@ -110,16 +110,13 @@ class Problem:
         settings = solving.settings_of(tol, max_iter, time_limit)
         compilation = self._compiler.compile(method)
         plan = choose(compilation.form, method).plan
-        reporter = Reporter(settings.tol) if verbose else None
-        if callback is not None or reporter is not None:
-            settings = settings._replace(observer=self._observer(compilation, callback, reporter))
-        try:
-            outcome = driver.run(
-                compilation.form, plan, self._start(compilation, warm_start), settings, method_options
-            )
-        finally:
-            if reporter is not None:
-                reporter.close()
+        values = functools.partial(solving.values_at, self._compiler.survey, compilation)
+        with solving.observed(settings, callback, verbose, values) as settings:
+            start = self._start(compilation, warm_start)
+            try:
+                outcome = driver.run(compilation.form, plan, start, settings, method_options)
+            except ModelError as error:
+                raise self._compiler.survey.located(error) from error.__cause__
         result = solving.result_of(self._compiler.survey, compilation, outcome, settings.started, {})
         self.status, self.value, self._resume = result.status, result.value, outcome.resume
         for variable, array in result._values.items():
@@ -170,23 +167,6 @@ class Problem:
         ):
             return old
         return cold
-
-    def _observer(
-        self, compilation: Compilation, callback: Callable[[Progress], Any] | None, reporter: Reporter | None
-    ) -> Callable[[driver.Step, Callable[[], Candidate]], bool]:
-        survey = self._compiler.survey
-
-        def observe(step: driver.Step, candidate: Callable[[], Candidate]) -> bool:
-            if reporter is not None:
-                reporter(step)
-            if callback is None:
-                return False
-            answer = callback(
-                Progress(*step[:4], lambda: solving.values_at(survey, compilation, candidate().x))
-            )
-            return isinstance(answer, bool | np.bool_) and bool(answer)
-
-        return observe
 
 
 class Compiled:

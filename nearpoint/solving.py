@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+import numpy as np
 
 from nearpoint.backends import driver
 from nearpoint.compile.choose import choose
@@ -16,12 +19,13 @@ from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, as_count, as_scalar
+from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
 from nearpoint.forms import Candidate, Stage
 from nearpoint.model import graph
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable
-from nearpoint.result import Residuals, Result
+from nearpoint.result import Progress, Residuals, Result
 
 ANSWERED = ("optimal", "feasible", "stationary")
 UNFINISHED = ("iteration_limit", "time_limit", "stalled")
@@ -37,6 +41,31 @@ def settings_of(tol: Any, max_iter: Any, time_limit: Any) -> driver.Settings:
     limit = None if max_iter is None else as_count(max_iter, "max_iter")
     seconds = math.inf if time_limit is None else as_scalar(time_limit, "time_limit", least=0, infinite=True)
     return driver.Settings(float(tol), limit, started + seconds, started)
+
+
+@contextlib.contextmanager
+def observed(
+    settings: driver.Settings,
+    callback: Callable[[Progress], Any] | None,
+    verbose: bool,
+    values: Callable[[Array], Mapping[Variable, Array | None]],
+) -> Iterator[driver.Settings]:
+    """The settings, with an observer that reports progress and calls the user's callback."""
+    if callback is not None and not callable(callback):
+        raise ModelError(f"callback must be a function of one argument, not {type(callback).__name__}")
+    reporter = Reporter(settings.tol) if verbose else None
+
+    def observe(step: driver.Step, candidate: Callable[[], Candidate]) -> bool:
+        if reporter is not None:
+            reporter(step)
+        answer = callback and callback(Progress(*step[:4], lambda: values(candidate().x)))
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    try:
+        yield settings._replace(observer=observe) if verbose or callback else settings
+    finally:
+        if reporter is not None:
+            reporter.close()
 
 
 def values_at(survey: Survey, compilation: Compilation, x: Array | None) -> dict[Variable, Array | None]:

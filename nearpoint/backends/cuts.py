@@ -62,10 +62,7 @@ class CutStep(ProxStep):
         return image + gamma * (y - self.weights @ self.slopes)
 
     def _cut_at(self, point: Array) -> tuple[Array, float]:
-        try:
-            level, slope = cut_of(self.piece, point)
-        except ModelError as error:
-            raise ModelError(f"in {self.name}, {error}") from error
+        level, slope = cut_of(self.piece, point)
         if not (math.isfinite(level) and np.isfinite(slope).all()):
             part = "gradient" if math.isfinite(level) else "value"
             raise ModelError(

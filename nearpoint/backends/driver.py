@@ -33,6 +33,8 @@ class Step(NamedTuple):
     residual: float
     elapsed: float
     inner: int = 0  # iterations of a subsolver, for the methods that have one
+    sent: int = 0  # bytes exchanged between nodes
+    bound: float | None = None  # a distributed solve's dual value, which is at most the optimal value
 
 
 class Settings(NamedTuple):
@@ -170,8 +172,9 @@ class _Run:
         for count in range(1, limit + 1):
             residual = method.step()
             now = time.perf_counter()
+            extras = (method.inner, method.sent, method.bound)
             self.history.append(
-                Step(len(self.history) + 1, method.name, residual, now - settings.started, method.inner)
+                Step(len(self.history) + 1, method.name, residual, now - settings.started, *extras)
             )
             if settings.observer is not None and settings.observer(self.history[-1], method.candidate):
                 return "stopped"

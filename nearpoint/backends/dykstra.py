@@ -28,6 +28,12 @@ class Dykstra(DualMethod):
         super().__init__(form, start, fuse=bool(accelerate))
         self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
         self.sweeps, self.momentum_from = 0, math.inf
+        # With the bounds last, each sweep ends exactly on those that are active.
+        is_last = [
+            bool(accelerate) and origin is not None and origin == form.program.bounds
+            for origin in self.problem.origins
+        ]
+        self.order = sorted(range(len(is_last)), key=is_last.__getitem__)
         if accelerate and all(step.linear for step in self.steps):
             polyhedral = self.row_steps and all(step.piece.polyhedral for step in self.steps)
             self.momentum_from = PLAIN_SWEEPS if polyhedral else 0
@@ -40,11 +46,10 @@ class Dykstra(DualMethod):
         self.previous: tuple[Array, list[Array]] = (self.x, self.y)
 
     def _cycle(self, x: Array, multipliers: list[Array]) -> tuple[Array, list[Array], float, float]:
-        updated, support, change = [], 0.0, 0.0
-        for step, y in zip(self.steps, multipliers):
-            move = step(x, y)
-            x, support, change = move.x, support + move.support, change + move.change
-            updated.append(move.y)
+        updated, support, change = list(multipliers), 0.0, 0.0
+        for k in self.order:
+            x, updated[k], own, length = self.steps[k](x, multipliers[k])
+            support, change = support + own, change + length
         return x, updated, self.value_at(x, support), change
 
     def sweep(self) -> float:

@@ -36,10 +36,6 @@ MINIMAL_UP_TO = 24  # a conflict of more constraints than this is not thinned ou
 MINIMAL_SIZE = 20_000  # nor is one among more entries than this
 
 
-def _no_projection(fuse: bool) -> None:
-    raise NotImplementedError("the search for a certificate works on the program alone")
-
-
 def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     """The program's constraints, or those at the given positions, with no objective."""
     blocks, bounds = list[Block](), None
@@ -58,7 +54,7 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
 
 def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Array | None, set[int] | None]:
     """A feasible point, or the constraints of a verified certificate, or neither."""
-    form = Convex(program, _no_projection)  # type: ignore[arg-type]
+    form = Convex(program)
     start = program.cold_start()._replace(x=x)
     if program.blocks and Qp.refusal(form) is None:
         start = _elastic(program, x, tol)

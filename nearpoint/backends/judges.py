@@ -103,4 +103,7 @@ class LocalJudge(Judge):
 
 
 def judge_for(form: Any, tol: float) -> Judge:
+    if hasattr(form, "judge"):  # a network's problem is not in one place, so it brings its own
+        found: Judge = form.judge(tol)
+        return found
     return ConvexJudge(form, tol) if isinstance(form, Convex) else LocalJudge(form, tol)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from nearpoint.backends.checker import NOISE, Verdict
+from nearpoint.backends.checker import NOISE, Verdict, noise_floor
 from nearpoint.backends.pairs import ROUNDING
 from nearpoint.data import TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Differentiable, Nonconvex
@@ -48,7 +48,7 @@ def _judge(form: Nonconvex, candidate: Candidate, x: Array, tol: float) -> Verdi
         x = form.blocks[form.bounds].piece.split(x, 1.0)[0]
     if not math.isfinite(largest(x)):
         return Verdict(math.inf, math.inf, 0.0, candidate)
-    extent = np.abs(x) + NOISE / tol * largest(x)
+    extent = np.abs(x) + noise_floor(tol) / tol * largest(x)
     value, slope = 0.0, np.zeros_like(x)
     if form.objective is not None:
         value, slope = float(form.objective.values(x)[0]), form.objective.pullback(x, ONE)

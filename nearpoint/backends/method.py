@@ -21,6 +21,8 @@ class Method(ABC):
     struggling = False  # it can go on, but any other method of the plan should take over
     doubtful = False  # its last step suggests that the problem has no answer
     inner = 0  # iterations of a subsolver in the last step
+    sent = 0  # bytes that nodes sent each other in the last step
+    bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that a subproblem's certificate shows to clash
     deadline = float("inf")  # on `time.perf_counter`, for a method whose single steps are long

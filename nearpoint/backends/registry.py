@@ -18,6 +18,7 @@ METHODS = {
     "qp": ("qp", "Qp"),
     "pivoting": ("pivoting", "Pivoting"),
     "augmented": ("augmented", "Augmented"),
+    "distributed": ("distributed", "Distributed"),
     "newton_shqp": ("newton_shqp", "NewtonShqp"),
     "palm_i": ("palm", "PalmI"),
     "palm_e": ("palm", "PalmE"),

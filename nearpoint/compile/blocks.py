@@ -97,7 +97,7 @@ def _projector(
     """Minimise σ/2 ‖x − target‖² plus the terms, over the sets."""
     distance = Quadratic(np.broadcast_to(sigma, target.shape), target, units=sigma**-0.5)
     program = Program(distance, blocks, bounds, memo=memo)
-    return Convex(program, functools.cache(functools.partial(as_projection, program)))
+    return Convex(program, as_projection)
 
 
 def _is_rearrangement(inner: LinearMap) -> bool:

@@ -127,6 +127,7 @@ DRAWBACKS = {
     "shqp": "its QP steps pay only for a few sets that meet at a small angle",
     "dual_newton": "one projection is enough",
     "qp": "a factorisation costs more than the first choice is likely to",
+    "distributed": "one machine holds the whole problem",
     "pivoting": "dense pivots cost more than the first choice",
     "augmented": "it solves a linear system at every step",
     "newton_shqp": "the blocks can be treated one at a time",

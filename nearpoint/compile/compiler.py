@@ -43,6 +43,15 @@ class Compiler:
         """The convex form if there is one, unless the named method works on another."""
         wanted = None if method == "auto" else method_named(method).form_name
         self.survey.verify()
+        try:
+            return self._compile(method, wanted)
+        except RecursionError:
+            raise ModelError(
+                "the model nests stacks or convex inequalities over a hundred deep; "
+                "give an inner expression a variable of its own"
+            ) from None
+
+    def _compile(self, method: str, wanted: str | None) -> Compilation:
         # Data that are not finite are refused by name, so NumPy need not warn of them.
         with np.errstate(all="ignore"), collector_paused(len(self.survey.constraints) > LONG_MODEL):
             cause = None

@@ -39,8 +39,8 @@ class Compilation(NamedTuple):
 class ConvexCompiler:
     """Raises `NotConvex`, which names the cause, for a model that the rules cannot show to be convex."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
+    def __init__(self, survey: Survey, whole: bool = True) -> None:
+        self.survey, self.whole = survey, whole
         products = (n for n in survey.nodes if not n._linear and isinstance(n, Multiply | MatMul | Convolve))
         self._product = next(products, None)
         self._liftable = liftable(survey.nodes) if self._product is None else {}
@@ -85,7 +85,7 @@ class ConvexCompiler:
     def _refresh(self) -> None:
         goal, constraints, atoms = self.survey.objective, self.survey.constraints, self.atoms
         if goal is not None and self._stale(OBJECTIVE):
-            self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms))
+            self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms, self.whole))
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
         for k in (*changed, *range(len(self._lowered), len(constraints))):
             self._lowered[k : k + 1] = [
@@ -119,7 +119,7 @@ class ConvexCompiler:
         program = Program(
             split.quadratic, [*merged.blocks, *split.terms], merged.bounds, self._split is None, self.memo
         )
-        form = Convex(program, functools.cache(functools.partial(as_projection, program)))
+        form = Convex(program, as_projection)
 
         def rewrites() -> list[str]:
             counts = Counter(one.rewrite for one in lowered if one.rewrite)

@@ -14,9 +14,7 @@ from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.forms import Block, Program
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
 from nearpoint.maps.solve import symmetric_factors
-from nearpoint.prox.functions import SumSquares
 from nearpoint.prox.pieces import Interval, Term
-from nearpoint.prox.quadratic import QuadraticForm
 
 DENSE_SIDE = 1000  # up to this side a dense triangular inverse is cheaper than sparse solves
 GRAM_ENTRIES = 2e7  # a larger least-squares term stays a term
@@ -51,14 +49,7 @@ def metric_of(program: Program) -> Metric:
     rewrites = ["changed the metric by a Cholesky factor of the quadratic"] if whole else []
     if not whole:
         pull = objective.weights * objective.center - (0.0 if objective.linear is None else objective.linear)
-        half = np.array([0.5])
-        if objective.factor is not None and objective.observed is not None:
-            misfit = Term(SumSquares(), half, objective.factor.shape[0], -objective.observed)
-            terms.append(Block(objective.factor, misfit, name="objective"))
-        if objective.matrix is not None:
-            terms.append(
-                Block(maps.diagonal(n), Term(QuadraticForm(objective.matrix), half, n), name="objective")
-            )
+        terms = objective.coupled_terms()
     if damping is None:
         return Metric(to_user, 1.0, to_user.rmatvec(pull), terms, None, rewrites)
     rewrites.append("made a sequence of projections, as the objective is not strongly convex")

@@ -29,8 +29,8 @@ def distance_from(point: Array) -> Quadratic:
     return Quadratic(np.broadcast_to(1.0, point.shape), point, units=1.0)
 
 
-def split(objective: Objective, atoms: Atoms) -> Split | None:
-    """The objective to minimise; None if it does not depend on the variables."""
+def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | None:
+    """The objective to minimise; None if it is constant. Unless `whole`, it is one term of a larger sum."""
     expression, width = objective._expression, atoms.width
     affine = atoms.expand(expression)
     if not np.isfinite(affine.offset[0]):
@@ -42,7 +42,7 @@ def split(objective: Objective, atoms: Atoms) -> Split | None:
     linear = linear if linear is not None and linear.any() else None
     if not uses and linear is None:
         return None
-    constant, squared = float(affine.offset[0]), linear is None and _is_one_distance(uses)
+    constant, squared = float(affine.offset[0]), whole and linear is None and _is_one_distance(uses)
     if squared:
         uses, constant = [uses[0]._replace(function=f.SumSquares(), weights=uses[0].weights ** 2 / 2)], 0.0
 

@@ -55,12 +55,22 @@ class Survey:
                 value.what = f"the operator in {self.user_of(leaf)}"
         _compare_labels([*self._set_labels, *(axis for leaf in self._leaves for axis in leaf._labels)])
 
-    def user_of(self, node: Expression) -> str:
-        """The first constraint that holds a node, or else the objective."""
+    def located(self, error: ModelError) -> ModelError:
+        """The error, saying where in the model the user's code failed, if that is what happened."""
+        return error if error._source is None else ModelError(f"in {self.user_of(error._source)}: {error}")
+
+    def user_of(self, part: object) -> str:
+        """The first constraint that holds a node or a set, or else the objective."""
         for constraint in self.constraints:
-            if any(other is node for other in graph.ordered(constraint._roots())):
+            regions = _sets_in(constraint._set) if isinstance(constraint, Membership) else []
+            if any(other is part for other in (*regions, *graph.ordered(constraint._roots()))):
                 return f"the constraint {constraint.name}"
         return "the objective"
+
+
+def _sets_in(region: Any) -> list[Any]:
+    """A set, and the members of a union."""
+    return [region, *(inner for member in getattr(region, "_members", ()) for inner in _sets_in(member))]
 
 
 def _declared(variable: Variable) -> Iterable[Constraint]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, Shape, as_answer, call_user
+from nearpoint.data import Array, Shape, as_answer, call_user, coming_from
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model.expression import Expression
@@ -109,19 +109,24 @@ class Callback(Opaque):
         super().__init__((), *args)
 
     def _forward(self, *values: Any) -> Any:
-        answer = np.asarray(call_user(self._value_of, f"the value of {self}", None, *values))
-        if answer.size != 1 or answer.dtype.kind not in "biuf":
-            raise ModelError(f"the value of {self} must be one real number, but is {answer!r:.60}")
+        what = f"the value of {self._label}"
+        with coming_from(self):
+            answer = np.asarray(call_user(self._value_of, what, None, *values))
+            if answer.size != 1 or answer.dtype.kind not in "biuf":
+                raise ModelError(f"{what} must be one real number, but is {answer!r:.60}")
         return np.float64(answer.item())
 
     def _slopes(self, values: Sequence[Any]) -> list[Array]:
-        what = f"the gradient of {self}"
-        answer = call_user(self._gradient_of, what, None, *values)
-        if len(values) == 1 and not (isinstance(answer, tuple) and len(answer) == 1):
-            answer = (answer,)
-        if not isinstance(answer, tuple | list) or len(answer) != len(values):
-            raise ModelError(f"{what} must return a tuple of {len(values)} arrays, one for each expression")
-        return [as_answer(part, what, arg.shape) for part, arg in zip(answer, self._args)]
+        what = f"the gradient of {self._label}"
+        with coming_from(self):
+            answer = call_user(self._gradient_of, what, None, *values)
+            if len(values) == 1 and not (isinstance(answer, tuple) and len(answer) == 1):
+                answer = (answer,)
+            if not isinstance(answer, tuple | list) or len(answer) != len(values):
+                raise ModelError(
+                    f"{what} must return a tuple of {len(values)} arrays, one for each expression"
+                )
+            return [as_answer(part, what, arg.shape) for part, arg in zip(answer, self._args)]
 
     def _text(self, *operands: str) -> str:
         return f"{self._label}({', '.join(operands)})"

@@ -15,6 +15,7 @@ from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map
 from nearpoint.model.expression import Expression
 
+MAX_DIMENSIONS = 32
 _serial = itertools.count()
 
 
@@ -59,7 +60,7 @@ def wrap(value: Any, what: str) -> Expression:
     """`value` as an expression. `what` names it in errors."""
     if isinstance(value, Expression):
         return value
-    if isinstance(value, float | int) and value == value:
+    if isinstance(value, float | int) and abs(value) < 1e300:
         return Constant(np.float64(value))
     if _holds_expressions(value):
         from nearpoint.model.operations import stack
@@ -70,11 +71,15 @@ def wrap(value: Any, what: str) -> Expression:
     return constant
 
 
-def _holds_expressions(value: Any) -> bool:
+def _holds_expressions(value: Any, depth: int = 0) -> bool:
+    if depth > MAX_DIMENSIONS:
+        raise ModelError(
+            f"data are nested more than {MAX_DIMENSIONS} lists deep; look for a list that holds itself"
+        )
     if isinstance(value, np.ndarray) and value.dtype == object:
         return value.ndim > 0 and any(isinstance(entry, Expression) for entry in value.flat)
     return isinstance(value, list | tuple) and any(
-        isinstance(entry, Expression) or (type(entry) is not float and _holds_expressions(entry))
+        isinstance(entry, Expression) or (type(entry) is not float and _holds_expressions(entry, depth + 1))
         for entry in value
     )
 

@@ -160,6 +160,7 @@ def trace(x: Any) -> Expression:
 def _join(arrays: Iterable[Any], how: Any, name: str) -> Expression:
     """Concatenate the entries, then arrange them as the NumPy function `how` would."""
     args = [wrap(array, f"an operand of {name}") for array in arrays]
+    as_shape(builtins.sum(arg.size for arg in args), name)
     # Taking over the operands of an earlier join keeps a join that grows in a loop flat.
     parts = [part for arg in args for part in (arg._args if isinstance(arg, Concatenate) else [arg])]
     joined = Concatenate(*parts)

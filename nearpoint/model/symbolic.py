@@ -7,6 +7,8 @@ from typing import Any
 
 import sympy
 
+from nearpoint.errors import ModelError
+
 CONVEXITY_SYMBOLS = 6  # the principal minors of a larger Hessian take too long to sign
 CONVEXITY_OPERATIONS = 200
 
@@ -19,10 +21,15 @@ def _real(formula: Any, symbols: Sequence[Any]) -> tuple[Any, list[Any]]:
 
 def numeric(formula: Any, symbols: Sequence[Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """The formula and its gradient as functions of numbers."""
-    formula, symbols = _real(formula, symbols)
+    original, (formula, symbols) = formula, _real(formula, symbols)
     modules = ["scipy", "numpy"]
     gradient = [formula.diff(symbol) for symbol in symbols]
-    return sympy.lambdify(symbols, formula, modules), sympy.lambdify(symbols, gradient, modules, cse=True)
+    try:
+        return sympy.lambdify(symbols, formula, modules), sympy.lambdify(symbols, gradient, modules, cse=True)
+    except (NotImplementedError, ValueError):
+        raise ModelError(
+            f"SymPy cannot evaluate {original} or its derivative; use nr.function with your own gradient"
+        ) from None
 
 
 def is_smooth(formula: Any) -> bool:

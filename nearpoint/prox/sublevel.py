@@ -6,6 +6,7 @@ nearest point is (prox of λ·w·f at u, s − λ), so one monotone equation in 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -75,6 +76,10 @@ class Sublevel(Piece):
             return np.zeros(self.count)
         newton = excess / np.bincount(self._owners(), self._slopes(nearest) ** 2, self.count)
         guess = np.where(np.isfinite(newton) & (newton > 0), newton, 1.0)
+        if self.count == 1:
+            return np.array(
+                [decreasing_root(lambda at: self._excess(self._at(point, np.array([at])))[0], guess[0])]
+            )
         return decreasing_roots(lambda at: self._excess(self._at(point, at)), excess, guess)
 
     def multipliers(self, point: Array, normal: Array, step: float) -> Array:
@@ -132,6 +137,24 @@ def _side_by_side(parts: Sequence[Derivative], edges: Sequence[int]) -> Derivati
         sp.block_diag(vectors, format="csr"),
         np.concatenate([[], *(part.weights for part in simple if part.weights is not None)]),
     )
+
+
+def decreasing_root(function: Callable[[float], float], guess: float) -> float:
+    """`decreasing_roots` for one function that is positive at 0, without the cost of array operations."""
+    from scipy.optimize import brentq
+
+    known = functools.cache(lambda at: min(float(function(at)), 1e300))
+    low, high, growth = guess, guess, 2.0
+    while known(high) > 0 and high < 1e150:
+        low, high, growth = high, high * growth, min(growth**2, 1e30)
+    while not known(low) > 0 and low > 1e-250:
+        low, high, growth = low / growth, low, min(growth**2, 1e30)
+    if not known(low) > 0 >= known(high):
+        return high
+    while high > GROWTH * low:
+        middle = low**0.5 * high**0.5
+        low, high = (middle, high) if known(middle) > 0 else (low, middle)
+    return float(brentq(known, low, high, xtol=1e-300, rtol=4 * EPS, disp=False))
 
 
 def decreasing_roots(function: Callable[[Array], Array], at_zero: Array, guess: Array) -> Array:

@@ -9,7 +9,18 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, Shape, SparseArray, as_array, as_scalar, call_user, labels_of, norm
+from nearpoint.data import (
+    EPS,
+    Array,
+    Shape,
+    SparseArray,
+    as_array,
+    as_scalar,
+    call_user,
+    coming_from,
+    labels_of,
+    norm,
+)
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.sets._derivative import Derivative, by_differences, normal_by_differences
@@ -99,7 +110,11 @@ class Set:
         if type(self).project is Set.project:
             raise ModelError(f"the set {type(self).__name__} must define project(self, point)")
         what = f"the projection of {type(self).__name__}"
-        return np.array([call_user(self.project, what, point.shape, point) for point in batch])
+        return self._each(self.project, what, batch)
+
+    def _each(self, project: Callable[[Array], Any], what: str, batch: Array) -> Array:
+        with coming_from(self):
+            return np.array([call_user(project, what, point.shape, point) for point in batch])
 
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
         """The projection of a batch, and its derivative there."""
@@ -192,5 +207,4 @@ class FromProjection(Set):
         self._function, self.convex, self.manifold = project, bool(convex), bool(manifold)
 
     def _project(self, batch: Array) -> Array:
-        what = "the projection of FromProjection"
-        return np.array([call_user(self._function, what, point.shape, point) for point in batch])
+        return self._each(self._function, "the projection of FromProjection", batch)

@@ -1,0 +1,83 @@
+"""When distributing pays: heavy nodes on one worker and on two, the client's memory, and rounds and bytes.
+
+Needs the `distributed` extra. Each worker is a process on this machine with one BLAS thread.
+"""
+
+import argparse
+import time
+
+import networkx as nx
+import numpy as np
+import psutil
+from distributed import Client, LocalCluster
+
+import nearpoint as nr
+
+
+def node(seed, rows, n):
+    """A ball under a dense map, which is drawn where the node lives."""
+
+    def problem(x):
+        rng = np.random.default_rng(seed)
+        A, centre = rng.standard_normal((rows, n)) / np.sqrt(rows), rng.standard_normal(rows) / np.sqrt(rows)
+        distance = nr.sum_squares(x - rng.standard_normal(n))
+        return nr.Problem(nr.Minimize(distance), [nr.norm(A @ x - centre) <= 1.2 * np.linalg.norm(centre)])
+
+    return problem
+
+
+def on_workers(workers, rows, n):
+    """The result, and how many megabytes the client's process grew by at most."""
+    process, network = (
+        psutil.Process(),
+        nr.Network(n, [node(k, rows, n) for k in range(4)], nx.cycle_graph(4)),
+    )
+    cluster = LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=None
+    )
+    with cluster, Client(cluster) as client:
+        nr.Network(5, [node(k, 5, 5) for k in range(4)], nx.cycle_graph(4)).solve(client)  # imports
+        sizes = [process.memory_info().rss]
+        result = network.solve(client, callback=lambda progress: sizes.append(process.memory_info().rss))
+    return result, (max(sizes) - sizes[0]) / 1e6
+
+
+def heavy(rows, n):
+    print(
+        "| Workers | Data, MB | Status | Rounds | Seconds | Client's growth, MB |\n|--:|--:|---|--:|--:|--:|"
+    )
+    seconds = []
+    for workers, height in [(1, rows), (2, rows), (2, rows // 10)]:
+        result, growth = on_workers(workers, height, n)
+        seconds.append(result.solve_time)
+        print(
+            f"| {workers} | {32e-6 * height * n:.0f} | {result.status} | {result.iterations} "
+            f"| {seconds[-1]:.1f} | {growth:.0f} |",
+            flush=True,
+        )
+    print(f"\nTwo workers are {seconds[0] / seconds[1]:.2f} times as fast as one.\n")
+
+
+def simulated(counts, n=10):
+    print("| Graph | Nodes | Status | Rounds | MB sent | Seconds |\n|---|--:|---|--:|--:|--:|")
+    for name, graph in [
+        ("ring", nx.cycle_graph),
+        ("hypercube", lambda count: nx.hypercube_graph(count.bit_length() - 1)),
+    ]:
+        for count in counts:
+            started = time.perf_counter()
+            result = nr.Network(n, [node(k, 5, n) for k in range(count)], graph(count)).solve(
+                tol=1e-6, time_limit=60
+            )
+            sent, seconds = sum(step.sent for step in result.history) / 1e6, time.perf_counter() - started
+            print(
+                f"| {name} | {count} | {result.status} | {result.iterations} | {sent:.2f} | {seconds:.1f} |"
+            )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    quick = parser.parse_args().quick
+    heavy(*((100, 20) if quick else (10_000, 2000)))
+    simulated([4] if quick else [4, 16, 64, 256])

@@ -1,0 +1,1 @@
+"""Dykstra's method on a graph: nodes, the shards that hold them, and how shards are reached."""

@@ -1,0 +1,115 @@
+"""`Network`: one problem whose parts stay with the nodes of a graph."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from nearpoint import solving
+from nearpoint.backends import driver
+from nearpoint.compile.convex import ConvexCompiler
+from nearpoint.compile.survey import Survey
+from nearpoint.data import Array, Shape, as_shape
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Convex, Stage
+from nearpoint.model.leaves import Variable
+from nearpoint.problem import Problem
+from nearpoint.result import Progress, Residuals, Result
+
+
+def _compiled(node: Callable[[Variable], Problem], shape: Shape) -> Convex:
+    """A node's problem, with the shared variable first. This runs where the node lives."""
+    x = Variable(shape, name="x")
+    problem = node(x)
+    if not isinstance(problem, Problem):
+        raise ModelError(f"it must return a Problem, but returned {problem!r:.60}")
+    survey = Survey(problem.objective, problem.constraints)
+    survey.variables = [x, *(variable for variable in survey.variables if variable is not x)]
+    survey.verify()
+    form: Convex = ConvexCompiler(survey, whole=False).compile().form
+    return form
+
+
+class Network:
+    """Minimise the sum of the nodes' convex objectives over all their constraints.
+
+    Each node is a callable `x -> Problem`, which runs where the node lives; other variables in its problem
+    are its own. `edges` is pairs of node numbers, a NetworkX graph, or a function from the round's number
+    to either. The graph must be connected.
+    """
+
+    def __init__(
+        self, shape: int | Shape, nodes: Iterable[Callable[[Variable], Problem]], edges: Any
+    ) -> None:
+        from nearpoint.backends.graph.topology import Topology
+
+        self._x, self._nodes = Variable(as_shape(shape, "the network's x"), name="x"), list(nodes)
+        if not self._nodes or not self._x.size:
+            raise ModelError("a network needs at least one node, and a shape with at least one entry")
+        for index, node in enumerate(self._nodes):
+            if not callable(node):
+                raise ModelError(f"node {index} must be a callable x -> Problem, not {type(node).__name__}")
+        self._topology = Topology(edges, len(self._nodes))
+
+    def solve(
+        self,
+        client: Any = None,
+        *,
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        verbose: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+        **method_options: Any,
+    ) -> Result:
+        """Solve in this process, or on a `dask.distributed` client. `result["x"]` is the answer.
+
+        An iteration is one round. The options are `schedule`, `coordinates`, `accelerate` and `seed`.
+        """
+        from nearpoint.backends.graph.coordinator import Coordinator
+
+        settings, x = solving.settings_of(tol, max_iter, time_limit), self._x
+
+        def values(flat: Array) -> dict[Variable, Array | None]:
+            answer = flat[: x.size].reshape(x.shape).copy()
+            answer.flags.writeable = False
+            return {x: answer}
+
+        builders = [functools.partial(_compiled, node, x.shape) for node in self._nodes]
+        network = Coordinator(builders, x.size, self._topology, client)
+        try:
+            with solving.observed(settings, callback, verbose, values) as settings:
+                outcome = driver.run(
+                    network, [Stage("distributed")], Candidate(np.zeros(0), []), settings, method_options
+                )
+        finally:
+            network.transport.close()
+        verdict, history = outcome.verdict, tuple(outcome.history)
+        assert verdict is not None
+        residuals = Residuals(zip(verdict._fields[:3], verdict[:3]))
+        seconds = time.perf_counter() - settings.started
+        result = Result(
+            outcome.status,
+            verdict.value,
+            outcome.method,
+            len(history),
+            seconds,
+            residuals,
+            history,
+            (),
+            values(verdict.candidate.x),
+        )
+        if verbose:
+            print(result)
+        solving.warn_if_unfinished(
+            result, "allow more rounds or a looser tol, and check that the nodes' constraints can all hold"
+        )
+        return result
+
+    def __repr__(self) -> str:
+        edges = "changing" if self._topology.fixed is None else len(self._topology.fixed)
+        return f"<Network of {len(self._nodes)} nodes and {edges} edges, x of shape {self._x.shape}>"

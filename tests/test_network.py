@@ -1,0 +1,187 @@
+"""Distributed Dykstra agrees with the central solve, in one process and on Dask."""
+
+import itertools
+import os
+
+import networkx as nx
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import nearpoint as nr
+from nearpoint.backends.graph import transports
+
+N, COUNT = 6, 5
+
+
+def make_nodes():
+    """Made inside a function, so that Dask sends the callables themselves rather than this module's name."""
+
+    def node(k):
+        def problem(x):
+            rng = np.random.default_rng(k)
+            A, target = rng.standard_normal((3, 6)), 2 * rng.standard_normal(6)
+            distance = (1 + k) * nr.sum_squares(x - target)
+            return [
+                lambda: nr.Problem(nr.Minimize(distance), [nr.norm(x - A[0] / 4) <= 1]),
+                lambda: nr.Problem(None, [A[:2] @ x <= 0.2, x >= -0.6]),
+                lambda: nr.Problem(nr.Minimize(distance + nr.norm(x, 1))),
+                lambda: nr.Problem(nr.Minimize(nr.norm(x - target)), [nr.norm(A @ x) <= 3]),
+                lambda: nr.Problem(nr.Minimize(nr.sum_squares(A @ x - 1))),
+            ][k]()
+
+        return problem
+
+    return [node(k) for k in range(COUNT)]
+
+
+def central(nodes):
+    x = nr.Variable(N)
+    problems = [node(x) for node in nodes]
+    objective = sum(p.objective._expression for p in problems if p.objective)
+    return nr.Problem(nr.Minimize(objective), [p.constraints for p in problems]), x
+
+
+def assert_agrees(result, nodes):
+    problem, x = central(nodes)
+    assert (result.status, result.method, problem.solve().status) == ("optimal", "distributed", "optimal")
+    np.testing.assert_allclose(result["x"], x.value, atol=1e-6)
+    assert result.value == pytest.approx(problem.value, rel=1e-7)
+
+
+RING = [(k, (k + 1) % COUNT) for k in range(COUNT)]
+GRAPHS = {"ring": RING, "star": nx.star_graph(COUNT - 1), "changing": lambda number: RING[number % 2 :: 2]}
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**settings, processes=True, silence_logs=50) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_nothing_left(client):
+    def shards():
+        from nearpoint.backends.graph import transports
+
+        return len(transports._SHARDS)
+
+    assert not any(client.run(shards).values())
+    assert not client.futures
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.parametrize(
+    "options", [{}, {"accelerate": False}, {"schedule": "pairwise"}, {"coordinates": 4}], ids=str
+)
+def test_in_one_process(graph, options):
+    result = nr.Network(N, make_nodes(), GRAPHS[graph]).solve(**options)
+    assert_agrees(result, make_nodes())
+    bounds = [step.bound for step in result.history]
+    assert max(bounds) == pytest.approx(result.value, rel=1e-7)
+    if options:
+        assert all(b >= a - 1e-10 for a, b in itertools.pairwise(bounds))
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_on_dask(client, graph):
+    assert_agrees(nr.Network(N, make_nodes(), GRAPHS[graph]).solve(client), make_nodes())
+    assert_nothing_left(client)
+
+
+@pytest.mark.parametrize("graph", GRAPHS)
+def test_a_lost_worker_loses_no_answer(client, graph):
+    client.wait_for_workers(2)
+    address, pid = max(client.run(os.getpid).items())
+
+    def end_a_worker(progress):
+        if progress.iteration == 30:
+            os.kill(pid, 9)
+
+    result = nr.Network(N, make_nodes(), GRAPHS[graph]).solve(client, callback=end_a_worker)
+    assert address not in client.nthreads()
+    assert_agrees(result, make_nodes())
+    assert_nothing_left(client)
+
+
+def test_nodes_are_built_on_the_workers_and_a_failure_names_its_node(client):
+    here = os.getpid()
+
+    def node(x):
+        assert os.getpid() != here
+        return nr.Problem(nr.Minimize(nr.sum_squares(x - 1)))
+
+    np.testing.assert_allclose(nr.Network((2, 2), [node, node], [(0, 1)]).solve(client)["x"], np.ones((2, 2)))
+    for where in (client, None):
+        with pytest.raises(nr.ModelError, match="node 1 failed: ZeroDivisionError"):
+            nr.Network(2, [lambda x: nr.Problem(), lambda x: 1 / 0], [(0, 1)]).solve(where)
+    assert_nothing_left(client)
+    assert not transports._SHARDS
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_an_ordinary_problem_is_split_over_nodes(client, on_dask):
+    (problem, x), (reference, z) = central(make_nodes()), central(make_nodes())
+    result = problem.solve("distributed", client=client if on_dask else None)
+    assert (result.status, reference.solve().status) == ("optimal", "optimal")
+    np.testing.assert_allclose(x.value, z.value, atol=1e-6)
+    for ours, theirs in zip(problem.constraints, reference.constraints):
+        np.testing.assert_allclose(ours.dual_value, theirs.dual_value, atol=1e-4)
+
+
+def test_objectives_with_no_distance_and_private_variables():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((3, 8, N)), rng.standard_normal((3, 8))
+
+    def slackened(x):
+        slack = nr.Variable(nonneg=True)
+        return nr.Problem(nr.Minimize(3 * slack), [nr.sum(x) >= 2 - slack, nr.sum(nr.huber(x)) <= 0.5])
+
+    nodes = [
+        *(lambda x, k=k: nr.Problem(nr.Minimize(nr.sum_squares(A[k] @ x - b[k]))) for k in range(3)),
+        slackened,
+    ]
+    assert_agrees(nr.Network(N, nodes, nx.path_graph("abcd")).solve(), nodes)
+
+
+def test_functions_known_by_subgradients():
+    def node(k):
+        def problem(x):
+            term = nr.function(
+                lambda u: np.abs(u - k).max(),
+                lambda u: np.sign(u - k) * (np.arange(N) == np.abs(u - k).argmax()),
+                x,
+                convex=True,
+            )
+            ball = nr.function(lambda u: u @ u, lambda u: 2 * u, x - k / 10, convex=True)
+            return nr.Problem(nr.Minimize(nr.sum_squares(x - np.arange(N)) + term), [ball <= 4])
+
+        return problem
+
+    assert_agrees(nr.Network(N, [node(0), node(1)], [(0, 1)]).solve(), [node(0), node(1)])
+
+
+def test_no_objective_asks_for_a_feasible_point_and_clashing_nodes_get_no_promise():
+    result = nr.Network(
+        2, [lambda x: nr.Problem(None, [nr.sum(x) >= 2]), lambda x: nr.Problem(None, [x[0] <= 0])], [(0, 1)]
+    ).solve()
+    assert (result.status, result["x"][0] <= 0, result["x"].sum() >= 2 - 1e-7) == ("feasible", True, True)
+    for far in (lambda x: x >= 5, lambda x: nr.norm(x - 5) <= 1):
+        with pytest.warns(nr.ConvergenceWarning):
+            nr.Network(
+                2, [lambda x: nr.Problem(None, [x <= 1]), lambda x, f=far: nr.Problem(None, [f(x)])], [(0, 1)]
+            ).solve(max_iter=200)
+
+
+@pytest.mark.parametrize(
+    ("edges", "message"),
+    [
+        (RING[:2], "disconnected"),
+        (lambda number: RING[:2], "disconnected"),
+        ([(0, 9)], "not there"),
+        ([1, 2], "pairs"),
+    ],
+)
+def test_faulty_graphs_are_refused(edges, message):
+    with pytest.raises(nr.ModelError, match=message):
+        nr.Network(N, make_nodes(), edges).solve()

@@ -1,0 +1,54 @@
+"""The public names and signatures, which every later release must keep. Each has a docstring."""
+
+import inspect
+from pathlib import Path
+
+import nearpoint as nr
+from nearpoint.backends.registry import METHODS, options_of
+
+PINNED = Path(__file__).with_name("public.txt")
+
+
+def public():
+    for module in (nr, nr.sets):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            yield f"{module.__name__}.{name}", thing
+            if (
+                inspect.isclass(thing)
+                and (module is nr or thing is nr.sets.Set)
+                and not issubclass(thing, BaseException)
+            ):
+                for member, value in inspect.getmembers(thing):
+                    if not member.startswith("_") and (
+                        inspect.isfunction(value) or isinstance(value, property)
+                    ):
+                        yield f"{module.__name__}.{name}.{member}", value
+
+
+def line(name, thing):
+    function = thing.__init__ if inspect.isclass(thing) else thing
+    made_by_us = thing in (nr.Expression, nr.Result, nr.Compiled, nr.CompiledBlock)
+    if made_by_us or not inspect.isfunction(function):
+        return name
+    signature = inspect.signature(function)
+    parameters = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    return f"{name}{inspect.Signature(parameters)}"
+
+
+def surface():
+    methods = (f"method {name}({', '.join(options_of(name))})" for name in METHODS)
+    fields = (
+        f"{cls.__name__}.{field}"
+        for cls in (nr.Result, nr.CompiledBlock)
+        for field in cls.__dataclass_fields__
+    )
+    return sorted([*(line(*item) for item in public()), *methods, *(f for f in fields if "._" not in f)])
+
+
+def test_the_surface_is_the_pinned_one():
+    assert surface() == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name, thing in public() if not inspect.getdoc(thing)] == []
