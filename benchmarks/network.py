@@ -14,14 +14,17 @@ from distributed import Client, LocalCluster
 import nearpoint as nr
 
 
-def node(seed, rows, n):
+def node(seed, rows, n, count=4):
     """A ball under a dense map, which is drawn where the node lives."""
 
     def problem(x):
         rng = np.random.default_rng(seed)
         A, centre = rng.standard_normal((rows, n)) / np.sqrt(rows), rng.standard_normal(rows) / np.sqrt(rows)
-        distance = nr.sum_squares(x - rng.standard_normal(n))
-        return nr.Problem(nr.Minimize(distance), [nr.norm(A @ x - centre) <= 1.2 * np.linalg.norm(centre)])
+        distance = nr.sum_squares(x - rng.standard_normal(n) - 1)
+        return nr.Problem(
+            nr.Minimize(distance),
+            [nr.norm(A @ x - centre) <= 1.2 * np.linalg.norm(centre) + 0.4 * (n / count) ** 0.5],
+        )
 
     return problem
 
@@ -33,7 +36,12 @@ def on_workers(workers, rows, n):
         nr.Network(n, [node(k, rows, n) for k in range(4)], nx.cycle_graph(4)),
     )
     cluster = LocalCluster(
-        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, memory_limit=None
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        memory_limit=None,
     )
     with cluster, Client(cluster) as client:
         nr.Network(5, [node(k, 5, 5) for k in range(4)], nx.cycle_graph(4)).solve(client)  # imports
@@ -66,8 +74,8 @@ def simulated(counts, n=10):
     ]:
         for count in counts:
             started = time.perf_counter()
-            result = nr.Network(n, [node(k, 5, n) for k in range(count)], graph(count)).solve(
-                tol=1e-6, time_limit=60
+            result = nr.Network(n, [node(k, 5, n, count) for k in range(count)], graph(count)).solve(
+                tol=1e-6, time_limit=30
             )
             sent, seconds = sum(step.sent for step in result.history) / 1e6, time.perf_counter() - started
             print(

@@ -20,7 +20,13 @@ def site(seed):
 
 if __name__ == "__main__":
     network = nr.Network(5, [site(k) for k in range(4)], [(0, 1), (1, 2), (2, 3), (3, 0)])
-    cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
     with cluster, Client(cluster) as client:
         result = network.solve(client)
     print(result)

@@ -56,6 +56,7 @@ GRAPHS = {"ring": RING, "star": nx.star_graph(COUNT - 1), "changing": lambda num
 @pytest.fixture(scope="module")
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**settings, processes=True, silence_logs=50) as cluster, Client(cluster) as client:
         yield client
 
