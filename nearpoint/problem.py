@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import solving
+from nearpoint import batch, solving
 from nearpoint.backends import driver
 from nearpoint.compile import describe
 from nearpoint.compile.choose import choose
@@ -144,7 +144,7 @@ class Problem:
         The limits apply to each problem. The problem, its variables and its parameters are left as they were.
         """
         settings = solving.settings_of(tol, max_iter, time_limit)
-        results = solving.solve_batch(self._compiler, values, method, settings, method_options)
+        results = batch.solve_batch(self._compiler, values, method, settings, method_options)
         unfinished = [k for k, result in enumerate(results) if result.status in solving.UNFINISHED]
         if unfinished:
             note = (

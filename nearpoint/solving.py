@@ -1,36 +1,30 @@
-"""Running a compiled problem, or a batch of them, and reading the outcome in the model's terms."""
+"""What every kind of solve shares: its limits, its observer, and its result in the model's terms."""
 
 from __future__ import annotations
 
 import contextlib
 import math
-import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from nearpoint.backends import driver
-from nearpoint.compile.choose import choose
-from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, as_count, as_scalar
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
-from nearpoint.forms import Candidate, Stage
+from nearpoint.forms import Candidate
 from nearpoint.model import graph
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Parameter, Variable
+from nearpoint.model.leaves import Variable
 from nearpoint.result import Progress, Residuals, Result
 
 ANSWERED = ("optimal", "feasible", "stationary")
 UNFINISHED = ("iteration_limit", "time_limit", "stalled")
-CHUNK_ENTRIES = 1 << 12  # a batch is compiled this many unknowns at a time, which bounds its memory
-THREADED_COST = 50_000  # multiplications a sweep; below it, threads would only contend for the interpreter
 
 
 def settings_of(tol: Any, max_iter: Any, time_limit: Any) -> driver.Settings:
@@ -111,78 +105,3 @@ def warn_if_unfinished(result: Result, note: str = "") -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
-
-
-def _batch_size(survey: Survey, stacked: Mapping[Parameter, Any]) -> int:
-    if not isinstance(stacked, Mapping) or not stacked:
-        raise ModelError(
-            "solve_batch needs a mapping from parameters to their stacked values, as in {p: values}"
-        )
-    for key, values in stacked.items():
-        if not any(key is parameter for parameter in survey.parameters):
-            raise ModelError(
-                f"{key!r} is not a parameter of this problem; its parameters are {survey.parameters[:6]}"
-            )
-        if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
-            raise ModelError(
-                f"the values of {key.name} must be stacked along a first axis, one for each problem"
-            )
-    lengths = {key.name: len(values) for key, values in stacked.items()}
-    if len(set(map(len, stacked.values()))) > 1:
-        raise ModelError(
-            f"the parameters have different numbers of values, {lengths}; give each the same number"
-        )
-    return len(next(iter(stacked.values())))
-
-
-def solve_batch(
-    compiler: Compiler,
-    stacked: Mapping[Parameter, Any],
-    method: str,
-    settings: driver.Settings,
-    options: Mapping[str, Any],
-) -> list[Result]:
-    """Compile on this thread, which alone sets the parameters, and solve on all cores."""
-    survey, results = compiler.survey, list[Result]()
-    count = _batch_size(survey, stacked)
-    stacked = {
-        key: values.to_numpy() if hasattr(values, "iloc") else values for key, values in stacked.items()
-    }
-    before = {parameter: (parameter._value, parameter._labels) for parameter in stacked}
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    chunk = max(2 * cores, CHUNK_ENTRIES // max(sum(v.size for v in survey.variables), 1))
-
-    def compiled(k: int) -> tuple[Compilation, Sequence[Stage], dict[Parameter, Any]]:
-        try:
-            for parameter, values in stacked.items():
-                parameter.value = values[k]
-            compilation = compiler.compile(method)
-        except ModelError as error:
-            raise ModelError(f"in problem {k} of the batch: {error}") from None
-        return compilation, choose(compilation.form, method).plan, {p: p._value for p in stacked}
-
-    def solved(
-        job: tuple[Compilation, Sequence[Stage], dict[Parameter, Any]], start: Candidate | None = None
-    ) -> Result:
-        (compilation, plan, data), now = job, time.perf_counter()
-        own = settings._replace(started=now, deadline=now + (settings.deadline - settings.started))
-        outcome = driver.run(compilation.form, plan, start or compilation.form.cold_start(), own, options)
-        return result_of(survey, compilation, outcome, now, data)
-
-    try:
-        with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < 1e7):
-            for first in range(0, count, chunk):
-                jobs = [compiled(k) for k in range(first, min(first + chunk, count))]
-                forms = [job[0].form for job in jobs]
-                if all(job[1][0].method == "pivoting" for job in jobs):
-                    from nearpoint.backends.pivoting import solve_ahead
-
-                    results += map(solved, jobs, solve_ahead(forms, pool, cores))
-                else:
-                    blocks = getattr(forms[0], "program", forms[0]).blocks
-                    heavy = sum(block.map.cost + 10 * block.piece.size for block in blocks) >= THREADED_COST
-                    results += pool.map(solved, jobs) if heavy else map(solved, jobs)
-    finally:
-        for parameter, (value, labels) in before.items():
-            parameter._value, parameter._labels, parameter._version = value, labels, parameter._version + 1
-    return results

@@ -64,3 +64,21 @@ def test_a_new_target_or_bound_keeps_the_compiled_maps():
     before = [block._map for block in compiled.blocks]
     v.value, b.value = np.zeros(8), 2 * b.value
     assert all(block._map is old for block, old in zip(compiled.blocks, before, strict=True))
+
+
+@pytest.mark.parametrize("kind", ["plain", "weighted", "plus", "ridge", "also a bound", "ball", "twice"])
+def test_a_batch_of_targets_gives_what_single_solves_do(kind):
+    x, v, weights = nr.Variable(4), nr.Parameter(4), np.array([1.0, 2, 3, 0.5])
+    objective = {
+        "weighted": nr.sum_squares(weights * (v - x)) + 2,
+        "plus": nr.sum_squares(x + v),
+        "ridge": nr.sum_squares(x - v) + nr.sum_squares(x),
+        "twice": nr.sum_squares(x - v) + nr.sum_squares(v),
+    }.get(kind, nr.sum_squares(x - v))
+    extra = {"also a bound": x[0] <= v[1], "ball": nr.norm(x) <= 1}.get(kind, x[0] <= x[1])
+    problem = nr.Problem(nr.Minimize(objective), [weights @ x <= 1, extra])
+    targets = 2 * np.random.default_rng(2).standard_normal((6, 4))
+    results = problem.solve_batch({v: targets})
+    for result, v.value in zip(results, targets):
+        assert result.value == pytest.approx(problem.solve().value, rel=1e-7, abs=1e-12)
+        np.testing.assert_allclose(result[x], x.value, atol=1e-6)

@@ -12,7 +12,7 @@ import numpy as np
 from nearpoint.backends.checker import Verdict
 from nearpoint.backends.judges import judge_for
 from nearpoint.backends.method import Method
-from nearpoint.backends.registry import method_named, options_of
+from nearpoint.backends.registry import METHODS, method_named, options_of
 from nearpoint.backends.starts import Starts
 from nearpoint.data import as_count
 from nearpoint.errors import OptionError
@@ -65,7 +65,9 @@ def run(
         known = sorted({*shared, *(name for stage in plan for name in options_of(stage.method))})
         if option not in known:
             methods = " and ".join(dict.fromkeys(stage.method for stage in plan))
-            raise OptionError(f"unknown option {option!r} for {methods}; the options are {known or 'none'}")
+            owners = [name for name in METHODS if option in options_of(name)]
+            mend = f"it belongs to method={owners[0]!r}" if owners else f"the options are {known or 'none'}"
+            raise OptionError(f"unknown option {option!r} for {methods}; {mend}")
     with np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
         if isinstance(form, Nonconvex):
             return _best_of(form, plan, start, settings, options)
@@ -150,6 +152,8 @@ class _Run:
     def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
         """A method has ended without passing the sharp test. Its point may still keep the promise."""
         verdict = self._check(candidate)
+        if status == "stopped":
+            return status
         if verdict.error <= self.settings.tol:
             return self.judge.success
         if status == OUTPACED:

@@ -72,21 +72,15 @@ class Pivoting(Method):
         self.form, self.point = form, start
 
     def step(self) -> float:
-        if not isinstance(self.point, _Pivoted):
-            (self.point,) = _solve_together([self.form])
-        self.point = Candidate(*self.point)  # so that it cannot pass for the answer of a later problem
+        (self.point,) = _solve_together([self.form])
         return 0.0
 
     def candidate(self) -> Candidate:
         return self.point
 
 
-class _Pivoted(Candidate):
-    """A start that is already this method's answer."""
-
-
 def solve_ahead(forms: Sequence[Convex], pool: Executor, cores: int) -> Sequence[Candidate | None]:
-    """Starts for a batch. If only the targets differ, the pivots run on all cores, free of the interpreter."""
+    """Answers for a batch, if only the targets differ: the pivots run on all cores, free of the interpreter."""
     first = forms[0].program
     for form in forms:
         goal, same = form.program.objective, list(form.program.blocks) == list(first.blocks)
@@ -97,7 +91,7 @@ def solve_ahead(forms: Sequence[Convex], pool: Executor, cores: int) -> Sequence
             return [None] * len(forms)
     share = -(-len(forms) // cores)
     parts = pool.map(_solve_together, [forms[k : k + share] for k in range(0, len(forms), share)])
-    return [_Pivoted(*candidate) for part in parts for candidate in part]
+    return [candidate for part in parts for candidate in part]
 
 
 def _solve_together(forms: Sequence[Convex]) -> list[Candidate]:
