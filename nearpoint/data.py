@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -130,6 +130,30 @@ def is_operator(value: Any) -> bool:
 def labels_of(value: Any) -> tuple[Any, ...]:
     """The pandas indexes of `value`, one for each axis; empty for unlabelled data."""
     return tuple(value.axes) if hasattr(value, "iloc") else ()
+
+
+def compare_labels(indexes: Iterable[Any]) -> None:
+    """Entries are matched by position, so pandas indexes of one length must agree on where a label stands.
+
+    Numbers and dates that overlap only in part may differ, as they do in lagged or filtered data.
+    """
+    mend = "align them with .reindex(), or pass .to_numpy() to match by position"
+    seen: dict[frozenset[Any], Any] = {}
+    places: dict[tuple[int, str], int] = {}
+    for index in indexes:
+        other = seen.setdefault(frozenset(index), index)
+        if len(other) == len(index) and not other.equals(index):
+            raise ModelError(
+                f"two pandas operands have the same labels in different orders, {list(other[:4])} and "
+                f"{list(index[:4])}; {mend}"
+            )
+        if other is index and index.dtype.kind == "O" and index.is_unique:
+            for place, label in enumerate(index):
+                if isinstance(label, str) and places.setdefault((len(index), label), place) != place:
+                    raise ModelError(
+                        f"two pandas operands of length {len(index)} have different labels, with {label!r} at "
+                        f"positions {places[len(index), label]} and {place}; {mend}"
+                    )
 
 
 def call_user(function: Any, what: str, shape: Shape | None, *arguments: Array) -> Any:

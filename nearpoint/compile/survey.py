@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from nearpoint.data import compare_labels
 from nearpoint.errors import ModelError
 from nearpoint.maps import Outside
 from nearpoint.model import graph
@@ -30,7 +31,8 @@ class Survey:
         self.variables = [leaf for leaf in self._leaves if isinstance(leaf, Variable)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
         self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
-        self._set_labels = [a for c in constraints if isinstance(c, Membership) for a in c._set._labels]
+        self._labels = [a for c in constraints if isinstance(c, Membership) for a in c._set._labels]
+        self._labels += [axis for node in self.nodes if node._args for axis in node._labels]
         self._leaves = [
             v for v in self._leaves if v._labels or v._has_parameters or isinstance(v._value, Outside)
         ]
@@ -53,7 +55,7 @@ class Survey:
                     raise ModelError(f"in {self.user_of(leaf)}: {error}") from error.__cause__
                 self._verified.add(value)
                 value.what = f"the operator in {self.user_of(leaf)}"
-        _compare_labels([*self._set_labels, *(axis for leaf in self._leaves for axis in leaf._labels)])
+        compare_labels([*self._labels, *(axis for leaf in self._leaves for axis in leaf._labels)])
 
     def located(self, error: ModelError) -> ModelError:
         """The error, saying where in the model the user's code failed, if that is what happened."""
@@ -78,15 +80,3 @@ def _declared(variable: Variable) -> Iterable[Constraint]:
         yield variable >= 0
     if variable._psd:
         yield variable >> 0
-
-
-def _compare_labels(indexes: Sequence[Any]) -> None:
-    """Entries are matched by position, so the same pandas labels must come in the same order."""
-    seen: dict[frozenset[Any], Any] = {}
-    for index in indexes:
-        other = seen.setdefault(frozenset(index), index)
-        if len(other) == len(index) and not other.equals(index):
-            raise ModelError(
-                f"two pandas operands have the same labels in different orders, {list(other[:4])} and "
-                f"{list(index[:4])}; align them with .reindex(), or pass .to_numpy() to match by position"
-            )

@@ -62,6 +62,9 @@ class Constraint:
             "list two constraints instead, as in [0 <= x, x <= 1]"
         )
 
+    def __and__(self, other: Any) -> Constraint:
+        raise ModelError(f"& cannot join the constraint {self} to another; list both, as in [0 <= x, x <= 1]")
+
     def __repr__(self) -> str:
         return f"<Constraint {'' if self._name is None else self._name + ': '}{self}>"
 

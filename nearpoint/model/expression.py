@@ -12,6 +12,7 @@ import numpy as np
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
+from nearpoint.model import foreign
 
 if TYPE_CHECKING:
     from nearpoint.model.constraints import Constraint
@@ -22,13 +23,15 @@ class Expression:
     """An array-valued expression of variables and data, with NumPy's shapes and operators."""
 
     # These make NumPy and pandas leave `data op expression` to the expression.
-    __array_ufunc__ = None
+    __array_ufunc__ = foreign.UfuncHook()
+    __array_function__ = foreign.apply_function
     __array_priority__ = 1000
     __pandas_priority__ = 5000
     __hash__ = object.__hash__
 
     _takes_maps = False  # `_forward` accepts sparse and matrix-free operands as they are
     _linear = True  # linear in the operands that hold variables
+    _labels: tuple[Any, ...] = ()  # the pandas indexes of the node's own data
 
     def __init__(self, shape: Shape, *args: Expression) -> None:
         self.shape, self.size, self._args = shape, math.prod(shape), args
@@ -129,10 +132,10 @@ class Expression:
         return self
 
     def __mul__(self, other: Any) -> Expression:
-        return operations.multiply(self, other)
+        return operations.multiply(self, foreign.entrywise_factor(other, self))
 
     def __rmul__(self, other: Any) -> Expression:
-        return operations.multiply(other, self)
+        return operations.multiply(foreign.entrywise_factor(other, self), self)
 
     def __truediv__(self, other: Any) -> Expression:
         return self * functions.reciprocal(wrap(other, "the divisor"))

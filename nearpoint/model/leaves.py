@@ -23,7 +23,6 @@ class Leaf(Expression):
     """An expression that holds its own value: an array, or a map for a sparse or matrix-free matrix."""
 
     _value: Any = None
-    _labels: tuple[Any, ...] = ()
     name = "a constant"
 
     def _forward(self, *values: Any) -> Any:
@@ -77,7 +76,14 @@ def _holds_expressions(value: Any, depth: int = 0) -> bool:
             f"data are nested more than {MAX_DIMENSIONS} lists deep; look for a list that holds itself"
         )
     if isinstance(value, np.ndarray) and value.dtype == object:
-        return value.ndim > 0 and any(isinstance(entry, Expression) for entry in value.flat)
+        held = [entry for entry in value.flat if isinstance(entry, Expression)]
+        for entry in held:
+            if entry.size != 1:
+                raise ModelError(
+                    f"a NumPy array holds all of {entry} as one entry; "
+                    "write A @ x for A.dot(x), and vstack([x, y]) for np.array([x, y])"
+                )
+        return value.ndim > 0 and bool(held)
     return isinstance(value, list | tuple) and any(
         isinstance(entry, Expression) or (type(entry) is not float and _holds_expressions(entry, depth + 1))
         for entry in value

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, Shape, as_shape
+from nearpoint.data import Array, Shape, as_shape, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model.expression import Expression
@@ -167,9 +167,11 @@ def index(arg: Expression, key: Any) -> Expression:
     parts = key if isinstance(key, tuple) else (key,)
     label = "{}[" + ", ".join(map(_key_text, parts)) + "]"
     try:
-        return take(arg, np.asarray(arg._positions[key]), label)
+        taken = take(arg, np.asarray(arg._positions[key]), label)
     except (IndexError, TypeError, ValueError) as error:
         raise BadIndex(f"cannot index {arg} of shape {arg.shape}: {error}") from None
+    taken._labels = tuple(axis for part in parts for axis in labels_of(part))
+    return taken
 
 
 class BadIndex(ModelError, IndexError):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import builtins
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,7 @@ def vec(x: Any, order: str = "C") -> Expression:
 
 def sum(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
     """The sum of all entries, or along axes. As in CVXPY, a list of expressions is added up."""
+    x = list(x) if isinstance(x, Iterator) else x
     if isinstance(x, list | tuple) and axis is None and any(isinstance(item, Expression) for item in x):
         return wrap(builtins.sum(x[1:], x[0]), "the operand of sum")
     arg = wrap(x, "the operand of sum")

@@ -18,6 +18,7 @@ from nearpoint.data import (
     as_scalar,
     call_user,
     coming_from,
+    compare_labels,
     labels_of,
     norm,
 )
@@ -89,6 +90,7 @@ class Set:
     def project(self, point: Any) -> Array:
         """A nearest point of the set, as a new float64 array of the same shape."""
         array = as_array(point, f"the point to project on {type(self).__name__}", copy=False)
+        compare_labels((*labels_of(point), *self._labels))
         bound = self._bound()
         bound._accept(array.shape)
         image = bound._project(array[None])[0]
@@ -98,6 +100,7 @@ class Set:
         """Whether the point's distance from the set is within `tol`, relative to their sizes."""
         array = as_array(point, f"the point to test in {type(self).__name__}", copy=False)
         nearest, bound = self.project(array.copy()), self._bound()
+        compare_labels((*labels_of(point), *self._labels))
         size = max(norm(array), norm(np.asarray(nearest))) + bound._extent
         tolerance = as_scalar(tol, "tol", least=0) * min(size, bound._radius) + 64 * EPS * size
         return norm(array - nearest) <= tolerance
