@@ -16,13 +16,14 @@ from nearpoint.backends.active_set import best_multipliers, compressed
 from nearpoint.backends.halfspaces import slack_noise
 from nearpoint.backends.pairs import cut_of
 from nearpoint.backends.steps import ProxStep
-from nearpoint.data import Array
+from nearpoint.data import Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Cut
 
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
 ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is taken with a poor model
+ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 
 class CutStep(ProxStep):
@@ -49,12 +50,15 @@ class CutStep(ProxStep):
             point = self._point(image, y, gamma)
             slope, intercept = self._cut_at(point)
             model = float((self.slopes @ point - self.intercepts).max())
-            if self.piece.is_set:
-                model = max(model, 0.0)
-            if slope @ point - intercept <= model + slack_noise(point, slope, intercept):
+            excess = slope @ point - intercept - (max(model, 0.0) if self.piece.is_set else model)
+            if excess <= slack_noise(point, slope, intercept):
                 break
             self._add(slope, intercept)
             self._settle(image, y, gamma)
+            # The new cut has moved the point so little that another would be wasted on this step.
+            moved = self._point(image, y, gamma)
+            if norm(moved - point) < ENOUGH * norm(moved - image):
+                break
         self.cut = Cut(float(self.weights.sum()), float(self.weights @ self.intercepts))
         return self.weights @ self.slopes, self.cut.intercept
 
@@ -94,17 +98,18 @@ class CutStep(ProxStep):
         if len(self.weights) == self.size:
             self._make_room()
         weight = 0.0 if self.piece.is_set or len(self.weights) else 1 / self.gain
-        self.slopes = np.vstack([self.slopes, slope])
-        self.intercepts, self.weights = np.append(self.intercepts, intercept), np.append(self.weights, weight)
+        self.slopes = np.concatenate([self.slopes, slope[None]])
+        self.intercepts = np.concatenate([self.intercepts, [intercept]])
+        self.weights = np.concatenate([self.weights, [weight]])
 
     def _make_room(self) -> None:
         """Drop the oldest idle cut, or else merge the two oldest. The multiplier stays the same."""
-        leaving = int(np.argmin(self.weights))
+        leaving = int(self.weights.argmin())
         if self.weights[leaving] > 0:
             leaving, total = 0, self.weights[:2].sum()
             mix = self.weights[:2] / total
             self.slopes[1], self.intercepts[1] = mix @ self.slopes[:2], mix @ self.intercepts[:2]
             self.weights[1] = total
-        self.slopes, self.intercepts, self.weights = (
-            np.delete(part, leaving, axis=0) for part in (self.slopes, self.intercepts, self.weights)
-        )
+        kept = np.arange(len(self.weights)) != leaving
+        self.slopes, self.intercepts = self.slopes[kept], self.intercepts[kept]
+        self.weights = self.weights[kept]
