@@ -33,6 +33,7 @@ def _run(
     P, q, A, lower, upper = problem
     P, A = sp.csc_matrix(sp.triu(P), dtype=float), sp.csc_matrix(A, dtype=float, copy=True)
     for matrix in (P, A):
+        matrix.sum_duplicates()  # OSQP takes each column's entries to be sorted and distinct
         matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # OSQP prints its complaints about data, and takes a bound past 1e30 to be infinite.
     sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()

@@ -12,6 +12,8 @@ from nearpoint.forms import Candidate, Program
 from nearpoint.prox.pieces import Interval
 
 GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many times larger
+FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
+INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 
 
 class Flat(NamedTuple):
@@ -100,7 +102,32 @@ def _scaled(matrix: SparseArray, rows: Array, columns: Array) -> SparseArray:
 
 
 def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:
-    """PIQP's last iterate. `solved` is only its own opinion."""
+    """PIQP's last iterate. `solved` is only its own opinion.
+
+    Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one.
+    """
+    near, whole = _within(qp, FAR), _within(qp, INFINITE)
+    answer = _run_piqp(near, accuracy, max_iter)
+    if all(map(np.array_equal, near[3:], whole[3:])):
+        return answer
+    inside = np.abs(np.r_[answer.v, qp.A @ answer.v]).max() < FAR
+    return answer if answer.solved and inside else _run_piqp(whole, accuracy, max_iter)
+
+
+def _within(qp: Flat, reach: float) -> Flat:
+    """The QP without the inequalities that every value smaller than `reach` satisfies."""
+
+    def sides(lower: Array, upper: Array) -> tuple[Array, Array]:
+        apart = lower < upper
+        return (
+            np.where(apart & (lower <= -reach), -np.inf, lower),
+            np.where(apart & (upper >= reach), np.inf, upper),
+        )
+
+    return Flat(qp.P, qp.q, qp.A, *sides(qp.lower, qp.upper), *sides(qp.low, qp.high))
+
+
+def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
     import piqp
 
     n = len(qp.q)
@@ -114,7 +141,11 @@ def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:
     settings.eps_rel = settings.eps_duality_gap_rel = accuracy * 1e-3
 
     def held(matrix: SparseArray) -> Array:
-        return matrix.toarray(order="F") if dense else sp.csc_matrix(matrix)
+        if dense:
+            return matrix.toarray(order="F")
+        matrix = sp.csc_matrix(matrix, copy=True)
+        matrix.sum_duplicates()  # PIQP takes each column's entries to be sorted and distinct
+        return matrix
 
     solver.setup(
         held(qp.P),
