@@ -12,7 +12,8 @@ import nearpoint as nr
 M, NODES = 10, 5
 ONES = np.ones(M)
 rng = np.random.default_rng(0)
-slopes, kinks = rng.standard_normal((2, NODES, M))
+# The directions are at right angles. Kinks that meet at a narrow angle take thousands of rounds.
+slopes, kinks = M**0.5 * np.linalg.qr(rng.standard_normal((M, M))).Q.reshape(2, NODES, M)
 curvatures = [np.outer(v, v) + rng.random() * np.eye(M) for v in rng.random((NODES, M))]
 target = ONES + slopes.mean(axis=0)  # so that the subgradients `slopes` balance the pull at the answer
 
@@ -59,7 +60,7 @@ for ax, (title, kinds) in zip(axes.flat, EXPERIMENTS.items()):
         path = []
         result = network.solve(
             schedule="pairwise",
-            tol=1e-7 if False not in kinds else 1e-5,
+            tol=1e-7 if False not in kinds else 1e-3,
             callback=lambda progress, path=path: path.append(progress["x"]),
         )
         errors = NODES * 0.5 * np.sum((np.array(path) - ONES) ** 2, axis=1)
