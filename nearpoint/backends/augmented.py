@@ -46,7 +46,7 @@ class Augmented(Method):
         typical = float(np.median(bend[bend > 0])) if bend.any() else 0.0
         self.curvature = 1.0 if nearest_miss else max(typical, force / self.length) or 1.0
         self.stiffness = 10.0  # σ over the curvature
-        self.best, self.idle = math.inf, 0
+        self.best, self.idle, self.pull = math.inf, 0, 0.0
 
     def step(self) -> float:
         units, penalties = self.units, self.penalties
@@ -66,7 +66,8 @@ class Augmented(Method):
         pull = norm(slope) + sum(
             norm(p.y * p.lengths) for p in penalties if not p.piece.is_set or self.nearest_miss
         )
-        residual = max(change / sigma / size, (error + rho * norm(move)) / (pull or self.curvature * size))
+        outside, self.pull = change / sigma / size, pull
+        residual = max(outside, (error + rho * norm(move)) / (pull or self.curvature * size))
 
         # Past this, the rounding error of a projection would swamp the multiplier that it gives.
         exact = self.nearest_miss or all(p.exact for p in penalties)
@@ -74,6 +75,8 @@ class Augmented(Method):
             0.1 * self.tol * max(pull, 1e-3 * self.curvature * size) / (EPS * size * self.curvature), 1e3
         )
         growth = 10.0 if steps <= NEWTON_STEPS / 4 else 3.0 if steps < NEWTON_STEPS else 0.5
+        if not exact and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf):
+            growth = 0.2  # rounding in the projections is what is left, and it grows with σ
         self.stiffness = min(self.stiffness * growth, STIFFEST if exact else min(noisy, STIFFEST))
         self.idle = 0 if residual < 0.8 * self.best else self.idle + 1
         self.best, self.exhausted = (
@@ -97,7 +100,7 @@ class Augmented(Method):
             goal = INNER_ACCURACY * max(
                 change * (not self.nearest_miss) / self.stiffness**0.5, rho * norm(move)
             )
-            at_rounding = settled and error > before / 2
+            at_rounding = (settled or error <= 0.01 * self.tol * self.pull) and error > before / 2
             if (
                 not error > goal * (steps > 0)
                 or at_rounding

@@ -191,9 +191,8 @@ def conclude(
     else:
         # Large multipliers that cancel must not widen the tolerance, so their share is capped.
         steepest = largest(pull)
-        floor = np.where(
-            pull > NOISE * steepest, np.minimum(FLAT * steepest, pull / tol**0.5), FLAT * steepest
-        )
+        floor, own = np.full_like(x, FLAT * steepest), np.abs(slope)
+        floor = np.where(own > NOISE * steepest, np.minimum(floor, own / tol**0.5), floor)
         if objective.linear is not None:
             floor = np.where(
                 objective.linear != 0, np.minimum(floor, np.abs(objective.linear) / tol**0.5), floor

@@ -38,6 +38,12 @@ class Parts(NamedTuple):
 
 def parts_of(form: Convex) -> Parts | str:
     """The set and the equations, or why the problem is not of that shape."""
+    program, units = form.program, form.program.objective.units
+    inputs = (*program.blocks, "uniform" if isinstance(units, float) else units)
+    return program.memo.get("newton parts", inputs, lambda: _parts(form))
+
+
+def _parts(form: Convex) -> Parts | str:
     program = form.program
     if program.objective.units is None or not all(block.piece.is_set for block in program.blocks):
         return "its objective is not a weighted distance"
@@ -103,22 +109,26 @@ class DualNewton(Method):
     def refusal(form: Any) -> str | None:
         if not isinstance(form, Convex):
             return Method.refusal(form)
-        parts = form.program.memo.get("newton parts", (form,), lambda: parts_of(form))
+        parts = parts_of(form)
         return parts if isinstance(parts, str) else None
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        parts = form.program.memo.get("newton parts", (form,), lambda: parts_of(form))
+        parts = parts_of(form)
         assert isinstance(parts, Parts)
         self.problem: Approximation = form.projection(False)
         self.parts, self.tol, self.target, blocks = parts, tol, self.problem.target, self.problem.blocks
         self.region, self.gamma = blocks[parts.region], blocks[parts.region].map.norm ** 2
-        stacked = [
-            blocks[k].map
-            if isinstance(rows, slice)
-            else maps.compose(Gather(rows, blocks[k].piece.size), blocks[k].map)
-            for k, rows in parts.equations
-        ]
-        self.equations: LinearMap = maps.stack(stacked)
+
+        def stacked() -> list[LinearMap]:
+            return [
+                blocks[k].map
+                if isinstance(rows, slice)
+                else maps.compose(Gather(rows, blocks[k].piece.size), blocks[k].map)
+                for k, rows in parts.equations
+            ]
+
+        self.memo, inputs = form.program.memo, (parts, *(block.map for block in blocks))
+        self.equations: LinearMap = self.memo.get("newton equations", inputs, lambda: maps.stack(stacked()))
         self.right = np.concatenate([blocks[k].piece.lower[rows] for k, rows in parts.equations])  # type: ignore[attr-defined]
         y = self.problem.restate(start)
         self.point = self._at(np.concatenate([y[k][rows] for k, rows in parts.equations]))
@@ -179,7 +189,7 @@ class DualNewton(Method):
             share = np.count_nonzero(free) / len(free)
             small = equations.shape[0] <= DENSE_SIDE and equations.explicit
             if small and len(free) * equations.shape[0] <= 200_000:
-                picked = equations.dense()[:, free]
+                picked = self.memo.get("dense equations", (equations,), equations.dense)[:, free]
                 return _factorised(picked @ picked.T, ridge, point.residual)
             if not small and (share > CROWDED or equations.entries == np.inf):
                 mask, diagonal = free.astype(float), np.full(equations.shape[0], share)

@@ -53,7 +53,7 @@ class Projector:
             method = method_named(lead)(form, point, accuracy)
             for count in range(1, LEAD_STEPS[lead] + 1):
                 guess = method.step()
-                if guess <= 30 * accuracy or lead == "dual_newton":
+                if guess <= 3 * accuracy:
                     point = method.candidate()
                     at_rest = guess <= FLOOR / 10
                     if self.residual(point, sigma) <= (max(accuracy, 1e3 * FLOOR) if at_rest else accuracy):

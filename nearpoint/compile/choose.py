@@ -170,5 +170,7 @@ def choose(form: Any, method: str) -> Choice:
 def _by_rules(form: Any) -> Choice:
     rule = next(rule for rule in RULES if rule.applies(form))
     names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
+    if "qp" in names and not all(block.map.explicit for block in form.program.blocks):
+        names.remove("qp")  # it would write out a map whose structure is far cheaper than its entries
     plan = [Stage(a, functools.partial(_patience, form, a, b)) for a, b in itertools.pairwise(names)]
     return Choice([*plan, Stage(names[-1])], rule.reason)

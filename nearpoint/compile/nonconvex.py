@@ -183,6 +183,12 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     label, homes = None, None
     if smooth is not None and width and (wanted == "block" or (wanted is None and not is_distance)):
         label, homes = _homes(layout, parts, uses)
+    if (
+        smooth is not None
+        and is_distance
+        and not np.isfinite(smooth.values(target) + smooth.pullback(target, np.ones(1))).all()
+    ):
+        target = np.full(width, math.nan)  # outside the objective's domain, it is no place to start
     merged = Merged(parts, width, atoms.memo, survey.name, homes)
     by_home: dict[int, list[Use]] = {}
     for k, use in enumerate(uses):

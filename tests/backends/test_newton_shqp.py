@@ -179,3 +179,13 @@ def test_a_baseline_claims_only_feasibility():
 def test_faulty_requests_are_refused(options, message):
     with pytest.raises(nr.ModelError, match=message):
         spheres(3, 5)[0].solve(**options)
+
+
+def test_a_target_outside_the_objectives_domain_is_not_the_start():
+    def solve(constraint):
+        x = nr.Variable(3, nonneg=True)
+        objective = nr.sum_squares(x - [3, -1, 2]) - nr.sum(nr.sqrt(x))
+        return nr.Problem(nr.Minimize(objective), [constraint(nr.sum_squares(x))]).solve()
+
+    local, convex = solve(lambda size: size >= 1), solve(lambda size: size <= 100)  # neither is active
+    assert (local.status, local.value) == ("stationary", pytest.approx(convex.value))

@@ -108,3 +108,14 @@ def test_a_conflict_of_discs_leaves_out_the_halfspace(height):
         nr.Minimize(nr.sum_squares(x - 1)), [(0.1 * x[0] + x[1] <= height).named("roof"), *discs]
     )
     assert problem.solve().conflict == ("left", "right")
+
+
+def test_a_nuclear_norm_completion_has_cvxpys_value():
+    import cvxpy as cp
+
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(15, 2)) @ rng.normal(size=(2, 12))
+    seen, X, Z = rng.random(truth.shape) < 0.6, nr.Variable(truth.shape), cp.Variable(truth.shape)
+    result = nr.Problem(nr.Minimize(nr.norm(X, "nuc")), [X[seen] == truth[seen]]).solve()
+    value = cp.Problem(cp.Minimize(cp.norm(Z, "nuc")), [Z[seen] == truth[seen]]).solve("CLARABEL")
+    assert (result.status, result.value) == ("optimal", pytest.approx(value, rel=1e-6))

@@ -141,7 +141,7 @@ class Ball(sets.Ball):
         ("A of Affine is the outside", lambda x: x.within(sets.Affine(aslinearoperator(A), [0, 0]))),
         ("parameter P is", lambda x: nr.Parameter((2, 4), name="P", value=aslinearoperator(A)) @ x == 0),
         ("besselj", lambda x: nr.formula(sympy.besselj(0, a), {a: x[0]}, convex=False) <= 1),
-        ("too large", lambda x: nr.Variable(10**9) >= 0),
+        ("too large", lambda x: nr.Variable(10**8) >= 0),
     ],
 )
 def test_a_refusal_names_its_cause_and_spares_the_file(tmp_path, name, constraint):
