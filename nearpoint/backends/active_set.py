@@ -38,9 +38,9 @@ def best_multipliers(
     free = np.zeros(len(held), bool) if free is None else np.array(free)
     weights = np.array(held if guess is None else guess, dtype=float)
     # Copies have one layout and are writable, so the kernel is compiled once.
-    data = (np.array(part, dtype=float, order="C") for part in (normals, slack, noise, held))
+    normals, slack, noise, held = (np.array(part, float, order="C") for part in (normals, slack, noise, held))
     try:
-        found = _pivot(*data, free, fixed_sum, weights)
+        found = _pivot(normals, slack, noise, held, free, fixed_sum, weights)
     except ValueError:  # LAPACK was given numbers that have overflowed, or did not converge
         return None
     return weights if found and np.isfinite(weights).all() else None
