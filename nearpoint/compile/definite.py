@@ -11,6 +11,8 @@ from nearpoint.maps import LinearMap, Matrix
 from nearpoint.maps.solve import symmetric_factors
 
 SLACK = 1e-11  # an eigenvalue this far below 0, at unit diagonal, is taken for rounding in the data
+CHEAP_SIDE = 200  # up to this side, even a matrix that is assumed semidefinite gets a look
+PLAINLY_INDEFINITE = 1e-4  # a share of the largest eigenvalue that rounded data cannot explain
 PROBE_SIDE = 1000  # a matrix-free matrix up to this side is written out in order to test it
 
 
@@ -29,7 +31,11 @@ def definiteness(matrix: LinearMap, assume_psd: bool) -> tuple[LinearMap, float]
     if count == np.count_nonzero(diagonal):
         return maps.diagonal(len(diagonal), np.abs(diagonal)), sign
     symmetric *= sign
-    return Matrix(symmetric), sign * (assume_psd or _is_semidefinite(symmetric, sign * diagonal))
+    if assume_psd:
+        entries = symmetric.toarray() if sp.issparse(symmetric) and len(diagonal) <= CHEAP_SIDE else symmetric
+        spectrum = np.linalg.eigvalsh(entries) if len(diagonal) <= CHEAP_SIDE else np.zeros(1)
+        return Matrix(symmetric), float(spectrum[0] >= -PLAINLY_INDEFINITE * spectrum[-1])
+    return Matrix(symmetric), sign * _is_semidefinite(symmetric, sign * diagonal)
 
 
 def _is_semidefinite(matrix: Array, diagonal: Array) -> bool:

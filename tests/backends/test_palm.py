@@ -142,3 +142,10 @@ def test_a_kink_is_not_called_stationary():
     )
     with pytest.warns(nr.ConvergenceWarning):
         assert nr.Problem(nr.Minimize(kinked)).solve(max_iter=50).status != "stationary"
+
+
+def test_a_plainly_indefinite_matrix_is_not_taken_for_convex():
+    x = nr.Variable(2)
+    objective = nr.quad_form(x, np.array([[1.0, 2], [2, 1]]), assume_PSD=True)
+    result = nr.Problem(nr.Minimize(objective), [nr.norm(x) <= 1]).solve()
+    assert (result.status, result.value) == ("stationary", pytest.approx(-1))
