@@ -1,4 +1,6 @@
-"""The conventions of OSQP, PIQP, qdldl and Numba are met where we call them."""
+"""The conventions of OSQP, PIQP, qdldl, Numba and Dask are met where we call them."""
+
+import contextlib
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from nearpoint.backends.active_set import best_multipliers
+from nearpoint.backends.graph.transports import OnDask
 from nearpoint.backends.halfspaces import solve_osqp
 from nearpoint.backends.kkt import solve_saddle
 from nearpoint.backends.polyhedron import Flat, solve_piqp
@@ -73,3 +76,13 @@ def test_the_compiled_pivots_agree_with_nnls_on_read_only_and_strided_data(shape
 
 def test_the_pivots_give_up_on_numbers_that_are_not_finite():
     assert best_multipliers(np.full((2, 2), np.inf), -np.ones(2), np.zeros(2), np.ones(2)) is None
+
+
+def test_cleaning_up_after_the_client_has_closed_keeps_the_first_error():
+    dask = pytest.importorskip("distributed")
+    settings = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    settings["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with dask.LocalCluster(**settings) as cluster, dask.Client(cluster) as client:
+        transport = OnDask([], 1, client)
+    with pytest.raises(KeyboardInterrupt), contextlib.closing(transport):
+        raise KeyboardInterrupt

@@ -170,5 +170,7 @@ class OnDask(InProcess):
         return np.sum(self._gather(list(mail.values())), axis=0)
 
     def close(self) -> None:
+        if self.client.status == "closed":  # it would raise an AttributeError, which hides the first error
+            return
         with contextlib.suppress(OSError, RuntimeError):  # the cluster may be gone already
             self.client.run(_forget, self.prefix, on_error="ignore")
