@@ -75,7 +75,7 @@ def simulated(counts, n=10):
         for count in counts:
             started = time.perf_counter()
             result = nr.Network(n, [node(k, 5, n, count) for k in range(count)], graph(count)).solve(
-                tol=1e-6, time_limit=30
+                tol=1e-6, time_limit=45
             )
             sent, seconds = sum(step.sent for step in result.history) / 1e6, time.perf_counter() - started
             print(
@@ -86,6 +86,9 @@ def simulated(counts, n=10):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    quick = parser.parse_args().quick
-    heavy(*((100, 20) if quick else (10_000, 2000)))
-    simulated([4] if quick else [4, 16, 64, 256])
+    parser.add_argument("part", nargs="?", choices=["heavy", "simulated"], help="run only this part")
+    arguments = parser.parse_args()
+    if arguments.part != "simulated":
+        heavy(*((100, 20) if arguments.quick else (10_000, 2000)))
+    if arguments.part != "heavy":
+        simulated([4] if arguments.quick else [4, 16, 64, 256])

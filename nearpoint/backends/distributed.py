@@ -92,9 +92,12 @@ class Distributed(Method):
             if network.topology.fixed is not None
             else int(self.rng.integers(network.shared))
         )
-        age = min(self.age, self.ceiling) * (self.steady and network.takes_inertia)
+        leaning = bool(self.steady and network.takes_inertia)
+        age = min(self.age, self.ceiling) * leaning
         self.age += 1
-        return Round(edges, (first % network.shared, self.width), self.pairwise, max(age - 1, 0) / (age + 2))
+        return Round(
+            edges, (first % network.shared, self.width), self.pairwise, max(age - 1, 0) / (age + 2), leaning
+        )
 
     def _batch(self) -> Array:
         network = self.network

@@ -20,6 +20,7 @@ from nearpoint.backends.scaling import column_units, hessian_diagonal, typical_s
 from nearpoint.data import norm
 from nearpoint.forms import Candidate, Convex
 
+NEARLY_RIGHT = 1e-6
 POLISH_STIFFNESS = 1e6
 
 
@@ -43,12 +44,18 @@ class Qp(Method):
         self.form, self.point, self.tol = form, start, tol
         self.engine = one_of(engine, "engine", "piqp", "osqp")
         self.polish: Augmented | None = None
+        # An interior-point method has no use for a start, but one that is nearly right is polished first.
+        self.warm = (
+            any(y.any() for y in start.y) and check(form.program, start, tol, False).error <= NEARLY_RIGHT
+        )
         self.solved, self.error = False, np.inf
         self.attempts = iter(("metric", "none", "heaviest", "columns"))
 
     def step(self) -> float:
         self.doubtful = False
-        if not self.solved and (scaling := next(self.attempts, None)) is not None:
+        warm, self.warm = self.warm, False
+        if not (warm or self.solved) and (scaling := next(self.attempts, None)) is not None:
+            self.polish = None
             return self._solve(scaling)
         if self.polish is None:
             self.polish = Augmented(self.form, self.point, self.tol)
@@ -68,9 +75,8 @@ class Qp(Method):
             max(float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, force * entry / n**0.5)
             or 1.0
         )
-        if (
-            scaling == "heaviest"
-        ):  # balanced columns have unequal weights, and the largest sets the multipliers
+        # Balanced columns have unequal weights, and the largest sets the multipliers.
+        if scaling == "heaviest":
             gain = max(gain, float(bend.max()) * entry**2)
         flat = (
             Flattened(program, np.ones(n), 1.0, False)

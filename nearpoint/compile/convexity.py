@@ -138,7 +138,9 @@ class Atoms:
             )
             if sign:
                 return QuadraticForm(matrix), sign
-            raise NotConvex(f"the matrix in {atom} is indefinite, or matrix-free and without assume_PSD=True")
+            raise NotConvex(
+                f"the matrix in {atom} is not semidefinite, or is matrix-free without assume_PSD=True"
+            )
         elif isinstance(atom, Opaque) and atom._convex:
             return _Oracle(atom), 1.0
         raise NotConvex(f"{atom} is not convex")

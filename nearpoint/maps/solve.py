@@ -37,15 +37,15 @@ def conjugate_gradients(
     return solution
 
 
-def symmetric_factors(matrix: SparseArray, pivoting: float = 0.0) -> Any:
+def symmetric_factors(matrix: SparseArray) -> Any:
     """SuperLU's factors of a symmetric matrix in a fill-reducing order; None if it is singular.
 
-    Without pivoting they are L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues.
+    They are found without pivoting, as L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues.
     """
     from scipy.sparse.linalg import splu
 
     try:
         options = {"SymmetricMode": True}
-        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options)
+        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
     except RuntimeError:
         return None

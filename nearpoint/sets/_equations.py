@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from nearpoint.data import EPS, Array, as_array, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map, compose, diagonal
+from nearpoint.maps.solve import symmetric_factors
 from nearpoint.sets._common import spread
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
 
@@ -84,13 +85,10 @@ class Equations:
         return self.map.rmatvec(self._gram_solve(vector))
 
     def _factorise(self) -> Callable[[Array], Array]:
-        from scipy.sparse.linalg import splu
-
         gram = self.map.sparse @ self.map.sparse.T
         # The shift is just above rounding: it lets dependent rows through, and refinement undoes it.
         shifted = gram + 8 * EPS * abs(gram).sum(axis=1).max() * sp.eye_array(gram.shape[0])
-        factor = splu(shifted.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        solve: Callable[[Array], Array] = factor.solve
+        solve: Callable[[Array], Array] = symmetric_factors(shifted).solve
         return solve
 
     def nearest(self, point: Array, side: Array) -> tuple[Array, float]:

@@ -14,7 +14,7 @@ SEARCHES = 4
 def project_simplex(rows: Array, totals: Array, *, signed: bool = False) -> Array:
     """Project each row on {x ≥ 0, Σx = total}, or on {Σ|x| ≤ total} if `signed`."""
     image = np.zeros(rows.shape)
-    _threshold(np.ascontiguousarray(rows, float), np.ascontiguousarray(totals, float), signed, image)
+    _threshold(np.require(rows, float, ["C", "W"]), np.require(totals, float, ["C", "W"]), signed, image)
     return image
 
 

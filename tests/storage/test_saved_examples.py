@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 import nearpoint as nr
@@ -44,10 +45,11 @@ def test_examples_survive(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.chdir(tmp_path)
     for script in SCRIPTS:
-        if "dask" in script.read_text():  # its nodes are callables, and it starts a cluster
+        if "nr.Network" in script.read_text():  # its nodes are callables
             continue
         monkeypatch.setattr(sys, "argv", [str(script)])
         runpy.run_path(str(script), run_name="__main__")
+        plt.close("all")
     run = subprocess.run(
         [sys.executable, "-c", SOLVE_ALL], input=json.dumps(jobs), capture_output=True, text=True
     )
@@ -57,4 +59,6 @@ def test_examples_survive(tmp_path, monkeypatch):
     assert len(jobs) >= len(SCRIPTS) / 2
     for path, (status, value) in json.loads(run.stdout).items():
         assert status == expected[path][0], path
-        assert value == pytest.approx(expected[path][1], rel=1e-6, abs=1e-9), path
+        assert value == expected[path][1] or value == pytest.approx(expected[path][1], rel=1e-6, abs=1e-9), (
+            path
+        )

@@ -114,6 +114,7 @@ class Shard:
         for node in nodes.values():
             node.lean(orders.inertia)
         inner = [(a, b) for a, b in orders.edges if a in nodes and b in nodes]
+        inner += inner[-2::-1] if orders.mirrored else []
         idle = set(nodes).difference(*inner) if orders.pairwise else nodes
         for repeat in range(repeats if inner else 1):
             length = sum(self._step(index) for index in idle)

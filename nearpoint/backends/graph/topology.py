@@ -22,6 +22,7 @@ class Round(NamedTuple):
     coordinates: tuple[int, int]  # the first entry to exchange and how many, wrapping round the end
     pairwise: bool  # each edge is followed by a step of its two nodes, rather than all nodes stepping once
     inertia: float
+    mirrored: bool  # the edges are taken forwards and then backwards, which inertia needs to be stable
 
 
 def _pairs(edges: Any, count: int) -> list[Edge]:
