@@ -72,6 +72,8 @@ def project_ball(rows: Array, radii: Array, p: float) -> Array:
     if p == math.inf:
         return np.clip(rows, -radii[:, None], radii[:, None])
     if p == 2:
+        if len(rows) == 1 and 1 / SAFE_LENGTH < (length := math.sqrt(np.vdot(rows, rows))) < SAFE_LENGTH:
+            return rows * min(float(radii[0]) / length, 1.0)  # a sweep's usual call, without array overhead
         lengths = norms(rows, 2)
         return rows * np.divide(radii, lengths, out=np.ones(len(rows)), where=lengths > radii)[:, None]
     return shrink(rows, radii, p, cone=False)[0]
