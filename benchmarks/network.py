@@ -4,7 +4,6 @@ Needs the `distributed` extra. Each worker is a process on this machine with one
 """
 
 import argparse
-import time
 
 import networkx as nx
 import numpy as np
@@ -46,16 +45,18 @@ def on_workers(workers, rows, n):
     with cluster, Client(cluster) as client:
         nr.Network(5, [node(k, 5, 5) for k in range(4)], nx.cycle_graph(4)).solve(client)  # imports
         sizes = [process.memory_info().rss]
-        result = network.solve(client, callback=lambda progress: sizes.append(process.memory_info().rss))
+        result = network.solve(
+            client, tol=1e-6, callback=lambda progress: sizes.append(process.memory_info().rss)
+        )
     return result, (max(sizes) - sizes[0]) / 1e6
 
 
-def heavy(rows, n):
+def heavy(cases, n):
     print(
         "| Workers | Data, MB | Status | Rounds | Seconds | Client's growth, MB |\n|--:|--:|---|--:|--:|--:|"
     )
     seconds = []
-    for workers, height in [(1, rows), (2, rows), (2, rows // 10)]:
+    for workers, height in cases:
         result, growth = on_workers(workers, height, n)
         seconds.append(result.solve_time)
         print(
@@ -67,28 +68,26 @@ def heavy(rows, n):
 
 
 def simulated(counts, n=10):
-    print("| Graph | Nodes | Status | Rounds | MB sent | Seconds |\n|---|--:|---|--:|--:|--:|")
+    print("| Graph | Nodes | Status | Rounds | MB sent |\n|---|--:|---|--:|--:|")
     for name, graph in [
         ("ring", nx.cycle_graph),
         ("hypercube", lambda count: nx.hypercube_graph(count.bit_length() - 1)),
     ]:
         for count in counts:
-            started = time.perf_counter()
             result = nr.Network(n, [node(k, 5, n, count) for k in range(count)], graph(count)).solve(
                 tol=1e-6, time_limit=45
             )
-            sent, seconds = sum(step.sent for step in result.history) / 1e6, time.perf_counter() - started
-            print(
-                f"| {name} | {count} | {result.status} | {result.iterations} | {sent:.2f} | {seconds:.1f} |"
-            )
+            sent = sum(step.sent for step in result.history) / 1e6
+            print(f"| {name} | {count} | {result.status} | {result.iterations} | {sent:.2f} |")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    parser.add_argument("part", nargs="?", choices=["heavy", "simulated"], help="run only this part")
+    parser.add_argument("part", nargs="?", choices=["dense", "simulated"], help="run only this part")
     arguments = parser.parse_args()
-    if arguments.part != "simulated":
-        heavy(*((100, 20) if arguments.quick else (10_000, 2000)))
-    if arguments.part != "heavy":
+    rows, n = (100, 20) if arguments.quick else (10_000, 2000)
+    if arguments.part in (None, "dense"):
+        heavy([(1, rows), (2, rows), (2, rows // 10)], n)
+    if arguments.part in (None, "simulated"):
         simulated([4] if arguments.quick else [4, 16, 64, 256])
