@@ -75,7 +75,7 @@ def simulated(counts, n=10):
     ]:
         for count in counts:
             result = nr.Network(n, [node(k, 5, n, count) for k in range(count)], graph(count)).solve(
-                tol=1e-6, time_limit=45
+                tol=1e-6, time_limit=240
             )
             sent = sum(step.sent for step in result.history) / 1e6
             print(f"| {name} | {count} | {result.status} | {result.iterations} | {sent:.2f} |")
