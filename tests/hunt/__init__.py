@@ -13,7 +13,7 @@ import traceback
 
 from hunt.judge import Finding, Untrusted, judge
 
-FAMILIES = ("fits", "restated")
+FAMILIES = ("chains", "fits", "disguised", "restated", "bridged")
 
 
 def build(family, seed):

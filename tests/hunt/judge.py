@@ -112,6 +112,18 @@ class Hand:
     def sum_squares(u):
         return np.sum(u * u)
 
+    def inv_pos(u):
+        return np.where(u > 0, 1 / u, np.inf)
+
+    def logistic(u):
+        return np.logaddexp(0, u)
+
+    def log_sum_exp(u):
+        return np.logaddexp.reduce(u)
+
+    def sum_largest(u, k):
+        return np.sort(u)[-k:].sum()
+
     def quad_form(u, matrix):
         return u @ matrix @ u
 

@@ -32,6 +32,9 @@ OBJECTIVES = (
 OBJECTIVES += ("huber", "max", "zero loss", "covariance", "rounded covariance", "exp", "log", "power")
 CONSTRAINTS = ("rows", "rows", "equations", "budget", "box", "ball", "cone", "ellipsoid", "sdp", "exp", "log")
 
+NEED_BOUNDS = ("linear", "max", "covariance", "rounded covariance", "exp", "log")
+NEED_BOUNDS += ("log_sum_exp", "logistic", "sum_largest", "inv_pos")
+
 
 class Frame:
     """How a model reaches z. This one is z itself."""
@@ -58,14 +61,14 @@ class Frame:
 class Restated(Frame):
     """The same in the user's x. With `warm`, some offsets are parameters that first had far other values."""
 
-    def __init__(self, rng, x, unit, shift, orders, warm):
+    def __init__(self, L, rng, x, unit, shift, orders, warm):
         self.rng, self.x, self.unit, self.shift, self.orders, self.warm = rng, x, unit, shift, orders, warm
-        self.earlier, self.bounds = {}, []
+        self.L, self.earlier, self.bounds = L, {}, []
 
     def datum(self, value, size):
         if not self.warm or (self.earlier and self.rng.random() < 0.6):
             return value
-        parameter = nr.Parameter(np.shape(value), value=value)
+        parameter = self.L.Parameter(np.shape(value), value=value)
         self.earlier[parameter] = value + self.warm * size * self.rng.normal(size=np.shape(value))
         return parameter
 
@@ -93,10 +96,14 @@ class Restated(Frame):
         return Rule(factor * left, relation, factor * right)
 
 
+def interior(rng, n):
+    return rng.uniform(-0.5, 0.5, n)
+
+
 def model(L, frame, seed, n, goal, kinds, fate):
     """The objective and the constraints, which hold at `inside` unless the fate is to be infeasible."""
     rng = np.random.default_rng([3, seed])
-    inside, target = rng.uniform(-0.5, 0.5, n), 2 * rng.normal(size=n)
+    inside, target = interior(rng, n), 2 * rng.normal(size=n)
     ray = rng.normal(size=n)
     ray /= np.linalg.norm(ray)
 
@@ -136,6 +143,10 @@ def model(L, frame, seed, n, goal, kinds, fate):
             "exp": lambda: L.sum(L.exp(frame.map(tall, data / 2))),
             "log": lambda: frame.map(c, np.ones(1))[0] - L.sum(L.log(frame.entries(inside - 1.5))),
             "power": lambda: L.sum(L.power(L.abs(frame.map(tall, data)), 1.5 if p == 1.5 else 3)),
+            "log_sum_exp": lambda: L.log_sum_exp(frame.map(tall, data)),  # these four are CVXPY's alone
+            "logistic": lambda: L.sum(L.logistic(frame.map(tall, data))),
+            "sum_largest": lambda: L.sum_largest(frame.map(tall, data), 3),
+            "inv_pos": lambda: L.sum(L.inv_pos(frame.entries(inside - 1.5))),
         }[goal]()
 
     def constraint(kind):
@@ -180,16 +191,16 @@ def model(L, frame, seed, n, goal, kinds, fate):
     return value, rules
 
 
-def draw(rng):
+def draw(rng, goals=OBJECTIVES):
     """The size, the objective, the kinds of constraint, and whether the model has a solution."""
     n = int(rng.integers(60, 200) if rng.random() < 0.02 else rng.integers(3, 13))
-    goal, fate = pick(rng, *OBJECTIVES), pick(rng, *["solvable"] * 10, "infeasible", "unbounded")
+    goal, fate = pick(rng, *goals), pick(rng, *["solvable"] * 10, "infeasible", "unbounded")
     kinds = [pick(rng, *CONSTRAINTS[: pick(rng, 5, None)]) for _ in range(rng.integers(1, 4))]
     kinds = list(dict.fromkeys(kinds))
     if fate == "unbounded":
         goal = pick(rng, "linear", "least squares")
         kinds = [kind for kind in kinds if kind not in ("box", "budget")]
-    elif goal in ("linear", "max", "exp", "log") or "covariance" in goal:
+    elif goal in NEED_BOUNDS:
         kinds += [] if {"box", "budget"} & set(kinds) else [pick(rng, "box", "budget")]
     return n, goal, kinds, fate
 
@@ -208,9 +219,9 @@ def reference(seed, shape, steps):
     return best, slack + price * (2 * error + steps.max()), z.value
 
 
-def case(seed):
-    rng = np.random.default_rng([2, seed])
-    n, goal, kinds, fate = shape = draw(rng)
+def restate(L, rng, seed, shape, parameters=True, start=False, floor=1e-9):
+    """The model of that seed and shape, in the language L, under a random change of units and origin."""
+    n, goal, kinds, fate = shape
     unit, units = np.ones(n), pick(rng, "same", "one entry", "all alike", "mixed 1e3", "mixed 1e6")
     if units == "one entry":
         unit[rng.integers(n)] = pick(rng, 1e-6, 1e-3, 1e3, 1e6)
@@ -223,14 +234,16 @@ def case(seed):
         far = min(far, 1e2)
     shift = far * rng.uniform(0.5, 1, n) * (rng.random(n) < pick(rng, 0.3, 1))
     weight, warm = pick(rng, 1, 1, 1, 1e-6, 1e-3, 1e3, 1e6), pick(rng, 0, 0, 0, 0, 3, 1e3, 1e6)
-    sign = pick(rng, 1, 1, 1, -1)
-    best, slack, z = reference(seed, shape, 1e-9 + ROUNDING * shift)
+    sign, warm = pick(rng, 1, 1, 1, -1), warm * parameters
+    best, slack, z = reference(seed, shape, floor + ROUNDING * shift)
 
-    x = nr.Variable(n, name="x")
-    frame = Restated(rng, x, unit, shift, orders, warm)
-    objective, rules = model(nr, frame, seed, *shape)
-    objective = nr.Minimize(weight * objective) if sign > 0 else nr.Maximize(-weight * objective)
-    problem = nr.Problem(objective, [rules[k].stated() for k in rng.permutation(len(rules))])
+    x = L.Variable(n, name="x")
+    if start:
+        x.value = unit * (interior(np.random.default_rng([3, seed]), n) + 0.05 * rng.normal(size=n) + shift)
+    frame = Restated(L, rng, x, unit, shift, orders, warm)
+    objective, rules = model(L, frame, seed, *shape)
+    objective = L.Minimize(weight * objective) if sign > 0 else L.Maximize(-weight * objective)
+    problem = L.Problem(objective, [rules[k].stated() for k in rng.permutation(len(rules))])
 
     def measure(result):
         value, rules = model(Hand, Frame(result[x].astype(LONG) / unit - shift), seed, *shape)
@@ -238,6 +251,13 @@ def case(seed):
 
     text = f"{fate} {goal} on {'+'.join(kinds)}, n {n}, units {units}, shift {far:g}, rows 1e±{orders}"
     text += f", weight {sign * weight:g}" + f", warm {warm:g}" * bool(warm)
-    method, solution = some_method(rng, problem, 0.3), None if z is None else unit * (z + shift)
+    solution = None if z is None else unit * (z + shift)
     rest = {"sign": sign, "earlier": frame.earlier, "solution": solution}
-    return Case(text, problem, measure, weight * best, weight * slack, method, **rest)
+    return Case(text, problem, measure, weight * best, weight * slack, **rest)
+
+
+def case(seed):
+    rng = np.random.default_rng([2, seed])
+    made = restate(nr, rng, seed, draw(rng))
+    made.method = some_method(rng, made.problem, 0.3)
+    return made

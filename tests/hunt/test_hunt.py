@@ -1,0 +1,35 @@
+"""A slice of the hunt for false statuses, and tests of its judge. benchmarks/hunt.py runs the long one."""
+
+import dataclasses
+
+import pytest
+
+import hunt
+from hunt.judge import judge
+
+SEEDS = {"chains": 60, "fits": 60, "disguised": 25, "restated": 50, "bridged": 25}
+
+
+@pytest.mark.parametrize("family", hunt.FAMILIES)
+def test_no_status_is_false_and_most_models_are_answered(family):
+    findings = [hunt.run(family, seed, max_iter=2000) for seed in range(SEEDS[family])]
+    wrong = [str(finding) for finding in findings if finding.verdict in ("false", "crashed")]
+    assert not wrong, "\n".join(wrong)
+    rated = [finding for finding in findings if finding.rated]
+    missed = [str(finding) for finding in rated if finding.verdict != "right"]
+    assert len(missed) <= 0.1 * len(rated), "\n".join(missed)
+
+
+def test_the_judge_catches_each_kind_of_false_status():
+    case = hunt.build("chains", 0)
+    assert judge(case)[0] == "right"
+    changes = {
+        "TOO HIGH": {"best": case.best - 1e-5 * abs(case.best)},
+        "VIOLATED": {"measure": lambda result: (case.best, 1e-5)},
+        "REPORTS": {"sign": -1},
+        "INFEASIBLE": {"best": float("inf")},
+        "NOT CONVEX": {"promises": ("stationary",)},
+    }
+    for reason, change in changes.items():
+        verdict, detail = judge(dataclasses.replace(case, **change))
+        assert verdict == "false" and reason in detail
