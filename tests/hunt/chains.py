@@ -1,5 +1,6 @@
 """Random chains of linear operations over every type of matrix, against the maps written out by NumPy."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import nearpoint as nr
-from hunt.judge import Case, Hand, Rule, Untrusted, clarabel, pick, some_method, wobble, worst
+from hunt.judge import NEWTON, SWEEPS, Case, Hand, Rule, Untrusted, clarabel, pick, some_method, wobble, worst
 
 FORMATS = [
     f"{layout}_{kind}"
@@ -61,7 +62,8 @@ class Maker:
         if store == "operator":
             return store, a, LinearOperator(shape, matvec=a.__matmul__, rmatvec=a.T.__matmul__, dtype=float)
         if store in FORMATS:
-            return store, a, getattr(sp, store)(a)
+            with warnings.catch_warnings(action="ignore", category=sp.SparseEfficiencyWarning):
+                return store, a, getattr(sp, store)(a)
         times = 2 if store == "duplicates" else 1
         columns = [rng.permutation(np.repeat(np.flatnonzero(row), times)) for row in a]
         entries = np.concatenate([row[own] / times for row, own in zip(a, columns)])
@@ -304,5 +306,5 @@ def case(seed):
     earlier = {p: old for p, old in maker.earlier.items() if id(p) in used}
     batch = bool(earlier) and rng.random() < 0.3
     text = f"{'projection' if near else 'boxed'}{', batch' * batch}; {text}"
-    method = some_method(rng, problem, 0.4)
+    method = some_method(rng, problem, 0.5, (*NEWTON, *SWEEPS, *["qp"] * 8))  # qp writes the maps out
     return Case(text, problem, measure, best, slack, method, earlier=earlier, batch=batch, solution=w.value)

@@ -193,10 +193,10 @@ def pick(rng, *options):
     return options[rng.integers(len(options))]
 
 
-def some_method(rng, problem, share):
+def some_method(rng, problem, share, methods=NEWTON + SWEEPS):
     """`auto`, or for that share of the cases a named method that accepts the problem."""
     if rng.random() < share:
-        for method in map(str, rng.permutation(NEWTON + SWEEPS)):
+        for method in map(str, rng.permutation(methods)):
             try:
                 problem.compile(method)
             except nr.ModelError:
