@@ -207,7 +207,7 @@ def draw(rng, goals=OBJECTIVES):
 
 def reference(seed, shape, steps):
     """The optimal value, its uncertainty when each entry of z is uncertain by its step, and the solution."""
-    n, _, _, fate = shape
+    n, goal, _, fate = shape
     if fate != "solvable":
         return np.inf if fate == "infeasible" else -np.inf, 0.0, None
     z = cp.Variable(n)
@@ -215,7 +215,9 @@ def reference(seed, shape, steps):
     best, rules = model(Hand, Frame(z.value), seed, *shape)
     if not (error := worst(rules)) <= 1e-7:
         raise Untrusted(f"the reference is violated by {error:.1e}")
-    slack = wobble(lambda z: model(Hand, Frame(z), seed, n, shape[1], [], fate)[0], z.value, steps)
+    # A loss that reaches 0 may be flat at Clarabel's solution, but not at the one that was planted.
+    point = interior(np.random.default_rng([3, seed]), n) if goal == "zero loss" else z.value
+    slack = wobble(lambda z: model(Hand, Frame(z), seed, n, goal, [], fate)[0], point, steps)
     return best, slack + price * (2 * error + steps.max()), z.value
 
 
