@@ -40,7 +40,7 @@ class Quadratic:
     center: Array
     linear: Array | None = None
     factor: LinearMap | None = None
-    observed: Array | None = None
+    observed: Array = None
     matrix: LinearMap | None = None
     constant: float = 0.0
     # 1/√weights if the whole is a weighted squared distance; one number if the weights are equal.
@@ -78,13 +78,20 @@ class Quadratic:
     def magnitude(self, x: Array) -> Array:
         """The size of the terms that each entry of the gradient adds up."""
         size = np.abs(x)
-        total = self.weights * (size + np.abs(self.center))
+        misfit = None if self.factor is None else self.factor.absolute.matvec(size) + np.abs(self.observed)
+        return self._terms(size, size + np.abs(self.center), misfit)
+
+    def forces(self, x: Array) -> Array:
+        """The same, with the misfits taken as they came out: an error in those is no error in the sum."""
+        misfit = None if self.factor is None else np.abs(self.factor.matvec(x) - self.observed)
+        return self._terms(np.abs(x), np.abs(x - self.center), misfit)
+
+    def _terms(self, size: Array, offset: Array, misfit: Array) -> Array:
+        total = self.weights * offset
         if self.linear is not None:
             total += np.abs(self.linear)
         if self.factor is not None:
-            total += self.factor.absolute.rmatvec(
-                self.factor.absolute.matvec(size) + np.abs(np.asarray(self.observed))
-            )
+            total += self.factor.absolute.rmatvec(misfit)
         if self.matrix is not None:
             total += self.matrix.absolute.matvec(size)
         return total
@@ -131,10 +138,17 @@ class Quadratic:
 
 
 class Cut(NamedTuple):
-    """With a multiplier y, the affine minorant  weight · h(u) ≥ y·u − intercept  of a function h."""
+    """With a multiplier y, the affine minorant  weight · h(u) ≥ y·u − intercept  of a function h.
+
+    It is a mean of tangents. `sources` holds the share and the point of each, from which a checker makes it anew.
+    """
 
     weight: float
     intercept: float
+    sources: Sequence[tuple[float, Array]] = ()
+
+    def times(self, factor: float) -> Cut:
+        return Cut(factor * self.weight, factor * self.intercept, self.sources)
 
 
 class Candidate(NamedTuple):

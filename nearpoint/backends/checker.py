@@ -2,19 +2,23 @@
 
 Each multiplier is first replaced by an exact pair (z, y): z lies in the set, and y is a normal there.
 The point then solves exactly the problem whose sets are moved by Ax − z and whose objective is tilted
-by the stationarity residual, and the three residuals measure those changes.
+by the stationarity residual, and the three residuals measure those changes. The gap bounds the error in
+the value: under a distance the tilt's share of it is immediate, and otherwise `leeway` finds it.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.backends import pairs
+from nearpoint.backends import excuses, pairs
+from nearpoint.backends.leeway import LAST_DIGITS, Columns, Leeway, Spare, share_of_budget
 from nearpoint.backends.pairs import ROUNDING, Scales
+from nearpoint.backends.scaling import column_units
 from nearpoint.backends.small_checker import residuals, small_rows
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
@@ -22,6 +26,10 @@ from nearpoint.prox.pieces import Interval
 
 NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
+FEW_DIGITS = 1e-4  # a value whose rounding error is this share of it is in doubt
+LOST_DIGITS = (
+    "the answer is so large beside the data that float64 leaves its value few digits; centre and rescale the data"
+)
 
 
 class Verdict(NamedTuple):
@@ -32,6 +40,8 @@ class Verdict(NamedTuple):
     gap: float
     candidate: Candidate
     value: float = math.nan
+    blur: float = 0.0  # the error in the value that rounding excuses
+    note: str = ""  # why no method will do better, for the user
 
     @property
     def error(self) -> float:
@@ -58,7 +68,18 @@ def check(
         if not math.isfinite(x @ x):
             return Verdict(math.inf, math.inf, math.inf, candidate)
         quick = _judge_small(program, candidate, x, tol) if sharp and not fine else None
-        return quick if quick and quick.error <= tol else _judge(program, candidate, x, tol, sharp, fine)
+        if quick and quick.error <= tol:
+            return quick
+        verdict = _judge(program, candidate, x, tol, sharp, fine)
+        if verdict.error > tol or (program.objective.units is not None and not program.any_point):
+            return verdict
+        # The allowance for rounding grows with x, so only as much of x counts as the problem calls for.
+        extent, ratio = excuses.needed_extent(program, x, units_of(program))
+        if extent is not None:
+            verdict = _judge(program, candidate, x, tol, sharp, fine, extent)
+        if ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value):
+            return verdict._replace(gap=max(verdict.gap, FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
+        return verdict
 
     box = program.box
     return at_point_or_origin(program, candidate.x if box is None else box.clip(candidate.x), tol, judge)
@@ -116,19 +137,26 @@ def pull_of_terms(program: Program, candidate: Candidate) -> Array:
     return sum((np.abs(block.map.rmatvec(y)) for block, y in both if not block.piece.is_set), 0.0)
 
 
-def scales_at(program: Program, x: Array, pull: Array, tol: float, fine: bool) -> Scales:
-    """`pull` is the size of the whole objective's gradient."""
+def units_of(program: Program) -> Array:
+    """The unit in which an entry of x is compared with the others."""
+    units = program.objective.units
+    if units is not None and not program.any_point and all(block.piece.is_set for block in program.blocks):
+        return units
+    return column_units(program, by_objective=units is None)
+
+
+def scales_at(program: Program, extent: Array, pull: Array, tol: float, fine: bool, own: Array) -> Scales:
+    """`extent` is the size of x, `pull` that of the whole objective's gradient, and `own` the entries' units."""
     objective, units = program.objective, program.objective.units
-    extent = np.abs(x)
     top: Array = float(extent.max(initial=0.0))
-    if isinstance(units, np.ndarray):
-        top = np.minimum(top, largest(x / units) * units)
+    if isinstance(own, np.ndarray):
+        top = np.minimum(top, largest(extent / own) * own)
     # Methods form x from the target, and so leave its rounding error in entries that should be 0.
     noise = np.minimum(((EPS if fine else ROUNDING) / tol) * np.abs(objective.center), top)
     noise += (4 * EPS if fine else noise_floor(tol)) / tol * top
     force = norm(pull * units) if isinstance(units, np.ndarray) else norm(pull)
     if units is None or program.any_point:
-        return Scales(extent, noise, top, force, math.inf, tol)
+        return Scales(extent, noise, top, force, math.inf, tol, LAST_DIGITS if fine else ROUNDING)
     distance = force * (1.0 if isinstance(units, np.ndarray) else units**2)
     return Scales(extent, noise, top, force, distance, tol)
 
@@ -154,55 +182,118 @@ def tally(
     return total, found
 
 
-def _judge(program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool, fine: bool) -> Verdict:
-    slope = program.objective.gradient(x)
+def _judge(
+    program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool, fine: bool, extent: Array = None
+) -> Verdict:
+    slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
-    scales = scales_at(program, x, slope if np.ndim(pull) == 0 else np.abs(slope) + pull, tol, fine)
+    pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
+    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)
     total, found = tally(program, candidate._replace(x=x), scales, sharp)
     given = None if sharp or program.bounds is None else candidate.y[program.bounds]
-    verdict = conclude(program, x, slope, scales, total, given)
+    leeway = functools.partial(Leeway, program, x, found, units)
+    verdict = conclude(program, x, slope, scales, total, units, leeway, sharp, given)
     if program.any_point:
         return verdict
+    is_distance = program.objective.units is not None and all(block.piece.is_set for block in program.blocks)
+    if verdict.error > tol and not is_distance and excuses.is_at_floor(program, x, scales):
+        return _at_floor(program, x, scales._replace(distance=math.inf), verdict)
     y = [found[k].y if k in found else verdict.candidate.y[0] for k in range(len(program.blocks))]
     return verdict._replace(candidate=Candidate(x, y, {k: pair.cut for k, pair in found.items() if pair.cut}))
 
 
+def _at_floor(program: Program, x: Array, scales: Scales, verdict: Verdict) -> Verdict:
+    """A loss of 0 is the least there is, which multipliers of 0 prove. Only the constraints remain."""
+    nothing = program.cold_start()._replace(x=x)
+    errors = [
+        pairs.pair(block, block.map, x, y, None, scales, True).error
+        for block, y in zip(program.blocks, nothing.y)
+        if block.piece.is_set
+    ]
+    blur = abs(verdict.value - program.objective.constant)
+    return Verdict(float(np.max([0.0, *errors])), 0.0, 0.0, nothing, verdict.value, blur)
+
+
 def conclude(
-    program: Program, x: Array, slope: Array, scales: Scales, total: Tally, given: Array | None = None
+    program: Program,
+    x: Array,
+    slope: Array,
+    scales: Scales,
+    total: Tally,
+    units: Array,
+    leeway: Callable[[float, float], Spare],
+    sharp: bool,
+    given: Array | None = None,
 ) -> Verdict:
-    """The verdict from the objective, the bounds and the other blocks' tally. Its multiplier is the bounds'."""
-    objective, units, tol = program.objective, program.objective.units, scales.tol
+    """The verdict from the objective, the bounds and the other blocks' tally. Its multiplier is the bounds'.
+
+    `leeway` takes the budget for the value's error, and the size of the value's parts.
+    """
+    objective, metric, tol = program.objective, program.objective.units, scales.tol
     if program.any_point:
         return Verdict(total.feasibility, 0.0, 0.0, program.cold_start()._replace(x=x), 0.0)
-    residual, terms, gap, gap_rounding, normals = slope + total.force, total.terms, total.gap, total.work, []
+    free = residual = slope + total.force
+    terms, gap, work, normals = total.terms, total.gap, total.work, []
     if program.bounds is not None:
-        bound = _bound_pair(program.blocks[program.bounds], x, residual, given, scales, units)
+        bound = _bound_pair(program.blocks[program.bounds], x, residual, given, scales, metric)
         residual, terms, normals = residual + bound.y, terms + np.abs(bound.y), [bound.y]
-        gap, gap_rounding = gap + bound.gap, gap_rounding + bound.work
+        gap, work = gap + bound.gap, work + bound.work
     pull = np.abs(slope) + total.pull
     rounding = (ROUNDING / tol) * (objective.magnitude(x) + terms)
     parts = objective.parts(x)
     value, natural = sum(parts) + total.value + objective.constant, sum(map(abs, parts)) + total.weight
-    if units is not None:
-        misfit = norm(residual * units)
-        stationarity = misfit / (norm(pull * units) + norm(rounding * units) + TINY)
-        gap += max(misfit - tol * norm(rounding * units), 0.0) ** 2 / 2
-        natural = min(natural, norm(pull * units) ** 2 / 2 + total.weight)
-    else:
-        # Large multipliers that cancel must not widen the tolerance, so their share is capped.
-        steepest = largest(pull)
-        floor, own = np.full_like(x, FLAT * steepest), np.abs(slope)
-        floor = np.where(own > NOISE * steepest, np.minimum(floor, own / tol**0.5), floor)
-        if objective.linear is not None:
-            floor = np.where(
-                objective.linear != 0, np.minimum(floor, np.abs(objective.linear) / tol**0.5), floor
-            )
-        allowed = pull + np.minimum(terms, steepest) + floor + rounding
-        stationarity = largest(residual / (allowed + TINY))
-        gap += float(np.abs(residual) @ scales.extent)
-        gap_rounding += float(rounding @ scales.extent)
-    scale = min(max(abs(value), FLAT * natural), natural) + gap_rounding
-    return Verdict(total.feasibility, stationarity, gap / (scale + TINY), Candidate(x, normals), value)
+    if metric is not None:
+        misfit = norm(residual * metric)
+        stationarity = misfit / (norm(pull * metric) + norm(rounding * metric) + TINY)
+        gap += max(misfit - tol * norm(rounding * metric), 0.0) ** 2 / 2
+        natural = min(natural, norm(pull * metric) ** 2 / 2 + total.weight)
+        scale = min(max(abs(value), FLAT * natural), natural) + work + TINY
+        return Verdict(total.feasibility, stationarity, gap / scale, Candidate(x, normals), value, tol * work)
+
+    stationarity = _stationarity(program, residual, slope, pull, terms, rounding, units, tol)
+    work += (excuses.quadratic_rounding(objective, scales) + scales.grain * natural) / tol
+    scale = min(abs(value), natural) + work + TINY
+    budget = tol * scale - total.gap
+    if total.feasibility <= tol and budget > 0 and (stationarity <= tol or not sharp):
+        columns, held = _columns(program, x, total.terms, units), residual - free
+        share = share_of_budget(free, held, columns, units, budget, lambda: leeway(budget, natural))
+        gap = total.gap + (budget * share if share < math.inf else scale)
+        # What the multipliers could spare is no error of the point's.
+        stationarity = min(stationarity, tol * share) if share <= 1 else stationarity
+    else:  # it has failed already, and a guess is enough to rank it
+        gap += float(np.maximum(np.abs(residual) - tol * rounding, 0.0) @ scales.extent)
+    return Verdict(total.feasibility, stationarity, gap / scale, Candidate(x, normals), value, tol * work)
+
+
+def _floor(program: Program, floor: Array, share: float) -> Array:
+    """A floor under the entries of a residual, which may not swallow more than a share of any linear cost."""
+    linear = program.objective.linear
+    return floor if linear is None else np.where(linear != 0, np.minimum(floor, share * np.abs(linear)), floor)
+
+
+def _stationarity(
+    program: Program,
+    residual: Array,
+    slope: Array,
+    pull: Array,
+    terms: Array,
+    rounding: Array,
+    units: Array,
+    tol: float,
+) -> float:
+    """The worst entry of the residual, relative to the forces on that entry."""
+    steepest, own = largest(pull * units) / units, np.abs(slope)
+    floor = np.where(own > NOISE * steepest, np.minimum(FLAT * steepest, own / tol**0.5), FLAT * steepest)
+    # Large multipliers that cancel must not widen the tolerance, so their share is capped.
+    allowed = pull + np.minimum(terms, steepest) + _floor(program, floor, tol**-0.5) + rounding
+    return largest(residual / (allowed + TINY))
+
+
+def _columns(program: Program, x: Array, terms: Array, units: Array) -> Columns:
+    terms, box = terms + program.objective.forces(x), program.box
+    rounding = LAST_DIGITS * terms + _floor(program, EPS * largest(terms * units) / units, FLAT)
+    below, above = (np.full_like(x, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
+    return Columns(rounding, program.objective.weights, below, above)
 
 
 def _bound_pair(

@@ -16,7 +16,7 @@ from nearpoint.backends.active_set import best_multipliers, compressed
 from nearpoint.backends.halfspaces import slack_noise
 from nearpoint.backends.pairs import cut_of
 from nearpoint.backends.steps import ProxStep
-from nearpoint.data import Array, norm
+from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Cut
 
@@ -41,10 +41,11 @@ class CutStep(ProxStep):
         self.slopes: Array = np.zeros((0, block.piece.size))
         self.intercepts: Array = np.zeros(0)
         self.weights: Array = np.zeros(0)  # the multiplier is weights @ slopes
+        self.sources: list[list[tuple[float, Array]]] = []  # the tangents that each cut is a mean of
 
     def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
         if not len(self.weights):
-            self._add(*self._cut_at(image))
+            self._add(image, *self._cut_at(image))
         self._settle(image, y, gamma)
         for _ in range(self.rounds):
             point = self._point(image, y, gamma)
@@ -53,13 +54,15 @@ class CutStep(ProxStep):
             excess = slope @ point - intercept - (max(model, 0.0) if self.piece.is_set else model)
             if excess <= slack_noise(point, slope, intercept):
                 break
-            self._add(slope, intercept)
+            self._add(point, slope, intercept)
             self._settle(image, y, gamma)
             # The new cut has moved the point so little that another would be wasted on this step.
             moved = self._point(image, y, gamma)
             if norm(moved - point) < ENOUGH * norm(moved - image):
                 break
-        self.cut = Cut(float(self.weights.sum()), float(self.weights @ self.intercepts))
+        total = float(self.weights.sum())
+        sources = _mixed(self.weights / (total or 1.0), self.sources)
+        self.cut = Cut(total, float(self.weights @ self.intercepts), sources)
         return self.weights @ self.slopes, self.cut.intercept
 
     def _point(self, image: Array, y: Array, gamma: float) -> Array:
@@ -94,13 +97,14 @@ class CutStep(ProxStep):
         if found is not None:
             self.weights = found / scale if self.piece.is_set else found / (found.sum() * self.gain)
 
-    def _add(self, slope: Array, intercept: float) -> None:
+    def _add(self, point: Array, slope: Array, intercept: float) -> None:
         if len(self.weights) == self.size:
             self._make_room()
         weight = 0.0 if self.piece.is_set or len(self.weights) else 1 / self.gain
         self.slopes = np.concatenate([self.slopes, slope[None]])
         self.intercepts = np.concatenate([self.intercepts, [intercept]])
         self.weights = np.concatenate([self.weights, [weight]])
+        self.sources.append([(1.0, point)])
 
     def _make_room(self) -> None:
         """Drop the oldest idle cut, or else merge the two oldest. The multiplier stays the same."""
@@ -109,7 +113,14 @@ class CutStep(ProxStep):
             leaving, total = 0, self.weights[:2].sum()
             mix = self.weights[:2] / total
             self.slopes[1], self.intercepts[1] = mix @ self.slopes[:2], mix @ self.intercepts[:2]
-            self.weights[1] = total
+            self.weights[1], self.sources[1] = total, _mixed(mix, self.sources[:2])
         kept = np.arange(len(self.weights)) != leaving
         self.slopes, self.intercepts = self.slopes[kept], self.intercepts[kept]
         self.weights = self.weights[kept]
+        del self.sources[leaving]
+
+
+def _mixed(weights: Array, sources: list[list[tuple[float, Array]]]) -> list[tuple[float, Array]]:
+    """The tangents of a mean of cuts, without those whose share has faded below rounding."""
+    each = zip(weights.tolist(), sources)
+    return [(weight * share, at) for weight, own in each for share, at in own if weight * share > EPS**2]

@@ -12,7 +12,7 @@ from abc import abstractmethod
 from nearpoint.backends.method import Method
 from nearpoint.backends.steps import ProxStep, RowStep
 from nearpoint.data import TINY, Array, norm
-from nearpoint.forms import Block, Candidate, Convex, Cut
+from nearpoint.forms import Block, Candidate, Convex
 from nearpoint.maps import Gather
 from nearpoint.prox.pieces import Interval
 
@@ -84,7 +84,7 @@ class DualMethod(Method):
     def candidate(self) -> Candidate:
         x, gain = self.x if self.shown is None else self.shown, self.problem.gain
         cuts = {
-            origin: Cut(gain * step.cut.weight, gain * step.cut.intercept)
+            origin: step.cut.times(gain)
             for origin, step in zip(self.problem.origins, self.steps)
             if step.cut is not None and origin is not None
         }

@@ -17,6 +17,10 @@ ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its ter
 SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
 SPECK = 1e-100  # the size of a problem whose point and target are both 0; its square does not underflow
 MANY_ROWS = 5000
+# Terms may cancel, as those of a line through timestamps do. So a constraint's error is relative to at most
+# this many times its own side.
+SIDES = 10.0
+APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -29,6 +33,7 @@ class Scales(NamedTuple):
     force: float  # the size of the objective's gradient
     distance: float  # from the target; infinite when the objective is not a distance
     tol: float
+    grain: float = ROUNDING  # the error of a sum that the value is allowed
 
     def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
         """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
@@ -42,7 +47,7 @@ class Scales(NamedTuple):
 
         The gap is allowed this and no more: a multiplier may be huge, and would magnify any other floor.
         """
-        return (ROUNDING * size + SPILL * top) / self.tol
+        return (self.grain * size + SPILL * top) / self.tol
 
 
 class Pair(NamedTuple):
@@ -54,6 +59,7 @@ class Pair(NamedTuple):
     work: float  # the rounding error of that gap, divided by the tolerance
     value: float = 0.0
     cut: Cut | None = None
+    pressure: float = 0.0  # where y is a mean of subgradients, their mean length
 
 
 def pair(
@@ -68,6 +74,9 @@ def pair(
     total, floor = norm(size) + piece.extent, norm(noise)
     if not total:  # at the origin of a cone, only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
+    if piece.is_set and reach == math.inf:
+        own = norm(piece._inside(image)) + piece.extent - (0.0 if piece.offset is None else norm(piece.offset))
+        reach = SIDES * own if own > APEX**3 * total else APEX * total
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
@@ -80,7 +89,7 @@ def pair(
     y, shift = excess / step, image - z
     gap, value = abs(float(y @ shift)), piece.value(z)
     if not piece.is_set and math.isfinite(at_x := piece.value(image)):
-        gap = max(at_x - value - float(y @ shift), 0.0)
+        gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
     return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
 
 
@@ -124,6 +133,8 @@ def _row_pair(
 ) -> Pair:
     nearest, (size, noise, top) = rows.clip(image), _magnitudes(inner, scales)
     size = size + np.abs(nearest)
+    if scales.distance == math.inf:
+        reach = np.where(nearest == 0, math.inf, SIDES * np.abs(nearest))
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
     kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)
@@ -147,26 +158,33 @@ def _minorant(
 ) -> Pair:
     """For a function known by subgradients, the pair is an affine minorant, and the gap is its error.
 
-    The subgradient at the point itself is used when it agrees with y. Otherwise the method's own cut,
-    a combination of earlier subgradients, is used if it does lie below the function here.
+    The subgradient at the point itself is used when it agrees with y. Otherwise the method's cut is made
+    anew from the function, at the points that it names: nothing else of it is believed.
     """
     level, slope = cut_of(piece, image)
-    weight = 1.0 if not piece.is_set else 0.0 if cut is None or not y.any() else cut.weight
-    exact = weight * slope
+    weight = 1.0 if not piece.is_set else 0.0 if cut is None or not y.any() else max(cut.weight, 0.0)
+    exact, pressure = weight * slope, 0.0
     if piece.is_set and y.any() and (square := float(slope @ slope)):
         exact = max(float(y @ slope), 0.0) / square * slope
-    if cut is None or norm(y - exact) <= scales.tol * norm(y) / 4:
+    sources = [] if cut is None else [(share, at) for share, at in cut.sources if share > 0]
+    if not sources or norm(y - exact) <= scales.tol * norm(y) / 4:
         weight = norm(exact) / (norm(slope) or 1.0) if piece.is_set else 1.0
-        y, cut, shortfall = exact, Cut(weight, float(exact @ image) - weight * level), 0.0
+        y, below, sources = exact, weight * level, [(1.0, image)]
     else:
-        shortfall = abs(weight * level - float(y @ image) + cut.intercept) * (SHARP_CUT if sharp else 1.0)
-    work = (norm(y) * least + abs(weight * level) * ROUNDING / scales.tol) * (
+        y, below, total = np.zeros_like(y), 0.0, sum(share for share, _ in sources)
+        for share, at in sources:
+            (height, tangent), part = cut_of(piece, at), weight * share / total
+            y, pressure = y + part * tangent, pressure + part * norm(tangent)
+            below += part * (height + float(tangent @ (image - at)))
+    cut = Cut(weight, float(y @ image) - below, sources)
+    shortfall = abs(weight * level - below) * (SHARP_CUT if sharp else 1.0)
+    work = ((pressure or norm(y)) * least + abs(weight * level) * ROUNDING / scales.tol) * (
         SHARP_CUT if sharp and shortfall else 1.0
     )
     if not piece.is_set:
-        return Pair(y, 0.0, shortfall, work, level, cut)
+        return Pair(y, 0.0, shortfall, work, level, cut, pressure)
     error = max(level, 0.0) / (norm(slope) * allowed + TINY)
-    return Pair(y, error, shortfall + abs(weight * level), work, 0.0, cut)
+    return Pair(y, error, shortfall + abs(weight * level), work, 0.0, cut, pressure)
 
 
 def cut_of(piece: Piece, point: Array) -> tuple[float, Array]:

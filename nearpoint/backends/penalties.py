@@ -113,7 +113,7 @@ class GradientPenalty(Penalty):
         image = self.map.matvec(x)
         level, slope = cut_of(self.piece, image)
         self.y = self.weight * slope
-        return Cut(self.weight, float(self.y @ image) - self.weight * level)
+        return Cut(self.weight, float(self.y @ image) - self.weight * level, [(1.0, image)])
 
 
 def penalty_for(block: Block, units: Array, y: Array) -> Penalty:

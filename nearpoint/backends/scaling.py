@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, norm
 from nearpoint.forms import Program
-from nearpoint.maps import LinearMap, compose, diagonal
+from nearpoint.maps import LinearMap, Matrix, Product, compose, diagonal
 from nearpoint.prox.pieces import Interval, Term
 
 BALANCING_PASSES = 8
@@ -24,22 +24,30 @@ def column_units(program: Program, by_objective: bool = True) -> Array:
 
 
 def _balance(program: Program, by_objective: bool) -> Array:
-    objective, units = program.objective, np.ones(program.size)
+    units = np.ones(program.size)
     blocks = [block for k, block in enumerate(program.blocks) if k != program.bounds]
-    if not (objective.explicit and all(block.map.explicit for block in blocks)):
-        return units
-    squares = [block.map.sparse.power(2) for block in blocks]
+    squares = [_squared(block.map) for block in blocks]
     curvature = hessian_diagonal(program) * by_objective
     for _ in range(BALANCING_PASSES):
         bend = curvature * units**2
         total = bend / (np.median(bend[bend > 0]) if bend.any() else 1.0)
         for block, matrix in zip(blocks, squares):
-            rows = matrix @ units**2
+            rows = matrix.matvec(units**2)
             if not isinstance(block.piece, Interval):
                 rows = np.full_like(rows, rows.mean())
-            total = total + units**2 * (matrix.T @ (1 / np.where(rows > 0, rows, np.inf)))
+            total = total + units**2 * matrix.rmatvec(1 / np.where(rows > 0, rows, np.inf))
         units = units / np.where(total > 0, total, 1.0) ** 0.25
     return units
+
+
+def _squared(inner: LinearMap) -> LinearMap:
+    """The map of the squared entries; of rank one, with the same sums, if they cannot be written out."""
+    if isinstance(inner, Matrix) and inner.is_dense:
+        return Matrix(inner.matrix**2)
+    if inner.explicit:
+        return Matrix(inner.sparse.power(2))
+    rows, columns = inner.row_norms**2, inner.column_norms**2
+    return Product(Matrix(rows[:, None]), Matrix(columns[None, :] / (columns.sum() or 1.0)))
 
 
 def hessian_diagonal(program: Program) -> Array:
@@ -47,7 +55,7 @@ def hessian_diagonal(program: Program) -> Array:
     objective = program.objective
     total = np.array(objective.weights)
     if objective.factor is not None:
-        total += objective.factor.T.row_norms**2
+        total += objective.factor.column_norms**2
     if objective.matrix is not None:
         matrix = objective.matrix
         total += matrix.sparse.diagonal() if matrix.explicit else matrix.row_norms.mean()
@@ -96,10 +104,11 @@ def factor_work(program: Program) -> float:
     parts += [part for part in (objective.factor, objective.matrix) if part is not None]
     if not all(part.explicit for part in parts):
         return np.inf
-    return program.memo.get("factor work", parts, lambda: _envelope(parts, program.size))
+    return program.memo.get("factor work", parts, lambda: envelope_work(parts, program.size))
 
 
-def _envelope(parts: list[LinearMap], n: int) -> float:
+def envelope_work(parts: list[LinearMap], n: int) -> float:
+    """`factor_work` for explicit maps of n columns."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
     rows = sum(part.shape[0] for part in parts)

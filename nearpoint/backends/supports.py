@@ -16,7 +16,6 @@ import numpy as np
 from nearpoint.backends.halfspaces import nearest_point
 from nearpoint.backends.steps import ProxStep
 from nearpoint.data import EPS, Array, norm
-from nearpoint.forms import Cut
 from nearpoint.prox.pieces import Interval
 
 MEMORY = 16  # past halfspaces kept; more of them make the QP dearer and seldom save a sweep
@@ -96,7 +95,7 @@ class Supports:
             support[space.block] += weight * space.offset
             step = self.steps[space.block]
             if step.cut is not None:  # such a block has just this halfspace
-                step.cut = Cut(weight * step.cut.weight, weight * step.cut.intercept)
+                step.cut = step.cut.times(weight)
         ranked = [space for space, _ in sorted(zip(spaces, weights), key=lambda pair: not pair[1])]
         worth = [s for s in ranked if not s.held and s.block not in polyhedra]
         self.past, self.answer = worth[: self.memory], found[0]

@@ -88,6 +88,11 @@ class LinearMap(ABC):
         return np.sqrt(np.mean([self.matvec(probe) ** 2 for probe in probes], axis=0))
 
     @cached_property
+    def column_norms(self) -> Array:
+        """The same for each column."""
+        return self.T.row_norms
+
+    @cached_property
     def row_sums(self) -> Array:
         """A bound on the sum of each row's magnitudes."""
         return self.absolute.matvec(np.ones(self.shape[1]))

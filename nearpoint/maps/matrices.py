@@ -200,14 +200,18 @@ class MatrixFree(LinearMap):
 
 
 class _Spread(MatrixFree):
-    """Stands for |A| when the entries are unknown: ‖A‖‖x‖, shared evenly among the rows."""
+    """Stands for |A| when the entries are unknown: ‖A‖‖x‖, shared evenly among the rows.
+
+    A short column counts for less, so that the unit of an entry of x does not matter.
+    """
 
     def __init__(self, inner: LinearMap) -> None:
         m, n = inner.shape
+        shares = inner.column_norms / (largest(inner.column_norms) or 1.0)
         super().__init__(
             inner.shape,
-            lambda x: np.full(m, inner.norm * norm(x) / math.sqrt(max(m, 1))),
-            lambda y: np.full(n, inner.norm * norm(y) / math.sqrt(max(n, 1))),
+            lambda x: np.full(m, inner.norm * norm(shares * x) / math.sqrt(max(m, 1))),
+            lambda y: shares * (inner.norm * norm(y) / math.sqrt(max(n, 1))),
         )
 
 

@@ -7,7 +7,7 @@ That lets a node have no target of its own, and it is only a choice of the edges
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,8 @@ from nearpoint.backends.graph.node import Summary
 from nearpoint.backends.graph.topology import Topology
 from nearpoint.backends.graph.transports import Builders, InProcess, Lost, OnDask
 from nearpoint.backends.judges import Judge
-from nearpoint.data import Array, largest, norm
+from nearpoint.backends.leeway import PLAIN_STEPS
+from nearpoint.data import TINY, Array, largest, norm
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.forms import Block, Candidate, Program, Quadratic
 from nearpoint.maps import diagonal
@@ -77,6 +78,7 @@ class Coordinator:
         goal = Quadratic(weights, center, whole.linear if whole.linear.any() else None, units=units)
         curved = whole.bend[whole.bend > 0]
         typical = DAMPING * np.exp(np.log(curved).mean()) if curved.size else largest(whole.linear) or 1.0
+        self.units = np.where(whole.lengths > 0, whole.lengths, 1.0) ** -0.5
         damping = np.where(weights > 0, 0.0, typical)
         self.stiffness, self.give = weights + damping, damping / (weights + damping)
         self.anchor = np.zeros(self.size) if self.anchor is None else self.anchor
@@ -113,6 +115,20 @@ class Coordinator:
         return _GatheredJudge(self, tol)
 
 
+class _GatheredLeeway:
+    """The leeway of the nodes' blocks at the pairs of their last tally. Each product is one exchange."""
+
+    def __init__(self, network: Coordinator, units: Array, budget: float, size: float) -> None:
+        self.call = network.transport.call
+        self.diagonal: Array = sum(self.call("leeway", units, budget, size))
+
+    def product(self, direction: Array) -> Array:
+        return sum(self.call("spared", direction))
+
+    def preconditioners(self, ridge: Array) -> Iterator[tuple[Callable[[Array], Array], int]]:
+        yield (lambda left: left / (self.diagonal + ridge + TINY)), PLAIN_STEPS
+
+
 class _GatheredJudge(Judge):
     """The convex checker, with each node's blocks paired where they are."""
 
@@ -127,12 +143,14 @@ class _GatheredJudge(Judge):
         network, program = self.network, self.network.program
         if network.crossed or not np.isfinite(x).all():
             return checker.Verdict(np.inf, np.inf, np.inf, Candidate(x, []))
-        pull = network.gathered()[1]
+        pull, units = network.gathered()[1], program.objective.units
+        units = network.units if units is None else units
 
         def judge(at: Array) -> checker.Verdict:
             slope = program.objective.gradient(at)
-            scales = checker.scales_at(program, at, np.abs(slope) + pull, self.tol, False)
+            scales = checker.scales_at(program, np.abs(at), np.abs(slope) + pull, self.tol, False, units)
             total = functools.reduce(checker.Tally.plus, network.transport.call("tally", at, scales, sharp))
-            return checker.conclude(program, at, slope, scales, total)
+            leeway = functools.partial(_GatheredLeeway, network, units)
+            return checker.conclude(program, at, slope, scales, total, units, leeway, sharp)
 
         return checker.at_point_or_origin(program, program.blocks[0].piece.split(x, 1.0)[0], self.tol, judge)

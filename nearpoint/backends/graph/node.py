@@ -7,12 +7,14 @@ the target alike, so the target's offset is the node's share of the edges' multi
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from nearpoint.backends import checker
 from nearpoint.backends.dual import DualMethod
+from nearpoint.backends.leeway import Leeway
 from nearpoint.backends.pairs import Scales
 from nearpoint.backends.scaling import hessian_diagonal
 from nearpoint.backends.steps import RowStep
@@ -30,11 +32,12 @@ class Summary(NamedTuple):
     moment: Array  # weights · center
     linear: Array
     bend: Array  # the Hessian's whole diagonal
+    lengths: Array  # the squared lengths of the columns of all its maps
     lower: Array
     upper: Array
 
     def plus(self, other: Summary) -> Summary:
-        sums = (mine + theirs for mine, theirs in zip(self[:4], other[:4]))
+        sums = (mine + theirs for mine, theirs in zip(self[:5], other[:5]))
         return Summary._make(
             (*sums, np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
         )
@@ -70,6 +73,7 @@ class Node:
             weights * goal.center,
             zero if goal.linear is None else goal.linear * self.has_goal,
             hessian_diagonal(program) * self.has_goal,
+            sum((block.map.column_norms**2 for block in self.blocks), zero),
             zero - np.inf if box is None else box.lower,
             zero + np.inf if box is None else box.upper,
         )
@@ -140,4 +144,6 @@ class Node:
         return checker.pull_of_terms(self.judged, self.sweeper.candidate()) + np.zeros(len(self.units))
 
     def tally(self, x: Array, scales: Scales, sharp: bool) -> checker.Tally:
-        return checker.tally(self.judged, self.sweeper.candidate()._replace(x=x), scales, sharp)[0]
+        total, found = checker.tally(self.judged, self.sweeper.candidate()._replace(x=x), scales, sharp)
+        self.leeway_at = functools.partial(Leeway, self.judged, x, found)
+        return total

@@ -166,6 +166,18 @@ class Shard:
             total = total.plus(Tally._make((part[0], *vectors, *part[4:])))
         return total
 
+    def leeway(self, units: Array, budget: float, size: float) -> Array:
+        """Make the nodes' leeway at their last tally. Returns its diagonal."""
+        self.leeways = {
+            node: node.leeway_at(units[self.columns[index]], budget, size) for index, node in self.nodes.items()
+        }
+        return self._spread(len(units), lambda node: self.leeways[node].diagonal)
+
+    def spared(self, direction: Array) -> Array:
+        """The product of the nodes' leeway with a direction."""
+        own = {node: direction[self.columns[index]] for index, node in self.nodes.items()}
+        return self._spread(len(direction), lambda node: self.leeways[node].product(own[node]))
+
     def candidates(self) -> dict[int, Candidate]:
         """Each node's multipliers, for a problem that the caller holds whole."""
         return {index: node.sweeper.candidate() for index, node in self.nodes.items()}
