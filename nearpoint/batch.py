@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint.audit import Auditor
 from nearpoint.backends import driver
 from nearpoint.backends.checker import check
 from nearpoint.compile.choose import choose
@@ -21,7 +23,7 @@ from nearpoint.forms import Candidate, Convex, Program, Quadratic, Stage
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.model.linear import Add
 from nearpoint.result import Result
-from nearpoint.solving import result_of
+from nearpoint.solving import is_unfinished, result_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
 THREADED_COST = 50_000  # multiplications a sweep; below it, threads would only contend for the interpreter
@@ -69,7 +71,7 @@ def _compiling(compiler: Compiler, stacked: Mapping[Parameter, Any], method: str
 
 
 def _retargeting(
-    compiler: Compiler, stacked: Mapping[Parameter, Any], method: str
+    compiler: Compiler, auditor: Auditor, stacked: Mapping[Parameter, Any], method: str
 ) -> Callable[[int], _Job] | None:
     """If the only parameter that changes is the point to project, one compilation serves the whole batch."""
     survey, (parameter, values) = compiler.survey, next(iter(stacked.items()))
@@ -95,25 +97,35 @@ def _retargeting(
     program, goal = form.program, form.program.objective
     if goal.center.size != probe.size or not np.allclose(goal.center, probe.ravel(), rtol=1e-15, atol=0):
         return None
+    if auditor(base.compilation, base.data, 0.0, None):
+        return None  # the ordinary path reports the fault
     targets = np.array(values, dtype=float, order="C").reshape(len(values), -1)
 
     def job(k: int) -> _Job:
         distance = Quadratic(goal.weights, targets[k], constant=goal.constant, units=goal.units)
         moved = Convex(Program(distance, program.blocks, program.bounds, False, program.memo), form.rewrite)
-        return _Job(Compilation(moved, *base.compilation[1:]), base.plan, {})
+        return _Job(
+            Compilation(moved, *base.compilation[1:]),
+            base.plan,
+            {parameter: targets[k].reshape(parameter.shape)},
+        )
 
     return job
 
 
 def solve_batch(
     compiler: Compiler,
+    auditor: Auditor,
     stacked: Mapping[Parameter, Any],
     method: str,
     settings: driver.Settings,
     options: Mapping[str, Any],
-) -> list[Result]:
-    """Compile on this thread, which alone sets the parameters, and solve on all cores."""
-    survey, results = compiler.survey, list[Result]()
+) -> tuple[list[Result], list[int]]:
+    """Compile on this thread, which alone sets the parameters, and solve on all cores.
+
+    Returns the results, and the positions of those that are unfinished.
+    """
+    survey, results, unfinished = compiler.survey, list[Result](), list[int]()
     count = _count(survey, stacked)
     stacked = {
         key: values.to_numpy() if hasattr(values, "iloc") else values for key, values in stacked.items()
@@ -124,19 +136,22 @@ def solve_batch(
 
     def solved(job: _Job, ahead: Candidate | None = None) -> Result:
         form, now = job.compilation.form, time.perf_counter()
-        if ahead is not None and (verdict := check(form.program, ahead, settings.tol)).error <= settings.tol:
+        audit = functools.partial(auditor, job.compilation, job.data, settings.tol)
+        verdict = None if ahead is None else check(form.program, ahead, settings.tol)
+        if verdict is not None and verdict.error <= settings.tol and not audit(verdict):
             status = "feasible" if form.program.any_point else "optimal"
             outcome = driver.Outcome(
                 status, "pivoting", [driver.Step(1, "pivoting", 0.0, 0.0)], verdict, None
             )
         else:
-            own = settings._replace(started=now, deadline=now + (settings.deadline - settings.started))
+            deadline = now + (settings.deadline - settings.started)
+            own = settings._replace(started=now, deadline=deadline, audit=audit)
             outcome = driver.run(form, job.plan, form.cold_start(), own, options)
         return result_of(survey, job.compilation, outcome, now, job.data)
 
     try:
         with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < 1e7):
-            make = (count and _retargeting(compiler, stacked, method)) or _compiling(
+            make = (count and _retargeting(compiler, auditor, stacked, method)) or _compiling(
                 compiler, stacked, method
             )
             for first in range(0, count, chunk):
@@ -151,7 +166,8 @@ def solve_batch(
                     blocks = getattr(forms[0], "program", forms[0]).blocks
                     heavy = sum(block.map.cost + 10 * block.piece.size for block in blocks) >= THREADED_COST
                     results += pool.map(solved, jobs) if heavy else map(solved, jobs)
+                unfinished += [k for k, form in enumerate(forms, first) if is_unfinished(results[k], form)]
     finally:
         for parameter, (value, labels) in before.items():
             parameter._value, parameter._labels, parameter._version = value, labels, parameter._version + 1
-    return results
+    return results, unfinished

@@ -219,6 +219,10 @@ class Convex:
     rewrite: Callable[[Program, bool], Approximation] | None = None  # the compiler's; None if never needed
     _built: dict[bool, Approximation] = field(default_factory=dict)
 
+    @property
+    def any_point(self) -> bool:
+        return self.program.any_point
+
     def projection(self, fuse: bool) -> Approximation:
         if fuse not in self._built:
             assert self.rewrite is not None

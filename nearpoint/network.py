@@ -105,9 +105,11 @@ class Network:
         )
         if verbose:
             print(result)
-        solving.warn_if_unfinished(
-            result, "allow more rounds or a looser tol, and check that the nodes' constraints can all hold"
-        )
+        if result.status in solving.UNFINISHED:
+            solving.warn_unfinished(
+                result,
+                "allow more rounds or a looser tol, and check that the nodes' constraints can all hold",
+            )
         return result
 
     def __repr__(self) -> str:

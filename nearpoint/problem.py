@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint import batch, solving
+from nearpoint.audit import Auditor
 from nearpoint.backends import driver
 from nearpoint.compile import describe
 from nearpoint.compile.choose import choose
@@ -60,6 +61,10 @@ class Problem:
             self._built = Compiler(self._objective, self._constraints)
         return self._built
 
+    @functools.cached_property
+    def _auditor(self) -> Auditor:
+        return Auditor(self._compiler.survey)
+
     def variables(self) -> list[Variable]:
         """The variables, in order of appearance."""
         return list(self._compiler.survey.variables)
@@ -70,7 +75,8 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         # Operands come before their users, so that pickle never has to recurse far.
-        return {"_nodes": self._compiler.survey.nodes, **vars(self), "_built": None}
+        state = {name: value for name, value in vars(self).items() if name != "_auditor"}
+        return {"_nodes": self._compiler.survey.nodes, **state, "_built": None}
 
     def __repr__(self) -> str:
         count, status = len(self._constraints), f", {self.status}" if self.status else ""
@@ -110,6 +116,7 @@ class Problem:
         settings = solving.settings_of(tol, max_iter, time_limit)
         compilation = self._compiler.compile(method)
         plan = choose(compilation.form, method).plan
+        settings = settings._replace(audit=functools.partial(self._auditor, compilation, {}, settings.tol))
         values = functools.partial(solving.values_at, self._compiler.survey, compilation)
         with solving.observed(settings, callback, verbose, values) as settings:
             start = self._start(compilation, warm_start)
@@ -126,7 +133,8 @@ class Problem:
             constraint._dual = None if dual is None else (dual, k)
         if verbose:
             print(result)
-        solving.warn_if_unfinished(result, outcome.note)
+        if solving.is_unfinished(result, compilation.form):
+            solving.warn_unfinished(result, outcome.note)
         return result
 
     def solve_batch(
@@ -144,13 +152,14 @@ class Problem:
         The limits apply to each problem. The problem, its variables and its parameters are left as they were.
         """
         settings = solving.settings_of(tol, max_iter, time_limit)
-        results = batch.solve_batch(self._compiler, values, method, settings, method_options)
-        unfinished = [k for k, result in enumerate(results) if result.status in solving.UNFINISHED]
+        results, unfinished = batch.solve_batch(
+            self._compiler, self._auditor, values, method, settings, method_options
+        )
         if unfinished:
             note = (
                 f"this is problem {unfinished[0]} of the batch, and {len(unfinished)} in all are unfinished"
             )
-            solving.warn_if_unfinished(results[unfinished[0]], note)
+            solving.warn_unfinished(results[unfinished[0]], note)
         return results
 
     def _start(self, compilation: Compilation, warm: bool) -> Candidate:
@@ -281,4 +290,6 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
     if result.status not in solving.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)
+    if result.status == "feasible" and target.size:
+        solving.warn_unfinished(result)
     return np.asarray(x.value)

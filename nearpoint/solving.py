@@ -96,12 +96,20 @@ def result_of(
     )
 
 
-def warn_if_unfinished(result: Result, note: str = "") -> None:
-    if result.status in UNFINISHED:
-        advice = note or "solve again to resume, or try another method"
-        warnings.warn(
-            f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
-            f"at relative error {max(result.residuals.values()):.1e}; {advice}",
-            ConvergenceWarning,
-            stacklevel=3,
+def is_unfinished(result: Result, form: Any) -> bool:
+    """A feasible point is an answer only where there is no objective."""
+    return result.status in UNFINISHED or (result.status == "feasible" and not form.any_point)
+
+
+def warn_unfinished(result: Result, note: str = "") -> None:
+    advice = "solve again to resume, or try another method"
+    if result.status == "feasible":
+        advice = (
+            "the constraints hold, but the objective may still be lowered: try another start, or restarts="
         )
+    warnings.warn(
+        f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
+        f"at relative error {max(result.residuals.values()):.1e}; {note or advice}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

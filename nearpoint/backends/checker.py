@@ -27,9 +27,7 @@ from nearpoint.prox.pieces import Interval
 NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
 FEW_DIGITS = 1e-4  # a value whose rounding error is this share of it is in doubt
-LOST_DIGITS = (
-    "the answer is so large beside the data that float64 leaves its value few digits; centre and rescale the data"
-)
+LOST_DIGITS = "the answer is so large beside the data that float64 leaves its value few digits; centre and rescale the data"
 
 
 class Verdict(NamedTuple):
@@ -183,7 +181,13 @@ def tally(
 
 
 def _judge(
-    program: Program, candidate: Candidate, x: Array, tol: float, sharp: bool, fine: bool, extent: Array = None
+    program: Program,
+    candidate: Candidate,
+    x: Array,
+    tol: float,
+    sharp: bool,
+    fine: bool,
+    extent: Array = None,
 ) -> Verdict:
     slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
@@ -268,7 +272,9 @@ def conclude(
 def _floor(program: Program, floor: Array, share: float) -> Array:
     """A floor under the entries of a residual, which may not swallow more than a share of any linear cost."""
     linear = program.objective.linear
-    return floor if linear is None else np.where(linear != 0, np.minimum(floor, share * np.abs(linear)), floor)
+    return (
+        floor if linear is None else np.where(linear != 0, np.minimum(floor, share * np.abs(linear)), floor)
+    )
 
 
 def _stationarity(

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint.backends.attempts import attempts
 from nearpoint.backends.checker import Verdict
-from nearpoint.backends.judges import judge_for
+from nearpoint.backends.judges import Certificate, judge_for
 from nearpoint.backends.method import Method
 from nearpoint.backends.registry import METHODS, method_named, options_of
 from nearpoint.backends.starts import Starts
@@ -21,6 +22,7 @@ from nearpoint.forms import Candidate, Nonconvex, Stage
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
 HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
 NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
+OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
 REFUTED = ("infeasible", "unbounded")
 OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
 
@@ -37,6 +39,13 @@ class Step(NamedTuple):
     bound: float | None = None  # a distributed solve's dual value, which is at most the optimal value
 
 
+class Objection(NamedTuple):
+    """Why a point that the judge has passed gets no promise. Unless it is `final`, a better point may."""
+
+    note: str
+    final: bool = False
+
+
 class Settings(NamedTuple):
     tol: float
     max_iter: int | None
@@ -44,6 +53,8 @@ class Settings(NamedTuple):
     started: float
     # Told of each iteration, with a way to get its candidate. Returning True stops the solve.
     observer: Callable[[Step, Callable[[], Candidate]], bool] | None = None
+    # Asked before each promise, with the verdict behind it, or with None for a certificate.
+    audit: Callable[[Verdict | None], Objection | None] = lambda verdict: None
 
 
 class Outcome(NamedTuple):
@@ -102,16 +113,20 @@ class _Run:
         self.best: Verdict | None = None
         self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
         self.conflict: tuple[int, ...] = ()
+        self.fault = ""  # why no point can earn a promise
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
-        for stage in plan:
+        for stage, self.view, cold in attempts(self.form, plan, start):
             own = {name: value for name, value in options.items() if name in options_of(stage.method)}
-            method = method_named(stage.method)(self.form, start, self.settings.tol, **own)
+            start = self.form.cold_start() if cold else start
+            method = method_named(stage.method)(
+                self.view.form, self.view.inward(start), self.settings.tol, **own
+            )
             method.deadline, last = self.settings.deadline, None
             try:
                 status = self._iterate(method, None if stage is plan[-1] else stage)
                 if status not in (self.judge.success, *REFUTED):
-                    last = method.candidate()
+                    last = self._candidate(method)
                     status = self._last_look(last, status, stage is plan[-1])
             finally:
                 method.close()
@@ -119,22 +134,40 @@ class _Run:
                 return Outcome(status, method.name, self.history, None, None, self.conflict)
             assert self.best is not None
             start = last if last is not None and status == OUTPACED else self.best.candidate
-            if status not in ("stalled", "iteration_limit", OUTPACED) or self._out_of_iterations():
+            if (
+                status not in ("stalled", "iteration_limit", OUTPACED)
+                or self._out_of_iterations()
+                or self.fault
+            ):
                 break
         assert self.best is not None
+        note = self.fault or method.note or self.best.note
         if status in ("stalled", OUTPACED):
             status = "iteration_limit" if status == OUTPACED else "stalled"
-            if status == "stalled" and not method.note:
-                status = self.judge.consolation(self.best) or status
+            consolation = (
+                self.judge.consolation(self.best) if status == "stalled" and not method.note else None
+            )
+            status = consolation if consolation and not self._objection(self.best) else status
         resume = start if last is None or status in (self.judge.success, "stalled") else last
         kept = resume if np.isfinite(resume.x).all() else None
-        return Outcome(status, method.name, self.history, self.best, kept, note=method.note)
+        return Outcome(status, method.name, self.history, self.best, kept, note=note)
+
+    def _candidate(self, method: Method) -> Candidate:
+        return self.view.outward(method.candidate())
+
+    def _objection(self, verdict: Verdict | None) -> Objection | None:
+        objection = self.settings.audit(verdict)
+        if objection and objection.final:
+            self.fault = objection.note
+        return objection
 
     def _out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
     def _check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
         verdict = self.judge.check(candidate, sharp, fine)
+        if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
+            verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
         if verdict.error <= self.settings.tol:
             self.best = verdict
         elif self.best is None or self.judge.rank(verdict) <= self.judge.rank(self.best):
@@ -143,8 +176,10 @@ class _Run:
         return verdict
 
     def _refuted(self, verdict: Verdict, ended: bool) -> str | None:
-        certificate = self.judge.refute(verdict, ended, self.settings.deadline)
-        if certificate is None:
+        return None if self.fault else self._proved(self.judge.refute(verdict, ended, self.settings.deadline))
+
+    def _proved(self, certificate: Certificate | None) -> str | None:
+        if certificate is None or self._objection(None):
             return None
         self.conflict = certificate.conflict
         return certificate.status
@@ -180,15 +215,14 @@ class _Run:
             self.history.append(
                 Step(len(self.history) + 1, method.name, residual, now - settings.started, *extras)
             )
-            if settings.observer is not None and settings.observer(self.history[-1], method.candidate):
+            if settings.observer and settings.observer(self.history[-1], lambda: self._candidate(method)):
                 return "stopped"
             if method.conflict is not None:
-                self.conflict = method.conflict
-                return "infeasible"
-            if method.exhausted or math.isnan(residual):
+                return self._proved(self.judge.confirm(method.conflict, settings.deadline)) or "stalled"
+            if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
             if residual <= threshold or method.always_check:
-                candidate = method.candidate()
+                candidate = self._candidate(method)
                 verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
                 if verdict.error <= tol:
                     return self.judge.success
@@ -227,7 +261,7 @@ class _Run:
         if remaining > patience and count >= patience / 8:
             return OUTPACED
         if fall > 0.5:
-            verdict = self._check(method.candidate())
+            verdict = self._check(self._candidate(method))
             if verdict.error <= self.settings.tol:
                 return self.judge.success
             if fall > 0.9 or method.always_check:

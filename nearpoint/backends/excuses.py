@@ -90,7 +90,9 @@ def needed_extent(program: Program, x: Array, units: Array) -> tuple[Array | Non
     ratio = largest(x / units) / (data or math.inf)
     if ratio <= WILD or sum(map(len, lengths)) * len(x) > TAMED_ENTRIES:
         return None, ratio
-    rows = np.vstack([(a.dense() * units)[own > 0] / own[own > 0, None] for (a, _), own in zip(holders, lengths)])
+    rows = np.vstack(
+        [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, _), own in zip(holders, lengths)]
+    )
     least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=2 * EPS, check_finite=False)[0]
     if not norm(least) < norm(x / units) / 10:
         return None, ratio

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearpoint.backends.checker import Verdict, check
 from nearpoint.data import Array
-from nearpoint.forms import Candidate, Convex, Nonconvex
+from nearpoint.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
 
 DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
 
@@ -42,9 +42,22 @@ class Judge:
         """Look for proof that there is no answer. Asked when progress is poor, and when a method ends."""
         return None
 
+    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+        """Proof that these constraints clash, as a method says that they do."""
+        return None
+
     def consolation(self, verdict: Verdict) -> str | None:
         """A status short of success that the best point of a stalled solve has earned."""
         return None
+
+
+def _clash(program: Program, conflict: tuple[int, ...], tol: float, deadline: float) -> Certificate | None:
+    from nearpoint.backends import emptiness
+
+    found = emptiness.search(
+        emptiness.sets_of(program, set(conflict)), np.zeros(program.size), tol, deadline
+    )[1]
+    return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE}))) if found else None
 
 
 class ConvexJudge(Judge):
@@ -81,9 +94,12 @@ class ConvexJudge(Judge):
                 return Certificate("unbounded")
         return None
 
+    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+        return _clash(self.program, conflict, self.tol, deadline)
+
 
 class LocalJudge(Judge):
-    """A nonconvex problem can be shown feasible or stationary, but never optimal or infeasible."""
+    """A nonconvex problem can be shown feasible or stationary, and infeasible only by its convex sets."""
 
     def __init__(self, form: Nonconvex, tol: float) -> None:
         self.form, self.tol, self.success = form, tol, "feasible" if form.any_point else "stationary"
@@ -97,6 +113,13 @@ class LocalJudge(Judge):
         if verdict.feasibility <= self.tol and np.isfinite(verdict.value):
             return (0.0, verdict.value)
         return (1.0, np.nan_to_num(verdict.feasibility, nan=np.inf))
+
+    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+        form, nothing = self.form, np.zeros(self.form.size)
+        kept = [k for k, block in enumerate(form.blocks) if block.piece.convex]
+        bounds = None if form.bounds is None else kept.index(form.bounds)
+        program = Program(Quadratic(nothing, nothing), [form.blocks[k] for k in kept], bounds)
+        return _clash(program, conflict, self.tol, deadline)
 
     def consolation(self, verdict: Verdict) -> str | None:
         return "feasible" if verdict.feasibility <= self.tol else None

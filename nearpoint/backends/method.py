@@ -24,7 +24,7 @@ class Method(ABC):
     sent = 0  # bytes that nodes sent each other in the last step
     bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
-    conflict: tuple[int, ...] | None = None  # constraints that a subproblem's certificate shows to clash
+    conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
     deadline = float("inf")  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod

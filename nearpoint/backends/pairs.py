@@ -75,7 +75,9 @@ def pair(
     if not total:  # at the origin of a cone, only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
     if piece.is_set and reach == math.inf:
-        own = norm(piece._inside(image)) + piece.extent - (0.0 if piece.offset is None else norm(piece.offset))
+        own = (
+            norm(piece._inside(image)) + piece.extent - (0.0 if piece.offset is None else norm(piece.offset))
+        )
         reach = SIDES * own if own > APEX**3 * total else APEX * total
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
     least = float(scales.rounding(total, norm(top)))

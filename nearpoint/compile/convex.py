@@ -13,7 +13,7 @@ from nearpoint.compile import objective, recognise
 from nearpoint.compile.convexity import Atoms, NotConvex, liftable
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
-from nearpoint.compile.merge import Merged, Owned
+from nearpoint.compile.merge import Merged, Owned, Restated
 from nearpoint.compile.projection import as_projection
 from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.data import Array
@@ -34,6 +34,9 @@ class Compilation(NamedTuple):
     duals: Callable[[Candidate], Callable[[int], Array]]  # gives the dual value of each constraint
     rewrites: Callable[[], list[str]]
     is_literal: bool = False  # the form's objective is the model's, and is evaluated as accurately
+    # The compiled values of the objective and of the constraints at a point, for those that have one.
+    restated: Callable[[Array], list[Restated]] = lambda x: []
+    stated: Callable[[float], float] = float  # the model's objective, to be minimised, from the form's
 
 
 class ConvexCompiler:
@@ -131,9 +134,17 @@ class ConvexCompiler:
         plain = split.quadratic.units is not None and not (
             split.terms or split.squared_norm or lifts or program.any_point
         )
-        return Compilation(
-            form, self.layout, functools.partial(_duals, merged, lowered, split), rewrites, plain
-        )
+        lifted = {k for k, found in self._lifts.items() if found}
+
+        def restated(x: Array) -> list[Restated]:
+            found = merged.restated(x, enumerate(lowered))
+            if goal is not None and not program.any_point and all(b.piece.has_prox for b in split.terms):
+                found.append((OBJECTIVE, np.array([goal._sign * split.value(x)]), None))
+            # A lifted variable stands for its operand only at an answer.
+            return [one for one in found if one[0] not in lifted] if lifted else found
+
+        duals, goal = functools.partial(_duals, merged, lowered, split), self.survey.objective
+        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated)
 
 
 def _duals(

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.compile.recognise import Share
+from nearpoint.compile.recognise import Lowered, Share, View, side_of
 from nearpoint.data import EPS, Array
 from nearpoint.forms import OBJECTIVE, Block, Candidate
 from nearpoint.maps import Gather, LinearMap, Matrix, Row
@@ -19,6 +19,7 @@ from nearpoint.prox.pieces import Interval
 from nearpoint.sets._base import Rows
 
 Owned = tuple[int, Rows | Block]  # a part, and the position of its constraint
+Restated = tuple[int, Array, View | None]  # a constraint's position, its compiled value, and the view of it
 
 
 def _side(bounds: Sequence[Array], sizes: Sequence[int]) -> Array:
@@ -38,6 +39,7 @@ class _Bounds:
         self.limits[0], self.limits[1] = -math.inf, math.inf
         self.owners = np.full((2, width), OBJECTIVE, dtype=np.int32)
         self.parts: list[tuple[Gather, Array, Array]] = []
+        self.rows: list[Rows] = []  # the same, as they were given
 
     def add(self, gather: Gather, rows: Rows, owner: int) -> bool:
         """Take the rows, unless one of them can never hold."""
@@ -53,6 +55,7 @@ class _Bounds:
         if np.max(low) == math.inf or np.min(high) == -math.inf:
             return False
         self.parts.append((gather, low, high))
+        self.rows.append(rows)
         for side, (bound, tighter) in enumerate(((low, np.maximum), (high, np.minimum))):
             if np.ndim(bound) or math.isfinite(bound):
                 limits, owners = self.limits[side], self.owners[side]
@@ -170,6 +173,33 @@ class Merged:
             return False
         self._bounds = bounds
         return True
+
+    def restated(self, x: Array, lowered: Iterable[tuple[int, Lowered]]) -> list[Restated]:
+        """What the blocks make of each constraint at x. `lowered` lists them in the order of their parts.
+
+        A row's reading is its distance from its side, and a set's is the point that must lie in it.
+        """
+        bounds, whole = self._bounds, list[Array]()
+        for k, block in enumerate(self.blocks):
+            image, piece = block.map.matvec(x), block.piece
+            if k != self.bounds:
+                rows = isinstance(piece, Interval)
+                image = image - side_of(piece.lower, piece.upper) if rows else piece._inside(image)
+            whole.append(image)
+        if bounds and self.bounds is not None:
+            each = zip(bounds.parts, bounds.rows)
+            own = [g.matvec(whole[self.bounds]) - side_of(r.lower, r.upper) for (g, _, _), r in each]
+        readings = [
+            x[:0] if k < 0 else own[start] if k == self.bounds else whole[k][start:stop]
+            for k, start, stop in self._places
+        ]
+        found, first = [], 0
+        for owner, one in lowered:
+            last = first + len(one.parts)
+            if one.restated is not None:
+                found.append((owner, one.restated(readings[first:last]), one.view))
+            first = last
+        return found
 
     def shares(self, candidate: Candidate) -> list[Share]:
         """What a solve found for each part."""

@@ -22,6 +22,15 @@ class Split(NamedTuple):
     quadratic: Quadratic
     terms: Sequence[Block] = ()
     squared_norm: bool = False  # w‖e‖ was replaced by ½‖w·e‖², which has the same minimisers
+    dropped: float = 0.0  # the constant beside that norm
+
+    def stated(self, value: float) -> float:
+        """The objective before any squaring."""
+        return max(2 * value, 0.0) ** 0.5 + self.dropped if self.squared_norm else value
+
+    def value(self, x: Array) -> float:
+        terms = sum(block.piece.value(block.map.matvec(x)) for block in self.terms)
+        return self.stated(sum(self.quadratic.parts(x)) + self.quadratic.constant + terms)
 
 
 def distance_from(point: Array) -> Quadratic:
@@ -62,7 +71,8 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
             matrices.append(matrix)
             linear, constant = slope if linear is None else linear + slope, constant + level
     matrix_sum = atoms.memo.get("matrix", matrices, lambda: maps.add(matrices)) if matrices else None
-    return Split(_quadratic(squares, matrix_sum, linear, constant, atoms), terms_of(others, width), squared)
+    quadratic = _quadratic(squares, matrix_sum, linear, constant, atoms)
+    return Split(quadratic, terms_of(others, width), squared, float(affine.offset[0]))
 
 
 def _is_one_distance(uses: Sequence[Use]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped,
 from nearpoint.compile.expand import Affine, blame
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
-from nearpoint.maps import Gather, LinearMap, Row
+from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
 from nearpoint.prox import functions as f
 from nearpoint.prox.pieces import Member
@@ -21,6 +22,9 @@ from nearpoint.prox.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.prox.sublevel import Sublevel
 from nearpoint.sets._base import Rows
 from nearpoint.sets._norms import norms
+
+View = tuple[LinearMap, Array]
+_only = operator.itemgetter(0)
 
 
 class Share(NamedTuple):
@@ -32,11 +36,24 @@ class Share(NamedTuple):
 
 
 class Lowered(NamedTuple):
-    """A constraint as rows and sets under maps. `dual` takes one share for each part."""
+    """A constraint as rows and sets under maps. `dual` takes one share for each part.
+
+    `restated` gives the constraint's expression back from the parts' readings, so that the two can be
+    compared. With a `view` (M, c), it gives M @ expression − c.
+    """
 
     parts: Sequence[Rows | Block]
     dual: Callable[[Sequence[Share]], Array]
     rewrite: str | None = None
+    restated: Callable[[Sequence[Array]], Array] | None = None
+    view: View | None = None
+
+
+def side_of(lower: Array, upper: Array) -> Array:
+    """What a row's reading is measured from: its upper side if it has one, or else its lower."""
+    if np.isfinite(upper).all():
+        return upper
+    return np.where(np.isfinite(upper), upper, np.where(np.isfinite(lower), lower, 0.0))
 
 
 def _first(shares: Sequence[Share]) -> Array:
@@ -47,7 +64,7 @@ def _never(size: int, width: int) -> Lowered:
     return Lowered([Rows(Row({}, width), -math.inf, -1.0)], lambda shares: np.zeros(size))
 
 
-def _together(pieces: Sequence[tuple[Lowered, LinearMap]], size: int, rewrite: str | None = None) -> Lowered:
+def _together(pieces: Sequence[tuple[Lowered, Gather]], size: int, rewrite: str | None = None) -> Lowered:
     """Several lowered inequalities as one. Each comes with the map that took our rows to its own."""
 
     def dual(shares: Sequence[Share]) -> Array:
@@ -57,8 +74,18 @@ def _together(pieces: Sequence[tuple[Lowered, LinearMap]], size: int, rewrite: s
             first += len(lowered.parts)
         return total
 
+    def restated(readings: Sequence[Array]) -> Array:
+        most, first = np.full(size, np.nan), 0
+        for lowered, selection in pieces:
+            assert lowered.restated is not None
+            own = lowered.restated(readings[first : first + len(lowered.parts)])
+            np.fmax.at(most, selection.positions, own)
+            first += len(lowered.parts)
+        return most
+
     parts = [part for lowered, _ in pieces for part in lowered.parts]
-    return Lowered(parts, dual, rewrite or next((lowered.rewrite for lowered, _ in pieces), None))
+    rewrite = rewrite or next((lowered.rewrite for lowered, _ in pieces), None)
+    return Lowered(parts, dual, rewrite, restated if all(lowered.restated for lowered, _ in pieces) else None)
 
 
 def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
@@ -71,7 +98,7 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     assert isinstance(constraint, Comparison)
     equal = constraint._relation == "=="
     if (row := atoms.expand.row(constraint._expression)) is not None:
-        return Lowered((Rows(row[0], -row[1] if equal else -math.inf, -row[1]),), _first)
+        return Lowered((Rows(row[0], -row[1] if equal else -math.inf, -row[1]),), _first, None, _only)
     affine = atoms.expand(constraint._expression)
     if affine.atoms:
         if np.isnan(affine.offset).any():
@@ -82,7 +109,7 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     bound = -float(affine.offset[0]) if len(affine.offset) == 1 else -affine.offset
     if (~np.isfinite(bound) if equal else np.isnan(bound)).any():
         blame(constraint._expression, constraint.name)
-    return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first)
+    return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first, None, _only)
 
 
 def lifted(directions: Array, difference: Affine, atoms: Atoms) -> Lowered:
@@ -108,11 +135,11 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
         return Lowered([], lambda shares: np.zeros(0))
     if region._unfolds:
         return _unfolded(constraint, region._rows(shape) or [], affine, width)
-    sign = 1.0
+    sign, view = 1.0, None
     if isinstance(constraint, Semidefinite):
-        affine, sign = _symmetric_part(affine, (count, *shape), width), -1.0
+        sign, (affine, view) = -1.0, _symmetric_part(affine, (count, *shape), width)
     block = Block(affine.map(width), Member(region, count, shape, affine.offset))
-    return Lowered([block], lambda shares: sign * constraint._restore(shares[0].y))
+    return Lowered([block], lambda shares: sign * constraint._restore(shares[0].y), None, _only, view)
 
 
 def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, width: int) -> Lowered:
@@ -128,20 +155,25 @@ def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, widt
         normals = (outer.rmatvec(share.y) for outer, share in zip(outers, shares))
         return constraint._restore(sum(normals, np.zeros(len(affine.offset))))
 
-    return Lowered(parts, dual)
+    if not parts:
+        return Lowered(parts, dual)
+    sides = np.concatenate([np.tile(side_of(part.lower, part.upper), count) for part in rows])
+    return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides))
 
 
-def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> Affine:
+def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:
     def mirrored(flat: Array) -> Array:
         return flat.reshape(batch).swapaxes(1, 2).ravel()
 
     offset = (affine.offset + mirrored(affine.offset)) / 2 if affine.offset.any() else affine.offset
     image = affine.map(width).matvec(np.random.default_rng(0).random(width))
-    if norm(image - mirrored(image)) <= 16 * EPS * norm(image):
-        return affine._replace(offset=offset)
+    symmetric = norm(image - mirrored(image)) <= 16 * EPS * norm(image)
+    if symmetric and np.array_equal(offset, affine.offset):
+        return affine, None
     size = len(image)
     average = maps.add([maps.diagonal(size, 0.5), Gather(mirrored(np.arange(size)), size, 0.5)])
-    return Affine(maps.compose(average, affine.map(width)), {}, offset)
+    linear = affine.linear if symmetric else maps.compose(average, affine.map(width))
+    return Affine(linear, {}, offset), (average, 0.0)
 
 
 def inequality(affine: Affine, atoms: Atoms) -> Lowered:
@@ -149,7 +181,7 @@ def inequality(affine: Affine, atoms: Atoms) -> Lowered:
     size, width = len(affine.offset), atoms.width
     uses = atoms.uses(affine, lift=False)
     if not uses:
-        return Lowered([Rows(affine.map(width), -math.inf, -affine.offset)], _first)
+        return Lowered([Rows(affine.map(width), -math.inf, -affine.offset)], _first, None, _only)
     if (affine.offset == math.inf).any():
         return _never(size, width)
     alone = len(uses) == 1 and np.array_equal(uses[0].rows, np.arange(size))
@@ -219,7 +251,14 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         both = join([operand, bound], width)
         both = both if size == 1 else both.under(Gather(order, len(order)))
         block = Block(both.map(width), Member(sets.NormCone(function.p), size, (run + 1,), both.offset))
-        return Lowered([block], lambda s: -s[0].y[run :: run + 1] / use.weights, "recognised a norm cone")
+
+        def in_cone(readings: Sequence[Array]) -> Array:
+            rows = readings[0].reshape(size, run + 1)
+            return use.weights * (function.values(rows[:, :run]) - rows[:, run])
+
+        return Lowered(
+            [block], lambda s: -s[0].y[run :: run + 1] / use.weights, "recognised a norm cone", in_cone
+        )
     if bound.linear is not None or not isinstance(function, f.Norm | f.SumSquares | f.Nuclear):
         return None
     squared = isinstance(function, f.SumSquares)
@@ -243,7 +282,12 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         return norms(entries, f.Norm(p).dual) / np.maximum(slope, TINY**0.5)
 
     block = Block(operand.map(width), Member(region, size, shape, operand.offset))
-    return Lowered([block], dual, "recognised a ball")
+
+    def restated(readings: Sequence[Array]) -> Array:
+        rows = readings[0].reshape(size, run) * (radii / radius if radius else np.ones(size))[:, None]
+        return use.weights * (function.values(rows) - bound.offset)
+
+    return Lowered([block], dual, "recognised a ball", restated)
 
 
 def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> Lowered | None:
@@ -272,7 +316,11 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
         gradient = 2 * matrix.matvec(inner.matvec(shares[0].x) + offset) + slope
         return norm(shares[0].y) / (norm(gradient) + TINY) / use.weights
 
-    return Lowered([Block(inner, Member(region, 1, (use.run,), offset))], dual, "recognised an ellipsoid")
+    def restated(readings: Sequence[Array]) -> Array:
+        return use.weights * region._quadratic(readings[0])[0]
+
+    block = Block(inner, Member(region, 1, (use.run,), offset))
+    return Lowered([block], dual, "recognised an ellipsoid", restated)
 
 
 def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
@@ -293,4 +341,5 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
         return piece.multipliers(image, y, (norm(image) + piece.extent or 1.0) / norm(y))
 
     how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
-    return Lowered([Block(inner, piece)], dual, f"kept a convex inequality as a level set, {how}")
+    restated = (lambda readings: piece._excess(readings[0])) if piece.has_prox else None
+    return Lowered([Block(inner, piece)], dual, f"kept a convex inequality as a level set, {how}", restated)

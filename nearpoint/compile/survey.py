@@ -31,6 +31,7 @@ class Survey:
         self.variables = [leaf for leaf in self._leaves if isinstance(leaf, Variable)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
         self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
+        self.stated = len(constraints)
         self._labels = [a for c in constraints if isinstance(c, Membership) for a in c._set._labels]
         self._labels += [axis for node in self.nodes if node._args for axis in node._labels]
         self._leaves = [
