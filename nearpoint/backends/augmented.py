@@ -19,13 +19,16 @@ import numpy as np
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton_system import NewtonSystem
 from nearpoint.backends.penalties import penalty_for
-from nearpoint.backends.scaling import column_units, typical_sizes
+from nearpoint.backends.scaling import typical_sizes
+from nearpoint.backends.units import column_units
 from nearpoint.data import EPS, Array, norm
 from nearpoint.forms import Candidate, Convex
 
 NEWTON_STEPS = 40  # in one iteration
 INNER_ACCURACY = 0.1
 STIFFEST = 1e14  # σ over the problem's own curvature
+CLOSE = 1e-8  # the least share of x that a violation is measured against
+LEAST_DAMPING = 1e-15
 IDLE_ITERATIONS = 12  # with no better residual, after which the method gives up
 
 
@@ -46,12 +49,14 @@ class Augmented(Method):
         typical = float(np.median(bend[bend > 0])) if bend.any() else 0.0
         self.curvature = 1.0 if nearest_miss else max(typical, force / self.length) or 1.0
         self.stiffness = 10.0  # σ over the curvature
+        self.damping = 1.0  # ρ over the curvature
         self.best, self.idle, self.pull = math.inf, 0, 0.0
 
     def step(self) -> float:
         units, penalties = self.units, self.penalties
         sigma = self.curvature * self.stiffness
-        rho = 0.0 if self.strong else self.curvature * max(1e-2 / self.stiffness, 1e-15)
+        self.damping = max(min(self.damping, 1e-2 / self.stiffness), LEAST_DAMPING)
+        rho = 0.0 if self.strong else self.curvature * self.damping
         for penalty in penalties:
             if self.nearest_miss:
                 penalty.forget()
@@ -66,18 +71,17 @@ class Augmented(Method):
         pull = norm(slope) + sum(
             norm(p.y * p.lengths) for p in penalties if not p.piece.is_set or self.nearest_miss
         )
-        outside, self.pull = change / sigma / size, pull
+        blur = 0.0 if self.nearest_miss else math.hypot(*(p.blur() for p in penalties))
+        outside, self.pull = change / sigma / min(size, blur + CLOSE * size if blur else size), pull
         residual = max(outside, (error + rho * norm(move)) / (pull or self.curvature * size))
 
         # Past this, the rounding error of a projection would swamp the multiplier that it gives.
-        exact = self.nearest_miss or all(p.exact for p in penalties)
-        noisy = max(
-            0.1 * self.tol * max(pull, 1e-3 * self.curvature * size) / (EPS * size * self.curvature), 1e3
-        )
+        noisy = 0.1 * self.tol * max(pull / (blur * self.curvature), 1e-3) / EPS if blur else math.inf
         growth = 10.0 if steps <= NEWTON_STEPS / 4 else 3.0 if steps < NEWTON_STEPS else 0.5
-        if not exact and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf):
+        self.damping /= growth
+        if blur and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf):
             growth = 0.2  # rounding in the projections is what is left, and it grows with σ
-        self.stiffness = min(self.stiffness * growth, STIFFEST if exact else min(noisy, STIFFEST))
+        self.stiffness = min(self.stiffness * growth, max(noisy, 1e3), STIFFEST)
         self.idle = 0 if residual < 0.8 * self.best else self.idle + 1
         self.best, self.exhausted = (
             min(self.best, residual),

@@ -18,14 +18,15 @@ import numpy as np
 from nearpoint.backends import excuses, pairs
 from nearpoint.backends.leeway import LAST_DIGITS, Columns, Leeway, Spare, share_of_budget
 from nearpoint.backends.pairs import ROUNDING, Scales
-from nearpoint.backends.scaling import column_units
 from nearpoint.backends.small_checker import residuals, small_rows
+from nearpoint.backends.units import column_units
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
 from nearpoint.prox.pieces import Interval
 
 NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
+GRAIN = 16 * EPS  # the error of one evaluation that the value is allowed, where no distance holds the point
 FEW_DIGITS = 1e-4  # a value whose rounding error is this share of it is in doubt
 LOST_DIGITS = "the answer is so large beside the data that float64 leaves its value few digits; centre and rescale the data"
 
@@ -76,7 +77,7 @@ def check(
         if extent is not None:
             verdict = _judge(program, candidate, x, tol, sharp, fine, extent)
         if ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value):
-            return verdict._replace(gap=max(verdict.gap, FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
+            return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
         return verdict
 
     box = program.box
@@ -154,7 +155,7 @@ def scales_at(program: Program, extent: Array, pull: Array, tol: float, fine: bo
     noise += (4 * EPS if fine else noise_floor(tol)) / tol * top
     force = norm(pull * units) if isinstance(units, np.ndarray) else norm(pull)
     if units is None or program.any_point:
-        return Scales(extent, noise, top, force, math.inf, tol, LAST_DIGITS if fine else ROUNDING)
+        return Scales(extent, noise, top, force, math.inf, tol, GRAIN / 4 if fine else GRAIN)
     distance = force * (1.0 if isinstance(units, np.ndarray) else units**2)
     return Scales(extent, noise, top, force, distance, tol)
 

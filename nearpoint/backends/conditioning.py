@@ -16,7 +16,8 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends.gram import DENSE_ENTRIES, FEW_COLUMNS
-from nearpoint.backends.scaling import column_units, envelope_work
+from nearpoint.backends.scaling import envelope_work
+from nearpoint.backends.units import column_units
 from nearpoint.data import EPS, Array, SparseArray
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.maps import Gather, LinearMap, Matrix

@@ -229,7 +229,7 @@ class _Run:
                 if method.always_check:
                     near = verdict.feasibility <= 1e3 * tol
                     self.asides += [candidate] * (near and len(self.asides) < 2)
-                    near_misses += near and verdict.stationarity <= tol
+                    near_misses += near and verdict.stationarity <= tol and verdict.gap <= 1e3 * tol
                     if method.doubtful and (status := self._refuted(verdict, True)):
                         return status
                 elif residual <= STANDSTILL:

@@ -20,7 +20,8 @@ from nearpoint.backends.kkt import solve_saddle
 from nearpoint.backends.pairs import cut_of
 from nearpoint.backends.polyhedron import Answer, Flat, Flattened, solve_piqp
 from nearpoint.backends.qp import Qp
-from nearpoint.backends.scaling import column_units, typical_sizes
+from nearpoint.backends.scaling import typical_sizes
+from nearpoint.backends.units import column_units
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
 from nearpoint.maps import as_map, compose

@@ -9,9 +9,10 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.backends.kkt import solve_saddle
-from nearpoint.backends.penalties import Penalty
-from nearpoint.backends.scaling import factor_work, hessian_diagonal
-from nearpoint.data import Array, SparseArray
+from nearpoint.backends.penalties import Penalty, RowPenalty
+from nearpoint.backends.scaling import factor_work
+from nearpoint.backends.units import hessian_diagonal
+from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.forms import Program
 from nearpoint.maps.solve import conjugate_gradients
 from nearpoint.sets._derivative import Derivative, LowRank
@@ -34,7 +35,7 @@ class NewtonSystem:
         self.direct = small or factor_work(program) <= FACTOR_WORK
         mostly_full = self.direct and sum(p.map.entries for p in penalties) > n * height / 4 and n <= 2000
         # The dense path forms products of rows, so it is only for penalties whose σ stays moderate.
-        self.dense = (small or mostly_full) and not all(p.exact for p in penalties)
+        self.dense = (small or mostly_full) and not all(isinstance(p, RowPenalty) for p in penalties)
         if self.direct:
             scale = sp.diags_array(np.array(units))
             self.maps = [p.map.dense() * units if self.dense else p.map.sparse @ scale for p in penalties]
@@ -67,7 +68,7 @@ class NewtonSystem:
                 total += matrix.T @ ((penalty.sigma * part.diagonal)[:, None] * matrix)
                 if part.vectors is not None:
                     rows = part.vectors @ matrix
-                    total += rows.T @ ((penalty.sigma * part.weights)[:, None] * rows)
+                    total += rows.T @ (_weights(penalty, part)[:, None] * rows)
             else:
                 used = np.flatnonzero(matrix.any(axis=0))
                 if len(used) > PROBED_SIDE:
@@ -91,7 +92,7 @@ class NewtonSystem:
             used = np.flatnonzero(part.diagonal > 1e-14)
             parts.append((matrix[used], (penalty.sigma * part.diagonal)[used]))
             if part.vectors is not None and part.weights is not None:
-                parts.append((part.vectors @ matrix, penalty.sigma * part.weights))
+                parts.append((part.vectors @ matrix, _weights(penalty, part)))
         rows = sp.vstack([rows for rows, _ in parts], format="csr")
         weights = np.concatenate([weights for _, weights in parts])
         lengths = np.sqrt(rows.power(2) @ np.ones(n))
@@ -126,6 +127,15 @@ class NewtonSystem:
             else:
                 diagonal = diagonal + float(np.sum(share * penalty.lengths**2)) / len(units)
         return conjugate_gradients(product, -gradient, accuracy, CG_STEPS, diagonal)
+
+
+def _weights(penalty: Penalty, part: LowRank) -> Array:
+    """σ times the weights of the vectors. Where σ differs by entry, a vector has just one entry."""
+    assert part.vectors is not None
+    if not np.ndim(penalty.sigma):
+        return penalty.sigma * part.weights
+    used = abs(part.vectors)
+    return part.weights * (used @ penalty.sigma) / np.maximum(used.sum(axis=1), TINY)
 
 
 def _written_out(derivative: Derivative, side: int) -> LowRank:

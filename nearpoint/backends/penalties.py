@@ -9,30 +9,41 @@ from nearpoint.backends.scaling import row_lengths
 from nearpoint.data import Array, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.prox.functions import complement
-from nearpoint.prox.pieces import Interval
+from nearpoint.prox.pieces import Interval, Term
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
 
 
 class Penalty:
-    """y⁺ = σ (w − prox w) at w = A x + y / σ, with x given as a shift of A x from the anchor."""
+    """y⁺ = σ (w − prox w) at w = A x + y / σ, with x given as a shift of A x from the anchor.
 
-    exact = False  # y⁺ has no rounding error that grows with σ
+    The piece's offset is added once, at the anchor, so that data far from 0 cost the shifts no digits.
+    """
 
     def __init__(self, block: Block, units: Array, y: Array) -> None:
         self.map, self.piece, self.y = block.map, block.piece, y
         self.lengths = row_lengths(block.map, units)
-        if not isinstance(block.piece, Interval):
-            self.lengths = float(self.lengths.max())
+        by_entry = isinstance(block.piece, Term) and block.piece.run == 1 and block.piece.has_prox
+        if not (by_entry or isinstance(block.piece, Interval)):
+            self.lengths = float(self.lengths[block.map.row_norms > 0].max(initial=0.0)) or 1.0
 
     def anchor(self, x: Array, sigma: float) -> None:
         self.image, self.sigma = self.map.matvec(x), sigma / self.lengths**2
+        self.inside = self.piece._inside(self.image)
+
+    def blur(self) -> float:
+        """The rounding error of y⁺ over ε·σ, as a length in x."""
+        if not self.y.any():
+            return 0.0
+        own = self.piece.extent - (0.0 if self.piece.offset is None else norm(self.piece.offset))
+        return norm(self.inside / self.lengths) + own / float(np.max(self.lengths))
 
     def force(self, shift: Array) -> Array:
-        return self.sigma * self.piece.split(self.image + shift + self.y / self.sigma, 1 / self.sigma)[1]
+        point = self.inside + shift + self.y / self.sigma
+        return self.sigma * (point - self.piece._prox(point, 1 / self.sigma))
 
     def stiffness(self, shift: Array) -> Derivative:
         """The derivative of `force`, divided by σ."""
-        return complement(self.piece.linearize(self.image + shift + self.y / self.sigma, 1 / self.sigma)[2])
+        return complement(self.piece._linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1])
 
     def accept(self, shift: Array, force: Array) -> float:
         """Take the new multiplier. Returns the length of its change, in the units of a force on x."""
@@ -49,7 +60,8 @@ class Penalty:
 class RowPenalty(Penalty):
     """Rows. The distances to the bounds are taken once, at the anchor, so σ may be as large as 1e14."""
 
-    exact = True
+    def blur(self) -> float:
+        return 0.0
 
     def anchor(self, x: Array, sigma: float) -> None:
         assert isinstance(self.piece, Interval)
@@ -82,6 +94,9 @@ class GradientPenalty(Penalty):
         self.rate = self.sigma / steepness**2 if self.piece.is_set else 0.0
         if self.fresh:
             self.weight, self.fresh = norm(self.y) / steepness, False
+
+    def blur(self) -> float:
+        return norm(self.image) / self.lengths if self.y.any() else 0.0
 
     def _weighted(self, shift: Array) -> tuple[float, Array]:
         level, slope = cut_of(self.piece, self.image + shift)

@@ -16,7 +16,8 @@ from nearpoint.backends.augmented import Augmented
 from nearpoint.backends.checker import check
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.polyhedron import Answer, Flat, Flattened, solve_piqp
-from nearpoint.backends.scaling import column_units, hessian_diagonal, typical_sizes
+from nearpoint.backends.scaling import typical_sizes
+from nearpoint.backends.units import column_units, hessian_diagonal
 from nearpoint.data import norm
 from nearpoint.forms import Candidate, Convex
 

@@ -1,4 +1,4 @@
-"""Units and costs for the methods that factorise the user's problem rather than sweep over it."""
+"""Sizes and costs for the methods that factorise the user's problem rather than sweep over it."""
 
 from __future__ import annotations
 
@@ -7,59 +7,8 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, norm
 from nearpoint.forms import Program
-from nearpoint.maps import LinearMap, Matrix, Product, compose, diagonal
+from nearpoint.maps import LinearMap, compose, diagonal
 from nearpoint.prox.pieces import Interval, Term
-
-BALANCING_PASSES = 8
-
-
-def column_units(program: Program, by_objective: bool = True) -> Array:
-    """A unit for each entry of x: that of the objective's metric, or else one that balances the columns."""
-    objective, n = program.objective, program.size
-    by_objective = by_objective and not program.any_point
-    if objective.units is not None and by_objective:
-        return np.broadcast_to(objective.units, n)
-    inputs = [objective.factor, objective.matrix, *(block.map for block in program.blocks)]
-    return program.memo.get(("column units", by_objective), inputs, lambda: _balance(program, by_objective))
-
-
-def _balance(program: Program, by_objective: bool) -> Array:
-    units = np.ones(program.size)
-    blocks = [block for k, block in enumerate(program.blocks) if k != program.bounds]
-    squares = [_squared(block.map) for block in blocks]
-    curvature = hessian_diagonal(program) * by_objective
-    for _ in range(BALANCING_PASSES):
-        bend = curvature * units**2
-        total = bend / (np.median(bend[bend > 0]) if bend.any() else 1.0)
-        for block, matrix in zip(blocks, squares):
-            rows = matrix.matvec(units**2)
-            if not isinstance(block.piece, Interval):
-                rows = np.full_like(rows, rows.mean())
-            total = total + units**2 * matrix.rmatvec(1 / np.where(rows > 0, rows, np.inf))
-        units = units / np.where(total > 0, total, 1.0) ** 0.25
-    return units
-
-
-def _squared(inner: LinearMap) -> LinearMap:
-    """The map of the squared entries; of rank one, with the same sums, if they cannot be written out."""
-    if isinstance(inner, Matrix) and inner.is_dense:
-        return Matrix(inner.matrix**2)
-    if inner.explicit:
-        return Matrix(inner.sparse.power(2))
-    rows, columns = inner.row_norms**2, inner.column_norms**2
-    return Product(Matrix(rows[:, None]), Matrix(columns[None, :] / (columns.sum() or 1.0)))
-
-
-def hessian_diagonal(program: Program) -> Array:
-    """The diagonal of the objective's Hessian; its mean for a matrix-free part."""
-    objective = program.objective
-    total = np.array(objective.weights)
-    if objective.factor is not None:
-        total += objective.factor.column_norms**2
-    if objective.matrix is not None:
-        matrix = objective.matrix
-        total += matrix.sparse.diagonal() if matrix.explicit else matrix.row_norms.mean()
-    return total
 
 
 def row_lengths(inner: LinearMap, units: Array) -> Array:

@@ -16,8 +16,8 @@ from nearpoint.backends import checker
 from nearpoint.backends.dual import DualMethod
 from nearpoint.backends.leeway import Leeway
 from nearpoint.backends.pairs import Scales
-from nearpoint.backends.scaling import hessian_diagonal
 from nearpoint.backends.steps import RowStep
+from nearpoint.backends.units import hessian_diagonal
 from nearpoint.data import Array
 from nearpoint.forms import Convex, Program, Quadratic
 from nearpoint.maps import Gather

@@ -169,7 +169,8 @@ class Shard:
     def leeway(self, units: Array, budget: float, size: float) -> Array:
         """Make the nodes' leeway at their last tally. Returns its diagonal."""
         self.leeways = {
-            node: node.leeway_at(units[self.columns[index]], budget, size) for index, node in self.nodes.items()
+            node: node.leeway_at(units[self.columns[index]], budget, size)
+            for index, node in self.nodes.items()
         }
         return self._spread(len(units), lambda node: self.leeways[node].diagonal)
 
