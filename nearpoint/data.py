@@ -104,7 +104,7 @@ def as_shape(value: Any, what: str) -> Shape:
 
 
 def as_sparse(value: Any, what: str) -> SparseArray:
-    """A float64 CSR copy with sorted indices, no repeated entries and no stored zeros."""
+    """A frozen float64 CSR copy with no stored zeros."""
     if value.dtype.kind == "c":
         raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
     # The type changes first, since repeated small integers could overflow when they are added.
@@ -119,7 +119,38 @@ def as_sparse(value: Any, what: str) -> SparseArray:
         where = tuple(int(axis[k]) for axis in entries.coords)
         raise ModelError(f"{what} is {entry} at index {where}; give a finite number there")
     matrix.eliminate_zeros()
+    return frozen(matrix)
+
+
+def read_only(array: Array, dtype: Any = None) -> Array:
+    """A contiguous view that cannot be written to. It is a copy only if the type or layout must change."""
+    array = np.ascontiguousarray(array, dtype)
+    if array.flags.writeable:
+        array = array.view()
+        array.setflags(write=False)
+    return array
+
+
+def frozen(matrix: SparseArray) -> SparseArray:
+    """A CSR or CSC matrix as it may be stored or shared: sorted, without repeated entries, and read-only.
+
+    SciPy sorts a matrix in place in many calls that seem only to read it, such as `power` and `abs`, and so
+    scrambles every other matrix on the same index arrays. A canonical matrix is frozen itself, any other as
+    a copy. SciPy remembers which it is, so only the first call reads the indices.
+    """
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    matrix.data, matrix.indices, matrix.indptr = map(read_only, (matrix.data, matrix.indices, matrix.indptr))
     return matrix
+
+
+def with_entries(pattern: SparseArray, entries: Array) -> SparseArray:
+    """A frozen matrix that shares the index arrays of a frozen one, and has other entries."""
+    assert not pattern.indices.flags.writeable
+    matrix = type(pattern)((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+    matrix.has_canonical_format = pattern.has_canonical_format
+    return frozen(matrix)
 
 
 def is_operator(value: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray
+from nearpoint.data import Array, SparseArray, frozen, with_entries
 from nearpoint.forms import Candidate, Program
 from nearpoint.prox.pieces import Interval
 
@@ -96,9 +96,10 @@ class Flattened:
 
 
 def _scaled(matrix: SparseArray, rows: Array, columns: Array) -> SparseArray:
+    matrix = frozen(matrix)
     data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
     data *= columns[matrix.indices] if np.ndim(columns) else columns
-    return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_entries(matrix, data)
 
 
 def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.data import Array, read_only
 from nearpoint.forms import Block, Cut
 from nearpoint.jit import kernel
 from nearpoint.prox.pieces import Interval
@@ -68,8 +68,8 @@ class RowStep(ProxStep):
         matrix = block.map.sparse
         self.map, self.piece, self.gain, self.gamma = block.map, block.piece, 1.0, 1.0
         self.rows = (
-            matrix.indptr.astype(np.int64, copy=False),
-            matrix.indices.astype(np.int32, copy=False).view(np.uint32),
+            read_only(matrix.indptr, np.int64),
+            read_only(matrix.indices, np.int32).view(np.uint32),
             matrix.data,
             np.array(block.piece.lower),
             np.array(block.piece.upper),

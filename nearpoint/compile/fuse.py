@@ -156,7 +156,6 @@ def _intersection(
 def _chain(original: SparseArray, scaled: SparseArray, rows: Interval, units: Array) -> Chain | None:
     if (np.diff(original.indptr) != 2).any() or scaled.nnz != original.nnz:
         return None
-    original, scaled = original.sorted_indices(), scaled.sorted_indices()
     firsts, values = original.indices[::2], original.data[::2]
     above, below = (rows.upper == 0) & np.isinf(rows.lower), (rows.lower == 0) & np.isinf(rows.upper)
     rising = (values > 0) == above

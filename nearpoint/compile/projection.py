@@ -9,7 +9,7 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.fuse import fusion
 from nearpoint.compile.metric import Metric, metric_of
-from nearpoint.data import Array
+from nearpoint.data import Array, with_entries
 from nearpoint.forms import Approximation, Block, Candidate, Program
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.prox.pieces import Interval
@@ -22,7 +22,7 @@ def _unit_rows(inner: LinearMap) -> tuple[LinearMap, Array]:
     scale = maps.diagonal(len(lengths), 1 / np.where(lengths > 0, lengths, 1.0))
     if type(inner) is Matrix and not inner.is_dense:
         data = inner.matrix.data * np.repeat(scale.weights, np.diff(inner.matrix.indptr))
-        return Matrix(inner._with(data)), scale.weight
+        return Matrix(with_entries(inner.matrix, data)), scale.weight
     return maps.compose(scale, inner), scale.weight
 
 

@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray
+from nearpoint.data import Array, SparseArray, with_entries
 from nearpoint.maps.base import SMALL, LinearMap
 from nearpoint.maps.matrices import Gather, Matrix, Row, diagonal, stack_rows
 from nearpoint.maps.structured import Along
@@ -148,7 +148,8 @@ def scaled(inner: LinearMap, factor: float) -> LinearMap:
     if isinstance(inner, Row):
         return Row({j: factor * value for j, value in inner.coefficients.items()}, inner.shape[1])
     if isinstance(inner, Matrix):
-        return Matrix(factor * inner.matrix)
+        matrix = inner.matrix
+        return Matrix(factor * matrix if inner.is_dense else with_entries(matrix, factor * matrix.data))
     if isinstance(inner, Along):
         return Along(scaled(inner.inner, factor), inner.before, inner.after)
     if isinstance(inner, Product):
@@ -202,9 +203,7 @@ def _multiply_out(outer: Gather | Matrix, inner: Gather | Matrix) -> Matrix | No
         left = outer.sparse
         values = left.data * (inner.weight if inner.uniform else inner.weight[left.indices])
         columns = left.indices + inner.index.start if inner.contiguous else inner.positions[left.indices]
-        product = sp.csr_array((values, columns, left.indptr.copy()), shape=shape)
-        product.sum_duplicates()
-        return Matrix(product)
+        return Matrix(sp.csr_array((values, columns, left.indptr), shape=shape))
     return Matrix(outer.sparse @ inner.sparse) if _product_entries(outer, inner) <= 2 * budget else None
 
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, norm
+from nearpoint.data import Array, SparseArray, frozen, norm
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
 LANCZOS_STEPS = 16
@@ -20,12 +21,19 @@ SMALL = 50_000  # entries that are always worth writing out
 
 
 class LinearMap(ABC):
-    """A map between flat float64 vectors. Results may alias the argument: never write into them."""
+    """A map between flat float64 vectors. Results may alias the argument: never write into them.
+
+    Every sparse matrix that a map keeps is frozen, so others may share its arrays.
+    """
 
     shape: tuple[int, int]
     kind: str
     entries: float  # nonzeros when written out, estimated; infinite for a matrix-free map
     cost: float  # multiplications in one product
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickling and copying make arrays writable again."""
+        vars(self).update({name: frozen(part) if sp.issparse(part) else part for name, part in state.items()})
 
     @abstractmethod
     def matvec(self, x: Array) -> Array:
@@ -56,7 +64,7 @@ class LinearMap(ABC):
     @cached_property
     def sparse(self) -> SparseArray:
         """The map written out in CSR form. Ask `explicit` first."""
-        return self._sparse()
+        return frozen(self._sparse())
 
     def dense(self) -> Array:
         """The map written out as an array."""
@@ -73,7 +81,7 @@ class LinearMap(ABC):
 
     @cached_property
     def _by_column(self) -> SparseArray:
-        return self.sparse.tocsc()
+        return frozen(self.sparse.tocsc())
 
     @property
     def T(self) -> LinearMap:

@@ -18,9 +18,11 @@ from nearpoint.data import (
     as_shape,
     as_sparse,
     call_user,
+    frozen,
     is_operator,
     largest,
     norm,
+    with_entries,
 )
 from nearpoint.errors import ModelError
 from nearpoint.maps.base import LinearMap
@@ -110,7 +112,7 @@ class Matrix(LinearMap):
 
     def __init__(self, matrix: Array) -> None:
         self.is_dense = isinstance(matrix, np.ndarray)
-        self.matrix = matrix if self.is_dense or matrix.format == "csr" else matrix.tocsr()
+        self.matrix = matrix if self.is_dense else frozen(matrix.tocsr())
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
         self.kind = "dense" if self.is_dense else "sparse"
         self.entries = self.cost = matrix.size
@@ -139,13 +141,11 @@ class Matrix(LinearMap):
     def row_norms(self) -> Array:
         if self.is_dense:
             return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
-        return np.sqrt(self._with(self.matrix.data**2) @ np.ones(self.shape[1]))
-
-    def _with(self, data: Array) -> SparseArray:
-        return sp.csr_array((data, self.matrix.indices, self.matrix.indptr), shape=self.shape)
+        return np.sqrt(with_entries(self.matrix, self.matrix.data**2) @ np.ones(self.shape[1]))
 
     def _absolute(self) -> LinearMap:
-        return Matrix(np.abs(self.matrix) if self.is_dense else self._with(np.abs(self.matrix.data)))
+        matrix = self.matrix
+        return Matrix(np.abs(matrix) if self.is_dense else with_entries(matrix, np.abs(matrix.data)))
 
     def _sparse(self) -> SparseArray:
         return sp.csr_array(self.matrix) if self.is_dense else self.matrix
@@ -170,9 +170,7 @@ def stack_rows(rows: Sequence[Row]) -> SparseArray:
     columns = np.array([j for row in rows for j in row.coefficients], dtype=np.intp)
     values = np.array([value for row in rows for value in row.coefficients.values()], dtype=float)
     pointers = np.cumsum([0, *(row.entries for row in rows)])
-    matrix = sp.csr_array((values, columns, pointers), shape=(len(rows), rows[0].shape[1]))
-    matrix.sort_indices()
-    return matrix
+    return frozen(sp.csr_array((values, columns, pointers), shape=(len(rows), rows[0].shape[1])))
 
 
 class MatrixFree(LinearMap):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import EPS, Array
+from nearpoint.data import EPS, Array, read_only
 from nearpoint.jit import kernel
 
 # A search leaves an error of EPS times the distance moved, so each further one gains 15 digits.
@@ -92,7 +92,7 @@ def knapsack(
     is brought as near as it can be, with a finite multiplier.
     """
     point = np.asarray(point, float)
-    indptr, indices = (np.require(part, np.intp, ["C", "W"]) for part in (indptr, indices))
+    indptr, indices = read_only(indptr, np.intp), read_only(indices, np.intp)
     count = len(indptr) - 1
     image, multipliers = np.clip(point, lower, upper), np.zeros(count)
     _search(
@@ -101,7 +101,7 @@ def knapsack(
         _vector(upper, len(point)),
         indptr,
         indices,
-        _vector(coefficients, len(indices)),
+        read_only(coefficients if np.ndim(coefficients) else np.full(len(indices), coefficients), float),
         _vector(row_lower, count),
         _vector(row_upper, count),
         image,
