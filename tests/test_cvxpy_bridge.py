@@ -1,5 +1,6 @@
 """CVXPY problems solved through the bridge, against Clarabel."""
 
+import copy
 import gc
 import pathlib
 import pickle
@@ -167,6 +168,8 @@ def test_attributes(attributes):
     [
         lambda x: cp.sum(cp.power(x, 3)),
         lambda x: cp.sum(cp.power(x, 6)),
+        lambda x: cp.sum(cp.power(x, 6, approx=False)),
+        lambda x: cp.sum(cp.power(x, 3, approx=False)),
         lambda x: cp.sum(cp.power(x, 1.5)),
         lambda x: cp.sum(cp.inv_pos(x)),
         lambda x: cp.sum(cp.power(cp.abs(x) + 0.5, 3)),
@@ -207,6 +210,110 @@ def test_a_solved_problem_pickles_and_is_freed():
     del problem
     gc.collect()
     assert reference() is None
+
+
+def pickled(thing):
+    return pickle.loads(pickle.dumps(thing))
+
+
+def test_a_pickled_constraint_binds_the_same_variable():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize((x - 5) ** 2), pickled([x >= 1]))
+    assert problem.solve(method="nearpoint") == pytest.approx(0, abs=1e-12)
+    assert [twin.value for twin in problem.variables()] == pytest.approx([5, 5])
+
+
+@pytest.mark.parametrize("duplicate", [pickled, copy.copy, copy.deepcopy])
+def test_copies_mean_what_they_do_to_cvxpy(duplicate):
+    x, cap = cp.Variable(4, nonneg=True), cp.Parameter(value=1.0)
+    budget, objective = cp.sum(x) == cap, cp.Minimize(cp.sum_squares(x - v))
+    twin = duplicate(budget)
+    pull = cp.Minimize(cp.sum_squares(twin.variables()[0]))
+    agree(cp.Problem(objective + pull, [twin, x[3] <= 0.3 * cap]))
+    agree(cp.Problem(objective + pull, [budget, twin]))
+    problem = cp.Problem(objective, [budget])
+    value = problem.solve(method="nearpoint")
+    other = duplicate(problem)
+    other.parameters()[0].value = 2.0
+    doubled = cp.Problem(objective, [cp.sum(x) == 2]).solve(cp.CLARABEL)
+    assert other.solve(method="nearpoint") == pytest.approx(doubled)
+    shared = duplicate is copy.copy  # a shallow copy has the same leaves
+    assert problem.solve(method="nearpoint") == pytest.approx(doubled if shared else value)
+
+
+def test_copies_that_disagree_are_refused():
+    x, floor = cp.Variable(), cp.Parameter(name="floor", value=1.0)
+    problem = cp.Problem(cp.Minimize(x), [*pickled([x >= floor]), x >= floor - 10])
+    assert problem.solve(method="nearpoint") == pytest.approx(1)
+    floor.value = 3.0
+    with pytest.raises(nr.ModelError, match="floor and a pickled copy"):
+        problem.solve(method="nearpoint")
+    stranger = cp.Variable(nonneg=True, var_id=x.id)
+    with pytest.raises(nr.ModelError, match="have one id"):
+        cp.Problem(cp.Minimize(x), [stranger <= 1]).solve(method="nearpoint")
+
+
+def test_an_empty_sum_keeps_its_domain():
+    x = cp.Variable()
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x - 1) + cp.log(2 - x) + np.array([]))))
+    assert (problem.solve(method="nearpoint"), problem.status) == (0, cp.OPTIMAL)
+    assert 1.01 < x.value < 1.99
+
+
+CONFINING = {
+    "log": lambda u: -cp.log(u),
+    "log1p": lambda u: -cp.log1p(u - 1),
+    "sqrt": lambda u: -cp.sqrt(u),
+    "cube": lambda u: cp.power(u, 3),
+    "nested": lambda u: -cp.log(cp.minimum(u, 3)),
+}
+UNUSED = {
+    "index": lambda f: (f[0], []),
+    "weight": lambda f: (np.array([1.0, 0, 2, 0]) @ f, []),
+    "parameter": lambda f: (cp.Parameter(nonneg=True, value=0.0) * cp.sum(f), []),
+    "empty": lambda f: (cp.sum(f[:0]), []),
+    "power of 0": lambda f: (cp.power(f[1], 0), []),
+    "constraint": lambda f: (0, [f[2:] <= 9]),
+    "infinite bound": lambda f: (0, [f <= np.array([9, np.inf, 9, 9])]),
+}
+
+
+@pytest.mark.parametrize("use", UNUSED)
+@pytest.mark.parametrize("atom", CONFINING)
+def test_a_domain_binds_on_unused_entries(atom, use):
+    x = cp.Variable(4)
+    term, constraints = UNUSED[use](CONFINING[atom](x))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - v) + term), constraints)
+    with np.errstate(all="ignore"):
+        problem.solve(cp.CLARABEL)
+    value, point = problem.solution.opt_val, x.value
+    assert problem.solve(method="nearpoint") == pytest.approx(value, abs=1e-5)
+    assert problem.status == cp.OPTIMAL
+    np.testing.assert_allclose(x.value, point, atol=2e-3)
+    assert 0 <= x.value[1] < 1e-7
+
+
+def test_unused_entries_follow_the_parameters():
+    x, weights = cp.Variable(3), cp.Parameter(3, nonneg=True)
+    problem = cp.Problem(cp.Maximize(weights @ cp.log(x)), [cp.sum(x) <= 1])
+    for shares in ([1, 2, 1], [1, 3, 0], [0, 1, 1], [2, 1, 1]):
+        weights.value = np.array(shares) / sum(shares)
+        problem.solve(method="nearpoint")
+        assert problem.status == cp.OPTIMAL and (x.value > 0).all()
+        np.testing.assert_allclose(x.value, weights.value, atol=1e-6)  # Gibbs' inequality
+        assert len(_translations[problem].problem.constraints) == 1 + (0 in shares)
+
+
+def test_unused_entries_decide_the_status():
+    x = cp.Variable(2)
+    for objective, constraints, status in (
+        (x[1] + cp.inv_pos(x)[0], [x <= 1], cp.OPTIMAL),
+        (x[1] + cp.inv_pos(x)[0], [x[1] <= -1], cp.INFEASIBLE),
+        (-x[1] + 0 * cp.inv_pos(x)[0], [], cp.UNBOUNDED),
+    ):
+        problem = cp.Problem(cp.Minimize(objective), constraints)
+        problem.solve(method="nearpoint")
+        assert problem.status == status
 
 
 def test_a_long_sum():

@@ -124,7 +124,9 @@ def _power(translation: Translation, atom: Any, arg: Expression) -> Expression:
     p = float(atom.p_used)
     if p > 1:
         arg = _magnitude(translation, atom, arg)
-    if p != int(p) or p == 0 or (p > 0 and math.log2(p).is_integer()):
+    # With approx=False, CVXPY's power cone leaves the operand of every even power free.
+    free = p > 0 and (math.log2(p).is_integer() or (p % 2 == 0 and kind_of(atom) == "Power"))
+    if p != int(p) or p == 0 or free:
         return functions.power(arg, p)
     return Apply(_HalfLinePower, arg.shape, arg, Constant(np.float64(p)))
 

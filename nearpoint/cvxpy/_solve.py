@@ -42,7 +42,7 @@ def solve(problem: Any, *, algorithm: str = "auto", **options: Any) -> Any:
         translation = _translations[problem] = Translation(problem)
     else:
         translation.refresh()
-    result = translation.problem.solve(algorithm, **options)
+    result = translation.solve(algorithm, **options)
     _fill(problem, translation, result)
     return problem.value
 

@@ -13,6 +13,7 @@ from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.cvxpy import _atoms
 from nearpoint.cvxpy._atoms import fit, kind_of
+from nearpoint.cvxpy._domains import Domains
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.model import operations
@@ -21,7 +22,9 @@ from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable, wrap
 from nearpoint.model.linear import take
 from nearpoint.problem import Problem
+from nearpoint.result import Result
 from nearpoint.sets import NormCone
+from nearpoint.solving import ANSWERED
 
 Dual = Callable[[Array], Array]  # from our multiplier to the value that CVXPY's constraint saves
 
@@ -50,6 +53,26 @@ def _same(new: Any, old: Any) -> bool:
     return not sp.issparse(new) and not sp.issparse(old) and np.array_equal(new, old)
 
 
+def _hidden(constant: Any) -> list[Any]:
+    """The atoms with a domain under a node that CVXPY calls constant, such as an empty one or a power of 0."""
+    found, pending, seen = [], list(constant.args), set()
+    while pending:
+        node = pending.pop()
+        if node.args and id(node) not in seen:
+            seen.add(id(node))
+            pending += node.args
+            if not node.is_constant() and node.is_dcp() and node._domain():
+                found.append(node)
+    return found
+
+
+def _kind_of_leaf(leaf: Any) -> tuple[Any, ...]:
+    """A leaf's shape and the attributes that it has."""
+    return leaf.shape, [
+        name for name, given in leaf.attributes.items() if given is not None and given is not False
+    ]
+
+
 def _unpromoted(node: Any) -> Any:
     """An operand of an entrywise operation. A scalar stays one, since we broadcast it ourselves."""
     return node.args[0] if kind_of(node) == "Promote" else node
@@ -59,25 +82,59 @@ class Translation:
     """The nearpoint `problem` for a DCP problem, and the ties between the two.
 
     CVXPY evaluates each largest subexpression without variables, so any atom may stand in one. If it holds
-    parameters it becomes one parameter of ours.
+    parameters it becomes one parameter of ours. Leaves with one `id` are one leaf, as they are to CVXPY:
+    pickling makes such twins.
     """
 
     def __init__(self, source: Any) -> None:
         self.implied: list[Constraint] = []  # from attributes and rewrites
         self._known: dict[int, tuple[Any, Expression]] = {}  # the node is kept so that its id stays its own
         self._data: list[tuple[Any, Parameter]] = []
-        self._variables = [(variable, self.expression(variable)) for variable in source.variables()]
+        self._variables: dict[int, tuple[Any, Expression]] = {}  # by CVXPY's id
+        firsts: dict[int, Any] = {}
+        self._twins = [(p, firsts[p.id]) for p in source.parameters() if firsts.setdefault(p.id, p) is not p]
+        self._compare_twins()
+        for variable in source.variables():
+            self.expression(variable)
         self._objective = self.expression(source.objective.expr)
         self._constraints = [(c.id, *self.constraint(c)) for c in source.constraints]
         stated = [c.named(f"constraints[{k}]") for k, (_, c, _) in enumerate(self._constraints)]
         direction = Minimize if isinstance(source.objective, cp.Minimize) else Maximize
-        self.problem = Problem(direction(self._objective), [*stated, *self.implied])
+        self._goal, self._always = direction(self._objective), [*stated, *self.implied]
+        roots = [self._objective, *(root for c in self._always for root in c._roots())]
+        self._domains = Domains((built for _, built in self._known.values()), roots)
+        self._domains.update()
+        self._state()
+
+    def _state(self) -> None:
+        domains = self._domains.constraints(any_point=not self._objective.has_variables)
+        self.problem = Problem(self._goal, [*self._always, *domains])
+
+    def _compare_twins(self) -> None:
+        """CVXPY's own answer would depend on the order of the constraints."""
+        for parameter, twin in self._twins:
+            if not _same(_present(parameter), _present(twin)):
+                raise ModelError(
+                    f"the parameter {parameter.name()} and a pickled copy of it have different values; "
+                    "set both, as problem.parameters() lists them, or pickle the problem as a whole"
+                )
 
     def refresh(self) -> None:
         """Take over the parameters' present values. Unchanged ones keep what was compiled from them."""
+        self._compare_twins()
         for node, parameter in self._data:
             if not _same(value := _present(node), parameter.value):
                 parameter.value = value
+        if self._domains.update():
+            self._state()
+
+    def solve(self, algorithm: str, **options: Any) -> Result:
+        """Solve our problem, and resume once if the answer lies on the edge of an open domain."""
+        result = self.problem.solve(algorithm, **options)
+        if result.status in ANSWERED and self._domains.leave_edges():
+            options["warm_start"] = True
+            result = self.problem.solve(algorithm, **options)
+        return result
 
     def objective_is_constant(self) -> bool:
         """Whether, at the parameters' present values, every term with a variable has weight 0."""
@@ -90,7 +147,7 @@ class Translation:
     def values(self) -> dict[int, Any]:
         """The value of each of CVXPY's variables, by id."""
         values = {}
-        for variable, expression in self._variables:
+        for variable, expression in self._variables.values():
             value = expression.value
             value = np.zeros(variable.shape) if value is None else np.array(value)  # None: any will do
             diagonal = variable.attributes["diag"] and variable.ndim == 2
@@ -98,8 +155,13 @@ class Translation:
         return values
 
     def duals(self) -> dict[int, Any]:
-        """The dual value of each of CVXPY's constraints, by id."""
-        return {key: convert(np.array(c.dual_value))[()] for key, c, convert in self._constraints}
+        """The dual value of each of CVXPY's constraints, by id. Repeats and copies of one share it evenly."""
+        shares: dict[int, list[Array]] = {}
+        for key, constraint, convert in self._constraints:
+            shares.setdefault(key, []).append(convert(np.array(constraint.dual_value)))
+        return {
+            key: (each[0] if len(each) == 1 else np.mean(each, axis=0))[()] for key, each in shares.items()
+        }
 
     def expression(self, root: Any) -> Expression:
         """Our expression for one of CVXPY's, with the same shape."""
@@ -112,6 +174,7 @@ class Translation:
                 self._add_variable(node)
             elif node.is_constant():
                 self._known[id(node)] = node, self._datum(node)
+                pending += [(atom, False) for atom in _hidden(node)]
             else:
                 rule = _atoms.rule_for(node)
                 args = list(map(_unpromoted, node.args)) if kind_of(node) in _atoms.ENTRYWISE else node.args
@@ -133,6 +196,15 @@ class Translation:
     def _add_variable(self, variable: Any) -> None:
         attributes, shape, name = variable.attributes, variable.shape, variable.name()
         expression: Expression
+        if variable.id in self._variables:
+            twin, expression = self._variables[variable.id]
+            if _kind_of_leaf(twin) != _kind_of_leaf(variable):
+                raise ModelError(
+                    f"the different variables {twin.name()} and {name} have one id, as happens when a part "
+                    "of a model is unpickled from another process; pass that part through copy.deepcopy"
+                )
+            self._known[id(variable)] = variable, expression
+            return
         if attributes["diag"] or getattr(variable, "sparse_idx", None) is not None:
             free = np.zeros(shape, dtype=bool)
             where: Any = (..., *np.diag_indices(shape[-1])) if attributes["diag"] else variable.sparse_idx
@@ -144,7 +216,7 @@ class Translation:
         else:
             symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
             expression = Variable(shape, name=name, symmetric=symmetric)
-        self._known[id(variable)] = variable, expression
+        self._known[id(variable)] = self._variables[variable.id] = variable, expression
         for constraint in variable.domain:
             self.impose(constraint, f"the attributes of {name}")
 

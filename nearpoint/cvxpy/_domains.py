@@ -1,0 +1,125 @@
+"""The domains of atoms' entries that a model does not use.
+
+Our compiler leaves out an entry that has weight 0 or is indexed away, and its domain with it. CVXPY
+replaces every atom by constraints before it looks at weights, so there the domain always binds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from nearpoint.compile.expand import Expander
+from nearpoint.compile.layout import Layout
+from nearpoint.data import EPS, Array
+from nearpoint.model import functions, graph
+from nearpoint.model.atoms import Apply
+from nearpoint.model.constraints import Constraint
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Parameter, Variable
+from nearpoint.model.linear import take
+from nearpoint.prox.functions import NegatedLog, Power
+
+# An open domain starts at the first operand that rounding cannot turn into 0.
+MARGIN = 4 * EPS  # of the operand's constant term
+LEAST_MARGIN = 1e-30  # its powers down to −10 are finite, so a weight of 0 still cancels them
+
+
+def _edge(node: Expression) -> str | None:
+    """Whether an atom's domain is the "open" or the "closed" half-line; None if it needs no constraint."""
+    if not (isinstance(node, Apply) and node.has_variables and issubclass(node._kind, NegatedLog | Power)):
+        return None
+    function = node._function([arg._data() for arg in node._args[1:]])
+    if not isinstance(function, Power) or function.p < 0:
+        return "open"
+    # Above 1, a nonlinear operand is one that is never negative.
+    return None if function.even or (function.p > 1 and not node._args[0]._affine) else "closed"
+
+
+class Domains:
+    """Watches the atoms in `expressions`, of which the problem states only what lies under its `roots`."""
+
+    def __init__(self, expressions: Iterable[Expression], roots: Sequence[Expression]) -> None:
+        nodes = graph.ordered((e for e in expressions if not e._affine), lambda node: not node._affine)
+        self._edges = {node: edge for node in nodes if (edge := _edge(node))}
+        self._idle: dict[Expression, Array] = {}
+        self._margins: dict[Expression, Parameter] = {}
+        if self._edges:
+            roots = [root for root in roots if not root._affine]
+            variables = [leaf for leaf in graph.leaves([*roots, *self._edges]) if isinstance(leaf, Variable)]
+            self._expand = Expander(Layout(variables), keep=True)
+            self._moving = [root for root in roots if root._has_parameters]
+            self._spare = {atom: np.ones(atom.size, dtype=bool) for atom in self._edges}
+            self._strike([root for root in roots if not root._has_parameters], self._spare)
+
+    def _strike(self, roots: Sequence[Expression], idle: dict[Expression, Array]) -> None:
+        """Clear the flags of the entries that the roots depend on."""
+        pending: list[tuple[Expression, Array]] = [(root, np.ones(root.size, dtype=bool)) for root in roots]
+        while pending:
+            expression, wanted = pending.pop()
+            with np.errstate(all="ignore"):
+                affine = self._expand(expression)
+            wanted = wanted & np.isfinite(affine.offset)  # an infinite side bounds nothing
+            for atom, outer in affine.atoms.items():
+                matrix = outer.sparse
+                used = matrix.indices[np.repeat(wanted, np.diff(matrix.indptr)) & (matrix.data != 0)]
+                if atom in idle:
+                    idle[atom][used] = False
+                if isinstance(atom, Apply) and used.size and not atom._args[0]._affine:
+                    runs = np.bincount(used, minlength=atom.size) > 0
+                    pending.append((atom._args[0], np.repeat(runs, atom._run)))
+
+    def update(self) -> bool:
+        """Find the unused entries at the parameters' present values, and tell whether they have changed."""
+        if not self._edges:
+            return False
+        flags = {atom: spare.copy() for atom, spare in self._spare.items() if spare.any()}
+        if flags:
+            self._strike(self._moving, flags)
+        before, self._idle = self._idle, {a: np.flatnonzero(idle) for a, idle in flags.items() if idle.any()}
+        for atom in self._idle:
+            if self._edges[atom] == "open":
+                margin = self._margins.setdefault(atom, Parameter(atom.size, name="margin"))
+                if not np.array_equal(
+                    margin.value, wanted := MARGIN * np.abs(self._expand(atom._args[0]).offset)
+                ):
+                    margin.value = wanted
+        return before.keys() != self._idle.keys() or not all(
+            np.array_equal(before[atom], self._idle[atom]) for atom in before
+        )
+
+    def leave_edges(self) -> bool:
+        """Give a margin to the operands that an answer leaves at 0, and tell whether there are any.
+
+        They do not have it from the start, since methods would take so small a bound for the problem's scale.
+        """
+        moved = False
+        for atom, idle in self._idle.items():
+            if self._edges[atom] == "open":
+                margin = self._margins[atom]
+                stuck = idle[(atom._args[0]._data().ravel()[idle] <= 0) & (margin.value[idle] == 0)]
+                if stuck.size:
+                    margin.value, moved = (
+                        margin.value + LEAST_MARGIN * np.bincount(stuck, minlength=atom.size),
+                        True,
+                    )
+        return moved
+
+    def constraints(self, any_point: bool) -> list[Constraint]:
+        """What keeps the unused entries in their domains. With `any_point`, well inside the open ones.
+
+        A logarithm has some lower bound exactly where its operand is positive. That form is of no use under
+        an objective that presses against the edge, since the bound then runs off to infinity.
+        """
+        found = []
+        for atom, idle in self._idle.items():
+            operand = take(atom._args[0], idle, "{}")
+            if self._edges[atom] == "closed":
+                inside = operand >= 0
+            elif any_point:
+                inside = functions.log(operand) >= Variable(operand.shape, name=f"bound on log({operand})")
+            else:
+                inside = operand >= self._margins[atom][idle]
+            found.append(inside.named(f"the domain of {str(atom).lstrip('-')}"))
+        return found
