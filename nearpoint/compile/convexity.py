@@ -114,6 +114,7 @@ class Atoms:
     def __init__(self, expand: Expander, lifts: Mapping[Expression, Variable], memo: Memo) -> None:
         self.expand, self.lifts, self.memo, self.width = expand, lifts, memo, expand.layout.width
         self.needed: dict[Expression, tuple[Array, Affine]] = {}
+        self.raised: dict[Expression, Array | None] = {}  # for each quadratic form, as in `definite.Form`
 
     def function(self, atom: Expression) -> tuple[Function, float]:
         """The convex function f and the sign for which the atom is sign · f."""
@@ -133,7 +134,7 @@ class Atoms:
             value = graph.evaluate(atom._args[1])
             if not isinstance(value, LinearMap) and not np.isfinite(value).all():
                 blame(atom._args[1], str(atom))
-            matrix, sign = self.memo.get(
+            matrix, sign, self.raised[atom] = self.memo.get(
                 atom, (value,), lambda: definiteness(as_matrix(value), atom._assume_psd)
             )
             if sign:

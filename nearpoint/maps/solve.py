@@ -40,7 +40,8 @@ def conjugate_gradients(
 def symmetric_factors(matrix: SparseArray) -> Any:
     """SuperLU's factors of a symmetric matrix in a fill-reducing order; None if it is singular.
 
-    They are found without pivoting, as L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues.
+    They are found without pivoting, as L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues,
+    unless a zero pivot has made `perm_r` differ from `perm_c`.
     """
     from scipy.sparse.linalg import splu
 
