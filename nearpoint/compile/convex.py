@@ -22,6 +22,7 @@ from nearpoint.memo import Memo
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
+from nearpoint.sets._base import Rows
 
 T = TypeVar("T")
 
@@ -57,6 +58,7 @@ class ConvexCompiler:
         self._lowered: list[recognise.Lowered] = []
         self._versions: dict[int, list[int]] = {}
         self._lifts: dict[int, dict[Expression, recognise.Lowered]] = {}
+        self._edges: dict[int, list[Rows]] = {}
         self._merged: Merged | None = None
         self._split: objective.Split | None = None
 
@@ -67,6 +69,7 @@ class ConvexCompiler:
         """Lower the objective or constraint k, and the constraints that its lifted atoms bring."""
         needed = self.atoms.needed
         needed.clear()
+        edges = self.atoms.edges = []
         try:
             result, lifts = compute(), {}
             while needed:
@@ -78,6 +81,8 @@ class ConvexCompiler:
             raise NotConvex(f"in {where}, {error}") from None
         if lifts or k in self._lifts:
             self._lifts[k], self._merged = lifts, None
+        if edges or k in self._edges:
+            self._edges[k], self._merged = edges, None
         if k in self._depends or k == OBJECTIVE:
             self._versions[k] = [p._version for p in self._depends.get(k, ())]
         return result
@@ -113,7 +118,8 @@ class ConvexCompiler:
         if self._merged is None:
             parts: list[Owned] = [(k, part) for k, one in enumerate(self._lowered) for part in one.parts]
             parts += [(OBJECTIVE, part) for one in lifts.values() for part in one.parts]
-            self._merged = Merged(parts, self.layout.width, self.memo, self.survey.name)
+            edges = [(k, rows) for k, found in self._edges.items() for rows in found]
+            self._merged = Merged(parts, self.layout.width, self.memo, self.survey.name, edges=edges)
         merged, lowered = self._merged, list(self._lowered)
         split = self._split or objective.Split(objective.distance_from(self.layout.start()))
         program = Program(

@@ -26,6 +26,7 @@ from nearpoint.model.leaves import Variable
 from nearpoint.prox.functions import Function, Power
 from nearpoint.prox.pieces import Term
 from nearpoint.prox.quadratic import QuadraticForm
+from nearpoint.sets._base import Rows
 
 
 class NotConvex(ModelError):
@@ -114,6 +115,7 @@ class Atoms:
     def __init__(self, expand: Expander, lifts: Mapping[Expression, Variable], memo: Memo) -> None:
         self.expand, self.lifts, self.memo, self.width = expand, lifts, memo, expand.layout.width
         self.needed: dict[Expression, tuple[Array, Affine]] = {}
+        self.edges: list[Rows] = []  # simple bounds that the domains of the atoms met so far imply
         self.raised: dict[Expression, Array | None] = {}  # for each quadratic form, as in `definite.Form`
 
     def function(self, atom: Expression) -> tuple[Function, float]:
@@ -182,6 +184,9 @@ class Atoms:
             if not in_order:
                 index = (run * columns[:, None] + np.arange(run)).ravel()
                 operand = operand.under(Gather(index, len(operand.offset)))
+            closed = isinstance(function, Power) and function.p > 0 and not function.even
+            if closed and atom._args[0]._affine and (entries := maps.as_gather(operand.map(self.width))):
+                self.edges.append(Rows(entries, -operand.offset, np.inf))
             found.append(Use(function, run, rows, sign * weights, operand))
         return found
 

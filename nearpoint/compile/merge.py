@@ -81,6 +81,8 @@ class _Bounds:
 
     def shares(self, y: Array) -> list[Array]:
         """The multiplier of each part. Rows that give the same bound share it equally."""
+        if not self.parts:
+            return []
         tight = [
             np.where(y[g.index] < 0, low == self.limits[0][g.index], high == self.limits[1][g.index])
             for g, low, high in self.parts
@@ -110,8 +112,12 @@ class Merged:
         memo: Memo,
         name: Callable[[int], str],
         homes: Mapping[int, int] | None = None,
+        edges: Sequence[tuple[int, Rows]] = (),
     ) -> None:
-        """Rows of constraints with different `homes` are not merged."""
+        """Rows of constraints with different `homes` are not merged.
+
+        `edges` are simple bounds that the model implies. They take no share of a stated bound's multiplier.
+        """
         self._bounds: _Bounds | None = None
         self._places: list[tuple[int, int, int]] = []  # each part's block and rows; -1 for no block
         families: dict[object, int] = {}
@@ -138,6 +144,10 @@ class Merged:
                 self._places.append(place("bounds", owned, 1))
             else:
                 self._places.append(place((_family(part.map), homes and homes.get(owned[0])), owned, size))
+        for owner, rows in edges:
+            if self._take_bound(rows, owner, width) and self._bounds:
+                self._bounds.parts.pop()
+                place("bounds", (owner, rows), 1)
         for owned in self._bounds.clashes() if self._bounds else ():
             place(("sparse", homes and id(owned)), owned, 1)
 
