@@ -30,6 +30,7 @@ from nearpoint.model.expression import Expression
 # The audit is a cross-check, which leaves precision to the checker. Its errors are relative to the terms of
 # a sum, and may be this many times the tolerance, and always this share.
 MARGIN, LEAST_SLACK = 10.0, 1e-7
+DECISIVE = 0.1  # the share of an expression past which the rounding of a matrix in it decides the answer
 
 
 class Auditor:
@@ -99,7 +100,11 @@ class Auditor:
         goal = self.survey.objective
         nodes = self.nodes if whole else graph.ordered([] if goal is None else [goal._expression])
         known = {v: compilation.layout.value(v, x) for v in self.survey.variables}
-        return Evaluation(nodes, {**data, **known}, slack, user_code)
+        model = Evaluation(nodes, {**data, **known}, slack, user_code)
+        for node, raised in compilation.raised.items():
+            if node in model.values:
+                model.doubts[node] = float(raised @ np.ravel(model.values[node._args[0]]) ** 2)
+        return model
 
     def _fault(self, owner: int) -> Objection:
         where = "the objective" if owner == OBJECTIVE else f"the constraint {self.survey.name(owner)}"
@@ -141,7 +146,29 @@ class Auditor:
         for constraint in () if rows_known else self.survey.constraints:
             if isinstance(constraint, Comparison) and not _holds(constraint, model):
                 return Objection(f"the constraint {constraint.name} does not hold as it was written")
+        stated = [] if goal is None or not model.doubts else [goal._expression]
+        for root in [*stated, *(self.roots if model.doubts else ())]:
+            if not root._affine and _rounding_decides(root, model):
+                return Objection(
+                    "a matrix is semidefinite only up to its rounding, and here that rounding decides the answer; "
+                    "bound the variables, or give the matrix more digits",
+                    final=True,
+                )
         return None
+
+
+def _rounding_decides(root: Expression, model: Evaluation) -> bool:
+    """Whether the mending of the quadratic forms in an expression weighs against the rest of it."""
+    leaves = {node: value for node, value in model.values.items() if not node._args}
+    rest, doubted = (
+        np.ravel(
+            graph.evaluate(
+                root, leaves | {node: np.float64(share * doubt) for node, doubt in model.doubts.items()}
+            )
+        )
+        for share in (0.0, 1.0)
+    )
+    return bool(((np.abs(doubted - rest) > DECISIVE * np.abs(rest)) & (rest != 0)).any())
 
 
 def _same(old: Sequence[Any] | None, new: Sequence[Any]) -> bool:

@@ -28,6 +28,8 @@ NEWTON_STEPS = 40  # in one iteration
 INNER_ACCURACY = 0.1
 STIFFEST = 1e14  # σ over the problem's own curvature
 CLOSE = 1e-8  # the least share of x that a violation is measured against
+STEEPEST = 1e100  # a curvature whose forces still have finite squares
+FIRST_STEPS, OVERRATED = 2, 1e-8  # in so many iterations, a curvature that falls this far is taken anew
 LEAST_DAMPING = 1e-15
 IDLE_ITERATIONS = 12  # with no better residual, after which the method gives up
 
@@ -43,16 +45,34 @@ class Augmented(Method):
         self.x, self.tol, self.nearest_miss = np.array(start.x), tol, nearest_miss
         self.penalties = [penalty_for(block, units, y) for block, y in zip(program.blocks, start.y)]
         self.system = NewtonSystem(program, self.penalties, units, curved=not nearest_miss)
-        self.length, force = typical_sizes(program, self.x, units)
-        bend = self.system.diagonal
         self.strong = not nearest_miss and bool(program.objective.weights.all())
-        typical = float(np.median(bend[bend > 0])) if bend.any() else 0.0
-        self.curvature = 1.0 if nearest_miss else max(typical, force / self.length) or 1.0
+        self.length, self.curvature = self._sizes()
+        self.count = 0
         self.stiffness = 10.0  # σ over the curvature
         self.damping = 1.0  # ρ over the curvature
         self.best, self.idle, self.pull = math.inf, 0, 0.0
 
+    def _sizes(self) -> tuple[float, float]:
+        """A length and a curvature for the problem near x."""
+        (length, force), bend = typical_sizes(self.program, self.x, self.units), self.system.diagonal
+        typical = float(np.median(bend[bend > 0])) if bend.any() else 0.0
+        return length, 1.0 if self.nearest_miss else min(max(typical, force / length), STEEPEST) or 1.0
+
+    def _look_again(self) -> None:
+        """An exponential can be steeper at the start than near the answer by any factor. Begin anew if so."""
+        length, curvature = self._sizes()
+        if curvature < OVERRATED * self.curvature:
+            self.length, self.curvature, self.stiffness, self.damping = length, curvature, 10.0, 1.0
+            self.best, self.count = math.inf, 0
+            for penalty in self.penalties:
+                penalty.forget()
+
     def step(self) -> float:
+        if 0 < self.count <= FIRST_STEPS and not all(
+            p.piece.is_set or p.piece.polyhedral for p in self.penalties
+        ):
+            self._look_again()
+        self.count += 1
         units, penalties = self.units, self.penalties
         sigma = self.curvature * self.stiffness
         self.damping = max(min(self.damping, 1e-2 / self.stiffness), LEAST_DAMPING)
@@ -79,7 +99,11 @@ class Augmented(Method):
         noisy = 0.1 * self.tol * max(pull / (blur * self.curvature), 1e-3) / EPS if blur else math.inf
         growth = 10.0 if steps <= NEWTON_STEPS / 4 else 3.0 if steps < NEWTON_STEPS else 0.5
         self.damping /= growth
-        if blur and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf):
+        if (
+            blur
+            and steps < NEWTON_STEPS
+            and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf)
+        ):
             growth = 0.2  # rounding in the projections is what is left, and it grows with σ
         self.stiffness = min(self.stiffness * growth, max(noisy, 1e3), STIFFEST)
         self.idle = 0 if residual < 0.8 * self.best else self.idle + 1

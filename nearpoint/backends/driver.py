@@ -170,7 +170,7 @@ class _Run:
             verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
         if verdict.error <= self.settings.tol:
             self.best = verdict
-        elif self.best is None or self.judge.rank(verdict) <= self.judge.rank(self.best):
+        elif self.best is None or self.judge.prefers(verdict, self.best):
             # A point that has not passed keeps the method's own multipliers.
             self.best = verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
         return verdict

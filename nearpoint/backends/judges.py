@@ -10,6 +10,7 @@ from nearpoint.backends.checker import Verdict, check
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
 
+NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by such a share of their values
 DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
 
 
@@ -31,6 +32,9 @@ class Judge:
     def rank(self, verdict: Verdict) -> tuple[float, ...]:
         """Lower for the better of two points."""
         return (verdict.error,)
+
+    def prefers(self, new: Verdict, old: Verdict) -> bool:
+        return self.rank(new) <= self.rank(old)
 
     def standing(self, status: str, verdict: Verdict | None) -> tuple[float, ...]:
         """Lower for the better of two solves from different starts."""
@@ -72,6 +76,14 @@ class ConvexJudge(Judge):
         if verdict.feasibility <= self.tol and self.feasible is None:
             self.feasible = verdict.candidate.x
         return verdict
+
+    def prefers(self, new: Verdict, old: Verdict) -> bool:
+        """Far from the answer the residuals say little, and the value decides between feasible points."""
+        if max(new.feasibility, old.feasibility) <= NEARLY and abs(new.value - old.value) > CLEARLY * abs(
+            old.value
+        ):
+            return new.value < old.value
+        return new.error <= old.error
 
     def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
         from nearpoint.backends import emptiness, rays

@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.backends.gram import factorised, factorising_cost
+from nearpoint.backends.gram import FEW_COLUMNS, factorised, factorising_cost
 from nearpoint.backends.pairs import Pair, cut_of
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Program
@@ -28,8 +28,8 @@ from nearpoint.prox.functions import Entrywise, SumSquares
 from nearpoint.prox.pieces import Interval, Piece, Term
 
 LAST_DIGITS = 8 * EPS  # the error of Σ Aᵀy, relative to the magnitudes of its terms
-# A row's multiplier changes for free while it keeps its sign. Only this share of the largest one is offered,
-# which is ample, and keeps the rows from drowning the other blocks in the solve.
+# A row's multiplier changes for free while it keeps its sign. A large problem offers only this share of the
+# largest one, since its factorisation is too coarse to see the other blocks beside more.
 ROW_SHARE = 1e-4
 PLAIN_STEPS = 2000  # of conjugate gradients, where nothing can be factorised
 FACTORED_STEPS = 40
@@ -74,7 +74,7 @@ def share_of_budget(
     width = (columns.below + columns.above) * len(residual) ** 0.5
     ridge = (columns.rounding / 4) ** 2 + 2 * budget * columns.weights
     ridge += np.where(width > 0, budget / width, ROW_SHARE * largest(residual * units) / units) ** 2
-    ridge += _of_rows(held, 1 / units) ** 2
+    ridge += held**2
     blocks = spare()
     for precondition, steps in blocks.preconditioners(ridge):
         for energy, taken in _descent(blocks.product, precondition, ridge, residual + held, steps):
@@ -149,17 +149,14 @@ class Leeway:
             yield solve, FACTORED_STEPS
 
 
-def _of_rows(y: Array, lengths: Array, free: Array = False) -> Array:
-    offered = ROW_SHARE * largest(y * lengths) / np.where(lengths > 0, lengths, np.inf)
-    return np.where(free, offered, np.minimum(np.abs(y), offered))
-
-
 def _scale(block: Block, x: Array, pair: Pair, units: Array, budget: float, size: float) -> Array:
     """S, for each row of a block. A change δ costs δ times the way that the block's image may still move."""
     piece = block.piece
     if isinstance(piece, Interval):
         lengths = maps.compose(block.map, maps.diagonal(len(units), units)).row_norms
-        return _of_rows(pair.y, lengths, piece.lower == piece.upper)
+        offered = largest(pair.y * lengths) / np.where(lengths > 0, lengths, np.inf)
+        offered *= ROW_SHARE if len(x) > FEW_COLUMNS else 1.0
+        return np.where(piece.lower == piece.upper, offered, np.minimum(np.abs(pair.y), offered))
     inside = piece._inside(block.map.matvec(x))
     if isinstance(piece, Term) and piece.has_prox:
         return _of_term(piece, inside, pair.y, budget, size)

@@ -75,9 +75,7 @@ def pair(
     if not total:  # at the origin of a cone, only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
     if piece.is_set and reach == math.inf:
-        own = (
-            norm(piece._inside(image)) + piece.extent - (0.0 if piece.offset is None else norm(piece.offset))
-        )
+        own = norm(piece._inside(image)) + piece.own_extent
         reach = SIDES * own if own > APEX**3 * total else APEX * total
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
     least = float(scales.rounding(total, norm(top)))
@@ -87,6 +85,8 @@ def pair(
     if isinstance(piece, Term):
         pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
     step = allowed / (pressure or 1.0)
+    if not 0 < step < math.inf or not math.isfinite(pressure):
+        return Pair(np.zeros_like(y), math.inf, math.inf, 0.0)
     z, excess = piece.split(image + step * y, step)
     y, shift = excess / step, image - z
     gap, value = abs(float(y @ shift)), piece.value(z)

@@ -34,12 +34,10 @@ class Penalty:
         """The rounding error of y⁺ over ε·σ, as a length in x."""
         if not self.y.any():
             return 0.0
-        own = self.piece.extent - (0.0 if self.piece.offset is None else norm(self.piece.offset))
-        return norm(self.inside / self.lengths) + own / float(np.max(self.lengths))
+        return norm(self.inside / self.lengths) + self.piece.own_extent / float(np.max(self.lengths))
 
     def force(self, shift: Array) -> Array:
-        point = self.inside + shift + self.y / self.sigma
-        return self.sigma * (point - self.piece._prox(point, 1 / self.sigma))
+        return self.sigma * self.piece._shrinkage(self.inside + shift + self.y / self.sigma, 1 / self.sigma)
 
     def stiffness(self, shift: Array) -> Derivative:
         """The derivative of `force`, divided by σ."""
@@ -122,7 +120,7 @@ class GradientPenalty(Penalty):
 
     def forget(self) -> None:
         super().forget()
-        self.weight = 0.0
+        self.weight = 0.0 if self.piece.is_set else 1.0
 
     def cut(self, x: Array) -> Cut | None:
         image = self.map.matvec(x)

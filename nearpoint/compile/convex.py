@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,6 +38,8 @@ class Compilation(NamedTuple):
     # The compiled values of the objective and of the constraints at a point, for those that have one.
     restated: Callable[[Array], list[Restated]] = lambda x: []
     stated: Callable[[float], float] = float  # the model's objective, to be minimised, from the form's
+    # The quadratic forms that were mended, each with the diagonal that bounds the change.
+    raised: Mapping[Expression, Array] = {}
 
 
 class ConvexCompiler:
@@ -149,8 +151,9 @@ class ConvexCompiler:
             # A lifted variable stands for its operand only at an answer.
             return [one for one in found if one[0] not in lifted] if lifted else found
 
+        raised = {atom: bound for atom, bound in self.atoms.raised.items() if bound is not None}
         duals, goal = functools.partial(_duals, merged, lowered, split), self.survey.objective
-        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated)
+        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated, raised)
 
 
 def _duals(

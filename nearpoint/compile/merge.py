@@ -149,7 +149,7 @@ class Merged:
                 self._places.append(place((_family(part.map), homes and homes.get(owned[0])), owned, size))
         for owner, rows in edges:
             if self._take_bound(rows, owner, width) and self._bounds:
-                self._bounds.parts.pop()
+                del self._bounds.parts[-1], self._bounds.rows[-1]
                 place("bounds", (owner, rows), 1)
         for owned in self._bounds.clashes() if self._bounds else ():
             place(("sparse", homes and id(owned)), owned, 1)

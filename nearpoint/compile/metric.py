@@ -93,7 +93,8 @@ def _typical_weight(program: Program, curvatures: Array) -> float:
         if isinstance(piece, Term):
             slope += stretch * norm(piece.weights)
         if isinstance(piece, Interval):
-            sides = np.abs([piece.lower, piece.upper]) / block.map.row_norms
+            norms = block.map.row_norms
+            sides = np.abs([piece.lower, piece.upper])[:, norms > 0] / norms[norms > 0]
             sides = sides[np.isfinite(sides) & (sides > 0)]
             lengths += [float(np.median(sides)) * min(n, piece.size) ** 0.5] if sides.size else []
         elif piece.extent or piece.radius < np.inf:

@@ -198,12 +198,14 @@ class _Writer:
         return self.cp.convolve(*spaced)
 
     def quadratic(self, point: Any, matrix: Expression, assume_psd: bool) -> Any:
-        sign = definiteness(as_matrix(graph.evaluate(matrix)), assume_psd)[1]
+        mended, sign, raised = definiteness(as_matrix(graph.evaluate(matrix)), assume_psd)
         if not sign:
             raise _refuse(f"quad_form with {matrix}", "the matrix is not semidefinite")
         square = self.shaped(self.expression(matrix), (point.size, point.size))
         if matrix._has_parameters:
             symmetric = (square + square.T) * (sign / 2)
+        elif raised is not None:
+            symmetric = self.cp.Constant(mended.sparse.copy() if mended.kind == "sparse" else mended.dense())
         else:
             symmetric = self.cp.Constant((square.value + square.value.T) * (sign / 2))
         form = self.cp.quad_form(self.flat(point), self.cp.psd_wrap(symmetric))

@@ -30,6 +30,7 @@ class Evaluation:
         self, nodes: Sequence[Expression], known: dict[Any, Any], slack: float, user_code: bool
     ) -> None:
         self.values, self.slack, self._errors = known, slack, dict[Expression, Array]()
+        self.doubts: dict[Expression, float] = {}  # further errors of single nodes
         self._spill = SPILL * max((largest(known[v]) for v in known if isinstance(v, Variable)), default=0.0)
         for node in nodes:
             if node in known:
@@ -60,7 +61,7 @@ class Evaluation:
                 size = np.abs(self.values[node]).ravel() + self._spill * isinstance(node, Variable)
                 self._errors[node] = self.slack * size
                 if node.has_variables and node._args:
-                    self._errors[node] += self._passed_on(node)
+                    self._errors[node] += self._passed_on(node) + self.doubts.get(node, 0.0)
         return self._of(root)
 
     def _of(self, node: Expression) -> Array:

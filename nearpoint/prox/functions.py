@@ -53,6 +53,10 @@ class Function:
         """The prox and its derivative."""
         raise NotImplementedError
 
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        """What the prox takes away. The plain difference loses its digits under a short step."""
+        return rows - self.prox(rows, steps)
+
 
 def complement(derivative: Derivative) -> Derivative:
     """I − J."""
@@ -104,7 +108,10 @@ class Norm(Function):
         return np.sign(rows) * (np.abs(rows) / np.maximum(self.values(rows), TINY)[:, None]) ** (self.p - 1)
 
     def prox(self, rows: Array, steps: Array) -> Array:
-        return rows - project_ball(rows, steps, self.dual)
+        return rows - self.shrinkage(rows, steps)
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return project_ball(rows, steps, self.dual)
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         image, derivative = linearize_ball(rows, steps, self.dual)
@@ -178,7 +185,10 @@ class Pos(Entrywise):
         return np.where(u == 0, np.inf, 0.0)
 
     def prox(self, rows: Array, steps: Array) -> Array:
-        return rows - np.clip(rows, 0, steps[:, None])
+        return rows - self.shrinkage(rows, steps)
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return np.clip(rows, 0, steps[:, None])
 
 
 class Huber(Entrywise):
@@ -205,6 +215,9 @@ class Huber(Entrywise):
         inner = rows / (1 + 2 * steps[:, None])
         outer = rows - 2 * self.threshold * steps[:, None] * np.sign(rows)
         return np.where(np.abs(inner) <= self.threshold, inner, outer)
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return steps[:, None] * self.gradients(rows / (1 + 2 * steps[:, None]))
 
 
 class Exp(Entrywise):

@@ -35,9 +35,11 @@ class Piece:
     has_prox = True
     offset: Array | None = None
     extent = 0.0  # the size of its own data, which scales rounding errors
+    own_extent = 0.0  # the same without the offset
     radius = math.inf  # the size of a bounded set
 
     def _shift_by(self, offset: Array | None) -> None:
+        self.own_extent = self.extent
         if offset is not None and offset.any():
             self.offset, self.extent = offset, self.extent + norm(offset)
 
@@ -70,6 +72,9 @@ class Piece:
 
     def _prox(self, point: Array, step: float) -> Array:
         raise NotImplementedError
+
+    def _shrinkage(self, point: Array, step: float) -> Array:
+        return point - self._prox(point, step)
 
     def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         raise NotImplementedError
@@ -157,6 +162,9 @@ class Term(Piece):
 
     def _prox(self, point: Array, step: float) -> Array:
         return self.function.prox(self.rows(point), step * self.weights).ravel()
+
+    def _shrinkage(self, point: Array, step: float) -> Array:
+        return self.function.shrinkage(self.rows(point), step * self.weights).ravel()
 
     def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.function.linearize(self.rows(point), step * self.weights)
