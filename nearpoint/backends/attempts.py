@@ -27,7 +27,8 @@ class AsStated(NamedTuple):
     def inward(self, candidate: Candidate) -> Candidate:
         return candidate
 
-    outward = inward
+    def outward(self, candidate: Candidate) -> Candidate:
+        return candidate
 
 
 def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tuple[Stage, View, bool]]:

@@ -29,7 +29,7 @@ INNER_ACCURACY = 0.1
 STIFFEST = 1e14  # σ over the problem's own curvature
 CLOSE = 1e-8  # the least share of x that a violation is measured against
 STEEPEST = 1e100  # a curvature whose forces still have finite squares
-FIRST_STEPS, OVERRATED = 2, 1e-8  # in so many iterations, a curvature that falls this far is taken anew
+FIRST_STEPS, OVERRATED = 2, 1e-8  # so early, or in a lull, a curvature that has fallen this far is taken anew
 LEAST_DAMPING = 1e-15
 IDLE_ITERATIONS = 12  # with no better residual, after which the method gives up
 
@@ -63,14 +63,13 @@ class Augmented(Method):
         length, curvature = self._sizes()
         if curvature < OVERRATED * self.curvature:
             self.length, self.curvature, self.stiffness, self.damping = length, curvature, 10.0, 1.0
-            self.best, self.count = math.inf, 0
+            self.best, self.count, self.idle = math.inf, 0, 0
             for penalty in self.penalties:
                 penalty.forget()
 
     def step(self) -> float:
-        if 0 < self.count <= FIRST_STEPS and not all(
-            p.piece.is_set or p.piece.polyhedral for p in self.penalties
-        ):
+        curved = not all(p.piece.is_set or p.piece.polyhedral for p in self.penalties)
+        if curved and (0 < self.count <= FIRST_STEPS or self.idle == IDLE_ITERATIONS // 2):
             self._look_again()
         self.count += 1
         units, penalties = self.units, self.penalties

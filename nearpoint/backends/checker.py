@@ -28,7 +28,7 @@ NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
 GRAIN = 16 * EPS  # the error of one evaluation that the value is allowed, where no distance holds the point
 FEW_DIGITS = 1e-4  # a value whose rounding error is this share of it is in doubt
-LOST_DIGITS = "the answer is so large beside the data that float64 leaves its value few digits; centre and rescale the data"
+LOST_DIGITS = "float64 leaves the value few digits at so large an answer; centre and rescale the data"
 
 
 class Verdict(NamedTuple):
@@ -153,9 +153,9 @@ def scales_at(program: Program, extent: Array, pull: Array, tol: float, fine: bo
     # Methods form x from the target, and so leave its rounding error in entries that should be 0.
     noise = np.minimum(((EPS if fine else ROUNDING) / tol) * np.abs(objective.center), top)
     noise += (4 * EPS if fine else noise_floor(tol)) / tol * top
-    force = norm(pull * units) if isinstance(units, np.ndarray) else norm(pull)
     if units is None or program.any_point:
-        return Scales(extent, noise, top, force, math.inf, tol, GRAIN / 4 if fine else GRAIN)
+        return Scales(extent, noise, top, norm(pull * own), math.inf, tol, GRAIN / 4 if fine else GRAIN, own)
+    force = norm(pull * units) if isinstance(units, np.ndarray) else norm(pull)
     distance = force * (1.0 if isinstance(units, np.ndarray) else units**2)
     return Scales(extent, noise, top, force, distance, tol)
 

@@ -18,7 +18,7 @@ from nearpoint import maps
 from nearpoint.backends.gram import DENSE_ENTRIES, FEW_COLUMNS
 from nearpoint.backends.scaling import envelope_work
 from nearpoint.backends.units import column_units
-from nearpoint.data import EPS, Array, SparseArray
+from nearpoint.data import EPS, Array, SparseArray, frozen, with_entries
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.solve import symmetric_factors
@@ -29,6 +29,7 @@ WEAK = 1e-3  # the share of a weak column's length that the others leave
 DEPENDENT = 2 * EPS  # and of one that they explain wholly, for each unit of the explanation
 MOST_WORK = 1e10  # multiplications spent on finding weak columns
 SLACK_ENTRIES = 2  # a constraints' column with no more entries is a slack, which would explain any other
+FILL = 10  # the new columns are dense, and may hold this many times the entries of the old rows
 LIFT = 1e-10  # keeps a sparse factorisation going past dependent columns
 
 
@@ -99,9 +100,9 @@ def exact_product(left: Array | SparseArray, right: Array, units: Array) -> Arra
     powers, bits = np.ldexp(1.0, np.frexp(units)[1]), (52 - len(right).bit_length()) // 2
     right = right / powers[:, None]
     if sp.issparse(left):
-        left = sp.csr_array(left @ sp.diags_array(powers))
-        head = left.copy()
-        head.data = leading(left.data, np.repeat(abs(left).max(axis=1).toarray(), np.diff(left.indptr)))
+        left = frozen(sp.csr_array(left @ sp.diags_array(powers)))
+        tops = np.repeat(abs(left).max(axis=1).toarray(), np.diff(left.indptr))
+        head = with_entries(left, leading(left.data, tops))
     else:
         left = left * powers
         head = leading(left, np.abs(left).max(axis=1, keepdims=True))
@@ -146,8 +147,8 @@ def _design(program: Program) -> tuple[SparseArray, Array] | None:
 
 def _remainders(rows: SparseArray) -> tuple[Array, Array] | None:
     """The weak columns, and for each the combination of columns that leaves only its unexplained part."""
-    m, n = rows.shape
-    if n <= FEW_COLUMNS or rows.nnz > m * n / 8:
+    (m, n), entries = rows.shape, rows.nnz
+    if n <= FEW_COLUMNS or entries > m * n / 8:
         if m * n > DENSE_ENTRIES or m * n * n > MOST_WORK:
             return None
         rows = rows.toarray()
@@ -168,7 +169,7 @@ def _remainders(rows: SparseArray) -> tuple[Array, Array] | None:
         if not len(weak) or (factors := symmetric_factors(gram[strong][:, strong])) is None:
             return None
         solve = factors.solve
-    if not len(weak) or max(m, n) * len(weak) > DENSE_ENTRIES / 10:
+    if not 0 < m * len(weak) <= max(FILL * entries, FEW_COLUMNS**2 * FILL):
         return None
     combinations = np.zeros((n, len(weak)))
     combinations[weak, np.arange(len(weak))] = 1.0
@@ -184,14 +185,15 @@ def _basis(program: Program) -> Basis | None:
     sizes = np.abs(combinations).sum(axis=0)
     left = exact_product(rows, combinations / sizes, np.ones(len(combinations)))
     root, order = scipy.linalg.qr(left, mode="r", pivoting=True)
-    rank = np.count_nonzero(np.abs(root.diagonal()) > DEPENDENT)
+    rank = int(np.count_nonzero(np.abs(root.diagonal()) > DEPENDENT))
     if not rank:
         return None
     used, order = np.flatnonzero(units), order[:rank]
     columns = np.zeros((program.size, rank))
     inverse = scipy.linalg.solve_triangular(root[:rank, :rank], np.eye(rank))
     columns[used] = (combinations / sizes)[:, order] @ inverse
-    weak, units = used[weak[order]], np.where(units > 0, units, column_units(program, by_objective=False))
+    weak = used[weak[order]]
+    units = np.where(units > 0, units, column_units(program, by_objective=False))
     return Basis(weak, units[:, None] * columns / units[weak], units)
 
 

@@ -116,7 +116,8 @@ class _Run:
         self.fault = ""  # why no point can earn a promise
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
-        for stage, self.view, cold in attempts(self.form, plan, start):
+        for stage, view, cold in attempts(self.form, plan, start):
+            self.view = view
             own = {name: value for name, value in options.items() if name in options_of(stage.method)}
             start = self.form.cold_start() if cold else start
             method = method_named(stage.method)(

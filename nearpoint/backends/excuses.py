@@ -32,14 +32,15 @@ def quadratic_rounding(objective: Quadratic, scales: Scales) -> float:
 
     A square's error counts only in the second order, since the bound on it is that exact.
     """
-    extent, grain = scales.extent, scales.grain
-    total = float(objective.weights @ (grain * (extent + np.abs(objective.center))) ** 2) / 2
+    extent, error = scales.extent, scales.grain * scales.extent + SPILL * scales.top
+    total = float(objective.weights @ (error + scales.grain * np.abs(objective.center)) ** 2) / 2
     if objective.linear is not None:
-        total += float(np.abs(objective.linear) @ (grain * extent + SPILL * scales.top))
+        total += float(np.abs(objective.linear) @ error)
     if objective.factor is not None:
         total += norm(_error(objective.factor, objective.observed, scales)) ** 2 / 2
     if objective.matrix is not None:
-        total += grain * float(extent @ objective.matrix.absolute.matvec(extent))
+        size = objective.matrix.absolute
+        total += scales.grain * float(extent @ size.matvec(extent)) + float(error @ size.matvec(error)) / 2
     return total
 
 
@@ -73,8 +74,7 @@ def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array]]:
         piece = block.piece
         if isinstance(piece, Interval):
             image = block.map.matvec(x)
-            side = np.where(image - piece.lower < piece.upper - image, piece.lower, piece.upper)
-            side = np.where(np.isfinite(piece.lower), side, piece.upper)
+            side: Array = np.where(image - piece.lower < piece.upper - image, piece.lower, piece.upper)
             reach = np.maximum(np.abs(side), FAR_ROW * block.map.absolute.matvec(np.abs(x)))
             near = np.isfinite(side) & ((np.abs(image - side) <= reach) | (piece.clip(image) != image))
             yield compose(diagonal(piece.size, near.astype(float)), block.map), np.where(near, side, 0.0)

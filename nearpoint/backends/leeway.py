@@ -33,6 +33,7 @@ LAST_DIGITS = 8 * EPS  # the error of Σ Aᵀy, relative to the magnitudes of it
 ROW_SHARE = 1e-4
 PLAIN_STEPS = 2000  # of conjugate gradients, where nothing can be factorised
 FACTORED_STEPS = 40
+HOPELESS = 4.0  # budgets
 SECANT_TRIES = 8
 
 Product = Callable[[Array], Array]
@@ -77,18 +78,20 @@ def share_of_budget(
     ridge += held**2
     blocks = spare()
     for precondition, steps in blocks.preconditioners(ridge):
-        for energy, taken in _descent(blocks.product, precondition, ridge, residual + held, steps):
-            spent = max(energy, abs(energy) ** 0.5)
-            least = min(least, spent + columns.cost(residual - taken) / budget)
-            if least <= 1 or spent > 4:  # the energy only grows
-                return min(least, max(spent, 1.0) if spent > 4 else least)
+        for solution, taken in _descent(blocks.product, precondition, ridge, residual + held, steps):
+            energy = abs(float(solution @ taken))  # ‖v‖², in which a square's cost is linear
+            least = min(least, max(energy, energy**0.5) + columns.cost(residual - taken) / budget)
+            if least <= 1:
+                return least
+            if energy > HOPELESS:  # it only grows
+                return min(least, max(energy, float(solution @ (residual + held))))
     return least
 
 
 def _descent(
     product: Product, precondition: Product, ridge: Array, right: Array, steps: int
-) -> Iterator[tuple[float, Array]]:
-    """Conjugate gradients on (N + ridge) d = right. Each step gives dᵀN d, which is ‖v‖², and N d.
+) -> Iterator[tuple[Array, Array]]:
+    """Conjugate gradients on (N + ridge) d = right. Each step gives d and N d.
 
     N d is summed from the products, so it is the force of some change δ however inexact they are.
     """
@@ -102,7 +105,7 @@ def _descent(
             return
         length = float(direction @ left) / curvature
         solution, taken, left = solution + length * direction, taken + length * force, left - length * image
-        yield float(solution @ taken), taken
+        yield solution, taken
         fresh = precondition(left)
         direction = fresh - float(fresh @ image) / curvature * direction
 

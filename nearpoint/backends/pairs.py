@@ -34,6 +34,7 @@ class Scales(NamedTuple):
     distance: float  # from the target; infinite when the objective is not a distance
     tol: float
     grain: float = ROUNDING  # the error of a sum that the value is allowed
+    units: Array = None  # those of x, in which `force` is measured, where the objective has no metric
 
     def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
         """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
@@ -81,9 +82,13 @@ def pair(
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
         return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
-    pressure = max(norm(y), scales.force / (metric_map.norm or 1.0))
+    # A multiplier far below the objective's pull is noise, which must not be blown up into a normal.
+    pressure = norm(y)
     if isinstance(piece, Term):
         pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
+    if piece.is_set or not pressure:
+        stretch = metric_map.norm if scales.units is None else norm(block.map.column_norms * scales.units)
+        pressure = max(pressure, scales.force / (stretch or 1.0))
     step = allowed / (pressure or 1.0)
     if not 0 < step < math.inf or not math.isfinite(pressure):
         return Pair(np.zeros_like(y), math.inf, math.inf, 0.0)

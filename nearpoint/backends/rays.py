@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 import numpy as np
+import scipy.linalg
 
 from nearpoint.backends.augmented import Augmented
 from nearpoint.backends.pairs import cut_of
@@ -16,6 +17,8 @@ EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's te
 CURVED = 1e-9  # the same for a set that is asked by projection
 STEEP = 1e-6  # the least fall along the ray, relative to the terms of the slope
 FAR = 1e20  # times the size of a block's data: where a ray has shown its true course
+NEARLY = 1e-3  # a row that a step changes by less than this share of its terms is taken to stay put
+DENSE = 1e6  # entries of the rows that are written out to straighten a ray
 SEARCH_STEPS = 30
 
 
@@ -34,16 +37,28 @@ def find_ray(form: Convex, feasible: Array, tol: float, deadline: float) -> bool
         before = method.x
         residual = method.step()
         move = (method.x - before) / method.units
-        for cutoff in (1e-13, 1e-7):
-            if is_ray(
-                form.program,
-                feasible,
-                np.where(np.abs(move) > cutoff * largest(move), move, 0.0) * method.units,
-            ):
-                return True
+        rays = [np.where(np.abs(move) > cutoff * largest(move), move, 0.0) for cutoff in (1e-13, 1e-7)]
+        rays.append(_straightened(form.program, rays[-1], method.units))
+        if any(is_ray(form.program, feasible, ray * method.units) for ray in rays):
+            return True
         if not residual > tol or time.perf_counter() > deadline:
             break
     return False
+
+
+def _straightened(program: Program, move: Array, units: Array) -> Array:
+    """The nearest direction that leaves exactly alone the rows which this one nearly does."""
+    objective, used = program.objective, np.flatnonzero(move)
+    inners = [*(block.map for block in program.blocks), *filter(None, [objective.factor, objective.matrix])]
+    small = all(inner.explicit for inner in inners) and sum(a.shape[0] for a in inners) * len(used) <= DENSE
+    if not inners or not len(used) or not small or not np.isfinite(move).all():
+        return move
+    rows = np.vstack([inner.columns(used).toarray() for inner in inners]) * units[used]
+    rows = rows[np.abs(rows @ move[used]) < NEARLY * (np.abs(rows) @ np.abs(move[used]))]
+    rows, move = rows / np.linalg.norm(rows, axis=1, keepdims=True), np.array(move)
+    for _ in range(2 if len(rows) else 0):
+        move[used] -= scipy.linalg.lstsq(rows, rows @ move[used], cond=EXACT)[0]
+    return move
 
 
 def is_ray(program: Program, x: Array, direction: Array) -> bool:
@@ -74,7 +89,8 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
         return 0.0
     image = block.map.matvec(x)
     data = norm(image) + piece.extent + (piece.radius if piece.radius < np.inf else 0.0)
-    t = FAR * (data or 1.0) / norm(course)
+    # A logarithm falls steeply near 0, so tiny data must not make a short way seem far.
+    t = FAR * max(data, FAR if piece.has_prox and not piece.is_set else 1.0) / norm(course)
     far = image + t * course
     if not piece.is_set:
         # The chord of the far half: a function that levels off below zero must not seem to fall.

@@ -65,7 +65,7 @@ def _balance(program: Program, by_objective: bool) -> Array:
         units, leash = _by_logarithms(program, blocks, curvature), LEASH
     least, most = units / leash, units * leash
     for _ in range(BALANCING_PASSES):
-        total = sum(shares(units))
+        total: Array = sum(shares(units))
         factors = np.where(total > 0, total, 1.0) ** 0.25
         if leash < np.inf and total.any():
             factors[total > 0] /= np.median(factors[total > 0])

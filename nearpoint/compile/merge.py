@@ -192,10 +192,9 @@ class Merged:
         bounds, whole = self._bounds, list[Array]()
         for k, block in enumerate(self.blocks):
             image, piece = block.map.matvec(x), block.piece
-            if k != self.bounds:
-                rows = isinstance(piece, Interval)
-                image = image - side_of(piece.lower, piece.upper) if rows else piece._inside(image)
-            whole.append(image)
+            if isinstance(piece, Interval) and k != self.bounds:
+                image = image - side_of(piece.lower, piece.upper)
+            whole.append(piece._inside(image))
         if bounds and self.bounds is not None:
             each = zip(bounds.parts, bounds.rows)
             own = [g.matvec(whole[self.bounds]) - side_of(r.lower, r.upper) for (g, _, _), r in each]

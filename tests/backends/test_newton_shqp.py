@@ -162,7 +162,8 @@ def test_a_baseline_claims_only_feasibility():
     x = nr.Variable(3)
     constraints = [nr.norm(x) == 1, nr.norm(x - [1, 0, 0]) == 1, x[2] >= 0.5 * x[0] + 0.4 * x[1]]
     problem = nr.Problem(nr.Minimize(nr.sum_squares(nr.multiply([1, 5, 1], x - [2, 0.3, 0.1]))), constraints)
-    assert problem.solve("alternating").status == "feasible"
+    with pytest.warns(nr.ConvergenceWarning, match="may still be lowered"):
+        assert problem.solve("alternating").status == "feasible"
     assert problem.solve().status == "stationary"
 
 
