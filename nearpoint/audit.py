@@ -17,7 +17,7 @@ import numpy as np
 
 from nearpoint.backends.checker import Verdict
 from nearpoint.backends.driver import Objection
-from nearpoint.compile.compiler import LONG_MODEL
+from nearpoint.compile.compiler import LONG_MODEL, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, largest
@@ -56,7 +56,7 @@ class Auditor:
         blocks = form.program.blocks if isinstance(form, Convex) else form.blocks
         if verdict is not None and compilation.is_literal and self.affine and _same(self._passed, blocks):
             return None  # only the target has changed
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), collector_paused(len(self.roots) > LONG_MODEL):
             return self._audit(
                 compilation, blocks, functools.partial(self._evaluation, compilation, data, slack), verdict
             )

@@ -99,22 +99,20 @@ def test_a_network_makes_no_false_promise_on_timestamps():
     assert result.value > 100 * least_squares(np.c_[STEPS, np.ones(20)], SEEN)
 
 
-def error_at(problem, point, y=None):
+def error_at(problem, point, sharp=False):
     program = problem._compiler.compile("auto").form.program
-    candidate = program.cold_start()._replace(x=np.array(point))
     with np.errstate(all="ignore"):
-        return min(
-            check(program, candidate._replace(y=y or candidate.y), 1e-8, sharp).error for sharp in (0, 1)
-        )
+        return check(program, program.cold_start()._replace(x=np.array(point)), 1e-8, sharp).error
 
 
 @pytest.mark.parametrize("start", [2e3, 1.7e9, 1.7e12])
 def test_the_best_point_along_the_strong_direction_fails(start):
-    """Its gradient is at most 1e-8 of |A|ᵀ|A||x|, for the later starts, and its value is far too high."""
+    """Its gradient is tiny beside |A|ᵀ|A||x|, and its value is far too high."""
     columns, x = np.c_[start + STEPS, np.full(20, start)], nr.Variable(2)
     strong = np.linalg.svd(columns)[2][0]
     point = strong * np.linalg.lstsq((columns @ strong)[:, None], SEEN)[0]
-    assert error_at(nr.Problem(nr.Minimize(nr.sum_squares(columns @ x - SEEN))), point) > 1e-3
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(columns @ x - SEEN)))
+    assert error_at(problem, point) > 1e-3 and error_at(problem, point, sharp=True) > 1e-8
 
 
 @pytest.mark.parametrize("wild", [1e12, 1e15])

@@ -8,6 +8,7 @@ Methods run in the new variables, while the checker judges their points in the u
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from nearpoint.backends.units import column_units
 from nearpoint.data import EPS, Array, SparseArray, frozen, with_entries
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.maps.base import SMALL
 from nearpoint.maps.solve import symmetric_factors
 from nearpoint.memo import Memo
 from nearpoint.prox.pieces import Interval
@@ -110,48 +112,51 @@ def exact_product(left: Array | SparseArray, right: Array, units: Array) -> Arra
     return head @ front + (head @ (right - front) + (left - head) @ right)
 
 
-def _design(program: Program) -> tuple[SparseArray, Array] | None:
-    """The rows that combine entries, in balanced units, and those units; 0 for a column that takes no part.
+def _design(program: Program) -> tuple[Array | SparseArray, Array] | None:
+    """The rows that combine entries, with columns of unit length, and the units that make them so.
 
     A row of one entry, such as a bound, would hide a weak column though it may be idle. So would any other
-    constraint on entries that the objective sees.
+    constraint on entries that the objective sees. A column that takes no part gets the unit 0.
     """
-    units = column_units(program, by_objective=program.objective.units is None)
-    inners = [(b.map, b.piece.is_set) for k, b in enumerate(program.blocks) if k != program.bounds]
-    inners += [(inner, False) for inner in (program.objective.factor,) if inner is not None]
-    found: tuple[list[SparseArray], ...] = ([], [])
-    for inner, is_set in inners:
-        matrix = None if isinstance(inner, Gather) else _written_out(inner)
-        if matrix is not None:
-            matrix = sp.csr_array(matrix) @ sp.diags_array(units)
-            matrix = matrix[np.flatnonzero(np.diff(matrix.indptr) > 1)]
-            squares = matrix.power(2).sum(axis=1)
-            if squares.any():
-                squares = squares if is_set else np.full_like(squares, squares.mean())
-                found[is_set].append(sp.diags_array(squares**-0.5) @ matrix)
-    n = program.size
-    losses, limits = (sp.vstack([sp.csr_array((0, n)), *parts], format="csr") for parts in found)
-    unseen = np.bincount(losses.indices, minlength=n) == 0
-    limits = limits[np.flatnonzero(abs(limits) @ unseen)]
-    counts = np.bincount(limits.indices, minlength=n)
-    used = ~unseen | (counts > (SLACK_ENTRIES if counts.max(initial=0) > SLACK_ENTRIES else 0))
-    rows = sp.vstack([losses, limits], format="csr")[:, np.flatnonzero(used)]
-    m, width = rows.shape
-    if width < 2 or width > max(m, FEW_COLUMNS):
+    n, factor = program.size, program.objective.factor
+    inners = [(b.map, b.piece.is_set) for b in program.blocks] + ([] if factor is None else [(factor, False)])
+    inners = [(inner, is_set) for inner, is_set in inners if not isinstance(inner, Gather)]
+    height = sum(inner.shape[0] for inner, _ in inners)
+    if n < 2 or not height or (n > max(height, FEW_COLUMNS) and all(a.kind == "dense" for a, _ in inners)):
         return None
-    lengths = np.sqrt(rows.power(2).sum(axis=0))
-    own = np.zeros(n)
+    written = [(matrix, is_set) for inner, is_set in inners if (matrix := _written_out(inner)) is not None]
+    dense = height * n <= SMALL or not any(sp.issparse(matrix) for matrix, _ in written)
+    keep, stack = (
+        (np.asarray, np.vstack) if dense else (sp.csr_array, functools.partial(sp.vstack, format="csr"))
+    )
+    units = column_units(program, by_objective=program.objective.units is None)
+    found: tuple[list[Array], ...] = ([keep(np.zeros((0, n)))], [keep(np.zeros((0, n)))])
+    for matrix, is_set in written:
+        matrix = keep((matrix.toarray() if dense and sp.issparse(matrix) else matrix) * units)
+        matrix = matrix[np.flatnonzero((matrix != 0).sum(axis=1) > 1)]
+        squares = (matrix**2).sum(axis=1)
+        if squares.any():
+            found[is_set].append(keep(matrix * (squares[:, None] if is_set else squares.mean()) ** -0.5))
+    losses, limits = map(stack, found)
+    unseen = (losses != 0).sum(axis=0) == 0
+    limits = limits[np.flatnonzero(abs(limits) @ unseen)]
+    counts = (limits != 0).sum(axis=0)
+    used = ~unseen | (counts > (SLACK_ENTRIES if counts.max() > SLACK_ENTRIES else 0))
+    rows = stack([losses, limits])[:, np.flatnonzero(used)]
+    if not 1 < rows.shape[1] <= max(rows.shape[0], FEW_COLUMNS):
+        return None
+    lengths, own = np.sqrt((rows**2).sum(axis=0)), np.zeros(n)
     own[used] = units[used] / lengths
-    return rows @ sp.diags_array(1 / lengths), own
+    return keep(rows * (1 / lengths)), own
 
 
-def _remainders(rows: SparseArray) -> tuple[Array, Array] | None:
+def _remainders(rows: Array | SparseArray) -> tuple[Array, Array] | None:
     """The weak columns, and for each the combination of columns that leaves only its unexplained part."""
-    (m, n), entries = rows.shape, rows.nnz
+    (m, n), entries = rows.shape, rows.size
     if n <= FEW_COLUMNS or entries > m * n / 8:
         if m * n > DENSE_ENTRIES or m * n * n > MOST_WORK:
             return None
-        rows = rows.toarray()
+        rows = rows.toarray() if sp.issparse(rows) else rows
         root, order, rank, _ = scipy.linalg.lapack.dpstrf(rows.T @ rows, tol=WEAK**2)
         strong, weak = order[:rank] - 1, order[rank:] - 1
 
@@ -193,8 +198,8 @@ def _basis(program: Program) -> Basis | None:
     inverse = scipy.linalg.solve_triangular(root[:rank, :rank], np.eye(rank))
     columns[used] = (combinations / sizes)[:, order] @ inverse
     weak = used[weak[order]]
-    units = np.where(units > 0, units, column_units(program, by_objective=False))
-    return Basis(weak, units[:, None] * columns / units[weak], units)
+    own: Array = np.where(units > 0, units, column_units(program, by_objective=False))
+    return Basis(weak, own[:, None] * columns / own[weak], own)
 
 
 class Conditioned:

@@ -14,6 +14,7 @@ from nearpoint.model.leaves import Leaf
 
 TEXT_DEPTH = 8
 TEXT_WIDTH = 72
+_PLAIN = (np.ndarray, np.float64)
 
 
 def ordered(
@@ -43,7 +44,8 @@ def leaves(roots: Iterable[Expression]) -> list[Leaf]:
 
 def dense(value: Any) -> Array:
     """A value as an array, even if it is held as a map."""
-    return value.dense() if isinstance(value, LinearMap) else value
+    # Most values are arrays, and the test for an abstract class is slow.
+    return value if type(value) in _PLAIN or not isinstance(value, LinearMap) else value.dense()
 
 
 def forward(node: Expression, values: dict[Expression, Any]) -> Any:
