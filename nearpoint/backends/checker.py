@@ -17,7 +17,7 @@ import numpy as np
 
 from nearpoint.backends import excuses, pairs
 from nearpoint.backends.leeway import LAST_DIGITS, Columns, Leeway, Spare, share_of_budget
-from nearpoint.backends.pairs import ROUNDING, Scales
+from nearpoint.backends.pairs import ROUNDING, SIDES, Scales
 from nearpoint.backends.small_checker import residuals, small_rows
 from nearpoint.backends.units import column_units
 from nearpoint.data import EPS, TINY, Array, largest, norm
@@ -194,6 +194,8 @@ def _judge(
     pull = pull_of_terms(program, candidate)
     pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
     scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)
+    if scales.units is not None:
+        scales = scales._replace(room=_room(program, x, scales, fine))
     total, found = tally(program, candidate._replace(x=x), scales, sharp)
     given = None if sharp or program.bounds is None else candidate.y[program.bounds]
     leeway = functools.partial(Leeway, program, x, found, units)
@@ -205,6 +207,21 @@ def _judge(
         return _at_floor(program, x, scales._replace(distance=math.inf), verdict)
     y = [found[k].y if k in found else verdict.candidate.y[0] for k in range(len(program.blocks))]
     return verdict._replace(candidate=Candidate(x, y, {k: pair.cut for k, pair in found.items() if pair.cut}))
+
+
+def _room(program: Program, x: Array, scales: Scales, fine: bool) -> float:
+    """The way over which the objective changes by its value, or else the widest slack of any row."""
+    value, slack = sum(program.objective.parts(x)) + program.objective.constant, 0.0
+    for block in program.blocks:
+        if isinstance(piece := block.piece, Interval):
+            image, lengths = block.map.matvec(x), block.map.absolute.matvec(scales.units + np.zeros_like(x))
+            slacks = np.minimum(image - piece.lower, piece.upper - image) / lengths
+            slack = max(slack, float(slacks[np.isfinite(slacks)].max(initial=0.0)))
+        elif not piece.is_set:
+            value += piece.value(block.map.matvec(x))
+    way = math.inf if program.any_point or not math.isfinite(value) else abs(value) / (scales.force or TINY)
+    room = min(way, SIDES * slack or math.inf)
+    return 0.0 if fine and room == math.inf else room
 
 
 def _at_floor(program: Program, x: Array, scales: Scales, verdict: Verdict) -> Verdict:

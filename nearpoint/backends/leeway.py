@@ -33,6 +33,7 @@ LAST_DIGITS = 8 * EPS  # the error of Σ Aᵀy, relative to the magnitudes of it
 ROW_SHARE = 1e-4
 PLAIN_STEPS = 2000  # of conjugate gradients, where nothing can be factorised
 FACTORED_STEPS = 40
+LARGEST_TURN = 1e-3  # of a curved block's multiplier, however little its image seems able to move
 HOPELESS = 4.0  # budgets
 SECANT_TRIES = 8
 
@@ -164,7 +165,7 @@ def _scale(block: Block, x: Array, pair: Pair, units: Array, budget: float, size
     if isinstance(piece, Term) and piece.has_prox:
         return _of_term(piece, inside, pair.y, budget, size)
     pressure = pair.pressure or norm(pair.y)
-    scale = budget * pressure / (max(pressure * norm(inside), size) or math.inf)
+    scale = pressure * min(budget / (max(pressure * norm(inside), size) or math.inf), LARGEST_TURN)
     return np.full(piece.size, max(scale, budget / _diameter(piece)))
 
 
@@ -178,7 +179,7 @@ def _of_term(term: Term, inside: Array, y: Array, budget: float, size: float) ->
     function, runs = term.function, term.rows(inside)
     pressure = np.linalg.norm(term.rows(y), axis=1) if function.smooth else term.weights
     way = max(norm(pressure * np.linalg.norm(runs, axis=1)), size / len(runs) ** 0.5)
-    squares = (pressure * (budget / (way or math.inf))) ** 2
+    squares = (pressure * min(budget / (way or math.inf), LARGEST_TURN)) ** 2
     if isinstance(function, SumSquares):
         squares += 4 * budget * term.weights
     elif isinstance(function, Entrywise):

@@ -21,6 +21,7 @@ MANY_ROWS = 5000
 # this many times its own side.
 SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
+CRAMPED = 2.0  # roundings that a row is allowed where x has no room
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -33,15 +34,17 @@ class Scales(NamedTuple):
     force: float  # the size of the objective's gradient
     distance: float  # from the target; infinite when the objective is not a distance
     tol: float
-    grain: float = ROUNDING  # the error of a sum that the value is allowed
+    grain: float = ROUNDING  # the error that a sum is allowed, relative to its terms
     units: Array = None  # those of x, in which `force` is measured, where the objective has no metric
+    # How far x has room to move, in those units. Unlike x's size, it stays the same when an axis is shifted.
+    room: float = math.inf
 
     def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
         """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
 
         It is small beside the terms and beside the move from the target, but never below rounding.
         """
-        return np.minimum(size, reach) + (ROUNDING / self.tol) * size + noise
+        return np.minimum(size, reach) + (self.grain / self.tol) * size + noise
 
     def rounding(self, size: Array, top: Array) -> Array:
         """The rounding error of such a sum, divided by `tol`. `top` is the sum of `self.top`'s terms.
@@ -75,9 +78,12 @@ def pair(
     total, floor = norm(size) + piece.extent, norm(noise)
     if not total:  # at the origin of a cone, only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
-    if piece.is_set and reach == math.inf:
+    if piece.is_set:
         own = norm(piece._inside(image)) + piece.own_extent
-        reach = SIDES * own if own > APEX**3 * total else APEX * total
+        if reach < math.inf:  # a faint weight makes for a long reach, though nothing has moved far
+            reach = min(reach, max(SIDES * own, APEX**0.5 * reach))
+        else:
+            reach = SIDES * own if own > APEX**3 * total else APEX * total
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
@@ -140,8 +146,11 @@ def _row_pair(
 ) -> Pair:
     nearest, (size, noise, top) = rows.clip(image), _magnitudes(inner, scales)
     size = size + np.abs(nearest)
-    if scales.distance == math.inf:
+    if scales.units is not None:
         reach = np.where(nearest == 0, math.inf, SIDES * np.abs(nearest))
+        if scales.room < math.inf:
+            room = scales.room * inner.absolute.matvec(np.broadcast_to(scales.units, inner.shape[1]))
+            reach = np.minimum(reach, np.maximum(room, scales.grain * CRAMPED / scales.tol * size))
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
     kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)

@@ -32,9 +32,8 @@ def typical_sizes(program: Program, x: Array, units: Array) -> tuple[float, floa
             continue
         data.append(piece.extent / lengths.max())
         if isinstance(piece, Term):
-            slope = (
-                np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0) if piece.has_prox else 0 * image
-            )
+            defined = piece.has_prox and np.isfinite(piece.value(image))
+            slope = np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0) if defined else 0 * image
             force += lengths.max() * (norm(slope) or norm(piece.weights))
         elif piece.has_prox:
             squares += (norm(piece.split(image, 1.0)[1]) / lengths.max()) ** 2

@@ -60,7 +60,7 @@ def _balance(program: Program, by_objective: bool) -> Array:
         return found
 
     units, leash = np.ones(program.size), np.inf
-    first = shares(units)
+    first = [*shares(units), *(block.map.column_norms**2 for block in blocks)]
     if any(part.max(initial=0.0) > EVEN**2 * part[part > 0].min(initial=np.inf) for part in first):
         units, leash = _by_logarithms(program, blocks, curvature), LEASH
     least, most = units / leash, units * leash
