@@ -225,6 +225,9 @@ class Differentiable(Protocol):
     def pullback(self, x: Array, cotangent: Array, columns: Array | slice = ...) -> Array:
         """The transposed Jacobian's product with a vector, in the given columns only."""
 
+    def magnitude(self, x: Array) -> float:
+        """The size of the terms behind the sum of the values, each weighted by its effect on that sum."""
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:

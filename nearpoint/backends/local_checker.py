@@ -6,31 +6,39 @@ import math
 
 import numpy as np
 
-from nearpoint.backends.checker import NOISE, Verdict, noise_floor
+from nearpoint.backends.checker import FLAT, NOISE, Verdict, noise_floor
+from nearpoint.backends.decrease import stationarity
+from nearpoint.backends.lagrangian import ONE, Image, Lagrangian, gradient_at, images
 from nearpoint.backends.pairs import ROUNDING
-from nearpoint.data import TINY, Array, largest, norm
-from nearpoint.forms import Block, Candidate, Differentiable, Nonconvex
+from nearpoint.data import EPS, TINY, Array, largest, norm
+from nearpoint.forms import Block, Candidate, Nonconvex
 from nearpoint.maps import Gather
 from nearpoint.prox.pieces import Interval, Member, Term
 
 # How far along a normal the projection is asked, relative to the point. A nonconvex set answers for
 # a normal only within its reach, which is unknown.
 REACHES = (1e-2, 1e-5)
-PROBE = 1e-5  # the relative step at which the objective's curvature is measured
-ONE = np.ones(1)
+ROW_ROUNDING = 16 * EPS  # the error of one row, relative to the size of its terms
+NEARLY = 100  # times the tolerance: a point so nearly feasible is worth a closer look
 
 
 def check_local(form: Nonconvex, candidate: Candidate, tol: float) -> Verdict:
     """Judge a candidate, after moving it exactly into its nonconvex sets if it is that near to them."""
-    verdict = _judge(form, candidate, candidate.x, tol)
-    if verdict.feasibility <= 100 * tol and (snapped := _snapped(form, candidate.x)) is not candidate.x:
-        verdict = _judge(form, candidate, snapped, tol)
-    if verdict.error > tol and 0 < largest(candidate.x) <= tol * (
-        largest(np.nan_to_num(form.start)) or form.length
-    ):
-        at_origin = _judge(form, candidate, np.zeros_like(candidate.x), tol)
-        if at_origin.error <= tol:  # 0 has no size for errors to be relative to, so only 0 itself can pass
-            return at_origin
+    x = candidate.x
+    snapped = _snapped(form, x) if math.isfinite(largest(x)) else x
+    if snapped is not x and _judge(form, candidate, x, tol, False).feasibility <= NEARLY * tol:
+        x = snapped
+    verdict, top, tried = _judge(form, candidate, x, tol), largest(x), 0
+    # 0 has no size for errors to be relative to, so only 0 itself can pass. Which entries should be 0 is
+    # a guess that ignores their units, but the point with those zeros is judged as strictly as any other.
+    for floor in (NOISE * top, tol * top, tol * max(top, largest(np.nan_to_num(form.start)) or form.length)):
+        small = (np.abs(x) <= floor) & (x != 0)
+        if verdict.error > tol and small.sum() > tried:
+            tried, rounded = small.sum(), np.where(small, 0.0, x)
+            if gradient_at(form, rounded, [np.ones(len(y)) for y in candidate.y]) is not None:
+                other = _judge(form, candidate, rounded, tol)
+                if other.error <= tol or other.feasibility <= tol < verdict.feasibility:
+                    verdict = other
     return verdict
 
 
@@ -43,76 +51,78 @@ def _snapped(form: Nonconvex, x: Array) -> Array:
     return x
 
 
-def _judge(form: Nonconvex, candidate: Candidate, x: Array, tol: float) -> Verdict:
+def _extent(form: Nonconvex, x: Array, tol: float) -> Array:
+    """|x|, with a floor for the entries that a set or a term mixes: its projection spreads their errors."""
+    floor = np.zeros(len(x))
+    for block in form.blocks:
+        if not isinstance(block.piece, Interval):
+            weights = block.map.absolute.rmatvec(np.ones(block.piece.size))
+            top = largest(weights * x)
+            floor = np.maximum(floor, np.minimum(top / np.where(weights > 0, weights, math.inf), largest(x)))
+    return np.abs(x) + noise_floor(tol) / tol * floor
+
+
+def _judge(form: Nonconvex, candidate: Candidate, x: Array, tol: float, whole: bool = True) -> Verdict:
+    """Unless `whole`, only the feasibility is meant."""
     if form.bounds is not None:
         x = form.blocks[form.bounds].piece.split(x, 1.0)[0]
     if not math.isfinite(largest(x)):
         return Verdict(math.inf, math.inf, 0.0, candidate)
-    extent = np.abs(x) + noise_floor(tol) / tol * largest(x)
+    extent, moved = _extent(form, x, tol), np.abs(x - np.nan_to_num(form.start))
+    objective = form.objective if whole else None
     value, slope = 0.0, np.zeros_like(x)
-    if form.objective is not None:
-        value, slope = float(form.objective.values(x)[0]), form.objective.pullback(x, ONE)
-    errors, normals, residual, pull = [0.0], list(candidate.y), slope, np.abs(slope)
-    linear = [(b.map, b.piece, b.map.matvec(x)) for b in form.blocks]
-    linear += [(c.function.jacobian(x), c.rows, c.function.values(x)) for c in form.curves]
-    for k in sorted(range(len(linear)), key=lambda k: k == form.bounds):
-        inner, piece, image = linear[k]
+    if objective is not None:
+        value, slope = float(objective.values(x)[0]), objective.pullback(x, ONE)
+    errors, normals, residual, gap, seen = [0.0], list(candidate.y), slope, 0.0, images(form, x)
+    for k in sorted(range(len(seen)), key=lambda k: k == form.bounds):
+        inner, piece, image = seen[k]
         size = inner.absolute.matvec(extent)
-        y = np.zeros(piece.size) if form.any_point else -residual if k == form.bounds else candidate.y[k]
+        y = np.zeros(piece.size) if objective is None else -residual if k == form.bounds else candidate.y[k]
         if isinstance(piece, Interval):
-            error, normals[k] = _rows(piece, image, y, size, tol)
+            error, normals[k], z = _rows(piece, seen[k], y, extent, moved, x, tol)
         elif isinstance(piece, Term):
-            error, normals[k] = 0.0, _subgradient(piece, image, y, size, tol)
-            value, pull = value + piece.value(image), pull + np.abs(inner.rmatvec(normals[k]))
+            error, normals[k], z = 0.0, _subgradient(piece, image, y, size, tol), image
+            value += piece.value(image)
         else:
-            error, normals[k] = _member(form.blocks[k], image, y, size, tol)
+            error, normals[k], z = _member(form.blocks[k], image, y, size, tol)
         errors.append(error)
         if normals[k].any():
             residual = residual + inner.rmatvec(normals[k])
-    stationarity = (
-        0.0 if form.objective is None else _stationarity(form, form.objective, x, slope, residual, pull)
-    )
-    return Verdict(
-        float(np.max(errors)),
-        stationarity if math.isfinite(value) else math.inf,
-        0.0,
-        Candidate(x, normals),
-        value,
-    )
+            shifts = np.abs(normals[k]) @ np.maximum(np.abs(image - z) - ROW_ROUNDING * size, 0.0)
+            gap += float(shifts if isinstance(piece, Interval) else min(shifts, abs(normals[k] @ (image - z))))
+    feasibility, error = float(np.max(errors)), 0.0
+    if not math.isfinite(value):
+        error = math.inf
+    elif objective is not None and feasibility <= NEARLY * tol:
+        error = stationarity(Lagrangian(form, x, normals, seen), value, gap, tol)
+    elif objective is not None:  # the point fails anyway, so its curvature is not worth measuring
+        error = norm(residual) / (max(norm(slope), norm(residual)) + TINY)
+    return Verdict(feasibility, error, 0.0, Candidate(x, normals), value)
 
 
-def _stationarity(
-    form: Nonconvex, objective: Differentiable, x: Array, slope: Array, residual: Array, pull: Array
-) -> float:
-    """The worst variable's KKT residual, over its gradient plus its curvature times its size.
+def _rows(
+    rows: Interval, seen: Image, y: Array, extent: Array, moved: Array, x: Array, tol: float
+) -> tuple[float, Array, Array]:
+    """The worst relative violation, the multipliers of the active rows, and the sides that those belong to.
 
-    The second part keeps the measure meaningful where the gradient itself vanishes: it is then the length
-    of a gradient step, relative to the variable.
+    An axis far from 0 makes a row's terms large and excuses nothing, so a violation must also be small
+    beside the row's own constant, and beside the change in its terms since the start.
     """
-    worst = 0.0
-    for span in form.spans:
-        error, scale = norm(residual[span]), norm(pull[span])
-        if error > NOISE * scale:
-            probe = x.copy()
-            probe[span] -= PROBE * (norm(x[span]) / error) * residual[span]
-            bend = norm((objective.pullback(probe, ONE) - slope)[span]) / PROBE
-            # A jump in the gradient is a kink, not curvature: a tenth of the step must show a tenth of it.
-            less = norm((objective.pullback(x + (probe - x) / 10, ONE) - slope)[span]) / PROBE
-            scale += min(bend, 10 * less) if less <= bend / 2 else 0.0
-            scale = scale or 1e-6 * norm(pull)  # a variable that the objective leaves out has no gradient
-        worst = float(np.max([worst, error / (scale + TINY)]))
-    return worst
+    image, nearest = seen.at, rows.clip(seen.at)
+    size, floor, reach = (
+        np.nan_to_num(seen.map.absolute.matvec(part), posinf=0.0) for part in (extent, extent - np.abs(x), moved)
+    )
+    size = size + np.abs(nearest)
+    allowed = np.minimum(np.where(nearest == 0, size, np.abs(nearest)), reach + FLAT * size)
+    allowed += floor + ROW_ROUNDING / tol * size + TINY
+    sides = np.where(y > 0, rows.upper, rows.lower)
+    active = np.abs(sides - image) <= tol * np.maximum(size, allowed)
+    error = float((np.abs(image - nearest) / allowed).max(initial=0.0))
+    return error, np.where(active, y, 0.0), np.where(active, sides, image)
 
 
-def _rows(rows: Interval, image: Array, y: Array, size: Array, tol: float) -> tuple[float, Array]:
-    nearest = rows.clip(image)
-    allowed = np.where(np.isfinite(size), size, 0.0) + np.abs(nearest) + TINY
-    active = np.abs(np.where(y > 0, rows.upper, rows.lower) - image) <= tol * allowed
-    return float((np.abs(image - nearest) / allowed).max(initial=0.0)), np.where(active, y, 0.0)
-
-
-def _member(block: Block, image: Array, y: Array, size: Array, tol: float) -> tuple[float, Array]:
-    """The worst slice's relative distance from the set, and an exact normal near y, or else 0."""
+def _member(block: Block, image: Array, y: Array, size: Array, tol: float) -> tuple[float, Array, Array]:
+    """The worst slice's relative distance from the set, an exact normal near y or else 0, and its foot."""
     piece = block.piece
     count = piece.batch[0] if isinstance(piece, Member) else 1
     nearest, excess = piece.split(image, 1.0)
@@ -124,8 +134,8 @@ def _member(block: Block, image: Array, y: Array, size: Array, tol: float) -> tu
             step = reach * (norm(sizes) or norm(y)) / norm(y)
             z, excess = piece.split(nearest + step * y, step)
             if norm(z - nearest) <= tol * (norm(allowed) if sizes.any() else step * norm(y)):
-                return error, excess / step
-    return error, np.zeros_like(y)
+                return error, excess / step, nearest
+    return error, np.zeros_like(y), nearest
 
 
 def _subgradient(term: Term, image: Array, y: Array, size: Array, tol: float) -> Array:

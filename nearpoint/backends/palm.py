@@ -16,7 +16,8 @@ import numpy as np
 
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.projectors import EmptyBlock, Projection, Projector, projector_for
-from nearpoint.data import TINY, Array, as_scalar, norm
+from nearpoint.backends.sqp import Sqp, can_finish, is_badly_scaled
+from nearpoint.data import EPS, TINY, Array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex, Part
 
@@ -29,6 +30,7 @@ MARGIN = 1.1  # of σ over the curvature that a step has shown
 EASING = 0.5  # the most that σ falls in one iteration
 LONGEST_STEP = 30.0  # times the block's size; a longer one makes the projection a hard linear program
 VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
+PATIENCE = 40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
 RUNAWAY = 1e40  # a block that has grown so many times over is on its way to infinity
 
 
@@ -84,6 +86,10 @@ class PalmI(Method):
         ]
         self.normals: dict[_Block, list[Array]] = {}
         self.count, self.age, self.residual, self.size, self.value = 0, 0, 1.0, 0.0, math.nan
+        self.stuck = self.helped = self.running_away = False
+        finishes = sigma is None and not self.feasible and can_finish(form)
+        self.due = PATIENCE + 2 * form.size if finishes else math.inf
+        self.newton = Sqp(form, start, tol) if finishes and is_badly_scaled(form, start) else None
 
     def _shares(self, part: Part) -> list[Array]:
         return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
@@ -94,6 +100,22 @@ class PalmI(Method):
         return min(epsilon**2, 0.1 * self.residual)
 
     def step(self) -> float:
+        if self.newton is not None and self.newton.ended:  # it has failed, so the sweeps go on where they were
+            self.newton = None
+        if self.newton is not None:
+            residual, self.inner = self.newton.step(), 0
+            self.exhausted = self.newton.passed or (self.stuck and self.newton.ended)
+            return residual
+        refused, residual = self.residual <= self.tol, self._sweep()
+        self.stuck = self.exhausted or residual <= 2 * EPS
+        lost = self.conflict is not None or self.running_away
+        if self.due < math.inf and not lost and (self.stuck or self.count >= self.due or refused > self.helped):
+            self.newton, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
+            self.due, self.helped = 4 * max(self.count, self.due), self.helped or refused
+            return max(residual, 2 * EPS)
+        return residual
+
+    def _sweep(self) -> float:
         accuracy, self.inner = self.accuracy(), 0
         weight = max(self.age - 1, 0) / (self.age + 2) if self.inertia else 0.0
         worst, turning, total = 0.0, 0.0, -self._total() if weight else 0.0
@@ -160,7 +182,7 @@ class PalmI(Method):
         return max(error, 0.0), -sigma * float(step @ (projection.x - own))
 
     def _ran_away(self, block: _Block) -> tuple[float, float]:
-        self.exhausted = True
+        self.exhausted = self.running_away = True
         name = block.part.name
         self.note = f"the objective runs to -inf along the block {name}, so it seems unbounded; bound it"
         return math.inf, 0.0
@@ -204,6 +226,8 @@ class PalmI(Method):
         return None
 
     def candidate(self) -> Candidate:
+        if self.newton is not None:
+            return self.newton.candidate()
         y = [np.zeros_like(part) for part in self.y]
         for block, normals in self.normals.items():
             for k, normal in zip(block.part.members, normals):

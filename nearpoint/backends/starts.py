@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from nearpoint.backends.lagrangian import box_of, gradient_at
 from nearpoint.data import Array
 from nearpoint.forms import Nonconvex
 from nearpoint.prox.pieces import Interval
+
+SCALES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-7, 1e-10)  # of further draws, when one is outside a domain
 
 
 class Starts:
@@ -27,7 +30,20 @@ class Starts:
     def completed(self, x: Array) -> Array:
         """x, with random entries where it has none."""
         missing = np.isnan(x)
-        return np.where(missing, self._random(np.float64(self.form.length)), x) if missing.any() else x
+        return self._inside(np.float64(self.form.length), x, missing) if missing.any() else x
+
+    def _inside(self, sizes: Array, given: Array, missing: Array) -> Array:
+        """A draw for the missing entries, inside the functions' domains if one of a few tries is."""
+        first = np.where(missing, self._random(sizes), given)
+        weights, box = [np.ones(len(y)) for y in self.form.cold_start().y], box_of(self.form)
+        if gradient_at(self.form, first, weights) is not None:
+            return first
+        for scale in SCALES:  # most domains hold the positive numbers, or the small ones, or the large ones
+            draw = self._random(scale * sizes)
+            for trial in (box.clip(np.abs(draw)), draw):
+                if gradient_at(self.form, x := np.where(missing, trial, given), weights) is not None:
+                    return x
+        return first
 
     def drawn(self) -> Array:
         """A new start. Each variable is drawn at the size of its given value, if that has one."""
@@ -36,4 +52,4 @@ class Starts:
             given = self.form.start[span]
             if given.size and np.isfinite(given).all() and given.any():
                 sizes[span] = np.sqrt(np.mean(given**2))
-        return self._random(sizes)
+        return self._inside(sizes, self.form.start, np.ones(self.form.size, bool))

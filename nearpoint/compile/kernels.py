@@ -19,6 +19,7 @@ from nearpoint.model.linear import Add, MatMul
 from nearpoint.prox.functions import SumSquares
 
 REFRESH = 200  # updates after which a product is formed anew, so that rounding errors cannot build up
+DIRECT = 10_000  # entries of a misfit that is cheap enough to form, which keeps the digits of a small value
 
 
 class _Misfit(Expression):
@@ -32,6 +33,8 @@ class _Misfit(Expression):
         self.total = float((data.multiply(data) if hasattr(data, "multiply") else data * data).sum())
         self.kept: list[tuple[Array, Array, Array] | None] = [None, None]
         self.left: Array | None = None
+        self.direct = isinstance(data, np.ndarray) and data.size <= DIRECT
+        self.cancelled = 0.0 if self.direct else self.total  # the size of the terms that its value hides
 
     def _products(self, k: int, other: Array) -> tuple[Array, Array]:
         """What the gradient in operand k needs from the other operand."""
@@ -44,6 +47,9 @@ class _Misfit(Expression):
         return kept[1], kept[2]
 
     def _forward(self, *values: Any) -> Any:
+        if self.direct:
+            misfit = values[0] @ values[1] - self.data
+            return np.float64(np.vdot(misfit, misfit))
         # The operand that has just moved is the one whose gradient is wanted next.
         k, self.left = int(values[0] is self.left), values[0]
         own, (gram, cross) = values[k], self._products(k, values[1 - k])

@@ -14,6 +14,7 @@ from nearpoint.model import graph
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
+from nearpoint.model.linear import MatMul
 
 
 class Smooth:
@@ -90,3 +91,24 @@ class Smooth:
             else:
                 total[spans[variable]] += flowing[variable]
         return total[columns]
+
+    def magnitude(self, x: Array) -> float:
+        """A running error bound: each node's value, times the derivative of the result in that node."""
+        known, (linear, atoms, offset) = self._at(x), self.affine
+        ones = np.ones(len(offset))
+        total = np.abs(offset).sum() + (0.0 if linear is None else linear.absolute.matvec(np.abs(x)).sum())
+        flowing = {atom: outer.rmatvec(ones) for atom, outer in atoms.items()}
+        for node in reversed(self.inner):
+            seed = flowing.pop(node, None)
+            if seed is None:
+                continue
+            operands = [known[arg] for arg in node._args]
+            total += np.abs(seed) @ (np.abs(np.ravel(known[node])) + getattr(node, "cancelled", 0.0))
+            for k, arg in enumerate(node._args):
+                if arg in self.masks:
+                    part = node._pullback(k, operands, seed)
+                    flowing[arg] = flowing[arg] + part if arg in flowing else part
+                    if isinstance(node, MatMul):  # its terms may cancel, and are no nodes of their own
+                        part = node._partial(k, operands).absolute.rmatvec(np.abs(seed))
+                    total += np.abs(part) @ np.abs(np.ravel(operands[k]))
+        return float(total)

@@ -1,0 +1,111 @@
+"""Whether a feasible point of a nonconvex problem is stationary, judged in the metric of its curvature."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nearpoint.backends.checker import noise_floor
+from nearpoint.backends.lagrangian import Lagrangian
+from nearpoint.backends.local_model import REACH, LocalModel, fits
+from nearpoint.data import EPS, TINY, Array, largest, norm
+from nearpoint.maps.solve import conjugate_gradients
+from nearpoint.prox.pieces import Interval
+
+DENSE = 100  # unknowns, up to which the Hessian is written out
+EVALUATION = 8 * EPS  # the error of one evaluation, relative to the size of its terms
+# A probe changes the value by this many allowances. Over a shorter one, the steep curvature at a domain's
+# edge or a kink would hide a long descent beyond it.
+WIDE = 30.0
+CG_STEPS = 30
+STIFFNESS = 1e2  # of an active constraint in the matrix-free model, over an entry's own curvature
+RIDGE = 1e-7  # the error of a product by differences, which must not pass for a flat direction
+PROBE = 1e-6  # in the entries' units
+
+
+def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
+    """The larger of two relative errors, for multipliers that are exact normals.
+
+    One is the length of a gradient step with each entry in its own unit, which pins the point. The other
+    is the decrease that a Newton step promises, with the constraints' `gap`, which pins the value.
+    """
+    form, x = at.form, at.x
+    bounded = np.zeros(len(x)) if form.bounds is None else at.y[form.bounds]
+    residual, dense = at.force + bounded, fits(form, DENSE)
+    if not math.isfinite(norm(residual) + at.terms):
+        return math.inf
+    allowed = plain = tol * abs(value) + EVALUATION * at.terms + TINY
+    if not residual.any():
+        return tol * gap / allowed
+    for _ in range(3):  # a value near 0 is allowed the effect of rounding x, which needs the curvature
+        wanted = WIDE * allowed
+        curvatures = np.abs(at.columns(wanted)[0].diagonal()) if dense else at.curvatures(wanted)
+        blur = noise_floor(tol) ** 2 * float(curvatures @ x**2)
+        allowed = plain + blur
+        if wanted / 3 <= WIDE * allowed <= 3 * wanted:
+            break
+    energy = at.terms + EPS * float(curvatures @ x**2)
+    units = at.units(curvatures, energy)
+    step = np.clip(-residual * units**2 / energy, at.box.lower - x, at.box.upper - x)
+    fall = abs(float(residual @ step))
+    error = math.sqrt(fall / (energy + norm(units * at.pull) ** 2 / energy + blur / tol**2))
+    error = max(error, tol * (gap + fall) / allowed)
+    if not error <= tol:
+        return error
+    if dense:
+        fall = _by_model(at)
+    else:
+        free = (bounded == 0) & (at.box.lower < x + step) & (x + step < at.box.upper)
+        fall = _by_products(at, residual, units * free, energy)
+    return max(error, tol * (gap + fall) / allowed) if math.isfinite(fall) else math.inf
+
+
+def _by_model(at: Lagrangian) -> float:
+    """The fall of the quadratic model, over the steps that leave each constraint no more violated."""
+    model = LocalModel(at)
+    rows = model.rows
+    shift = np.clip(0.0, rows.lower, rows.upper)
+    step = model.step(sides=(rows.lower - shift, rows.upper - shift))
+    if step is None:
+        return math.inf
+    # In terms of the Lagrangian, since the gradient's large normal part would magnify the step's rounding.
+    fall = step.bend / 2
+    for k, (y, span) in enumerate(zip(step.y, rows.spans)):
+        if k not in rows.sets:
+            room = np.where(y > 0, rows.upper[span], rows.lower[span]) - shift[span]
+            fall += float(np.abs(y[y != 0] * room[y != 0]).sum())
+    return fall
+
+
+def _by_products(at: Lagrangian, residual: Array, units: Array, energy: float) -> float:
+    """The fall that conjugate gradients find in the model, with a penalty for leaving what is active."""
+    penalties = []
+    signs = np.where(np.random.default_rng(0).random((4, len(units))) < 0.5, units, -units)
+    for k, (inner, piece, image) in enumerate(at.images):
+        if k == at.form.bounds:
+            continue
+        squares = np.mean([inner.matvec(probe) ** 2 for probe in signs], axis=0)
+        if isinstance(piece, Interval):
+            squares = np.maximum(squares, inner.absolute.matvec(units) ** 2 / len(units))
+            active = ((at.y[k] != 0) | (piece.lower == piece.upper)) & (squares > 0)
+            penalties.append((inner, STIFFNESS * energy / np.where(active, squares, math.inf), None))
+        elif squares.any():
+            step = min(at.prox_step(k, REACH), float(squares.mean()) / energy)
+            penalties.append((inner, 1 / step, piece.linearize(image + step * at.y[k], step)[2]))
+    probe = max(PROBE, 1e4 * EPS * largest(np.where(units > 0, at.x / units, 0.0)))
+
+    def product(direction: Array) -> Array:
+        move, length = units * direction, probe / (norm(direction) or 1.0)
+        total = np.zeros(len(move))  # where both probes leave a domain, there is no evidence of curvature
+        for signed in (length, -length, length / 100, -length / 100):
+            if (change := at.change(signed * move)) is not None:
+                total = change / signed
+                break
+        for inner, weights, derivative in penalties:
+            image = inner.matvec(move)
+            total += inner.rmatvec(weights * (image if derivative is None else image - derivative.apply(image)))
+        return units * total / energy + RIDGE * direction
+
+    right = units * residual / energy
+    return energy * abs(float(right @ conjugate_gradients(product, right, 1e-4, CG_STEPS))) / 2
