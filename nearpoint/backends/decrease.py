@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from nearpoint.backends.checker import noise_floor
+from nearpoint.backends.checker import NOISE, noise_floor
 from nearpoint.backends.lagrangian import Lagrangian
 from nearpoint.backends.local_model import REACH, LocalModel, fits
 from nearpoint.data import EPS, TINY, Array, largest, norm
@@ -15,6 +15,7 @@ from nearpoint.prox.pieces import Interval
 
 DENSE = 100  # unknowns, up to which the Hessian is written out
 EVALUATION = 8 * EPS  # the error of one evaluation, relative to the size of its terms
+PLACED = 4 * EPS  # how near an entry can be brought to its true value, relative to its size
 # A probe changes the value by this many allowances. Over a shorter one, the steep curvature at a domain's
 # edge or a kink would hide a long descent beyond it.
 WIDE = 30.0
@@ -38,20 +39,22 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     allowed = plain = tol * abs(value) + EVALUATION * at.terms + TINY
     if not residual.any():
         return tol * gap / allowed
+    # Newton steps can place each entry to its last digits, which first-order steps on a large problem cannot.
+    blur = noise_floor(tol) * (PLACED / NOISE if dense else 1.0)
     for _ in range(3):  # a value near 0 is allowed the effect of rounding x, which needs the curvature
         wanted = WIDE * allowed
         curvatures = np.abs(at.columns(wanted)[0].diagonal()) if dense else at.curvatures(wanted)
-        blur = noise_floor(tol) ** 2 * float(curvatures @ x**2)
-        allowed = plain + blur
+        spread = float(curvatures @ x**2)
+        allowed = plain + blur**2 * spread
         if wanted / 3 <= WIDE * allowed <= 3 * wanted:
             break
-    energy = at.terms + EPS * float(curvatures @ x**2)
+    energy = at.terms + EPS * spread
     units = at.units(curvatures, energy)
     step = np.clip(-residual * units**2 / energy, at.box.lower - x, at.box.upper - x)
     fall = abs(float(residual @ step))
-    error = math.sqrt(fall / (energy + norm(units * at.pull) ** 2 / energy + blur / tol**2))
+    error = math.sqrt(fall / (energy + norm(units * at.pull) ** 2 / energy + (noise_floor(tol) / tol) ** 2 * spread))
     error = max(error, tol * (gap + fall) / allowed)
-    if not error <= tol:
+    if not error <= tol or 0 < abs(value) <= blur**2 * spread:  # such a loss has reached 0
         return error
     if dense:
         fall = _by_model(at)
@@ -66,7 +69,7 @@ def _by_model(at: Lagrangian) -> float:
     model = LocalModel(at)
     rows = model.rows
     shift = np.clip(0.0, rows.lower, rows.upper)
-    step = model.step(sides=(rows.lower - shift, rows.upper - shift))
+    step = model.step(np.array([rows.lower, rows.upper]) - shift)
     if step is None:
         return math.inf
     # In terms of the Lagrangian, since the gradient's large normal part would magnify the step's rounding.

@@ -15,6 +15,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nearpoint.backends.lagrangian import ONE, gradient_at
 from nearpoint.backends.regions import Region
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
@@ -25,7 +26,6 @@ STIFFEST = 1e9  # σ over the objective's curvature
 QUASI_NEWTON_STEPS = 500
 PAIRS = 20
 IDLE_ITERATIONS = 25
-ONE = np.ones(1)
 
 
 class Descent:
@@ -34,6 +34,7 @@ class Descent:
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         assert form.objective is not None
         self.objective, self.x, self.tol, self.y = form.objective, start.x, tol, list(start.y)
+        self.form = form
         self.regions = [Region(b, start.x) for b in form.blocks] + [Region(c, start.x) for c in form.curves]
         slope = self.objective.pullback(self.x, ONE)
         if not math.isfinite(norm(slope) + self.objective.values(self.x)[0]):
@@ -43,7 +44,8 @@ class Descent:
         self.length = norm(self.x) or form.length
         probe = np.random.default_rng(0).standard_normal(form.size)
         probe *= 1e-3 * self.length / norm(probe)
-        bend = np.nan_to_num(norm(self.objective.pullback(self.x + probe, ONE) - slope) / norm(probe))
+        there = gradient_at(form, self.x + probe)
+        bend = 0.0 if there is None else norm(there - slope) / norm(probe)
         self.curvature = self.sigma = max(float(bend), norm(slope) / self.length) or 1.0
         if any(y.any() for y in self.y):  # a warm start is already held by the sets
             self.sigma *= 30
@@ -57,9 +59,9 @@ class Descent:
 
     def _evaluate(self, x: Array) -> tuple[float, Array, list[Array]]:
         """The augmented Lagrangian, its gradient, and the next multipliers."""
-        if not np.isfinite(x).all():
+        if not np.isfinite(x).all() or (gradient := gradient_at(self.form, x)) is None:
             return math.inf, x, self.y
-        value, gradient, forces = float(self.objective.values(x)[0]), self.objective.pullback(x, ONE), []
+        value, forces = float(self.objective.values(x)[0]), []
         for region, y in zip(self.regions, self.y):
             source, sigma = region.source, self.sigma * region.factor**2
             image = source.function.values(x) if isinstance(source, Curve) else source.map.matvec(x)
@@ -99,7 +101,7 @@ class Descent:
 
 
 def quasi_newton(
-    evaluate: Callable[[Array], tuple[float, Array]], x: Array, scale: float, goal: float, deadline: float
+    evaluate: Callable[[Array], tuple[float, Array]], x: Array, scale: float, goal: float, deadline: float, steps: int = QUASI_NEWTON_STEPS
 ) -> tuple[Array, float]:
     """L-BFGS until the gradient is below `goal`. Returns the point and its gradient's length.
 
@@ -108,7 +110,7 @@ def quasi_newton(
     """
     value, gradient = evaluate(x)
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=PAIRS)
-    for _ in range(QUASI_NEWTON_STEPS):
+    for _ in range(steps):
         if not norm(gradient) > goal or time.perf_counter() > deadline:
             break
         direction, weights = -gradient, []

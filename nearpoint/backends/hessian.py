@@ -18,7 +18,9 @@ CLEAR = 1e4  # a difference must exceed its rounding error so many times
 EDGE = 1e-3  # a probe longer than this share of the way to a domain's edge may miss the curvature there
 WEAK = 1e-4  # a curvature below this share of the largest is measured again
 MOST_WEAK = 24  # with more flat axes than this the objective is degenerate, not ill-conditioned
-LONGEST_PROBE = 1e2
+LONGEST_PROBE = 1e8  # in the entries' units; a line through timestamps is flat for millions of them
+PASSES = 4
+FLATTEST = EPS  # no curvature is taken to be smaller, unless a probe has clearly shown it
 
 
 class Hessian:
@@ -53,8 +55,10 @@ class Hessian:
         block = np.ix_(curved, curved)
         self.bends[curved], self.axes[block] = np.linalg.eigh(scaled[block])
         weak = curved[np.abs(self.bends[curved]) < WEAK * np.abs(self.bends).max()]
-        for _ in range(2 if 0 < len(weak) <= MOST_WEAK else 0):
-            self._measure_again(weak, np.setdiff1d(curved, weak))
+        self.floors = np.full(len(matrix), FLATTEST)  # added to each curvature's magnitude
+        for _ in range(PASSES if 0 < len(weak) <= MOST_WEAK else 0):
+            if self._measure_again(weak, np.setdiff1d(curved, weak)):
+                break
 
     def _wanted(self) -> float:
         return PROBE**2 * self.at.terms + (CLEAR * EPS) ** 2 * self.spread + TINY
@@ -76,33 +80,44 @@ class Hessian:
                     lengths[i], matrix[:, i] = length, near[1]
         return lengths
 
-    def _product(self, axis: Array) -> Array | None:
-        """The scaled Hessian times an axis, by the shortest step whose effect is clear of rounding."""
+    def _product(self, axis: Array) -> tuple[Array | None, bool]:
+        """The scaled Hessian times an axis, by the shortest step that is clear of rounding, if one is."""
         found, length, direction = None, math.sqrt(self._wanted() / self.energy), self.units * axis
+        bend, agreed = math.nan, 0
         while length <= LONGEST_PROBE:
             changes = self.at.change(length * direction), self.at.change(-length * direction)
             inside = [sign * change for sign, change in zip((1, -1), changes) if change is not None]
             if not inside:
                 break
             found = (np.mean(inside, axis=0) / length + self.extra @ direction) * self.units / self.energy
-            effect = abs(float(found @ axis)) * length
-            if effect >= CLEAR * EPS and effect * length * self.energy >= CLEAR * EPS**2 * self.spread:
-                break
+            before, bend = bend, float(found @ axis)
+            effect, agreed = abs(bend) * length, agreed + 1 if abs(bend - before) < 0.01 * abs(bend) else 0
+            is_large = effect >= CLEAR * EPS and effect * length * self.energy >= CLEAR * EPS**2 * self.spread
+            if is_large or agreed == 2:
+                return found, True
             length *= 30
-        return found
+        return found, False
 
-    def _measure_again(self, weak: Array, strong: Array) -> None:
-        """Make the weak axes conjugate to the strong ones, and find the curvatures among them."""
+    def _measure_again(self, weak: Array, strong: Array) -> bool:
+        """Make the weak axes conjugate to the strong ones, and find the curvatures among them.
+
+        Returns whether they already were, so that another pass would find the same.
+        """
         axes, others = self.axes[:, weak], self.axes[:, strong]
-        products = self.bends[weak] * axes
+        products, clear = self.bends[weak] * axes, np.zeros(len(weak), bool)
         for k in range(len(weak)):
-            if (product := self._product(axes[:, k])) is not None:
-                products[:, k] = product
+            product, clear[k] = self._product(axes[:, k])
+            products[:, k] = products[:, k] if product is None else product
         cross = others.T @ products
         lean = cross / self.bends[strong, None]
         own = axes.T @ products - cross.T @ lean
-        if np.isfinite(own).all() and np.abs(lean).max(initial=0.0) < 0.1:
-            # A flatter axis had the longer step, so its column is the more exact.
-            flatter = np.abs(own.diagonal()) <= np.abs(own.diagonal())[:, None]
-            self.bends[weak], turn = np.linalg.eigh(np.where(flatter, own, own.T))
-            self.axes[:, weak] = (axes - others @ lean) @ turn
+        if not (np.isfinite(own).all() and np.abs(lean).max(initial=0.0) < 0.1):
+            return True
+        sizes, seen = np.abs(own.diagonal()), np.abs((axes * products).sum(axis=0))
+        # A flatter axis had the longer step, so its column is the more exact.
+        self.bends[weak], turn = np.linalg.eigh(np.where(sizes <= sizes[:, None], own, own.T))
+        self.axes[:, weak] = (axes - others @ lean) @ turn
+        least = np.abs(self.bends[weak]).min()
+        settled = least >= seen.min() / 2
+        self.floors[weak] = min(FLATTEST, 0.01 * least + EPS**2) if settled and clear.all() else FLATTEST
+        return bool(settled)

@@ -63,6 +63,12 @@ def gradient_at(form: Nonconvex, x: Array, y: Sequence[Array] = ()) -> Array | N
     return total if np.isfinite(total).all() else None
 
 
+def is_inside(form: Nonconvex, x: Array) -> bool:
+    """Whether the objective and every curve have a value and a gradient at x."""
+    weights = [np.ones(len(y)) for y in form.cold_start().y] if form.curves else []
+    return bool(np.isfinite(x).all()) and gradient_at(form, x, weights) is not None
+
+
 class Lagrangian:
     """`force` is its gradient without the simple bounds' share, and `pull` the size of that sum's terms."""
 
@@ -133,11 +139,17 @@ class Lagrangian:
                     break
         return matrix, lengths
 
-    def curvatures(self, wanted: float) -> Array:
-        """About the Hessian's diagonal, as `columns` gives it, from a few probes that move all entries."""
+    def curvatures(self, wanted: float, local: bool = False) -> Array:
+        """About the Hessian's diagonal, as `columns` gives it, from a few probes that move all entries.
+
+        If `local`, no entry moves by more than a share of its size, unless it is 0 or on a bound.
+        """
         rng, x = np.random.default_rng(0), self.x
         above, below = (self.box.upper - x) / 2, (x - self.box.lower) / 2
         least, most = SHORTEST_PROBE * np.abs(x), np.minimum(self._longest(), np.maximum(above, below))
+        if local:
+            gaps = np.minimum(np.abs(x), 2 * np.minimum(above, below))
+            most = np.where(gaps > 0, np.minimum(most, 0.1 * gaps), most)
         lengths, found = np.minimum(FIRST_PROBE * self.sizes, most), np.zeros(len(x))
         for _ in range(JOINT_RESIZINGS):
             bends = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from nearpoint.backends.checker import FLAT, NOISE, Verdict, noise_floor
 from nearpoint.backends.decrease import stationarity
-from nearpoint.backends.lagrangian import ONE, Image, Lagrangian, gradient_at, images
+from nearpoint.backends.lagrangian import ONE, Image, Lagrangian, images, is_inside
 from nearpoint.backends.pairs import ROUNDING
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Nonconvex
@@ -35,7 +35,7 @@ def check_local(form: Nonconvex, candidate: Candidate, tol: float) -> Verdict:
         small = (np.abs(x) <= floor) & (x != 0)
         if verdict.error > tol and small.sum() > tried:
             tried, rounded = small.sum(), np.where(small, 0.0, x)
-            if gradient_at(form, rounded, [np.ones(len(y)) for y in candidate.y]) is not None:
+            if is_inside(form, rounded):
                 other = _judge(form, candidate, rounded, tol)
                 if other.error <= tol or other.feasibility <= tol < verdict.feasibility:
                     verdict = other

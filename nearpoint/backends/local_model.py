@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from nearpoint.backends.active_set import best_multipliers, compressed
-from nearpoint.backends.hessian import Hessian
+from nearpoint.backends.hessian import FLATTEST, Hessian
 from nearpoint.backends.lagrangian import Lagrangian
 from nearpoint.data import EPS, Array, norm
 from nearpoint.forms import Nonconvex
@@ -23,7 +23,6 @@ from nearpoint.prox.pieces import Interval
 MOST_ROWS = 4  # times the limit on the unknowns
 REACH = 1e-2  # how far along its multiplier a set is linearised, relative to its size
 NORMAL = 1e-5  # a direction that a prox shrinks to this share is one that it forbids
-FLATTEST = EPS  # no curvature is taken to be smaller, in the entries' units
 CONCAVE = 1e-6  # a curvature below minus this is no error of the differences
 STIFFENINGS = (1.0, 30.0, 1e3)  # of the active rows, tried in turn until the model is convex
 ROW_ROUNDING = 4 * EPS
@@ -97,9 +96,10 @@ class LocalModel:
         self.lengths[self.lengths == 0] = 1.0
         self.matrix, self.equal = matrix / self.lengths[:, None], rows.lower == rows.upper
         self.slope, self.bends = rows.slope @ self.basis / hessian.energy, hessian.bends
+        self.floors = hessian.floors
         self.held = rows.held * self.lengths / hessian.energy
-        self.sides = np.where(self.held > 0, rows.upper, rows.lower) / self.lengths
-        self.stiffened, self.stiffness = (self.equal | (self.held != 0)) & np.isfinite(self.sides), 0.0
+        sides = np.where(self.held > 0, rows.upper, rows.lower)
+        self.stiffened, self.stiffness = (self.equal | (self.held != 0)) & np.isfinite(sides), 0.0
         if self.bends.min() < -CONCAVE and self.stiffened.any():
             self._stiffen()
 
@@ -112,17 +112,18 @@ class LocalModel:
             bends, turn = np.linalg.eigh(np.diag(self.bends) + self.stiffness * gram)
             if bends[0] >= 2 * least - CONCAVE:
                 break
-        self.bends, self.basis = bends, self.basis @ turn
+        self.bends, self.floors, self.basis = bends, np.full(len(bends), FLATTEST), self.basis @ turn
         self.matrix, self.slope = self.matrix @ turn, self.slope @ turn
 
-    def step(self, damping: float = 0.0, sides: tuple[Array, Array] | None = None) -> Step | None:
-        """The model's minimiser, with other sides for the rows if given. None if the rows clash."""
-        lower, upper = (side / self.lengths for side in sides or (self.rows.lower, self.rows.upper))
+    def step(self, sides: Array, damping: float = 0.0, tilt: Array | None = None) -> Step | None:
+        """The minimiser between these sides of the rows, with `tilt` added to the gradient. None if they clash."""
+        lower, upper = sides / self.lengths
         # The equations' squares are added too: they keep a flat direction from swamping the others.
         equations, active = self.matrix[self.equal], self.matrix[self.stiffened]
         aims = np.where(self.held > 0, upper, lower)[self.stiffened]
         slope = self.slope - lower[self.equal] @ equations - self.stiffness * (aims @ active)
-        roots = np.sqrt(np.abs(self.bends) + damping + FLATTEST)
+        slope = slope if tilt is None else slope + tilt @ self.basis / self.hessian.energy
+        roots = np.sqrt(np.abs(self.bends) + damping + self.floors)
         factor = np.linalg.qr(np.vstack([equations, np.diag(roots)]), mode="r")
         whiten = scipy.linalg.solve_triangular(factor, np.eye(len(roots)), check_finite=False)
         noise = ROW_ROUNDING * self.rows.sizes / self.lengths
@@ -134,7 +135,7 @@ class LocalModel:
         d = self.basis @ w
         bend = max(float(np.abs(self.bends) @ w**2) - self.stiffness * norm(active @ w) ** 2, 0.0)
         y = self.rows.multipliers(found[1] * energy / self.lengths, d)
-        return Step(d, y, energy * (bend + FLATTEST * float(w @ w)), norm(w))
+        return Step(d, y, energy * (bend + float(self.floors @ w**2)), norm(w))
 
 
 def project(

@@ -17,11 +17,12 @@ import numpy as np
 
 from nearpoint.backends.alternating import Alternating, Feasibility
 from nearpoint.backends.descent import Descent
+from nearpoint.backends.finisher import Finisher, is_badly_scaled, is_smooth
 from nearpoint.backends.local_checker import check_local
 from nearpoint.backends.method import one_of
 from nearpoint.backends.regions import Linear, Region, Sight, View
 from nearpoint.backends.shortest_step import elastic_step, exact_step, has_inequalities
-from nearpoint.backends.sqp import Sqp, can_finish, is_smooth
+from nearpoint.backends.sqp import Sqp, finisher_for, is_small
 from nearpoint.data import Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
@@ -78,9 +79,10 @@ class NewtonShqp(Feasibility):
         self.baseline, self.sweeps = Alternating(form, start, tol), 2
         self.closest: View | None = None
         # The sets are left to the augmented Lagrangian first, which tends to choose better among their parts.
-        at_once = self.descending and is_smooth(form) and form.size <= AT_ONCE
-        self.finishes = globalise and can_finish(form) and (self.descending or is_smooth(form))
-        self.newton = Sqp(form, start, tol) if self.finishes and at_once else None
+        smooth = globalise and self.descending and is_smooth(form)
+        at_once = smooth and (form.size <= AT_ONCE or is_badly_scaled(form, start))
+        self.finisher = finisher_for(form, start, tol) if at_once else None
+        self.finishes = globalise and is_small(form) and (self.descending or is_smooth(form))
         self.start, self.count, self.due = start, 0, SETTLED
         if not self.descending:
             self._begin()
@@ -91,30 +93,28 @@ class NewtonShqp(Feasibility):
         self.trust, self.damping, self.idle, self.mark = UPHILL_STEPS, 0.0, 0, math.inf
 
     def step(self) -> float:
-        if self.newton is not None:
-            return self._finish(self.newton)
+        if self.finisher is not None:
+            return self._finish(self.finisher)
         if self.descent is not None and self.descending:
             return self._descend(self.descent)
         residual = self._approach()
         if self.exhausted and self.finishes:
             self.finishes = False
             if check_local(self.form, self.candidate(), self.tol).error > self.tol:
-                self.newton, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
+                self.finisher, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
                 self.start = self.candidate()
         return residual
 
-    def _finish(self, newton: Sqp) -> float:
-        """A Newton step in the entries' own units. If those fail, the method goes on from where it was."""
-        residual = newton.step()
-        self.x, self.multipliers = newton.candidate()[:2]
-        if newton.ended:
-            self.newton, self.exhausted = None, newton.passed or not (self.descending or self.finishes)
-            if self.exhausted and not newton.passed and not self._is_feasible():
+    def _finish(self, finisher: Finisher) -> float:
+        """A step in the entries' own units. If those fail, the method goes on from where it was."""
+        finisher.deadline = self.deadline
+        residual = finisher.step()
+        self.x, self.multipliers = finisher.candidate()[:2]
+        if finisher.ended:
+            self.finisher, self.exhausted = None, finisher.passed or not (self.descending or self.finishes)
+            if self.exhausted and not finisher.feasible:
                 self.x, self.multipliers = self.start[:2]
         return residual
-
-    def _is_feasible(self) -> bool:
-        return check_local(self.form, self.candidate(), self.tol).feasibility <= self.tol
 
     def _descend(self, descent: Descent) -> float:
         descent.deadline, self.count = self.deadline, self.count + 1
@@ -122,7 +122,7 @@ class NewtonShqp(Feasibility):
         self.x, self.multipliers = descent.x, descent.y
         crawls = self.count >= self.due and (residual < 1e-3 or is_smooth(self.form))
         if self.finishes and (descent.exhausted or crawls):
-            self.newton, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
+            self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
         if descent.exhausted:  # a feasible point is the next best thing
             self.descending = False
             self._begin()

@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.finisher import is_badly_scaled
+from nearpoint.backends.lagrangian import ONE
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.projectors import EmptyBlock, Projection, Projector, projector_for
-from nearpoint.backends.sqp import Sqp, can_finish, is_badly_scaled
+from nearpoint.backends.sqp import finisher_for, is_small
 from nearpoint.data import EPS, TINY, Array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex, Part
 
-ONE = np.ones(1)
 SCHEDULES: dict[str, Callable[[int], float]] = {
     "polynomial": lambda k: 0.1 / (k + 1) ** 0.75,  # the paper's
     "geometric": lambda k: 0.1 * 0.9**k,
@@ -31,6 +32,8 @@ EASING = 0.5  # the most that σ falls in one iteration
 LONGEST_STEP = 30.0  # times the block's size; a longer one makes the projection a hard linear program
 VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
 PATIENCE = 40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
+HANDOVERS = 4
+SURVEYED = 20_000  # unknowns, up to which the curvatures are compared before the first sweep
 RUNAWAY = 1e40  # a block that has grown so many times over is on its way to infinity
 
 
@@ -86,10 +89,12 @@ class PalmI(Method):
         ]
         self.normals: dict[_Block, list[Array]] = {}
         self.count, self.age, self.residual, self.size, self.value = 0, 0, 1.0, 0.0, math.nan
-        self.stuck = self.helped = self.running_away = False
-        finishes = sigma is None and not self.feasible and can_finish(form)
-        self.due = PATIENCE + 2 * form.size if finishes else math.inf
-        self.newton = Sqp(form, start, tol) if finishes and is_badly_scaled(form, start) else None
+        self.stuck = self.running_away = False
+        # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
+        self.handovers = 0 if sigma is not None or self.feasible else HANDOVERS
+        self.due = PATIENCE + 2 * form.size if is_small(form) else math.inf
+        at_once = self.handovers and form.size <= SURVEYED and is_badly_scaled(form, start)
+        self.finisher = finisher_for(form, start, tol) if at_once else None
 
     def _shares(self, part: Part) -> list[Array]:
         return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
@@ -100,19 +105,27 @@ class PalmI(Method):
         return min(epsilon**2, 0.1 * self.residual)
 
     def step(self) -> float:
-        if self.newton is not None and self.newton.ended:  # it has failed, so the sweeps go on where they were
-            self.newton = None
-        if self.newton is not None:
-            residual, self.inner = self.newton.step(), 0
-            self.exhausted = self.newton.passed or (self.stuck and self.newton.ended)
+        """A sweep, or a step of the finisher that takes over when sweeps crawl or end short of the answer."""
+        finisher = self.finisher
+        if finisher is not None and not finisher.ended:
+            finisher.deadline, self.inner = self.deadline, 0
+            residual = finisher.step()
+            self.exhausted = finisher.passed or (self.stuck and finisher.ended)
+            if self.exhausted and not finisher.passed:
+                self.note = self.note or "no step lowers the objective, which may have a kink here"
             return residual
-        refused, residual = self.residual <= self.tol, self._sweep()
+        if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
+            self.x, self.age = finisher.x.copy(), 0
+        self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
+        residual = self._sweep()
         self.stuck = self.exhausted or residual <= 2 * EPS
-        lost = self.conflict is not None or self.running_away
-        if self.due < math.inf and not lost and (self.stuck or self.count >= self.due or refused > self.helped):
-            self.newton, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
-            self.due, self.helped = 4 * max(self.count, self.due), self.helped or refused
-            return max(residual, 2 * EPS)
+        is_due = self.stuck or self.count >= self.due or (refused and self.handovers == HANDOVERS)
+        if self.handovers and is_due and self.conflict is None and not self.running_away:
+            finisher = finisher_for(self.form, self.candidate(), self.tol)
+            self.due, self.handovers = 4 * max(self.count, self.due), self.handovers - 1
+            if finisher is not None and not finisher.ended:
+                self.finisher, self.exhausted = finisher, False
+                return max(residual, 2 * EPS)
         return residual
 
     def _sweep(self) -> float:
@@ -140,12 +153,19 @@ class PalmI(Method):
 
     def _value_at(self, block: _Block, own: Array) -> float:
         self.x[block.part.columns] = own
-        return float(self.objective.values(self.x)[0])
+        try:
+            return float(self.objective.values(self.x)[0])
+        except ModelError:
+            if math.isnan(self.value) and not self.size:  # this is the start
+                raise
+            return math.nan  # a user's function refuses a point outside its domain
 
-    def _gradient(self, block: _Block) -> Array:
+    def _gradient(self, block: _Block, forgiving: bool = True) -> Array:
         try:
             return self.objective.pullback(self.x, ONE, block.part.columns)
         except ModelError as error:
+            if forgiving:
+                return self.x[block.part.columns] + math.nan
             raise ModelError(f"in the block {block.part.name}: {error}") from error.__cause__
 
     def _update(self, block: _Block, weight: float, accuracy: float) -> tuple[float, float]:
@@ -154,13 +174,19 @@ class PalmI(Method):
         if weight:
             base = own + weight * (own - block.previous)
         value = self._value_at(block, base)
-        gradient = self._gradient(block) if math.isfinite(value) else base + math.nan
+        # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
+        forgiving = self.count > 0 and self.handovers > 0
+        gradient = self._gradient(block, forgiving) if math.isfinite(value) else base + math.nan
         if not math.isfinite(norm(gradient)):
             if weight:  # the inertia left the objective's domain
                 self._value_at(block, own)
                 return self._update(block, 0.0, accuracy)
             if value == -math.inf:
                 return self._ran_away(block)
+            if forgiving:
+                self.exhausted = True
+                self.note = f"the gradient is NaN or infinite in the block {block.part.name}"
+                return math.inf, 0.0
             raise ModelError(
                 f"the objective or its gradient is NaN or infinite in the block {block.part.name}; "
                 "start inside its domain, and keep the block there with bounds"
@@ -213,7 +239,8 @@ class PalmI(Method):
             ):  # too small a change for values to show
                 excess = float((self._gradient(block) - gradient) @ step) / 2
             curvature = 2 * excess / length
-            if curvature <= sigma or length <= 1e-30 * float(base @ base):
+            is_rounding = length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
+            if curvature <= sigma or is_rounding:
                 # Inertia needs a steady σ, since it amplifies any direction that σ is too small for.
                 easing = 0.97 if self.age > 2 and self.inertia and curvature > 0.01 * sigma else EASING
                 block.sigma = max(easing * sigma, min(MARGIN * curvature, sigma), 1e-200)
@@ -226,8 +253,8 @@ class PalmI(Method):
         return None
 
     def candidate(self) -> Candidate:
-        if self.newton is not None:
-            return self.newton.candidate()
+        if self.finisher is not None:
+            return self.finisher.candidate()
         y = [np.zeros_like(part) for part in self.y]
         for block, normals in self.normals.items():
             for k, normal in zip(block.part.members, normals):

@@ -1,265 +1,189 @@
 """Damped Newton steps (sequential quadratic programming) that finish a small nonconvex problem.
 
 Each step minimises the local model, in which every entry has its own unit, so neither mixed units nor
-ill-conditioning slows it. The iterates stay inside the simple bounds and the functions' domains.
+ill-conditioning slows it. A step must lower the objective plus a weighted sum of the violations.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+import time
 
 import numpy as np
 
+from nearpoint.backends.finisher import Finisher, is_smooth
 from nearpoint.backends.hessian import Hessian
-from nearpoint.backends.lagrangian import Lagrangian, box_of, gradient_at
-from nearpoint.backends.local_checker import check_local
-from nearpoint.backends.local_model import LocalModel, Rows, Step, fits, project
+from nearpoint.backends.lagrangian import Lagrangian
+from nearpoint.backends.local_model import LocalModel, Step, fits
+from nearpoint.backends.rescaled import Rescaled
+from nearpoint.backends.restoration import restored
+from nearpoint.backends.trials import Trial, Trials
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.prox.pieces import Interval
 
 MOST_UNKNOWNS = 600  # a step costs about two gradients for each, and a dense factorisation
-FEW = 50  # unknowns, whose curvatures cost little to measure before the first step
-UNEVEN = 1e3  # a ratio of curvatures at which gradient steps would take thousands of iterations
-MOST_STEPS = 400
-FIRST_DAMPING = 1e-3  # in the entries' units, in which the curvature is about 1
-TRIALS = 30  # ever shorter steps from one point
+MOST_STEPS = 700  # a long curved valley takes hundreds
 IDLE_STEPS = 20  # with no gain beyond rounding, after which it has ended
-SUFFICIENT = 0.1  # share of the promised gain that a step must deliver
-TO_EDGE = 0.99  # share of the way to a domain's edge that one step may go
-NOISE = 16 * EPS
-RUNAWAY = 1e30
+ATTEMPTS = 30  # from one point, each half as long as the last
+FIRST_DAMPING = 1e-3  # in the entries' units, in which the curvature is about 1
+MOST_DAMPING = 1e6
+SUFFICIENT, GOOD, EXACT = 0.1, 0.6, 0.98  # shares of the promised gain: to accept, ease, and ease quickly
+CORRECTIONS = 8  # of one step; each costs two gradients and no Hessian
+ACROSS = 1e-2  # a direction with less curvature than this runs along a valley
+STRAY = 0.1  # share of a curve's terms beyond which its violation may not grow
+NOISE = 16 * EPS  # of the merit, relative to the size of its terms
 
 
-def is_smooth(form: Nonconvex) -> bool:
-    """Whether all constraints are rows or curves, which the model holds whole and not only where active."""
-    return all(isinstance(block.piece, Interval) for block in form.blocks)
-
-
-def can_finish(form: Nonconvex) -> bool:
+def is_small(form: Nonconvex) -> bool:
     return fits(form, MOST_UNKNOWNS)
 
 
-def is_badly_scaled(form: Nonconvex, start: Candidate) -> bool:
-    """Whether a small smooth problem's entries differ so in curvature that gradient steps would crawl."""
-    if form.size > FEW or not is_smooth(form) or gradient_at(form, start.x) is None:
-        return False
-    at = Lagrangian(form, start.x, form.cold_start().y)
-    curvatures = np.abs(at.columns(1e-12 * at.terms + TINY)[0].diagonal())
-    return bool(curvatures.max() > UNEVEN * curvatures[curvatures > 0].min(initial=math.inf))
+def finisher_for(form: Nonconvex, start: Candidate, tol: float) -> Finisher | None:
+    if is_small(form):
+        return Sqp(form, start, tol)
+    return Rescaled(form, start, tol) if is_smooth(form) and form.size and not form.any_point else None
 
 
-class _Trial(NamedTuple):
-    x: Array
-    value: float
-    images: list[Array]
-    misses: list[Array]  # each row's distance from its sides, or each entry's from its set
-
-
-class Sqp:
-    """Once `ended`, `passed` says whether the checker accepts its point."""
-
+class Sqp(Finisher):
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
-        self.form, self.tol, self.box, self.y = form, tol, box_of(form), list(start.y)
-        self.x = self.box.clip(start.x)
-        if self._trial(self.x) is None:  # a bound is often a domain's edge
-            inset = 0.01 * np.minimum(self.box.upper - self.box.lower, np.abs(start.x) + form.length)
-            self.x = np.clip(start.x, self.box.lower + inset, self.box.upper - inset)
-        self.here = self._trial(self.x)
-        self.ended, self.passed = self.here is None, False
-        self.edges = np.full((2, form.size), math.nan)  # of the domains, below and above, where one was met
+        super().__init__(form, start, tol)
+        self.trials, self.damping = Trials(form), FIRST_DAMPING
         self.penalties = [np.zeros(len(y)) for y in self.y]
         self.hessian: Hessian | None = None
-        self.damping, self.count, self.idle = FIRST_DAMPING, 0, 0
-        self.limit = RUNAWAY * (norm(self.x) + form.length)
 
-    def candidate(self) -> Candidate:
-        return Candidate(self.x, self.y)
+    def _advance(self) -> float:
+        here, residual = self.trials.at(self.x), None
+        try:
+            if here is not None:
+                at = self._tempered()
+                residual = self._restore(at, here) if self.form.any_point else self._descend(at, here)
+        except np.linalg.LinAlgError:  # the model has overflowed
+            residual = None
+        self.ended = residual is None or self.idle >= IDLE_STEPS or self.count >= MOST_STEPS
+        return math.inf if residual is None else max(residual, 2 * EPS)
 
-    def step(self) -> float:
-        """One step. Returns a guess at the relative error."""
-        residual, self.count = math.inf, self.count + 1
-        if self.here is not None:
-            at = Lagrangian(self.form, self.x, self.y)
-            try:
-                residual = self._restore(at) if self.form.objective is None else self._descend(at)
-            except np.linalg.LinAlgError:  # the model has overflowed
-                self.ended = True
-        self.ended |= self.idle >= IDLE_STEPS or self.count >= MOST_STEPS or not norm(self.x) < self.limit
-        if self.ended or residual <= self.tol:
-            self.passed = check_local(self.form, self.candidate(), self.tol).error <= self.tol
-            self.ended |= self.passed
-        return residual
+    def _tempered(self) -> Lagrangian:
+        """The Lagrangian, with multipliers scaled back if a long step has left them far too large."""
+        at = Lagrangian(self.form, self.x, self.y)
+        if self.hessian is not None and self.form.curves:
+            free = self.hessian.units * ((self.box.lower < self.x) & (self.x < self.box.upper))
+            slope, held = norm(free * at.slope), norm(free * (at.force - at.slope))
+            if held > 3 * slope > 0:
+                self.y = [y * (slope / held) for y in self.y]
+                self.penalties = [weights * (slope / held) for weights in self.penalties]
+                return Lagrangian(self.form, self.x, self.y, at.images)
+        return at
 
-    def _trial(self, x: Array) -> _Trial | None:
-        """None outside a domain."""
-        form = self.form
-        if not np.isfinite(x).all() or gradient_at(form, x, [np.ones(len(y)) for y in self.y]) is None:
+    def _restore(self, at: Lagrangian, here: Trial) -> float | None:
+        if (found := restored(self.trials, here)) is None:
             return None
-        value = 0.0 if form.objective is None else float(form.objective.values(x)[0])
-        images = [b.map.matvec(x) for b in form.blocks] + [c.function.values(x) for c in form.curves]
-        pieces = [b.piece for b in form.blocks] + [c.rows for c in form.curves]
-        value += sum(piece.value(image) for piece, image in zip(pieces, images))
-        misses = [np.abs(p.split(u, 1.0)[1]) if p.is_set else 0 * u for p, u in zip(pieces, images)]
-        return _Trial(x, value, images, misses) if math.isfinite(value) else None
+        self.x, self.y = found[0].x, list(self.form.cold_start().y)
+        self.idle = 0 if found[1] < 0.9 else self.idle + 1
+        return _violation(at, found[0]) if self.form.any_point else 1.0
 
-    def _moved(self, d: Array, y: Sequence[Array]) -> Array:
-        """x + d, exactly on the bounds that hold it."""
-        x = self.box.clip(self.x + d)
-        if self.form.bounds is not None:
-            held, close = y[self.form.bounds], 1e-6 * np.abs(d) + NOISE * np.abs(x)
-            for side, edge, sign in zip((self.box.lower, self.box.upper), self.edges, (-1, 1)):
-                x = np.where((sign * held > 0) & np.isnan(edge) & (np.abs(x - side) <= close), side, x)
-        return x
-
-    def _find_edges(self, x: Array) -> bool:
-        """Blame a step that left a domain on the bounds that it reached, or the zeros that it crossed."""
-        found = False
-        for k, (side, towards) in enumerate([(self.box.lower, x < self.x), (self.box.upper, x > self.x)]):
-            crossed = (x * self.x <= 0) & (self.x != 0)
-            for i in np.flatnonzero(towards & np.isnan(self.edges[k]) & ((x == side) | crossed)):
-                for edge in (side[i], 0.0) if x[i] == side[i] and crossed[i] else (side[i] * ~crossed[i],):
-                    probe = self.x.copy()
-                    probe[i] = edge = 0.0 if math.isnan(edge) else edge
-                    if gradient_at(self.form, probe, [np.ones(len(y)) for y in self.y]) is None:
-                        self.edges[k, i], found = edge, True
-        return found
-
-    def _sides(self, rows: Rows, share: float) -> tuple[Array, Array]:
-        """The rows' sides, asking for only a share of each violation, and keeping off the domains' edges."""
-        shift = (1 - share) * np.clip(0.0, rows.lower, rows.upper)
-        lower, upper = rows.lower - shift, rows.upper - shift
-        span, room = rows.box, TO_EDGE * (self.edges - self.x)
-        lower[span], upper[span] = np.fmax(lower[span], room[0]), np.fmin(upper[span], room[1])
-        return lower, upper
-
-    def _cost(self, trial: _Trial) -> float:
+    def _cost(self, trial: Trial) -> float:
         return sum(float(weight @ miss) for weight, miss in zip(self.penalties, trial.misses))
 
-    def _descend(self, at: Lagrangian) -> float:
-        here, model = self.here, LocalModel(at, self.hessian)
-        assert here is not None
-        self.hessian, rows, share, longest = model.hessian, model.rows, 1.0, math.inf
-        energy, before = model.hessian.energy, self.penalties
-        for attempt in range(TRIALS):
-            sides = self._sides(rows, share)
-            step = model.step(self.damping, sides)
-            while step is not None and step.length > longest and self.damping < 1e6:
-                self.damping = max(4 * self.damping, step.bend / energy / step.length**2 / 4)
-                shorter = model.step(self.damping, sides)
-                step, stuck = shorter, shorter is None or shorter.length > 0.99 * step.length
-                if stuck and self.damping > 1 and self._cost(here) > 0:
-                    break
-            if step is None:
-                if self.damping < FIRST_DAMPING:  # a flat model may have cost the QP its digits
-                    self.damping = FIRST_DAMPING
-                    continue
-                return self._restore(at)
-            self.penalties = [np.maximum(2 * np.abs(y), (old + np.abs(y)) / 2) for old, y in zip(before, step.y)]
-            x = self._moved(step.d, step.y)
-            trial = self._trial(x)
-            if trial is None and self._find_edges(x):
-                continue
-            cost = self._cost(here)
-            noise = NOISE * (energy + sum(w @ self._sizes(at, k) for k, w in enumerate(self.penalties)))
-            promised = max(share * cost - float(self._slope(at, step) @ step.d) - step.bend / 2, 0.0)
-            needed = here.value + cost - SUFFICIENT * promised + noise
-            if trial is not None and trial.value + self._cost(trial) > needed:
-                trial = self._corrected(model, sides, trial, needed)
-            if trial is not None:
-                gain = here.value + cost - trial.value - self._cost(trial)
-                if trial.value + self._cost(trial) <= needed or self._is_foreseen(at, step, trial):
-                    if not attempt and (gain >= 0.6 * promised or promised <= noise):
-                        self.damping /= 10
-                    self.idle = 0 if gain > noise else self.idle + 1
-                    self.x, self.y, self.here = trial.x, step.y, trial
-                    error = math.sqrt(step.bend / (energy + self.hessian.spread))
-                    return max(error, self._violation(at, trial), 2 * EPS)
-            share, longest = share / 2, step.length / 2
-        self.ended = True
-        return math.inf
+    def _merit(self, trial: Trial) -> float:
+        return trial.value + self._cost(trial)
 
-    def _slope(self, at: Lagrangian, step: Step) -> Array:
-        """The objective's gradient, with the terms' subgradients at the step's end."""
-        return sum((i.map.rmatvec(y) for i, y in zip(at.images, step.y) if not i.piece.is_set), at.slope)
-
-    def _sizes(self, at: Lagrangian, k: int) -> Array:
-        return at.images[k].map.absolute.matvec(np.abs(at.x)) + np.abs(at.images[k].at)
-
-    def _violation(self, at: Lagrangian, trial: _Trial) -> float:
-        shares = (norm(miss) / (norm(self._sizes(at, k)) + TINY) for k, miss in enumerate(trial.misses))
-        return max(shares, default=0.0)
-
-    def _corrected(self, model: LocalModel, sides: tuple[Array, Array], trial: _Trial, needed: float) -> _Trial:
-        """The step again, with each constraint moved by what its curvature added along the first."""
-        rows, at, first = model.rows, model.rows.at, trial
-        for _ in range(0 if is_smooth(self.form) and not self.form.curves else 3):
-            shift, d = np.zeros(len(rows.lower)), trial.x - self.x
-            for k, (image, there) in enumerate(zip(at.images, trial.images)):
-                if k >= len(self.form.blocks):
-                    shift[rows.spans[k]] = there - image.at - image.map.matvec(d)
-                elif k in rows.sets and image.piece.is_set:
-                    span = rows.spans[k]
-                    outside = image.piece.split(there, 1.0)[1] @ rows.sets[k][0]
-                    shift[span] = outside - rows.matrix[span] @ d + rows.lower[span]
-            step = model.step(self.damping, (sides[0] - shift, sides[1] - shift))
-            better = None if step is None else self._trial(self._moved(step.d, step.y))
-            if better is None or norm((better.x - first.x) / model.hessian.units) > norm(d / model.hessian.units):
+    def _within(self, model: LocalModel, sides: Array, longest: float) -> Step | None:
+        """The step, with the damping raised until it is short enough or only the constraints lengthen it."""
+        step = model.step(sides, self.damping)
+        if step is None and self.damping < FIRST_DAMPING:  # a flat model may have cost the QP its digits
+            self.damping = FIRST_DAMPING
+            step = model.step(sides, self.damping)
+        while step is not None and step.length > longest and self.damping < MOST_DAMPING:
+            self.damping = max(4 * self.damping, step.bend / model.hessian.energy / step.length**2 / 4, EPS**2)
+            before, step = step.length, model.step(sides, self.damping)
+            if step is not None and step.length > 0.99 * before and self.damping > 1:
                 break
-            if (trial := better).value + self._cost(trial) <= needed:
-                return trial
-        return first
+        return step
 
-    def _is_foreseen(self, at: Lagrangian, step: Step, trial: _Trial) -> bool:
-        """Whether the gradient changed as the model said, for a user's function whose value is too noisy."""
-        assert self.hessian is not None
-        if not is_smooth(self.form) or self._violation(at, trial) > self.tol:
+    def _descend(self, at: Lagrangian, here: Trial) -> float | None:
+        model = LocalModel(at, self.hessian)
+        hessian = self.hessian = model.hessian
+        share, longest, before = 1.0, math.inf, self.penalties
+        for _ in range(ATTEMPTS):
+            sides = self.trials.sides(model.rows, share)
+            if (step := self._within(model, sides, longest)) is None:
+                return self._restore(at, here)
+            self.penalties = [np.maximum(2 * np.abs(y), (old + np.abs(y)) / 2) for old, y in zip(before, step.y)]
+            trial = self.trials.at(x := self.trials.moved(self.x, step.d, step.y))
+            if trial is None and self.trials.find_edges(self.x, x):
+                continue
+            noise = NOISE * (hessian.energy + sum(w @ _sizes(at, k) for k, w in enumerate(self.penalties)))
+            slope = sum((i.map.rmatvec(y) for i, y in zip(at.images, step.y) if not i.piece.is_set), at.slope)
+            promised = max(share * self._cost(here) - float(slope @ step.d) - step.bend / 2, 0.0)
+            if trial is not None and self._merit(here) - self._merit(trial) + noise < EXACT * promised:
+                trial = self._corrected(model, sides, trial)
+            if trial is not None and not _strays(at, hessian.units, here, trial):
+                gain = self._merit(here) - self._merit(trial)
+                if gain + noise >= SUFFICIENT * promised or self._is_foreseen(at, hessian, step, trial):
+                    if share == 1 and gain + noise >= GOOD * promised:
+                        self.damping /= 100 if abs(gain - promised) <= (1 - EXACT) * promised + noise else 5
+                    self.x, self.y, self.idle = trial.x, step.y, 0 if gain > noise else self.idle + 1
+                    error = math.sqrt(max(step.bend - EPS**2 * hessian.spread, 0.0) / hessian.energy)
+                    return max(error, _violation(at, trial))
+            if time.perf_counter() > self.deadline:
+                return math.inf
+            share, longest = share / 2, step.length / 2
+        return None
+
+    def _corrected(self, model: LocalModel, sides: Array, trial: Trial) -> Trial:
+        """Bring a step's end back to curved constraints and to the floor of a curved valley.
+
+        The model is reused, with the constraints' values and the gradient at the end. More damping keeps
+        these steps out of the flat directions, in which it is no longer true.
+        """
+        rows, at, best = model.rows, model.rows.at, trial
+        length, in_valley = norm((trial.x - self.x) / model.hessian.units), np.abs(model.bends).min() < ACROSS
+        for count in range(CORRECTIONS if in_valley or self._cost(trial) else 0):
+            d = trial.x - self.x
+            shift, change = rows.matrix @ d, at.change(d)
+            for k, (image, there, span) in enumerate(zip(at.images, trial.images, rows.spans)):
+                if k >= len(self.form.blocks):
+                    shift[span] = there - image.at
+                elif k in rows.sets and image.piece.is_set:
+                    shift[span] = image.piece.split(there, 1.0)[1] @ rows.sets[k][0] + rows.lower[span]
+            damping = max(10 * self.damping, ACROSS)
+            step = None if change is None else model.step(sides - shift, damping, change + rows.bend @ d)
+            if step is None or step.length > length:
+                break
+            better = self.trials.at(self.trials.moved(self.x, d + step.d, step.y))
+            if better is None or (count and self._merit(better) > self._merit(trial)):
+                break
+            trial, best = better, min(best, better, key=self._merit)
+            if step.length < ACROSS**2 * length:
+                break
+        return best
+
+    def _is_foreseen(self, at: Lagrangian, hessian: Hessian, step: Step, trial: Trial) -> bool:
+        """Whether a short step changed the gradient as the model said. A user's value may be too noisy to tell."""
+        is_short = step.bend <= math.sqrt(EPS) * hessian.spread
+        if not (is_short and is_smooth(self.form) and _violation(at, trial) <= self.tol):
             return False
-        expected, change = self.hessian.matrix @ step.d, at.change(trial.x - self.x)
-        units = self.hessian.units
-        is_short = step.bend <= math.sqrt(EPS) * self.hessian.spread
-        if change is None or not is_short or not float((2 * at.force + change) @ step.d) < 0:
+        expected, change = hessian.matrix @ step.d, at.change(trial.x - self.x)
+        if change is None or not float((2 * at.force + change) @ step.d) < 0:
             return False
-        return norm(units * (change - expected)) < 0.1 * norm(units * expected)
+        return norm(hessian.units * (change - expected)) < SUFFICIENT * norm(hessian.units * expected)
 
-    def _restore(self, at: Lagrangian) -> float:
-        """A damped Gauss–Newton step on the violations alone, with rows and entries each in their own unit."""
-        here, cold = self.here, self.form.cold_start().y
-        assert here is not None
-        rows = Rows(Lagrangian(self.form, self.x, cold, at.images))
-        lower, upper = self._sides(rows, 1.0)
-        soft, units = np.ones(len(lower), bool), at.sizes
-        soft[rows.box] = False
-        for _ in range(4):  # equilibration, from the entries' sizes
-            lengths = np.linalg.norm(rows.matrix * units, axis=1) + np.abs(np.clip(0.0, lower, upper)) + TINY
-            widths = np.linalg.norm((rows.matrix / lengths[:, None])[soft], axis=0)
-            units = np.sqrt(units / np.where(widths > 0, widths, 1 / units))
-        lengths = np.linalg.norm(rows.matrix * units, axis=1)
-        lengths[lengths == 0] = 1.0
-        scaled, spans = rows.matrix * units / lengths[:, None], [(span.start, span.stop) for span in rows.spans]
-        weights = [
-            1 / (np.mean(lengths[a:b]) if b > a else math.inf) if k in rows.sets else 1 / lengths[a:b]
-            for k, (a, b) in enumerate(spans)
-        ]
 
-        def squares(trial: _Trial) -> float:
-            return sum(norm(weight * miss) ** 2 for weight, miss in zip(weights, trial.misses))
+def _sizes(at: Lagrangian, k: int) -> Array:
+    return at.images[k].map.absolute.matvec(np.abs(at.x)) + np.abs(at.images[k].at)
 
-        ridge = 1e-12
-        for _ in range(TRIALS if squares(here) else 0):
-            elastic = np.hstack([scaled, math.sqrt(ridge) * np.eye(len(soft))[:, soft]])
-            zeros = np.zeros(len(soft))
-            found = project(np.zeros(elastic.shape[1]), elastic, lower / lengths, upper / lengths, zeros, zeros)
-            x = self.x if found is None else self.box.clip(self.x + units * found[0][: len(units)])
-            trial = self._trial(x)
-            if trial is not None and squares(trial) < squares(here):
-                self.idle = 0 if squares(trial) < 0.9 * squares(here) else self.idle + 1
-                self.x, self.y, self.here = trial.x, list(cold), trial
-                return max(self._violation(at, trial), 2 * EPS) if self.form.objective is None else 1.0
-            if trial is not None or not self._find_edges(x):
-                ridge = max(4 * ridge, min(1e3 * ridge, 1e-2))
-            lower, upper = self._sides(rows, 1.0)
-        self.ended = True
-        return math.inf
+
+def _violation(at: Lagrangian, trial: Trial) -> float:
+    return max((norm(miss) / (norm(_sizes(at, k)) + TINY) for k, miss in enumerate(trial.misses)), default=0.0)
+
+
+def _strays(at: Lagrangian, units: Array, here: Trial, trial: Trial) -> bool:
+    """Whether a step leaves a curve so far, or for so flat a place, that it may never find it again."""
+    for k, curve in enumerate(at.form.curves, len(at.form.blocks)):
+        sizes = _sizes(at, k)
+        if (worse := trial.misses[k] - here.misses[k] > NOISE * sizes).any():
+            before, after = at.images[k].map.absolute, curve.function.jacobian(trial.x).absolute
+            flat = after.matvec(units) < STRAY * before.matvec(units)
+            if (flat | ((trial.misses[k] > STRAY * sizes) & (sizes > 0)))[worse].any():
+                return True
+    return False

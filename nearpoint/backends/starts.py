@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.backends.lagrangian import box_of, gradient_at
+from nearpoint.backends.lagrangian import box_of, is_inside
 from nearpoint.data import Array
 from nearpoint.forms import Nonconvex
 from nearpoint.prox.pieces import Interval
@@ -35,13 +35,12 @@ class Starts:
     def _inside(self, sizes: Array, given: Array, missing: Array) -> Array:
         """A draw for the missing entries, inside the functions' domains if one of a few tries is."""
         first = np.where(missing, self._random(sizes), given)
-        weights, box = [np.ones(len(y)) for y in self.form.cold_start().y], box_of(self.form)
-        if gradient_at(self.form, first, weights) is not None:
+        if is_inside(self.form, first):
             return first
         for scale in SCALES:  # most domains hold the positive numbers, or the small ones, or the large ones
             draw = self._random(scale * sizes)
-            for trial in (box.clip(np.abs(draw)), draw):
-                if gradient_at(self.form, x := np.where(missing, trial, given), weights) is not None:
+            for trial in (box_of(self.form).clip(np.abs(draw)), draw):
+                if is_inside(self.form, x := np.where(missing, trial, given)):
                     return x
         return first
 

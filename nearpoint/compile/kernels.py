@@ -58,6 +58,9 @@ class _Misfit(Expression):
         )
 
     def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        if self.direct:
+            misfit = (values[0] @ values[1] - self.data) * (2 * cotangent[0])
+            return (values[0].T @ misfit if k else misfit @ values[1].T).ravel()
         gram, cross = self._products(k, values[1 - k])
         slope = gram @ values[1] if k else values[0] @ gram
         slope -= cross
