@@ -73,12 +73,8 @@ def _by_model(at: Lagrangian) -> float:
     if step is None:
         return math.inf
     # In terms of the Lagrangian, since the gradient's large normal part would magnify the step's rounding.
-    fall = step.bend / 2
-    for k, (y, span) in enumerate(zip(step.y, rows.spans)):
-        if k not in rows.sets:
-            room = np.where(y > 0, rows.upper[span], rows.lower[span]) - shift[span]
-            fall += float(np.abs(y[y != 0] * room[y != 0]).sum())
-    return fall
+    room = np.where(step.weights > 0, rows.upper, rows.lower) - shift
+    return step.bend / 2 + float(np.abs(step.weights * room)[step.weights != 0].sum())
 
 
 def _by_products(at: Lagrangian, residual: Array, units: Array, energy: float) -> float:

@@ -163,7 +163,9 @@ class Lagrangian:
                 most = lengths = lengths / 100
                 continue
             found = np.max(bends, axis=0)
-            lengths = np.minimum(np.maximum(np.sqrt(wanted / (found + TINY)), least), most)
+            before, lengths = lengths, np.minimum(np.maximum(np.sqrt(wanted / (found + TINY)), least), most)
+            if ((lengths <= WINDOW * before) & (before <= WINDOW**2 * lengths)).all():
+                break
         return found
 
     def _longest(self) -> Array:

@@ -31,9 +31,11 @@ def check_local(form: Nonconvex, candidate: Candidate, tol: float) -> Verdict:
     verdict, top, tried = _judge(form, candidate, x, tol), largest(x), 0
     # 0 has no size for errors to be relative to, so only 0 itself can pass. Which entries should be 0 is
     # a guess that ignores their units, but the point with those zeros is judged as strictly as any other.
-    for floor in (NOISE * top, tol * top, tol * max(top, largest(np.nan_to_num(form.start)) or form.length)):
+    shrunk = top <= tol * (largest(np.nan_to_num(form.start)) or form.length)
+    for floor in (NOISE * top, tol * top, top if shrunk else 0.0):
         small = (np.abs(x) <= floor) & (x != 0)
-        if verdict.error > tol and small.sum() > tried:
+        is_near = verdict.feasibility <= tol and verdict.stationarity <= NEARLY * tol  # and needs no guess
+        if verdict.error > tol and not is_near and small.sum() > tried:
             tried, rounded = small.sum(), np.where(small, 0.0, x)
             if is_inside(form, rounded):
                 other = _judge(form, candidate, rounded, tol)

@@ -13,31 +13,32 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from nearpoint.backends.active_set import best_multipliers, compressed
+from nearpoint.backends.dense_qp import ROW_ROUNDING, project
 from nearpoint.backends.hessian import FLATTEST, Hessian
 from nearpoint.backends.lagrangian import Lagrangian
-from nearpoint.data import EPS, Array, norm
+from nearpoint.data import Array, norm
 from nearpoint.forms import Nonconvex
-from nearpoint.prox.pieces import Interval
+from nearpoint.prox.pieces import Interval, Term
 
-MOST_ROWS = 4  # times the limit on the unknowns
+MOST_ROWS = 16  # times the limit on the unknowns
 REACH = 1e-2  # how far along its multiplier a set is linearised, relative to its size
+AT_KINK = 1e-9  # share of a term's size within which an entry may cross its kink
 NORMAL = 1e-5  # a direction that a prox shrinks to this share is one that it forbids
 CONCAVE = 1e-6  # a curvature below minus this is no error of the differences
 STIFFENINGS = (1.0, 30.0, 1e3)  # of the active rows, tried in turn until the model is convex
-ROW_ROUNDING = 4 * EPS
 
 
 def fits(form: Nonconvex, most: int) -> bool:
     """Whether the model can be written out, with at most so many unknowns."""
     sizes = [b.piece.size for b in form.blocks] + [c.rows.size for c in form.curves]
     whole = sum(b.piece.size for b in form.blocks if not isinstance(b.piece, Interval))
-    return 0 < form.size <= most and whole <= 2 * most and sum(sizes) * form.size <= MOST_ROWS * 4 * most**2
+    return 0 < form.size <= most and whole <= 2 * most and sum(sizes) * form.size <= MOST_ROWS * most**2
 
 
 class Step(NamedTuple):
     d: Array
     y: list[Array]
+    weights: Array  # the multipliers of the model's rows
     bend: float  # dᵀHd, for the convex H that stands in for the Hessian
     length: float  # in the entries' units
 
@@ -49,12 +50,15 @@ class Rows:
         self.at, n = at, len(at.x)
         self.bend, self.slope = np.zeros((n, n)), at.slope.copy()
         self.sets: dict[int, tuple[Array, Array, Array]] = {}
-        parts = [(np.zeros((0, n)), *4 * [np.zeros(0)])]
+        self.forces: dict[int, Array] = {}  # of the sums of kinks
+        parts: list[tuple[Array, ...]] = [(np.zeros((0, n)), *4 * [np.zeros(0)])]
         for k, (inner, piece, image) in enumerate(at.images):
             matrix = inner.dense() if inner.explicit else inner.matmat(np.eye(n))
             size = np.abs(matrix) @ np.abs(at.x) + np.abs(image)
             if isinstance(piece, Interval):
                 parts.append((matrix, piece.lower - image, piece.upper - image, at.y[k], size))
+            elif isinstance(piece, Term) and piece.function.facets and not piece.function.shared_bound:
+                parts.append(self._of_kinks(k, piece, matrix, size))
             else:
                 parts.append(self._of_set(k, matrix, size))
         ends = np.cumsum([len(part[1]) for part in parts])
@@ -64,7 +68,19 @@ class Rows:
         self.box = slice(ends[-1], None) if at.form.bounds is None else self.spans[at.form.bounds]
         self.matrix, self.lower, self.upper, self.held, self.sizes = map(np.concatenate, zip(*parts))
 
-    def _of_set(self, k: int, matrix: Array, size: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def _of_kinks(self, k: int, term: Term, matrix: Array, size: Array) -> tuple[Array, ...]:
+        """A sum of kinks is linear while each entry keeps to its side. At a kink, the multiplier picks the side."""
+        image, y = self.at.images[k].at, self.at.y[k]
+        inside, weights = image if term.offset is None else image + term.offset, np.repeat(term.weights, term.run)
+        up, down = (weights * facet for facet in term.function.facets)
+        above = inside + self.at.prox_step(k, AT_KINK) * (y - (up + down) / 2) >= 0
+        force = self.forces[k] = np.where(above, up, down)
+        self.slope += force @ matrix
+        held = np.where(above, np.minimum(y - force, 0.0), np.maximum(y - force, 0.0))
+        lower, upper = np.where(above, -inside, -math.inf), np.where(above, math.inf, -inside)
+        return matrix, lower, upper, held, size
+
+    def _of_set(self, k: int, matrix: Array, size: Array) -> tuple[Array, ...]:
         (_, piece, image), step = self.at.images[k], self.at.prox_step(k, REACH)
         z, excess, derivative = piece.linearize(image + step * self.at.y[k], step)
         written = np.nan_to_num([derivative.apply(unit) for unit in np.eye(piece.size)])
@@ -79,7 +95,7 @@ class Rows:
 
     def multipliers(self, weights: Array, d: Array) -> list[Array]:
         """One array for each block and curve."""
-        y = [weights[span] for span in self.spans]
+        y = [weights[span] + self.forces.get(k, 0.0) for k, span in enumerate(self.spans)]
         for k, (normals, force, bend) in self.sets.items():
             y[k] = normals @ y[k] + force + bend @ d
         return y
@@ -134,38 +150,5 @@ class LocalModel:
         w, energy = whiten @ found[0], self.hessian.energy
         d = self.basis @ w
         bend = max(float(np.abs(self.bends) @ w**2) - self.stiffness * norm(active @ w) ** 2, 0.0)
-        y = self.rows.multipliers(found[1] * energy / self.lengths, d)
-        return Step(d, y, energy * (bend + float(self.floors @ w**2)), norm(w))
-
-
-def project(
-    point: Array, rows: Array, lower: Array, upper: Array, held: Array, noise: Array
-) -> tuple[Array, Array] | None:
-    """The nearest point between the sides, and its multipliers, for a point that already carries `held`.
-
-    Rows join as they are found violated. Each round starts from the last one's point, which also mends
-    the digits that a distant target costs.
-    """
-    equal, y = lower == upper, np.array(held)
-    signs = np.where(equal, 1.0, np.sign(y))
-    usable = np.isfinite(np.where(signs > 0, upper, lower))
-    point, y, signs = point + (y * ~usable) @ rows, y * usable, signs * usable
-    for count in range(len(lower) + 3):
-        image = rows @ point
-        doubt = noise + ROW_ROUNDING * (np.abs(rows) @ np.abs(point))
-        if not math.isfinite(norm(image) + norm(point)):
-            return None
-        outside = np.where(image > upper + doubt, 1.0, np.where(image < lower - doubt, -1.0, 0.0))
-        joining = (outside != 0) & (outside != signs) & ~equal
-        if count > 1 and not joining.any():
-            return point, y
-        point, y = point + (y * joining) @ rows, y * ~joining
-        signs = np.where(joining, outside, signs)
-        if (kept := np.flatnonzero(signs)).size:
-            normals, own = signs[kept, None] * rows[kept], signs[kept] * y[kept]
-            slack = np.where(signs > 0, upper, -lower)[kept] - normals @ point
-            weights = best_multipliers(compressed(normals), slack, doubt[kept], own, free=equal[kept])
-            if weights is None:
-                return None
-            point, y[kept] = point - (weights - own) @ normals, signs[kept] * weights
-    return None
+        weights = found[1] * energy / self.lengths
+        return Step(d, self.rows.multipliers(weights, d), weights, energy * (bend + float(self.floors @ w**2)), norm(w))

@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
+from nearpoint.backends.dense_qp import project
 from nearpoint.backends.lagrangian import Lagrangian
-from nearpoint.backends.local_model import Rows, project
+from nearpoint.backends.local_model import Rows
 from nearpoint.backends.trials import Trial, Trials
 from nearpoint.data import TINY, Array, norm
 

@@ -113,8 +113,7 @@ class Sqp(Finisher):
             if trial is None and self.trials.find_edges(self.x, x):
                 continue
             noise = NOISE * (hessian.energy + sum(w @ _sizes(at, k) for k, w in enumerate(self.penalties)))
-            slope = sum((i.map.rmatvec(y) for i, y in zip(at.images, step.y) if not i.piece.is_set), at.slope)
-            promised = max(share * self._cost(here) - float(slope @ step.d) - step.bend / 2, 0.0)
+            promised = max(share * self._cost(here) - _rise(at, step.d) - step.bend / 2, 0.0)
             if trial is not None and self._merit(here) - self._merit(trial) + noise < EXACT * promised:
                 trial = self._corrected(model, sides, trial)
             if trial is not None and not _strays(at, hessian.units, here, trial):
@@ -167,6 +166,12 @@ class Sqp(Finisher):
         if change is None or not float((2 * at.force + change) @ step.d) < 0:
             return False
         return norm(hessian.units * (change - expected)) < SUFFICIENT * norm(hessian.units * expected)
+
+
+def _rise(at: Lagrangian, d: Array) -> float:
+    """Of the objective along a step: the smooth part's to first order, and the terms' exactly."""
+    terms = [image for image in at.images if not image.piece.is_set]
+    return float(at.slope @ d) + sum(t.piece.value(t.at + t.map.matvec(d)) - t.piece.value(t.at) for t in terms)
 
 
 def _sizes(at: Lagrangian, k: int) -> Array:
