@@ -267,6 +267,8 @@ class Nonconvex:
     length: float  # the size of an entry of a random start
     spans: Sequence[slice]  # of the variables, each of which may have a unit of its own
     parts: Sequence[Part] | str = "it was compiled to the SIP form"  # the block form, or why there is none
+    domain: Array | None = None  # 0 for an entry whose logarithm or root is taken, and −∞ for the others
+    least: float = -np.inf  # a value that the objective cannot fall below
 
     @property
     def size(self) -> int:

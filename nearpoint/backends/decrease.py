@@ -32,8 +32,9 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     is the decrease that a Newton step promises, with the constraints' `gap`, which pins the value.
     """
     form, x = at.form, at.x
-    bounded = np.zeros(len(x)) if form.bounds is None else at.y[form.bounds]
-    residual, dense = at.force + bounded, fits(form, DENSE)
+    residual, dense = at.residual, fits(form, DENSE)
+    if value - form.least <= 2 * EVALUATION * (at.terms - abs(form.least)) < math.inf:  # even a norm's kink at 0
+        return 0.0
     if not math.isfinite(norm(residual) + at.terms):
         return math.inf
     allowed = plain = tol * abs(value) + EVALUATION * at.terms + TINY
@@ -59,7 +60,7 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     if dense:
         fall = _by_model(at)
     else:
-        free = (bounded == 0) & (at.box.lower < x + step) & (x + step < at.box.upper)
+        free = (residual == at.force) & (at.box.lower < x + step) & (x + step < at.box.upper)
         fall = _by_products(at, residual, units * free, energy)
     return max(error, tol * (gap + fall) / allowed) if math.isfinite(fall) else math.inf
 

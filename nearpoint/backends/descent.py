@@ -24,6 +24,7 @@ from nearpoint.forms import Candidate, Curve, Nonconvex
 GROWTH = 3.0  # of σ, when the violation has not fallen by half
 STIFFEST = 1e9  # σ over the objective's curvature
 QUASI_NEWTON_STEPS = 500
+RUNAWAY = 1e30  # growth of the point that shows it to be on its way to infinity
 PAIRS = 20
 IDLE_ITERATIONS = 25
 
@@ -82,6 +83,10 @@ class Descent:
         x, error = quasi_newton(
             lambda x: self._evaluate(x)[:2], self.x, 1 / (self.sigma + self.curvature), goal, self.deadline
         )
+        runaway = not norm(x) < RUNAWAY * self.length
+        if runaway and self.sigma <= STIFFEST * self.curvature:  # a concave objective outweighed the penalty
+            self.sigma *= GROWTH**2
+            return self.residual
         forces = self._evaluate(x)[2]
         violation = (
             math.hypot(*(norm((new - y) / r.factor) for r, new, y in zip(self.regions, forces, self.y)))
@@ -95,7 +100,6 @@ class Descent:
             0 if self.residual < 0.9 * self.best else self.idle + 1,
             min(self.best, self.residual),
         )
-        runaway = not norm(x) < 1e30 * self.length
         self.exhausted = self.idle >= IDLE_ITERATIONS or self.sigma > STIFFEST * self.curvature or runaway
         return max(self.residual, 2 * EPS)
 

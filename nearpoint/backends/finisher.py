@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from nearpoint.backends.descent import RUNAWAY
 from nearpoint.backends.lagrangian import Lagrangian, box_of, gradient_at, is_inside
 from nearpoint.backends.local_checker import check_local
 from nearpoint.data import TINY, norm
@@ -17,7 +18,6 @@ FEW = 50  # unknowns, whose curvatures cost little to measure one by one
 UNEVEN = 1e3  # a ratio of curvatures at which gradient steps would take thousands of iterations
 PROBE = 1e-12  # share of the value's terms that a probe of the curvature changes
 INSET = 0.01  # of an entry's size: how far a start is moved off a bound that is a domain's edge
-RUNAWAY = 1e30  # growth of the point that shows it to be on its way to infinity
 
 
 def is_smooth(form: Nonconvex) -> bool:

@@ -18,7 +18,8 @@ CLEAR = 1e4  # a difference must exceed its rounding error so many times
 EDGE = 1e-3  # a probe longer than this share of the way to a domain's edge may miss the curvature there
 WEAK = 1e-4  # a curvature below this share of the largest is measured again
 MOST_WEAK = 24  # with more flat axes than this the objective is degenerate, not ill-conditioned
-LONGEST_PROBE = 1e8  # in the entries' units; a line through timestamps is flat for millions of them
+LONGEST_PROBE = 1e12  # in the entries' units; a line through timestamps is flat for millions of them
+SLOPED = 100 * EPS
 PASSES = 4
 FLATTEST = EPS  # no curvature is taken to be smaller, unless a probe has clearly shown it
 
@@ -91,7 +92,7 @@ class Hessian:
                 break
             found = (np.mean(inside, axis=0) / length + self.extra @ direction) * self.units / self.energy
             before, bend = bend, float(found @ axis)
-            effect, agreed = abs(bend) * length, agreed + 1 if abs(bend - before) < 0.01 * abs(bend) else 0
+            effect, agreed = abs(bend) * length, agreed + 1 if abs(bend - before) < 0.05 * abs(bend) else 0
             is_large = effect >= CLEAR * EPS and effect * length * self.energy >= CLEAR * EPS**2 * self.spread
             if is_large or agreed == 2:
                 return found, True
@@ -120,4 +121,7 @@ class Hessian:
         least = np.abs(self.bends[weak]).min()
         settled = least >= seen.min() / 2
         self.floors[weak] = min(FLATTEST, 0.01 * least + EPS**2) if settled and clear.all() else FLATTEST
+        # A slope that is clear of rounding, along an axis whose curvature is not, may go on for very long.
+        slopes = np.abs((self.units * self.at.residual / self.energy) @ self.axes[:, weak])
+        self.floors[weak[slopes > SLOPED]] = min(self.floors[weak[0]], max(0.01 * least, SLOPED**2))
         return bool(settled)

@@ -43,9 +43,11 @@ def images(form: Nonconvex, x: Array) -> list[Image]:
 
 
 def box_of(form: Nonconvex) -> Interval:
+    """The simple bounds, with those that the functions' domains imply."""
     piece = None if form.bounds is None else form.blocks[form.bounds].piece
     free = np.full(form.size, math.inf)
-    return piece if isinstance(piece, Interval) else Interval(-free, free)
+    box = piece if isinstance(piece, Interval) else Interval(-free, free)
+    return box if form.domain is None else Interval(box.clip(form.domain), box.upper)
 
 
 def gradient_at(form: Nonconvex, x: Array, y: Sequence[Array] = ()) -> Array | None:
@@ -70,7 +72,7 @@ def is_inside(form: Nonconvex, x: Array) -> bool:
 
 
 class Lagrangian:
-    """`force` is its gradient without the simple bounds' share, and `pull` the size of that sum's terms."""
+    """`residual` is its gradient, `force` that without the bounds' share, and `pull` the size of its terms."""
 
     def __init__(self, form: Nonconvex, x: Array, y: Sequence[Array], seen: list[Image] | None = None):
         self.form, self.x, self.y, self.box = form, x, y, box_of(form)
@@ -83,6 +85,7 @@ class Lagrangian:
                 self.force = self.force + back
                 self.pull = self.pull + image.map.absolute.rmatvec(np.abs(own))
                 self.gradient = self.gradient + back if k >= len(form.blocks) else self.gradient
+        self.residual = self.force if form.bounds is None else self.force + y[form.bounds]
         self.sizes = np.where(x == 0, form.length, np.abs(x))
 
     @cached_property

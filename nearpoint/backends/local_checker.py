@@ -133,7 +133,7 @@ def _member(block: Block, image: Array, y: Array, size: Array, tol: float) -> tu
     error = float((np.linalg.norm(excess.reshape(count, -1), axis=1) / allowed).max())
     if y.any():
         for reach in REACHES:
-            step = reach * (norm(sizes) or norm(y)) / norm(y)
+            step = reach * (min(norm(sizes), 2 * piece.radius * count**0.5) or norm(y)) / norm(y)
             z, excess = piece.split(nearest + step * y, step)
             if norm(z - nearest) <= tol * (norm(allowed) if sizes.any() else step * norm(y)):
                 return error, excess / step, nearest

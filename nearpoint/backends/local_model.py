@@ -56,6 +56,7 @@ class Rows:
             matrix = inner.dense() if inner.explicit else inner.matmat(np.eye(n))
             size = np.abs(matrix) @ np.abs(at.x) + np.abs(image)
             if isinstance(piece, Interval):
+                piece = at.box if k == at.form.bounds else piece
                 parts.append((matrix, piece.lower - image, piece.upper - image, at.y[k], size))
             elif isinstance(piece, Term) and piece.function.facets and not piece.function.shared_bound:
                 parts.append(self._of_kinks(k, piece, matrix, size))
@@ -64,7 +65,7 @@ class Rows:
         ends = np.cumsum([len(part[1]) for part in parts])
         self.spans = [slice(a, b) for a, b in itertools.pairwise(ends)]
         if at.form.bounds is None:  # a domain's edges will need these rows
-            parts.append((np.eye(n), at.box.lower, at.box.upper, np.zeros(n), np.abs(at.x)))
+            parts.append((np.eye(n), at.box.lower - at.x, at.box.upper - at.x, np.zeros(n), np.abs(at.x)))
         self.box = slice(ends[-1], None) if at.form.bounds is None else self.spans[at.form.bounds]
         self.matrix, self.lower, self.upper, self.held, self.sizes = map(np.concatenate, zip(*parts))
 

@@ -153,6 +153,8 @@ class PalmI(Method):
 
     def _value_at(self, block: _Block, own: Array) -> float:
         self.x[block.part.columns] = own
+        if self.form.domain is not None and (own < self.form.domain[block.part.columns]).any():
+            return math.nan  # a root is infinite there, which a negative factor would turn into a gain
         try:
             return float(self.objective.values(self.x)[0])
         except ModelError:

@@ -94,7 +94,8 @@ class Sqp(Finisher):
             self.damping = FIRST_DAMPING
             step = model.step(sides, self.damping)
         while step is not None and step.length > longest and self.damping < MOST_DAMPING:
-            self.damping = max(4 * self.damping, step.bend / model.hessian.energy / step.length**2 / 4, EPS**2)
+            bend = step.bend / model.hessian.energy / (step.length**2 + TINY)
+            self.damping = min(max(4 * self.damping, bend / 4, EPS**2), MOST_DAMPING)
             before, step = step.length, model.step(sides, self.damping)
             if step is not None and step.length > 0.99 * before and self.damping > 1:
                 break

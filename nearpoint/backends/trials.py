@@ -66,6 +66,8 @@ class Trials:
     def sides(self, rows: Rows, share: float = 1.0) -> Array:
         """The rows' sides, asking for only a share of each violation, and keeping off the edges."""
         sides = np.array([rows.lower, rows.upper]) - (1 - share) * np.clip(0.0, rows.lower, rows.upper)
-        room, own = TO_EDGE * (self.edges - rows.at.x), sides[:, rows.box]
+        gaps, own = self.edges - rows.at.x, sides[:, rows.box]
+        # Near an edge that is not 0, the rest of the way must be more than rounding.
+        room = np.sign(gaps) * np.clip(np.abs(gaps) - 16 * EPS * np.abs(self.edges), 0.0, TO_EDGE * np.abs(gaps))
         sides[:, rows.box] = np.fmax(own[0], room[0]), np.fmin(own[1], room[1])
         return sides

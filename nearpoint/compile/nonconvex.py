@@ -202,6 +202,8 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
         layout.start(target),
         _length(blocks),
         list(layout.spans.values()),
+        domain=_domain([smooth, *(curve.function for curve in curves)], width),
+        least=-math.inf if smooth is None or uses else smooth.least(),
     )
 
     if label is not None:
@@ -221,6 +223,14 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
     notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(curves)
     return Compilation(form, layout, duals, lambda: notes)
+
+
+def _domain(functions: Sequence[object], width: int) -> Array | None:
+    lower = np.full(width, -math.inf)
+    for function in functions:
+        for entries in function.nonnegative() if isinstance(function, Smooth) else ():
+            lower[entries] = 0.0
+    return lower if np.isfinite(lower).any() else None
 
 
 def _homes(layout: Layout, parts: Sequence[Owned], uses: Sequence[Use]) -> tuple[Array, dict[int, int]]:

@@ -15,6 +15,7 @@ from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import MatMul
+from nearpoint.prox import functions as f
 
 
 class Smooth:
@@ -41,6 +42,32 @@ class Smooth:
                 self.masks[node] |= self.masks.get(arg, 0)
         self.seen: dict[Variable, Array] = {}
         self.stale = 0
+
+    def nonnegative(self) -> list[Array]:
+        """Entries of x whose logarithm or fractional power is taken, so that they cannot be negative."""
+        found = []
+        for node in self.inner:
+            function = self._function(node)
+            is_root = isinstance(function, f.Power) and function.p != int(function.p)
+            if (is_root or isinstance(function, f.NegatedLog)) and node._args[0]._affine:
+                operand = self.expand(node._args[0])
+                gather = maps.as_gather(operand.map(self.layout.width))
+                if gather is not None:
+                    found.append(gather.positions[(gather.weights > 0) & (operand.offset == 0)])
+        return found
+
+    def least(self) -> float:
+        """The constant, if the rest is a sum of losses, which are never negative; else −∞."""
+        linear, atoms, offset = self.affine
+        for atom, outer in atoms.items():
+            function = self._function(atom)
+            is_loss = isinstance(function, f.SumSquares | f.Norm | f.Huber | f.Pos)
+            if not (is_loss or getattr(function, "even", False)) or outer.rmatvec(np.ones(1)).min(initial=0) < 0:
+                return -np.inf
+        return float(offset[0]) if linear is None else -np.inf
+
+    def _function(self, node: Expression) -> f.Function | None:
+        return node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
 
     def _at(self, x: Array) -> dict[Expression, Any]:
         for variable in self.variables:
