@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from nearpoint.backends.checker import NOISE, noise_floor
 from nearpoint.backends.lagrangian import Lagrangian
 from nearpoint.backends.local_model import REACH, LocalModel, fits
 from nearpoint.data import EPS, TINY, Array, largest, norm
+from nearpoint.maps import LinearMap
 from nearpoint.maps.solve import conjugate_gradients
 from nearpoint.prox.pieces import Interval
 
@@ -33,7 +35,9 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     """
     form, x = at.form, at.x
     residual, dense = at.residual, fits(form, DENSE)
-    if value - form.least <= 2 * EVALUATION * (at.terms - abs(form.least)) < math.inf:  # even a norm's kink at 0
+    if (
+        value - form.least <= 2 * EVALUATION * (at.terms - abs(form.least)) < math.inf
+    ):  # even a norm's kink at 0
         return 0.0
     if not math.isfinite(norm(residual) + at.terms):
         return math.inf
@@ -53,7 +57,9 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     units = at.units(curvatures, energy)
     step = np.clip(-residual * units**2 / energy, at.box.lower - x, at.box.upper - x)
     fall = abs(float(residual @ step))
-    error = math.sqrt(fall / (energy + norm(units * at.pull) ** 2 / energy + (noise_floor(tol) / tol) ** 2 * spread))
+    error = math.sqrt(
+        fall / (energy + norm(units * at.pull) ** 2 / energy + (noise_floor(tol) / tol) ** 2 * spread)
+    )
     error = max(error, tol * (gap + fall) / allowed)
     if not error <= tol or 0 < abs(value) <= blur**2 * spread:  # such a loss has reached 0
         return error
@@ -80,7 +86,7 @@ def _by_model(at: Lagrangian) -> float:
 
 def _by_products(at: Lagrangian, residual: Array, units: Array, energy: float) -> float:
     """The fall that conjugate gradients find in the model, with a penalty for leaving what is active."""
-    penalties = []
+    penalties: list[tuple[LinearMap, Array | float, Any]] = []  # with the derivative of a set's projection
     signs = np.where(np.random.default_rng(0).random((4, len(units))) < 0.5, units, -units)
     for k, (inner, piece, image) in enumerate(at.images):
         if k == at.form.bounds:
@@ -104,7 +110,9 @@ def _by_products(at: Lagrangian, residual: Array, units: Array, energy: float) -
                 break
         for inner, weights, derivative in penalties:
             image = inner.matvec(move)
-            total += inner.rmatvec(weights * (image if derivative is None else image - derivative.apply(image)))
+            total += inner.rmatvec(
+                weights * (image if derivative is None else image - derivative.apply(image))
+            )
         return units * total / energy + RIDGE * direction
 
     right = units * residual / energy

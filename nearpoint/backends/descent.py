@@ -105,7 +105,12 @@ class Descent:
 
 
 def quasi_newton(
-    evaluate: Callable[[Array], tuple[float, Array]], x: Array, scale: float, goal: float, deadline: float, steps: int = QUASI_NEWTON_STEPS
+    evaluate: Callable[[Array], tuple[float, Array]],
+    x: Array,
+    scale: float,
+    goal: float,
+    deadline: float,
+    steps: int = QUASI_NEWTON_STEPS,
 ) -> tuple[Array, float]:
     """L-BFGS until the gradient is below `goal`. Returns the point and its gradient's length.
 

@@ -72,7 +72,7 @@ class Hessian:
         at = self.at
         gaps = np.abs([at.x, at.x - at.box.lower, at.box.upper - at.x])
         gaps = np.where(gaps > 0, gaps, math.inf).min(axis=0)
-        for i in np.flatnonzero(lengths > EDGE * gaps):
+        for i in np.flatnonzero(lengths > EDGE * gaps).tolist():
             length = max(EDGE**2 * gaps[i], SHORTEST_PROBE * abs(at.x[i]))
             near = at.column(i, length)
             if near is not None and abs(near[1][i]) > (1 + EDGE) * abs(matrix[i, i]):

@@ -122,7 +122,7 @@ class Lagrangian:
         Returns the steps' lengths too, which are a good guess at those for a point nearby.
         """
         n = len(self.x)
-        lengths = FIRST_PROBE * self.sizes if lengths is None else lengths.copy()
+        lengths = self._first(wanted) if lengths is None else lengths.copy()
         matrix, least, most = np.zeros((n, n)), SHORTEST_PROBE * np.abs(self.x), self._longest()
         for i in range(n):
             short, long = 0.0, math.inf
@@ -153,12 +153,14 @@ class Lagrangian:
         if local:
             gaps = np.minimum(np.abs(x), 2 * np.minimum(above, below))
             most = np.where(gaps > 0, np.minimum(most, 0.1 * gaps), most)
-        lengths, found = np.minimum(FIRST_PROBE * self.sizes, most), np.zeros(len(x))
+        lengths, found = np.minimum(self._first(wanted), most), np.zeros(len(x))
         for _ in range(JOINT_RESIZINGS):
             bends = []
             for _ in range(2):  # the other entries' shares may cancel an entry's own, but seldom twice
                 signs = np.where(rng.random(len(x)) < 0.5, 1.0, -1.0)
-                signs = np.where((2 * lengths > np.abs(x)) & (x != 0), np.sign(x), signs)  # 0 is often an edge
+                signs = np.where(
+                    (2 * lengths > np.abs(x)) & (x != 0), np.sign(x), signs
+                )  # 0 is often an edge
                 signs = np.where(lengths > np.where(signs > 0, above, below), -signs, signs)
                 if (change := self.change(signs * lengths)) is not None:
                     bends.append(np.abs(change) / np.where(lengths > 0, lengths, math.inf))
@@ -170,6 +172,11 @@ class Lagrangian:
             if ((lengths <= WINDOW * before) & (before <= WINDOW**2 * lengths)).all():
                 break
         return found
+
+    def _first(self, wanted: float) -> Array:
+        """An entry at a domain's edge may be hundreds of digits smaller than its probe must be."""
+        by_slope = np.fmin(wanted / self.pull, FIRST_PROBE * self._longest())
+        return np.maximum(FIRST_PROBE * self.sizes, np.where(self.pull > 0, by_slope, 0.0))
 
     def _longest(self) -> Array:
         return np.maximum(self.sizes, self.form.length)

@@ -91,7 +91,9 @@ def _judge(form: Nonconvex, candidate: Candidate, x: Array, tol: float, whole: b
         if normals[k].any():
             residual = residual + inner.rmatvec(normals[k])
             shifts = np.abs(normals[k]) @ np.maximum(np.abs(image - z) - ROW_ROUNDING * size, 0.0)
-            gap += float(shifts if isinstance(piece, Interval) else min(shifts, abs(normals[k] @ (image - z))))
+            gap += float(
+                shifts if isinstance(piece, Interval) else min(shifts, abs(normals[k] @ (image - z)))
+            )
     feasibility, error = float(np.max(errors)), 0.0
     if not math.isfinite(value):
         error = math.inf
@@ -112,7 +114,8 @@ def _rows(
     """
     image, nearest = seen.at, rows.clip(seen.at)
     size, floor, reach = (
-        np.nan_to_num(seen.map.absolute.matvec(part), posinf=0.0) for part in (extent, extent - np.abs(x), moved)
+        np.nan_to_num(seen.map.absolute.matvec(part), posinf=0.0)
+        for part in (extent, extent - np.abs(x), moved)
     )
     size = size + np.abs(nearest)
     allowed = np.minimum(np.where(nearest == 0, size, np.abs(nearest)), reach + FLAT * size)

@@ -25,6 +25,7 @@ REACH = 1e-2  # how far along its multiplier a set is linearised, relative to it
 AT_KINK = 1e-9  # share of a term's size within which an entry may cross its kink
 NORMAL = 1e-5  # a direction that a prox shrinks to this share is one that it forbids
 CONCAVE = 1e-6  # a curvature below minus this is no error of the differences
+ACTIVE = 1e-2  # share of a row's terms within which a row with a multiplier counts as active
 STIFFENINGS = (1.0, 30.0, 1e3)  # of the active rows, tried in turn until the model is convex
 
 
@@ -72,7 +73,10 @@ class Rows:
     def _of_kinks(self, k: int, term: Term, matrix: Array, size: Array) -> tuple[Array, ...]:
         """A sum of kinks is linear while each entry keeps to its side. At a kink, the multiplier picks the side."""
         image, y = self.at.images[k].at, self.at.y[k]
-        inside, weights = image if term.offset is None else image + term.offset, np.repeat(term.weights, term.run)
+        inside, weights = (
+            image if term.offset is None else image + term.offset,
+            np.repeat(term.weights, term.run),
+        )
         up, down = (weights * facet for facet in term.function.facets)
         above = inside + self.at.prox_step(k, AT_KINK) * (y - (up + down) / 2) >= 0
         force = self.forces[k] = np.where(above, up, down)
@@ -116,7 +120,8 @@ class LocalModel:
         self.floors = hessian.floors
         self.held = rows.held * self.lengths / hessian.energy
         sides = np.where(self.held > 0, rows.upper, rows.lower)
-        self.stiffened, self.stiffness = (self.equal | (self.held != 0)) & np.isfinite(sides), 0.0
+        near = np.where(self.held > 0, sides, -sides) <= ACTIVE * rows.sizes
+        self.stiffened, self.stiffness = self.equal | ((self.held != 0) & near), 0.0
         if self.bends.min() < -CONCAVE and self.stiffened.any():
             self._stiffen()
 
@@ -152,4 +157,10 @@ class LocalModel:
         d = self.basis @ w
         bend = max(float(np.abs(self.bends) @ w**2) - self.stiffness * norm(active @ w) ** 2, 0.0)
         weights = found[1] * energy / self.lengths
-        return Step(d, self.rows.multipliers(weights, d), weights, energy * (bend + float(self.floors @ w**2)), norm(w))
+        return Step(
+            d,
+            self.rows.multipliers(weights, d),
+            weights,
+            energy * (bend + float(self.floors @ w**2)),
+            norm(w),
+        )

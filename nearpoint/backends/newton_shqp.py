@@ -23,7 +23,7 @@ from nearpoint.backends.method import one_of
 from nearpoint.backends.regions import Linear, Region, Sight, View
 from nearpoint.backends.shortest_step import elastic_step, exact_step, has_inequalities
 from nearpoint.backends.sqp import Sqp, finisher_for, is_small
-from nearpoint.data import Array, as_count, as_scalar, norm
+from nearpoint.data import EPS, Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.maps import Matrix
@@ -103,7 +103,8 @@ class NewtonShqp(Feasibility):
             if check_local(self.form, self.candidate(), self.tol).error > self.tol:
                 self.finisher, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
                 self.start = self.candidate()
-        return residual
+        # In mixed units a residual that is nothing beside the largest entry may still matter.
+        return max(residual, 2 * EPS) if self.finishes or self.finisher is not None else residual
 
     def _finish(self, finisher: Finisher) -> float:
         """A step in the entries' own units. If those fail, the method goes on from where it was."""

@@ -31,7 +31,9 @@ MARGIN = 1.1  # of σ over the curvature that a step has shown
 EASING = 0.5  # the most that σ falls in one iteration
 LONGEST_STEP = 30.0  # times the block's size; a longer one makes the projection a hard linear program
 VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
-PATIENCE = 40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
+PATIENCE = (
+    40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
+)
 HANDOVERS = 4
 SURVEYED = 20_000  # unknowns, up to which the curvatures are compared before the first sweep
 RUNAWAY = 1e40  # a block that has grown so many times over is on its way to infinity
@@ -241,7 +243,9 @@ class PalmI(Method):
             ):  # too small a change for values to show
                 excess = float((self._gradient(block) - gradient) @ step) / 2
             curvature = 2 * excess / length
-            is_rounding = length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
+            is_rounding = (
+                length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
+            )
             if curvature <= sigma or is_rounding:
                 # Inertia needs a steady σ, since it amplifies any direction that σ is too small for.
                 easing = 0.97 if self.age > 2 and self.inertia and curvature > 0.01 * sigma else EASING

@@ -109,7 +109,9 @@ class Sqp(Finisher):
             sides = self.trials.sides(model.rows, share)
             if (step := self._within(model, sides, longest)) is None:
                 return self._restore(at, here)
-            self.penalties = [np.maximum(2 * np.abs(y), (old + np.abs(y)) / 2) for old, y in zip(before, step.y)]
+            self.penalties = [
+                np.maximum(2 * np.abs(y), (old + np.abs(y)) / 2) for old, y in zip(before, step.y)
+            ]
             trial = self.trials.at(x := self.trials.moved(self.x, step.d, step.y))
             if trial is None and self.trials.find_edges(self.x, x):
                 continue
@@ -172,7 +174,9 @@ class Sqp(Finisher):
 def _rise(at: Lagrangian, d: Array) -> float:
     """Of the objective along a step: the smooth part's to first order, and the terms' exactly."""
     terms = [image for image in at.images if not image.piece.is_set]
-    return float(at.slope @ d) + sum(t.piece.value(t.at + t.map.matvec(d)) - t.piece.value(t.at) for t in terms)
+    return float(at.slope @ d) + sum(
+        t.piece.value(t.at + t.map.matvec(d)) - t.piece.value(t.at) for t in terms
+    )
 
 
 def _sizes(at: Lagrangian, k: int) -> Array:
@@ -180,7 +184,9 @@ def _sizes(at: Lagrangian, k: int) -> Array:
 
 
 def _violation(at: Lagrangian, trial: Trial) -> float:
-    return max((norm(miss) / (norm(_sizes(at, k)) + TINY) for k, miss in enumerate(trial.misses)), default=0.0)
+    return max(
+        (norm(miss) / (norm(_sizes(at, k)) + TINY) for k, miss in enumerate(trial.misses)), default=0.0
+    )
 
 
 def _strays(at: Lagrangian, units: Array, here: Trial, trial: Trial) -> bool:

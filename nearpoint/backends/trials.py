@@ -14,7 +14,6 @@ from nearpoint.data import EPS, Array
 from nearpoint.forms import Nonconvex
 
 TO_EDGE = 0.99  # share of the way to a domain's edge that one step may go
-ARRIVED = 1e-6  # share of a step within which it counts as having reached a bound
 
 
 class Trial(NamedTuple):
@@ -45,9 +44,9 @@ class Trials:
         """x + d, exactly on the bounds that hold it."""
         x = self.box.clip(x + d)
         if self.form.bounds is not None:
-            held, close = y[self.form.bounds], ARRIVED * np.abs(d) + 16 * EPS * np.abs(x)
+            held = y[self.form.bounds]
             for side, edge, sign in zip((self.box.lower, self.box.upper), self.edges, (-1, 1)):
-                x = np.where((sign * held > 0) & np.isnan(edge) & (np.abs(x - side) <= close), side, x)
+                x = np.where((sign * held > 0) & np.isnan(edge), side, x)
         return x
 
     def find_edges(self, inside: Array, outside: Array) -> bool:
@@ -57,9 +56,10 @@ class Trials:
             suspects = (sign * (outside - inside) > 0) & np.isnan(edges) & ((outside == side) | crossed)
             for i in np.flatnonzero(suspects):
                 probe = inside.copy()
-                for probe[i] in dict.fromkeys([0.0] * int(crossed[i]) + [side[i]] * int(outside[i] == side[i])):
+                for edge in dict.fromkeys([0.0] * int(crossed[i]) + [side[i]] * int(outside[i] == side[i])):
+                    probe[i] = edge
                     if not is_inside(self.form, probe):
-                        edges[i], found = probe[i], True
+                        edges[i], found = edge, True
                         break
         return found
 
@@ -68,6 +68,8 @@ class Trials:
         sides = np.array([rows.lower, rows.upper]) - (1 - share) * np.clip(0.0, rows.lower, rows.upper)
         gaps, own = self.edges - rows.at.x, sides[:, rows.box]
         # Near an edge that is not 0, the rest of the way must be more than rounding.
-        room = np.sign(gaps) * np.clip(np.abs(gaps) - 16 * EPS * np.abs(self.edges), 0.0, TO_EDGE * np.abs(gaps))
+        room = np.sign(gaps) * np.clip(
+            np.abs(gaps) - 16 * EPS * np.abs(self.edges), 0.0, TO_EDGE * np.abs(gaps)
+        )
         sides[:, rows.box] = np.fmax(own[0], room[0]), np.fmin(own[1], room[1])
         return sides

@@ -62,12 +62,17 @@ class Smooth:
         for atom, outer in atoms.items():
             function = self._function(atom)
             is_loss = isinstance(function, f.SumSquares | f.Norm | f.Huber | f.Pos)
-            if not (is_loss or getattr(function, "even", False)) or outer.rmatvec(np.ones(1)).min(initial=0) < 0:
+            if (
+                not (is_loss or getattr(function, "even", False))
+                or outer.rmatvec(np.ones(1)).min(initial=0) < 0
+            ):
                 return -np.inf
         return float(offset[0]) if linear is None else -np.inf
 
     def _function(self, node: Expression) -> f.Function | None:
-        return node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
+        return (
+            node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
+        )
 
     def _at(self, x: Array) -> dict[Expression, Any]:
         for variable in self.variables:
