@@ -21,6 +21,7 @@ PLACED = 4 * EPS  # how near an entry can be brought to its true value, relative
 # A probe changes the value by this many allowances. Over a shorter one, the steep curvature at a domain's
 # edge or a kink would hide a long descent beyond it.
 WIDE = 30.0
+DAMPINGS = (0.0, 1e-16, 1e-14, 1e-12)  # of the model, in the entries' units
 CG_STEPS = 30
 STIFFNESS = 1e2  # of an active constraint in the matrix-free model, over an entry's own curvature
 RIDGE = 1e-7  # the error of a product by differences, which must not pass for a flat direction
@@ -35,9 +36,8 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
     """
     form, x = at.form, at.x
     residual, dense = at.residual, fits(form, DENSE)
-    if (
-        value - form.least <= 2 * EVALUATION * (at.terms - abs(form.least)) < math.inf
-    ):  # even a norm's kink at 0
+    # A loss that has reached 0 is at its least, even if that is a norm's kink.
+    if value - form.least <= 2 * EVALUATION * (at.terms - abs(form.least)) < math.inf:
         return 0.0
     if not math.isfinite(norm(residual) + at.terms):
         return math.inf
@@ -46,10 +46,12 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
         return tol * gap / allowed
     # Newton steps can place each entry to its last digits, which first-order steps on a large problem cannot.
     blur = noise_floor(tol) * (PLACED / NOISE if dense else 1.0)
+    spread = 0.0
     for _ in range(3):  # a value near 0 is allowed the effect of rounding x, which needs the curvature
         wanted = WIDE * allowed
         curvatures = np.abs(at.columns(wanted)[0].diagonal()) if dense else at.curvatures(wanted)
-        spread = float(curvatures @ x**2)
+        # A longer probe may meet an exponential's far steeper curvature, which must not widen the allowance.
+        spread = min(float(curvatures @ x**2), 10 * spread or math.inf)
         allowed = plain + blur**2 * spread
         if wanted / 3 <= WIDE * allowed <= 3 * wanted:
             break
@@ -61,27 +63,36 @@ def stationarity(at: Lagrangian, value: float, gap: float, tol: float) -> float:
         fall / (energy + norm(units * at.pull) ** 2 / energy + (noise_floor(tol) / tol) ** 2 * spread)
     )
     error = max(error, tol * (gap + fall) / allowed)
-    if not error <= tol or 0 < abs(value) <= blur**2 * spread:  # such a loss has reached 0
+    if not error <= tol or 0 < abs(value) <= blur**2 * spread:  # the value is 0, up to rounding x
         return error
     if dense:
-        fall = _by_model(at)
+        fall = _by_model(at, allowed)
     else:
         free = (residual == at.force) & (at.box.lower < x + step) & (x + step < at.box.upper)
         fall = _by_products(at, residual, units * free, energy)
     return max(error, tol * (gap + fall) / allowed) if math.isfinite(fall) else math.inf
 
 
-def _by_model(at: Lagrangian) -> float:
+def _by_model(at: Lagrangian, allowed: float) -> float:
     """The fall of the quadratic model, over the steps that leave each constraint no more violated."""
     model = LocalModel(at)
     rows = model.rows
     shift = np.clip(0.0, rows.lower, rows.upper)
-    step = model.step(np.array([rows.lower, rows.upper]) - shift)
-    if step is None:
-        return math.inf
-    # In terms of the Lagrangian, since the gradient's large normal part would magnify the step's rounding.
-    room = np.where(step.weights > 0, rows.upper, rows.lower) - shift
-    return step.bend / 2 + float(np.abs(step.weights * room)[step.weights != 0].sum())
+    sides, scales = np.array([rows.lower, rows.upper]) - shift, np.abs(rows.matrix) @ model.hessian.units
+    for damping in DAMPINGS:
+        if (step := model.step(sides, damping)) is None:
+            continue
+        # In terms of the multipliers, since the gradient's normal part would magnify the step's rounding.
+        room = np.where(step.weights > 0, sides[1], sides[0])
+        fall = step.bend / 2 + float(np.abs(step.weights * room)[step.weights != 0].sum())
+        if fall <= allowed:
+            return fall
+        # Very flat axes that constraints hold can cost the QP its digits, so a refusal needs a true step.
+        image = rows.matrix @ step.d
+        keeps = (np.abs(image - np.clip(image, *sides)) <= 1e-3 * step.length * scales).all()
+        if keeps and -float(rows.slope @ step.d) >= fall / 2:
+            return fall
+    return math.inf
 
 
 def _by_products(at: Lagrangian, residual: Array, units: Array, energy: float) -> float:

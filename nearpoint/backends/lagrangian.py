@@ -21,9 +21,10 @@ from nearpoint.prox.pieces import Interval, Piece
 
 ONE = np.ones(1)
 FIRST_PROBE = 1e-6  # of an entry's size; only a guess, which the change that it makes then corrects
+SMALLEST = 1e-40  # of the usual size: an entry at a domain's edge may be so small that its square is 0
 SHORTEST_PROBE = 64 * EPS  # of an entry's size, below which the step is mostly rounding
 RESIZINGS = 12  # of one entry's probe
-JOINT_RESIZINGS = 4  # of a probe that moves all entries at once
+JOINT_RESIZINGS = 5  # of a probe that moves all entries at once
 WINDOW = 4.0  # a probe will do when its change is within this factor of the one wanted
 IDLE_REACH = 1e3  # times the largest entry: the unit of an entry that the objective leaves out
 
@@ -122,7 +123,7 @@ class Lagrangian:
         Returns the steps' lengths too, which are a good guess at those for a point nearby.
         """
         n = len(self.x)
-        lengths = self._first(wanted) if lengths is None else lengths.copy()
+        lengths = self._first() if lengths is None else lengths.copy()
         matrix, least, most = np.zeros((n, n)), SHORTEST_PROBE * np.abs(self.x), self._longest()
         for i in range(n):
             short, long = 0.0, math.inf
@@ -153,7 +154,8 @@ class Lagrangian:
         if local:
             gaps = np.minimum(np.abs(x), 2 * np.minimum(above, below))
             most = np.where(gaps > 0, np.minimum(most, 0.1 * gaps), most)
-        lengths, found = np.minimum(self._first(wanted), most), np.zeros(len(x))
+        lengths, found = np.minimum(self._first(), most), np.zeros(len(x))
+        before, changes = lengths, found
         for _ in range(JOINT_RESIZINGS):
             bends = []
             for _ in range(2):  # the other entries' shares may cancel an entry's own, but seldom twice
@@ -168,15 +170,16 @@ class Lagrangian:
                 most = lengths = lengths / 100
                 continue
             found = np.max(bends, axis=0)
-            before, lengths = lengths, np.minimum(np.maximum(np.sqrt(wanted / (found + TINY)), least), most)
+            # At an edge or a kink, a far longer probe changes the gradient by little more.
+            steep = (lengths > WINDOW**2 * before) & (found * lengths < WINDOW * changes)
+            better = np.where(steep, wanted / (found * lengths + TINY), np.sqrt(wanted / (found + TINY)))
+            before, changes, lengths = lengths, found * lengths, np.minimum(np.maximum(better, least), most)
             if ((lengths <= WINDOW * before) & (before <= WINDOW**2 * lengths)).all():
                 break
         return found
 
-    def _first(self, wanted: float) -> Array:
-        """An entry at a domain's edge may be hundreds of digits smaller than its probe must be."""
-        by_slope = np.fmin(wanted / self.pull, FIRST_PROBE * self._longest())
-        return np.maximum(FIRST_PROBE * self.sizes, np.where(self.pull > 0, by_slope, 0.0))
+    def _first(self) -> Array:
+        return np.maximum(FIRST_PROBE * self.sizes, SMALLEST * self.form.length)
 
     def _longest(self) -> Array:
         return np.maximum(self.sizes, self.form.length)

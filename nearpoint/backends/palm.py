@@ -117,7 +117,7 @@ class PalmI(Method):
                 self.note = self.note or "no step lowers the objective, which may have a kink here"
             return residual
         if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
-            self.x, self.age = finisher.x.copy(), 0
+            self.x, self.age = finisher.candidate().x.copy(), 0
         self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
         residual = self._sweep()
         self.stuck = self.exhausted or residual <= 2 * EPS

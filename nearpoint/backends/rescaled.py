@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.backends.descent import GROWTH, quasi_newton
 from nearpoint.backends.finisher import PROBE, Finisher
-from nearpoint.backends.lagrangian import Lagrangian, gradient_at
+from nearpoint.backends.lagrangian import Lagrangian, gradient_at, is_inside
 from nearpoint.backends.regions import unit_factors
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
@@ -29,6 +29,12 @@ class Rescaled(Finisher):
         super().__init__(form, start, tol)
         self.pieces = [b.piece for b in form.blocks] + [c.rows for c in form.curves]
         self.stiffness, self.violation, self.best = FIRST_STIFFNESS, math.inf, math.inf
+
+    def candidate(self) -> Candidate:
+        """A penalty only brings entries near the bounds that hold them."""
+        held = 0.0 if self.form.bounds is None else self.y[self.form.bounds]
+        x = np.where(held > 0, self.box.upper, np.where(held < 0, self.box.lower, self.x))
+        return Candidate(x if np.any(held) and is_inside(self.form, x) else self.x, self.y)
 
     def _evaluate(self, x: Array, sigmas: list[Array]) -> tuple[float, Array, list[Array]]:
         """The augmented Lagrangian, its gradient, and the next multipliers."""

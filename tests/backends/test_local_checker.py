@@ -223,3 +223,10 @@ def test_a_large_entry_excuses_no_violation_among_small_ones():
     problem = nr.Problem(None, [x[0] * x[1] == 100, x[1] == 2 * x[2]])
     assert passes(problem, [1e9, 1e-7, 5e-8])
     assert not passes(problem, [1e9, 1e-7, 6e-8])
+
+
+def test_an_exponential_of_timestamps_is_probed_without_overflow():
+    s = np.linspace(0, 3, 30)
+    t, p = 1.7e9 + 600 * s, nr.Variable(2, value=[0.8 + 0.8 * 1.7e9 / 600, 0.8 / 600])
+    solved(nr.Problem(nr.Minimize(nr.sum_squares(nr.exp(p[0] - p[1] * t) - np.exp(1 - s)))))
+    assert p.value[1] == pytest.approx(1 / 600, rel=1e-6)
