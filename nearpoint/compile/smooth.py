@@ -14,6 +14,8 @@ from nearpoint.model import graph
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
+from nearpoint.model.linear import MatMul
+from nearpoint.prox import functions as f
 
 
 class Smooth:
@@ -40,6 +42,37 @@ class Smooth:
                 self.masks[node] |= self.masks.get(arg, 0)
         self.seen: dict[Variable, Array] = {}
         self.stale = 0
+
+    def nonnegative(self) -> list[Array]:
+        """Entries of x whose logarithm or fractional power is taken, so that they cannot be negative."""
+        found = []
+        for node in self.inner:
+            function = self._function(node)
+            is_root = isinstance(function, f.Power) and function.p != int(function.p)
+            if (is_root or isinstance(function, f.NegatedLog)) and node._args[0]._affine:
+                operand = self.expand(node._args[0])
+                gather = maps.as_gather(operand.map(self.layout.width))
+                if gather is not None:
+                    found.append(gather.positions[(gather.weights > 0) & (operand.offset == 0)])
+        return found
+
+    def least(self) -> float:
+        """The constant, if the rest is a sum of losses, which are never negative; else −∞."""
+        linear, atoms, offset = self.affine
+        for atom, outer in atoms.items():
+            function = self._function(atom)
+            is_loss = isinstance(function, f.SumSquares | f.Norm | f.Huber | f.Pos)
+            if (
+                not (is_loss or getattr(function, "even", False))
+                or outer.rmatvec(np.ones(1)).min(initial=0) < 0
+            ):
+                return -np.inf
+        return float(offset[0]) if linear is None else -np.inf
+
+    def _function(self, node: Expression) -> f.Function | None:
+        return (
+            node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
+        )
 
     def _at(self, x: Array) -> dict[Expression, Any]:
         for variable in self.variables:
@@ -90,3 +123,24 @@ class Smooth:
             else:
                 total[spans[variable]] += flowing[variable]
         return total[columns]
+
+    def magnitude(self, x: Array) -> float:
+        """A running error bound: each node's value, times the derivative of the result in that node."""
+        known, (linear, atoms, offset) = self._at(x), self.affine
+        ones = np.ones(len(offset))
+        total = np.abs(offset).sum() + (0.0 if linear is None else linear.absolute.matvec(np.abs(x)).sum())
+        flowing = {atom: outer.rmatvec(ones) for atom, outer in atoms.items()}
+        for node in reversed(self.inner):
+            seed = flowing.pop(node, None)
+            if seed is None:
+                continue
+            operands = [known[arg] for arg in node._args]
+            total += np.abs(seed) @ (np.abs(np.ravel(known[node])) + getattr(node, "cancelled", 0.0))
+            for k, arg in enumerate(node._args):
+                if arg in self.masks:
+                    part = node._pullback(k, operands, seed)
+                    flowing[arg] = flowing[arg] + part if arg in flowing else part
+                    if isinstance(node, MatMul):  # its terms may cancel, and are no nodes of their own
+                        part = node._partial(k, operands).absolute.rmatvec(np.abs(seed))
+                    total += np.abs(part) @ np.abs(np.ravel(operands[k]))
+        return float(total)
