@@ -222,7 +222,8 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     notes = [f"not convex: {cause}"] * bool(cause)
     notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
     notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(curves)
-    return Compilation(form, layout, duals, lambda: notes)
+    in_order = sorted(lowered.items())
+    return Compilation(form, layout, duals, lambda: notes, restated=lambda x: merged.restated(x, in_order))
 
 
 def _domain(functions: Sequence[object], width: int) -> Array | None:
