@@ -21,13 +21,15 @@ def project(
     Rows join as they are found violated. Each round starts from the last one's point, which also mends
     the digits that a distant target costs.
     """
-    equal, y = lower == upper, np.array(held)
+    equal, y, lengths = lower == upper, np.array(held), np.linalg.norm(rows, axis=1)
     signs = np.where(equal, 1.0, np.sign(y))
     usable = np.isfinite(np.where(signs > 0, upper, lower))
     point, y, signs = point + (y * ~usable) @ rows, y * usable, signs * usable
     for count in range(len(lower) + 3):
         image = rows @ point
         doubt = noise + ROW_ROUNDING * (np.abs(rows) @ np.abs(point))
+        if count:  # rows that depend on the held ones must not join for the multipliers' own rounding
+            doubt = doubt + ROW_ROUNDING * lengths * (norm(point) + (count > 1) * norm(y * lengths))
         if not math.isfinite(norm(image) + norm(point)):
             return None
         outside = np.where(image > upper + doubt, 1.0, np.where(image < lower - doubt, -1.0, 0.0))

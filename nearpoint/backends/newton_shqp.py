@@ -35,6 +35,7 @@ MOST_SWEEPS = 3000  # in one round of alternating projections between Newton att
 IDLE_STEPS = 12  # without a gain of a hundredth, after which the method has stalled
 FIRST_DAMPING = 1e-3
 AT_ONCE = 150  # unknowns, up to which Newton steps on a smooth problem cost less than a first-order start
+NEAR = 1e-3  # a relative error at which the part of each set that holds the answer is known
 SETTLED = 12  # iterations of the augmented Lagrangian, after which the active constraints are mostly known
 
 
@@ -121,7 +122,9 @@ class NewtonShqp(Feasibility):
         descent.deadline, self.count = self.deadline, self.count + 1
         residual = descent.step()
         self.x, self.multipliers = descent.x, descent.y
-        crawls = self.count >= self.due and (residual < 1e-3 or is_smooth(self.form))
+        crawls = self.count >= self.due and (
+            is_smooth(self.form) or (residual < NEAR and self.form.size <= AT_ONCE)
+        )
         if self.finishes and (descent.exhausted or crawls):
             self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
         if descent.exhausted:  # a feasible point is the next best thing

@@ -230,3 +230,10 @@ def test_an_exponential_of_timestamps_is_probed_without_overflow():
     t, p = 1.7e9 + 600 * s, nr.Variable(2, value=[0.8 + 0.8 * 1.7e9 / 600, 0.8 / 600])
     solved(nr.Problem(nr.Minimize(nr.sum_squares(nr.exp(p[0] - p[1] * t) - np.exp(1 - s)))))
     assert p.value[1] == pytest.approx(1 / 600, rel=1e-6)
+
+
+def test_bounds_that_a_set_repeats_do_not_stop_the_newton_steps():
+    spread, w = np.random.default_rng(0).uniform(0.1, 0.3, 90), nr.Variable(90, nonneg=True)
+    risk = nr.quad_form(w, np.diag(spread**2) + 0.01)
+    value = solved(nr.Problem(nr.Minimize(risk), [nr.sum(w) == 1, w.within(nr.sets.Sparse(5))]))
+    assert value == pytest.approx(1 / np.sum(spread[w.value > 0] ** -2.0) + 0.01, rel=1e-8)
