@@ -122,9 +122,7 @@ class NewtonShqp(Feasibility):
         descent.deadline, self.count = self.deadline, self.count + 1
         residual = descent.step()
         self.x, self.multipliers = descent.x, descent.y
-        crawls = self.count >= self.due and (
-            is_smooth(self.form) or (residual < NEAR and self.form.size <= AT_ONCE)
-        )
+        crawls = self.count >= self.due and (residual < NEAR or is_smooth(self.form))
         if self.finishes and (descent.exhausted or crawls):
             self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
         if descent.exhausted:  # a feasible point is the next best thing

@@ -22,6 +22,7 @@ from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
 
 MOST_UNKNOWNS = 600  # a step costs about two gradients for each, and a dense factorisation
+MOST_IN_SETS = 120  # a set's normals often repeat other rows, which multiplies the QP's pivots
 MOST_STEPS = 700  # a long curved valley takes hundreds
 IDLE_STEPS = 20  # with no gain beyond rounding, after which it has ended
 ATTEMPTS = 30  # from one point, each half as long as the last
@@ -35,7 +36,7 @@ NOISE = 16 * EPS  # of the merit, relative to the size of its terms
 
 
 def is_small(form: Nonconvex) -> bool:
-    return fits(form, MOST_UNKNOWNS)
+    return fits(form, MOST_UNKNOWNS if is_smooth(form) else MOST_IN_SETS)
 
 
 def finisher_for(form: Nonconvex, start: Candidate, tol: float) -> Finisher | None:
