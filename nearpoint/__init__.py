@@ -1,7 +1,7 @@
 """A modeling language for projection problems, with checked answers."""
 
 from nearpoint import sets
-from nearpoint.compile.describe import CompiledBlock
+from nearpoint.compiled_block import CompiledBlock
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression

@@ -17,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.registry import METHODS
 from nearpoint.data import Array
 from nearpoint.errors import ConvergenceWarning, SolveError
 from nearpoint.problem import Compiled, load
 from nearpoint.result import Result
-from nearpoint.solving import ANSWERED
+from nearpoint.solve.registry import names
+from nearpoint.solve.results import ANSWERED
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
 INTERRUPTED, BROKEN_PIPE = 130, 141  # as a shell reports these signals
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("file", metavar="FILE", help="a file written by Compiled.save")
         command.add_argument("--json", action="store_true", help="print one strict JSON object")
     add = solve.add_argument
-    methods = ["auto", *METHODS]
+    methods = names()
     add("--method", choices=methods, metavar="NAME", help=f"replace the saved method: {', '.join(methods)}")
     add("--tol", type=float, default=1e-8, help="the relative tolerance (default: %(default)s)")
     add("--max-iter", type=int, metavar="N", help="stop after N iterations")

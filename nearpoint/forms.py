@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray
+from nearpoint.functions.catalogue import SumSquares
+from nearpoint.functions.pieces import Interval, Piece, Term
+from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import LinearMap, compose, diagonal
 from nearpoint.memo import Memo
-from nearpoint.prox.functions import SumSquares
-from nearpoint.prox.pieces import Interval, Piece, Term
-from nearpoint.prox.quadratic import QuadraticForm
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
 
@@ -267,7 +267,7 @@ class Part:
     blocks: Sequence[Block]  # those blocks, on its entries alone
     bounds: int | None
     projector: Callable[[Array, float], Convex]  # its subproblem, for a target and a weight σ
-    plan: Sequence[Stage]  # for that subproblem; empty if its one set is not convex
+    convex: bool  # if not, it has just one set, under a map that only reorders
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,8 +301,13 @@ class Nonconvex:
         return Candidate(self.start, [np.zeros(size) for size in sizes])
 
 
-class Stage(NamedTuple):
-    """One method of a plan. `patience()` is how many of its iterations the next stage would cost."""
+class Step(NamedTuple):
+    """One iteration: its method, the method's own guess at the relative error, and the time so far."""
 
+    iteration: int
     method: str
-    patience: Callable[[], float] = lambda: np.inf
+    residual: float
+    elapsed: float
+    inner: int = 0  # iterations of a subsolver, for the methods that have one
+    sent: int = 0  # bytes exchanged between nodes
+    bound: float | None = None  # a distributed solve's dual value, which is at most the optimal value

@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import solving
-from nearpoint.backends import driver
 from nearpoint.compile.convex import ConvexCompiler
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, Shape, as_shape
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Convex, Stage
+from nearpoint.forms import Candidate, Convex
 from nearpoint.model.leaves import Variable
 from nearpoint.problem import Problem
 from nearpoint.result import Progress, Residuals, Result
+from nearpoint.solve import driver, results
+from nearpoint.solve.choose import Stage
+from nearpoint.solve.registry import method_named
 
 
 def _compiled(node: Callable[[Variable], Problem], shape: Shape) -> Convex:
@@ -45,7 +46,7 @@ class Network:
     def __init__(
         self, shape: int | Shape, nodes: Iterable[Callable[[Variable], Problem]], edges: Any
     ) -> None:
-        from nearpoint.backends.graph.topology import Topology
+        from nearpoint.backends.distributed.topology import Topology
 
         self._x, self._nodes = Variable(as_shape(shape, "the network's x"), name="x"), list(nodes)
         if not self._nodes or not self._x.size:
@@ -70,9 +71,9 @@ class Network:
 
         An iteration is one round. The options are `schedule`, `coordinates`, `accelerate` and `seed`.
         """
-        from nearpoint.backends.graph.coordinator import Coordinator
+        from nearpoint.backends.distributed.coordinator import Coordinator
 
-        settings, x = solving.settings_of(tol, max_iter, time_limit), self._x
+        settings, x = results.settings_of(tol, max_iter, time_limit), self._x
 
         def values(flat: Array) -> dict[Variable, Array | None]:
             answer = flat[: x.size].reshape(x.shape).copy()
@@ -82,9 +83,13 @@ class Network:
         builders = [functools.partial(_compiled, node, x.shape) for node in self._nodes]
         network = Coordinator(builders, x.size, self._topology, client)
         try:
-            with solving.observed(settings, callback, verbose, values) as settings:
+            with results.observed(settings, callback, verbose, values) as settings:
                 outcome = driver.run(
-                    network, [Stage("distributed")], Candidate(np.zeros(0), []), settings, method_options
+                    network,
+                    [Stage(method_named("distributed"))],
+                    Candidate(np.zeros(0), []),
+                    settings,
+                    method_options,
                 )
         finally:
             network.transport.close()
@@ -105,8 +110,8 @@ class Network:
         )
         if verbose:
             print(result)
-        if result.status in solving.UNFINISHED:
-            solving.warn_unfinished(
+        if result.status in results.UNFINISHED:
+            results.warn_unfinished(
                 result,
                 "allow more rounds or a looser tol, and check that the nodes' constraints can all hold",
             )

@@ -10,14 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import batch, solving
-from nearpoint.audit import Auditor
-from nearpoint.backends import driver
-from nearpoint.compile import describe
-from nearpoint.compile.choose import choose
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.compile.describe import CompiledBlock
+from nearpoint.compiled_block import CompiledBlock
 from nearpoint.data import Array, as_array, labels_of
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
@@ -28,6 +23,10 @@ from nearpoint.model.functions import sum_squares
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.result import Progress, Result
 from nearpoint.sets import Set
+from nearpoint.solve import batch, describe, driver, results
+from nearpoint.solve.audit import Auditor
+from nearpoint.solve.choose import choose, compile_for
+from nearpoint.solve.registry import Asked
 
 
 class Problem:
@@ -43,6 +42,7 @@ class Problem:
         self.status: str | None = None
         self.value: float | None = None
         self._resume: Candidate | None = None
+        self._doubted: str | None = None  # the outside backend that left `_resume` unfinished
         self._built: Compiler | None = None
 
     @property
@@ -92,13 +92,13 @@ class Problem:
         ]
         return html.card("Problem", fields)
 
-    def compile(self, method: str = "auto") -> Compiled:
+    def compile(self, method: Asked = "auto") -> Compiled:
         """Find the problem's form and choose a method, without solving."""
         return Compiled(self, method)
 
     def solve(
         self,
-        method: str = "auto",
+        method: Asked = "auto",
         *,
         tol: float = 1e-8,
         max_iter: int | None = None,
@@ -110,22 +110,27 @@ class Problem:
     ) -> Result:
         """Solve, and set `status`, `value`, the variables' values and the constraints' dual values.
 
-        A second call resumes from the stored multipliers unless `warm_start` is False. `callback` is
-        called after each iteration, and stops the solve by returning True.
+        `method` is a name, or a backend of your own. A second call resumes from the stored multipliers
+        unless `warm_start` is False. `callback` is called after each iteration, and stops the solve by
+        returning True.
         """
-        settings = solving.settings_of(tol, max_iter, time_limit)
-        compilation = self._compiler.compile(method)
+        settings = results.settings_of(tol, max_iter, time_limit)
+        compilation = compile_for(self._compiler, method)
         plan = choose(compilation.form, method).plan
-        settings = settings._replace(audit=functools.partial(self._auditor, compilation, {}, settings.tol))
-        values = functools.partial(solving.values_at, self._compiler.survey, compilation)
-        with solving.observed(settings, callback, verbose, values) as settings:
-            start = self._start(compilation, warm_start)
+        settings = settings._replace(
+            automatic=method == "auto", audit=functools.partial(self._auditor, compilation, {}, settings.tol)
+        )
+        values = functools.partial(results.values_at, self._compiler.survey, compilation)
+        with results.observed(settings, callback, verbose, values) as settings:
+            start = self._start(compilation, warm_start and self._doubted in (None, plan[0].method.name))
             try:
                 outcome = driver.run(compilation.form, plan, start, settings, method_options)
             except ModelError as error:
                 raise self._compiler.survey.located(error) from error.__cause__
-        result = solving.result_of(self._compiler.survey, compilation, outcome, settings.started, {})
+        result = results.result_of(self._compiler.survey, compilation, outcome, settings.started, {})
         self.status, self.value, self._resume = result.status, result.value, outcome.resume
+        trusted = plan[0].method.is_ours or result.status in results.ANSWERED
+        self._doubted = None if trusted else plan[0].method.name
         for variable, array in result._values.items():
             variable._value = None if array is None else array.copy()
         dual = None if outcome.verdict is None else compilation.duals(outcome.verdict.candidate)
@@ -133,14 +138,14 @@ class Problem:
             constraint._dual = None if dual is None else (dual, k)
         if verbose:
             print(result)
-        if solving.is_unfinished(result, compilation.form):
-            solving.warn_unfinished(result, outcome.note)
+        if results.is_unfinished(result, compilation.form):
+            results.warn_unfinished(result, outcome.note)
         return result
 
     def solve_batch(
         self,
         values: Mapping[Parameter, Any],
-        method: str = "auto",
+        method: Asked = "auto",
         *,
         tol: float = 1e-8,
         max_iter: int | None = None,
@@ -151,16 +156,16 @@ class Problem:
 
         The limits apply to each problem. The problem, its variables and its parameters are left as they were.
         """
-        settings = solving.settings_of(tol, max_iter, time_limit)
-        results, unfinished = batch.solve_batch(
+        settings = results.settings_of(tol, max_iter, time_limit)
+        found, unfinished = batch.solve_batch(
             self._compiler, self._auditor, values, method, settings, method_options
         )
         if unfinished:
             note = (
                 f"this is problem {unfinished[0]} of the batch, and {len(unfinished)} in all are unfinished"
             )
-            solving.warn_unfinished(results[unfinished[0]], note)
-        return results
+            results.warn_unfinished(found[unfinished[0]], note)
+        return found
 
     def _start(self, compilation: Compilation, warm: bool) -> Candidate:
         cold: Candidate = compilation.form.cold_start()
@@ -181,12 +186,12 @@ class Problem:
 class Compiled:
     """A problem in one of the four forms, with its method. It follows the parameters' present values."""
 
-    def __init__(self, problem: Problem, method: str = "auto") -> None:
+    def __init__(self, problem: Problem, method: Asked = "auto") -> None:
         self._problem, self._asked = problem, method
         choose(self._compilation().form, method)
 
     def _compilation(self) -> Compilation:
-        return self._problem._compiler.compile(self._asked)
+        return compile_for(self._problem._compiler, self._asked)
 
     @property
     def problem(self) -> Problem:
@@ -201,7 +206,7 @@ class Compiled:
     @property
     def method(self) -> str:
         """The method that a solve starts with."""
-        return choose(self._compilation().form, self._asked).plan[0].method
+        return choose(self._compilation().form, self._asked).plan[0].method.name
 
     @property
     def blocks(self) -> tuple[CompiledBlock, ...]:
@@ -225,10 +230,10 @@ class Compiled:
 
     def to_cvxpy(self) -> Any:
         """A convex problem as a `cvxpy.Problem`, with variables and parameters under the same names."""
-        if isinstance(self._problem._compiler.compile("auto").form, Nonconvex):
+        if isinstance(compile_for(self._problem._compiler, "auto").form, Nonconvex):
             raise ModelError(f"only a convex problem can go to CVXPY, and this one has the {self.form} form")
         require("cvxpy", "cvxpy")
-        from nearpoint.compile.to_cvxpy import to_cvxpy
+        from nearpoint.cvxpy.export import to_cvxpy
 
         return to_cvxpy(self._problem.objective, self._problem.constraints)
 
@@ -237,11 +242,15 @@ class Compiled:
         import nearpoint.storage as storage
 
         problem = self._problem
-        storage.save(
-            path, storage.Saved(problem.objective, problem.constraints, self._asked, problem._resume)
-        )
+        if not isinstance(self._asked, str):
+            raise ValueError(
+                f"the method {self.method} is Python code, and a file holds no code; save problem.compile(), "
+                "or register the method by name"
+            )
+        resume = None if problem._doubted else problem._resume
+        storage.save(path, storage.Saved(problem.objective, problem.constraints, self._asked, resume))
 
-    def solve(self, method: str | None = None, **options: Any) -> Result:
+    def solve(self, method: Asked | None = None, **options: Any) -> Result:
         """Solve as `Problem.solve` does, by the compiled method unless another is named."""
         return self._problem.solve(method or self._asked, **options)
 
@@ -287,9 +296,9 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = problem.solve(**options)
-    if result.status not in solving.ANSWERED:
+    if result.status not in results.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)
     if result.status == "feasible" and target.size:
-        solving.warn_unfinished(result)
+        results.warn_unfinished(result)
     return np.asarray(x.value)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from nearpoint.backends.driver import Step
 from nearpoint.data import Array
 from nearpoint.display import html, text
+from nearpoint.forms import Step
 from nearpoint.model.leaves import Variable
 
 

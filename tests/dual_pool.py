@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 import nearpoint as nr
-from nearpoint.backends.registry import method_named
+from nearpoint.solve.registry import method_named
 
 RNG = np.random.default_rng(5)
 N = 8
@@ -94,7 +94,7 @@ def lens(center=0.9999):
 
 
 def started(problem, method, **options):
-    form = problem._compiler.compile(method).form
+    form = problem._compiler.compile().form
     return method_named(method)(form, form.program.cold_start(), 1e-8, **options)
 
 

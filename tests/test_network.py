@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import nearpoint as nr
-from nearpoint.backends.graph import transports
+from nearpoint.backends.distributed import transports
 
 N, COUNT = 6, 5
 
@@ -63,7 +63,7 @@ def client():
 
 def assert_nothing_left(client):
     def shards():
-        from nearpoint.backends.graph import transports
+        from nearpoint.backends.distributed import transports
 
         return len(transports._SHARDS)
 

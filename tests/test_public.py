@@ -4,7 +4,7 @@ import inspect
 from pathlib import Path
 
 import nearpoint as nr
-from nearpoint.backends.registry import METHODS, options_of
+from nearpoint.solve.registry import METHODS, options_of
 
 PINNED = Path(__file__).with_name("public.txt")
 

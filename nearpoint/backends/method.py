@@ -2,22 +2,48 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
+import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex
+
+
+class Empty(Exception):
+    """A subproblem's sets have no common point."""
+
+    def __init__(self, conflict: tuple[int, ...]) -> None:
+        self.conflict = conflict
+
+
+class Subsolver(Protocol):
+    """The driver's service to a method that has convex subproblems."""
+
+    def lead(self, form: Convex) -> type[Method]:
+        """The method that the automatic choice would start with."""
+
+    def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
+        """The best candidate of the methods after that one, and their iterations. Raises `Empty`."""
 
 
 class Method(ABC):
     """A method starts in `__init__(form, start, tol, *, options…)`, and then steps until it is stopped."""
 
     name: ClassVar[str]
-    form_name: ClassVar[str] = "BA-MSF"  # what a model is compiled to when the method is asked for by name
+    drawback: ClassVar[str] = "no rule of the automatic choice picks it"  # though it could take the form
+    # What a model is compiled to when the method is asked for by name; None for whichever form fits.
+    form_name: ClassVar[str | None] = "BA-MSF"
+    is_ours: ClassVar[bool] = True
+    lead_steps: ClassVar[int] = 0  # that it gets on a subproblem, unchecked, before the whole plan takes over
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
     first_review: ClassVar[int] = 16  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
     exhausted = False  # further steps cannot help
+    ended = False  # its last call of `step` took none
     struggling = False  # it can go on, but any other method of the plan should take over
     doubtful = False  # its last step suggests that the problem has no answer
     inner = 0  # iterations of a subsolver in the last step
@@ -25,7 +51,8 @@ class Method(ABC):
     bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
-    deadline = float("inf")  # on `time.perf_counter`, for a method whose single steps are long
+    subsolver: Subsolver  # set by the driver before the first step, as is the deadline
+    deadline = math.inf  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod
     def __init__(self, form: Any, start: Candidate, tol: float) -> None: ...
@@ -34,6 +61,29 @@ class Method(ABC):
     def refusal(form: Any) -> str | None:
         """Why the method cannot take this form, if it cannot."""
         return None if isinstance(form, Convex) else "it needs a convex problem"
+
+    @classmethod
+    def options(cls) -> tuple[str, ...]:
+        return _own_options(cls)
+
+    @classmethod
+    def takes(cls, option: str) -> bool:
+        return option in cls.options()
+
+    @staticmethod
+    def cost(form: Any) -> float:
+        """About what a whole solve costs, in the units of `costs`; infinite if that cannot be foreseen."""
+        return math.inf
+
+    @staticmethod
+    def patience(form: Any, following: type[Method]) -> float:
+        """How many of its own iterations it is worth waiting for, before the following method takes over."""
+        return math.inf
+
+    @property
+    def running(self) -> str:
+        """The name of what takes the present steps, which may be a method that this one has handed over to."""
+        return self.name
 
     @abstractmethod
     def step(self) -> float:
@@ -45,6 +95,14 @@ class Method(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release whatever outlives a step, such as threads."""
+
+
+def keywords_of(function: Callable[..., Any]) -> tuple[str, ...]:
+    """The names of the keyword-only arguments."""
+    return tuple(p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY)
+
+
+_own_options: Callable[[Any], tuple[str, ...]] = functools.cache(keywords_of)
 
 
 def one_of(value: Any, what: str, *choices: str) -> str:

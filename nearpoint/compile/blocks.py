@@ -10,14 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.compile.choose import choose
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.projection import as_projection
 from nearpoint.data import Array
 from nearpoint.forms import Block, Convex, Nonconvex, Part, Program, Quadratic
+from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Product, Row, Sum
 from nearpoint.memo import Memo
-from nearpoint.prox.pieces import Interval
 
 MOST_SLICES = 32  # each block costs a gradient, so a variable in more slices than this stays whole
 
@@ -132,13 +131,10 @@ def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str
                 blocks.append(dataclasses.replace(block, map=_restricted(block.map, columns, place)))
         name = _name(layout, columns)
         projector = functools.partial(_projector, blocks, bounds, Memo())
-        if all(block.piece.convex for block in blocks):
-            plan = choose(projector(np.zeros(len(columns)), 1.0), "auto").plan
-        elif len(blocks) == 1 and _is_rearrangement(blocks[0].map):
-            plan = []
-        else:
+        convex = all(block.piece.convex for block in blocks)
+        if not convex and not (len(blocks) == 1 and _is_rearrangement(blocks[0].map)):
             return f"the block {name} has a nonconvex set under a map or beside other constraints"
         is_run = columns[-1] - columns[0] + 1 == len(columns)
         index = slice(int(columns[0]), int(columns[-1]) + 1) if is_run else columns
-        parts.append(Part(name, index, members, blocks, bounds, projector, plan))
+        parts.append(Part(name, index, members, blocks, bounds, projector, convex))
     return parts

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nearpoint.backends.registry import method_named
 from nearpoint.compile.convex import Compilation, ConvexCompiler
 from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
@@ -39,9 +38,8 @@ class Compiler:
             self.survey = Survey(objective, constraints)
             self._convex = ConvexCompiler(self.survey)
 
-    def compile(self, method: str) -> Compilation:
-        """The convex form if there is one, unless the named method works on another."""
-        wanted = None if method == "auto" else method_named(method).form_name
+    def compile(self, wanted: str | None = None, method: str = "auto") -> Compilation:
+        """The convex form if there is one, unless another is `wanted` for the named method."""
         self.survey.verify()
         try:
             return self._compile(method, wanted)

@@ -17,15 +17,15 @@ from nearpoint.compile.definite import definiteness
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
+from nearpoint.functions.catalogue import Function, Power
+from nearpoint.functions.pieces import Term
+from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.memo import Memo
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
-from nearpoint.prox.functions import Function, Power
-from nearpoint.prox.pieces import Term
-from nearpoint.prox.quadratic import QuadraticForm
 from nearpoint.sets._base import Rows
 
 

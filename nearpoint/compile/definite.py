@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import EPS, Array
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.maps.solve import symmetric_factors
+from nearpoint.numerics.factorisation import symmetric_factors
 
 # Negative eigenvalues, at unit diagonal, that are put down to float64 itself:
 NOISE = 64 * EPS  # in the factorisation that tests the matrix

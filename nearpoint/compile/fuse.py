@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import Array, SparseArray
 from nearpoint.forms import Block, Program
+from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.maps import Gather, LinearMap
-from nearpoint.prox.pieces import Interval, Piece
 from nearpoint.sets._knapsack import knapsack
 
 

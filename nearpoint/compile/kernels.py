@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from nearpoint.data import Array
+from nearpoint.functions.catalogue import SumSquares
 from nearpoint.maps import Matrix
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.linear import Add, MatMul
-from nearpoint.prox.functions import SumSquares
 
 REFRESH = 200  # updates after which a product is formed anew, so that rounding errors cannot build up
 DIRECT = 10_000  # entries of a misfit that is cheap enough to form, which keeps the digits of a small value

@@ -12,10 +12,10 @@ from nearpoint import maps
 from nearpoint.compile.recognise import Lowered, Share, View, side_of
 from nearpoint.data import EPS, Array
 from nearpoint.forms import OBJECTIVE, Block, Candidate
+from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Row
 from nearpoint.maps.base import SMALL
 from nearpoint.memo import Memo
-from nearpoint.prox.pieces import Interval
 from nearpoint.sets._base import Rows
 
 Owned = tuple[int, Rows | Block]  # a part, and the position of its constraint

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.forms import Block, Program
+from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
-from nearpoint.maps.solve import symmetric_factors
-from nearpoint.prox.pieces import Interval, Term
+from nearpoint.numerics.factorisation import symmetric_factors
 
 DENSE_SIDE = 1000  # up to this side a dense triangular inverse is cheaper than sparse solves
 GRAM_ENTRIES = 2e7  # a larger least-squares term stays a term

@@ -24,12 +24,12 @@ from nearpoint.compile.survey import Survey
 from nearpoint.data import TINY, Array
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Candidate, Curve, Nonconvex
+from nearpoint.functions import catalogue as f
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.sublevel import Sublevel
 from nearpoint.memo import Memo
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Comparison, Constraint, Membership
-from nearpoint.prox import functions as f
-from nearpoint.prox.pieces import Interval, Member
-from nearpoint.prox.sublevel import Sublevel
 from nearpoint.sets._spheres import Shells
 
 MANY_SHELLS = 64  # so many sphere constraints of one dimension are projected as one batch

@@ -12,10 +12,10 @@ from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
 from nearpoint.compile.expand import blame
 from nearpoint.data import Array
 from nearpoint.forms import Block, Quadratic
+from nearpoint.functions import catalogue as f
+from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model.constraints import Objective
-from nearpoint.prox import functions as f
-from nearpoint.prox.quadratic import QuadraticForm
 
 
 class Split(NamedTuple):

@@ -11,8 +11,8 @@ from nearpoint.compile.fuse import fusion
 from nearpoint.compile.metric import Metric, metric_of
 from nearpoint.data import Array, with_entries
 from nearpoint.forms import Approximation, Block, Candidate, Program
+from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix
-from nearpoint.prox.pieces import Interval
 
 DENSE_ROWS = 4e6  # rows in a dense metric are written out, for exact row steps, up to this many entries
 

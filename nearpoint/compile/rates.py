@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from nearpoint import sets
 from nearpoint.forms import Program
-from nearpoint.prox.pieces import Member, Piece
+from nearpoint.functions.pieces import Member, Piece
 from nearpoint.sets._norms import parse_order
 
 CONDITIONS = "if the sets' relative interiors meet and strict complementarity holds at the answer"

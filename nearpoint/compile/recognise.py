@@ -14,12 +14,12 @@ from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped,
 from nearpoint.compile.expand import Affine, blame
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
+from nearpoint.functions import catalogue as f
+from nearpoint.functions.pieces import Member
+from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
+from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
-from nearpoint.prox import functions as f
-from nearpoint.prox.pieces import Member
-from nearpoint.prox.quadratic import EIGEN_SIDE, QuadraticForm
-from nearpoint.prox.sublevel import Sublevel
 from nearpoint.sets._base import Rows
 from nearpoint.sets._norms import norms
 

@@ -9,13 +9,13 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
+from nearpoint.functions import catalogue as f
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import MatMul
-from nearpoint.prox import functions as f
 
 
 class Smooth:

@@ -14,12 +14,12 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
+from nearpoint.functions.catalogue import Power
 from nearpoint.model import functions, operations
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, Variable, wrap
 from nearpoint.model.linear import Concatenate, take
-from nearpoint.prox.functions import Power
 
 if TYPE_CHECKING:
     from nearpoint.cvxpy._translation import Translation

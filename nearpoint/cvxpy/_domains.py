@@ -13,13 +13,13 @@ import numpy as np
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.data import EPS, Array
+from nearpoint.functions.catalogue import NegatedLog, Power
 from nearpoint.model import functions, graph
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Constraint
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.model.linear import take
-from nearpoint.prox.functions import NegatedLog, Power
 
 # An open domain starts at the first operand that rounding cannot turn into 0.
 MARGIN = 4 * EPS  # of the operand's constant term

@@ -17,7 +17,7 @@ from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 from nearpoint.cvxpy._translation import Translation, require_real
 from nearpoint.errors import ConvergenceWarning
 from nearpoint.result import Result
-from nearpoint.solving import ANSWERED
+from nearpoint.solve.results import ANSWERED
 
 # Kept beside the problems, so that they still pickle and copy.
 _translations: weakref.WeakKeyDictionary[Any, Translation] = weakref.WeakKeyDictionary()

@@ -24,7 +24,7 @@ from nearpoint.model.linear import take
 from nearpoint.problem import Problem
 from nearpoint.result import Result
 from nearpoint.sets import NormCone
-from nearpoint.solving import ANSWERED
+from nearpoint.solve.results import ANSWERED
 
 Dual = Callable[[Array], Array]  # from our multiplier to the value that CVXPY's constraint saves
 

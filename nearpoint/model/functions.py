@@ -10,12 +10,12 @@ import numpy as np
 
 from nearpoint.data import as_scalar
 from nearpoint.errors import ModelError
+from nearpoint.functions import catalogue as f
 from nearpoint.model import operations
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.operations import Axis, axes_of, reduced_shape, to_last
-from nearpoint.prox import functions as f
 from nearpoint.sets._norms import parse_order
 
 

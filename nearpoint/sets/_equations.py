@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from nearpoint.data import EPS, Array, as_array, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map, compose, diagonal
-from nearpoint.maps.solve import symmetric_factors
+from nearpoint.numerics.factorisation import symmetric_factors
 from nearpoint.sets._common import spread
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.functions import catalogue as f
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.functions import huber, quad_form
 from nearpoint.model.leaves import Constant, Parameter, Variable, wrap
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
-from nearpoint.prox import functions as f
 from nearpoint.storage.values import Reader, Writer, earlier, field, named, shape_of
 
 PLAIN: dict[str, Any] = {

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import nearpoint as nr
-from nearpoint.backends import cuts
-from nearpoint.backends.cuts import CutStep
+from nearpoint.backends.sweeps import cuts
+from nearpoint.backends.sweeps.cuts import CutStep
 
 
 def step_of(model, **options):

@@ -8,11 +8,11 @@ import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from nearpoint.backends.active_set import best_multipliers
-from nearpoint.backends.graph.transports import OnDask
-from nearpoint.backends.halfspaces import solve_osqp
-from nearpoint.backends.kkt import solve_saddle
-from nearpoint.backends.polyhedron import Flat, solve_piqp
+from nearpoint.backends.distributed.transports import OnDask
+from nearpoint.backends.engines.halfspaces import solve_osqp
+from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
+from nearpoint.numerics.active_set import best_multipliers
+from nearpoint.numerics.factorisation import solve_saddle
 
 
 def by_piqp(qp):

@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse as sp
 
 import nearpoint as nr
-from nearpoint.backends import supports
-from nearpoint.backends.halfspaces import nearest_point, solve_osqp
+from nearpoint.backends.engines.halfspaces import nearest_point, solve_osqp
+from nearpoint.backends.sweeps import supports
 
 variants = pytest.mark.parametrize("variant", ["extended", "dual"])
 

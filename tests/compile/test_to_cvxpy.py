@@ -9,7 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint import sets
-from nearpoint.compile.to_cvxpy import to_cvxpy
+from nearpoint.cvxpy.export import to_cvxpy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(may be inaccurate|SCIPY backend|not DPP)")
 

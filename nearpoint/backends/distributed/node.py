@@ -1,0 +1,149 @@
+"""One node: its own sets and terms, its multipliers, and its copy of the shared point.
+
+Its vector is the shared entries and then its private ones. An exchange with a neighbour moves the point and
+the target alike, so the target's offset is the node's share of the edges' multipliers.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint.backends.sweeps.dual import DualMethod
+from nearpoint.backends.sweeps.steps import RowStep
+from nearpoint.data import Array
+from nearpoint.forms import Convex, Program, Quadratic
+from nearpoint.maps import Gather
+from nearpoint.verify import checker
+from nearpoint.verify.leeway import Leeway
+from nearpoint.verify.pairs import Scales
+from nearpoint.verify.units import hessian_diagonal
+
+ROW_REPEATS = 4
+
+
+class Summary(NamedTuple):
+    """The diagonal part of an objective, and simple bounds: all that a node tells of its problem."""
+
+    weights: Array
+    moment: Array  # weights · center
+    linear: Array
+    bend: Array  # the Hessian's whole diagonal
+    lengths: Array  # the squared lengths of the columns of all its maps
+    lower: Array
+    upper: Array
+
+    def plus(self, other: Summary) -> Summary:
+        sums = (mine + theirs for mine, theirs in zip(self[:5], other[:5]))
+        return Summary._make(
+            (*sums, np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+        )
+
+    def part(self, span: slice) -> Summary:
+        return Summary._make(array[span] for array in self)
+
+
+class _Sweeper(DualMethod):
+    name = "node"
+
+    def sweep(self) -> float:
+        self.support, change, self.y = 0.0, 0.0, list(self.y)
+        for k, step in enumerate(self.steps):
+            self.x, self.y[k], support, length = step(self.x, self.y[k])
+            self.support, change = self.support + support, change + length
+        return change
+
+
+class Node:
+    def __init__(self, form: Convex, shared: int) -> None:
+        self.form, self.shared, program = form, shared, form.program
+        self.has_goal = not program.any_point
+        self.blocks = [*program.blocks, *(program.objective.coupled_terms() if self.has_goal else ())]
+        self.method: _Sweeper | None = None
+
+    def summary(self) -> Summary:
+        program = self.form.program
+        goal, box, zero = program.objective, program.box, np.zeros(program.size)
+        weights = goal.weights * self.has_goal
+        return Summary(
+            weights,
+            weights * goal.center,
+            zero if goal.linear is None else goal.linear * self.has_goal,
+            hessian_diagonal(program) * self.has_goal,
+            sum((block.map.column_norms**2 for block in self.blocks), zero),
+            zero - np.inf if box is None else box.lower,
+            zero + np.inf if box is None else box.upper,
+        )
+
+    def configure(self, goal: Quadratic, any_point: bool, weights: Array, target: Array) -> float:
+        """Take the network's objective on these entries, and this node's share of the projection.
+
+        Returns what the node's own objective exceeds its share of the network's by. Multipliers are kept.
+        """
+        own = self.form.program
+        self.judged = Program(goal, self.blocks, own.bounds, any_point)
+        units = float(weights[0]) ** -0.5 if np.ptp(weights) == 0 else weights**-0.5
+        program = Program(Quadratic(weights, target, units=units), self.blocks, own.bounds)
+        start = program.cold_start() if self.method is None else self.method.candidate()
+        self.method = method = _Sweeper(dataclasses.replace(self.form, program=program, _built={}), start)
+        for step in method.steps:
+            if isinstance(step, RowStep):
+                step.repeats = ROW_REPEATS
+        assert isinstance(method.problem.to_user, Gather)
+        self.units, self.gain, self.home = method.problem.to_user.weights, method.problem.gain, method.target
+        self.previous = (method.x, method.target, method.y)
+        self.linear = all(step.linear for step in method.steps)
+        method.support = 0.0
+        miss = goal.center - own.objective.center
+        return (float((own.objective.weights * miss) @ miss) / 2 + own.objective.constant) * self.has_goal
+
+    @property
+    def sweeper(self) -> _Sweeper:
+        assert self.method is not None
+        return self.method
+
+    def point(self) -> Array:
+        return self.sweeper.x * self.units
+
+    def shift(self, entries: Array | slice, change: Array, home: bool = False) -> None:
+        """Move the point and the target. With `home`, it is the projection's own target that has moved."""
+        move = np.zeros(len(self.units))
+        move[entries] = change / self.units[entries]
+        self.sweeper.x, self.sweeper.target = self.sweeper.x + move, self.sweeper.target + move
+        if home:
+            self.home = self.home + move
+
+    def lean(self, inertia: float) -> None:
+        """Begin a round, from ahead of the present multipliers."""
+        method, (x, target, y) = self.sweeper, self.previous
+        self.previous = (method.x, method.target, method.y)
+        if inertia:
+            method.x, method.target = (
+                method.x + inertia * (method.x - x),
+                method.target + inertia * (method.target - target),
+            )
+            method.y = [now + inertia * (now - old) for now, old in zip(method.y, y)]
+        self.ahead = (method.target, method.y)
+
+    def step(self) -> float:
+        return self.gain * self.sweeper.sweep()
+
+    def measures(self) -> Array:
+        """The squared distance moved, the squared size, the dual value, and how far the round undid inertia."""
+        method, (_, target, y) = self.sweeper, self.previous
+        moved, turn = method.x - self.home, float((self.ahead[0] - method.target) @ (method.target - target))
+        for step, ahead, now, old in zip(method.steps, self.ahead[1], method.y, y):
+            turn += step.gamma * float((ahead - now) @ (now - old))
+        bound = -float(moved @ (method.x + self.home)) / 2 - method.support
+        return self.gain * np.array([moved @ moved, method.x @ method.x, bound, turn])
+
+    def pull(self) -> Array:
+        return checker.pull_of_terms(self.judged, self.sweeper.candidate()) + np.zeros(len(self.units))
+
+    def tally(self, x: Array, scales: Scales, sharp: bool) -> checker.Tally:
+        total, found = checker.tally(self.judged, self.sweeper.candidate()._replace(x=x), scales, sharp)
+        self.leeway_at = functools.partial(Leeway, self.judged, x, found)
+        return total

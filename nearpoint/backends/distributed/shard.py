@@ -1,0 +1,195 @@
+"""The nodes that one process holds. Every transport runs this same code.
+
+Whatever a shard returns is summed over its nodes, and is of the size of x, never of the nodes' data.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nearpoint.backends.distributed.node import Node, Summary
+from nearpoint.backends.distributed.topology import Edge, Round
+from nearpoint.data import Array
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Convex, Quadratic
+from nearpoint.verify.checker import NOTHING, Tally
+from nearpoint.verify.pairs import Scales
+
+Mail = dict[int, Array]  # the exchanged entries of the nodes that have an edge to another shard
+
+
+@contextlib.contextmanager
+def _blamed(index: int) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+        raise ModelError(f"node {index} failed: {cause}") from error
+
+
+class Shard:
+    def __init__(self, shared: int) -> None:
+        self.shared, self.nodes = shared, dict[int, Node]()
+        self.columns: dict[int, Array] = {}  # where each node's entries stand in the network's vector
+        self.reports: list[Array] = []
+
+    def _each(self, action: Callable[[int, Node], Any]) -> list[Any]:
+        answers = []
+        for index, node in self.nodes.items():
+            with _blamed(index):
+                answers.append(action(index, node))
+        return answers
+
+    def _spread(self, size: int, action: Callable[[Node], Array]) -> Array:
+        total = np.zeros(size)
+        for index, part in zip(self.nodes, self._each(lambda _, node: action(node))):
+            total[self.columns[index]] += part
+        return total
+
+    def build(self, builders: Mapping[int, Callable[[], Convex]]) -> None:
+        for index, builder in builders.items():
+            with _blamed(index):
+                self.nodes[index] = Node(builder(), self.shared)
+
+    def summary(self) -> tuple[Summary, dict[int, Summary], bool, bool]:
+        """The shared entries' summary, each node's private one, whether any node has an objective, and
+        whether all can take inertia."""
+        each = self._each(lambda _, node: node.summary())
+        shared = functools.reduce(Summary.plus, (one.part(slice(self.shared)) for one in each))
+        private = {index: one.part(slice(self.shared, None)) for index, one in zip(self.nodes, each)}
+        nodes = self.nodes.values()
+        exact = all(block.piece.has_prox for node in nodes for block in node.blocks)
+        return shared, private, any(node.has_goal for node in nodes), exact
+
+    def configure(
+        self, spans: Mapping[int, slice], goal: Quadratic, any_point: bool, weights: Array, target: Array
+    ) -> float:
+        def configure(index: int, node: Node) -> float:
+            own = self.columns[index] = np.r_[0 : self.shared, spans[index]]
+            units = goal.units[own] if isinstance(goal.units, np.ndarray) else goal.units
+            return node.configure(
+                Quadratic(goal.weights[own], goal.center[own], units=units),
+                any_point,
+                weights[own],
+                target[own],
+            )
+
+        return float(sum(self._each(configure)))
+
+    def _crossing(self, edges: Sequence[Edge]) -> list[Edge]:
+        return [(a, b) for a, b in edges if (a in self.nodes) != (b in self.nodes)]
+
+    def _entries(self, orders: Round) -> Array | slice:
+        first, count = orders.coordinates
+        return slice(count) if count == self.shared else (first + np.arange(count)) % self.shared
+
+    def mail(self, orders: Round) -> Mail:
+        """What the neighbours in other shards need for this round."""
+        ends = {end for edge in self._crossing(orders.edges) for end in edge if end in self.nodes}
+        return {end: self.nodes[end].point()[self._entries(orders)] for end in ends}
+
+    def advance(self, orders: Round, degrees: Mapping[int, int], repeats: int, *received: Mail) -> None:
+        """One round: the edges to other shards at once, and then this shard's own nodes and edges in turn.
+
+        An edge's weight is ½, an exact average, unless an end has several edges to other shards.
+        """
+        nodes, entries, mail = (
+            self.nodes,
+            self._entries(orders),
+            {k: v for box in received for k, v in box.items()},
+        )
+        change, sent = 0.0, 0
+        for a, b in self._crossing(orders.edges):
+            own, other = (a, b) if a in nodes else (b, a)
+            move = (mail[other] - mail[own]) / (1 + max(degrees[a], degrees[b]))
+            nodes[own].shift(entries, move)
+            change, sent = change + self._length(nodes[own], entries, move), sent + move.nbytes
+        for node in nodes.values():
+            node.lean(orders.inertia)
+        inner = [(a, b) for a, b in orders.edges if a in nodes and b in nodes]
+        inner += inner[-2::-1] if orders.mirrored else []
+        idle = set(nodes).difference(*inner) if orders.pairwise else nodes
+        for repeat in range(repeats if inner else 1):
+            length = sum(self._step(index) for index in idle)
+            for a, b in inner:
+                move = (nodes[b].point()[entries] - nodes[a].point()[entries]) / 2
+                nodes[a].shift(entries, move)
+                nodes[b].shift(entries, -move)
+                length, sent = length + 2 * self._length(nodes[a], entries, move), sent + 2 * move.nbytes
+                if orders.pairwise:
+                    length += self._step(a) + self._step(b)
+            change += length * (repeat == 0)
+        self.reports.append(np.r_[change, sent, sum(node.measures() for node in nodes.values())])
+
+    def _step(self, index: int) -> float:
+        try:
+            return self.nodes[index].step()
+        except Exception:
+            with _blamed(index):
+                raise
+
+    @staticmethod
+    def _length(node: Node, entries: Array | slice, move: Array) -> float:
+        scaled = move / node.units[entries]
+        return node.gain * float(scaled @ scaled)
+
+    def collect(self) -> list[Array]:
+        """For each round since the last call: the squared step, the bytes sent, and the nodes' measures."""
+        reports, self.reports = self.reports, []
+        return reports
+
+    def points(self, size: int) -> tuple[Array, Array]:
+        """The sum of the nodes' points, and of the sizes of their objective terms' gradients."""
+        return self._spread(size, Node.point), self._spread(size, Node.pull)
+
+    def move(self, vector: Array, home: bool) -> None:
+        """Move the projection's target by `vector`; or else move every node's point to `vector`."""
+        for index, node in self.nodes.items():
+            own = vector[self.columns[index]]
+            node.shift(slice(None), own if home else own - node.point(), home)
+
+    def tally(self, x: Array, scales: Scales, sharp: bool) -> Tally:
+        total = NOTHING
+        for index, node in self.nodes.items():
+            own = self.columns[index]
+            local = Scales._make(field[own] if isinstance(field, np.ndarray) else field for field in scales)
+            with _blamed(index):
+                part = node.tally(x[own], local, sharp)
+            vectors = [np.bincount(own, np.broadcast_to(vector, len(own)), len(x)) for vector in part[1:4]]
+            total = total.plus(Tally._make((part[0], *vectors, *part[4:])))
+        return total
+
+    def leeway(self, units: Array, budget: float, size: float) -> Array:
+        """Make the nodes' leeway at their last tally. Returns its diagonal."""
+        self.leeways = {
+            node: node.leeway_at(units[self.columns[index]], budget, size)
+            for index, node in self.nodes.items()
+        }
+        return self._spread(len(units), lambda node: self.leeways[node].diagonal)
+
+    def spared(self, direction: Array) -> Array:
+        """The product of the nodes' leeway with a direction."""
+        own = {node: direction[self.columns[index]] for index, node in self.nodes.items()}
+        return self._spread(len(direction), lambda node: self.leeways[node].product(own[node]))
+
+    def candidates(self) -> dict[int, Candidate]:
+        """Each node's multipliers, for a problem that the caller holds whole."""
+        return {index: node.sweeper.candidate() for index, node in self.nodes.items()}
+
+    def cost(self) -> float:
+        """About how many microseconds one round takes."""
+        return sum(
+            40 + sum(20 + block.map.cost / 500 for block in node.blocks) for node in self.nodes.values()
+        )
+
+
+def crossing_degrees(edges: Sequence[Edge], home: Mapping[int, Any]) -> Counter[int]:
+    """How many edges to other shards each node has."""
+    return Counter(end for edge in edges if home[edge[0]] != home[edge[1]] for end in edge)

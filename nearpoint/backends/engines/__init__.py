@@ -1,0 +1,1 @@
+"""Methods that hand a whole polyhedron to a QP solver."""

@@ -1,0 +1,138 @@
+"""The QP step, by OSQP: the nearest point of a few halfspaces and hyperplanes."""
+
+from __future__ import annotations
+
+import math
+import threading
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import EPS, Array, SparseArray, largest
+from nearpoint.numerics.active_set import best_multipliers, compressed
+
+STEP_TOLERANCE = 1e-10  # of a QP step whose largest violation is scaled to 1
+STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set, from which pivots finish
+ITERATIONS = 100_000  # of a general QP
+DOUBT = 10.0  # OSQP's residuals may be this far above the tolerance when they are recomputed
+
+# OSQP swaps the process's Ctrl-C handler during a solve, so overlapping solves would lose Python's.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _run(
+    problem: tuple[SparseArray, Array, SparseArray, Array, Array],
+    warm: tuple[Array, Array] | None,
+    accepted: tuple[str, ...],
+    **settings: Any,
+) -> tuple[Array, Array] | None:
+    """OSQP's point and multipliers, if they are finite and its status is among the `accepted`."""
+    import osqp
+
+    P, q, A, lower, upper = problem
+    P, A = sp.csc_matrix(sp.triu(P), dtype=float), sp.csc_matrix(A, dtype=float, copy=True)
+    for matrix in (P, A):
+        matrix.sum_duplicates()  # OSQP takes each column's entries to be sorted and distinct
+        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    # OSQP prints its complaints about data, and takes a bound past 1e30 to be infinite.
+    sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()
+    if not (sound and ((lower <= upper) & (lower < 1e30) & (upper > -1e30)).all()):
+        return None
+    with _ONE_AT_A_TIME:
+        solver = osqp.OSQP(algebra="builtin")
+        try:
+            # Polishing prints to standard output, whatever `verbose` says.
+            solver.setup(P, np.array(q), A, lower, upper, verbose=False, polishing=False, **settings)
+        except osqp.OSQPException:
+            return None
+        if warm is not None:
+            solver.warm_start(x=np.array(warm[0]), y=np.array(warm[1]))
+        result = solver.solve(raise_error=False)
+    status = osqp.SolverStatus(result.info.status_val).name.removeprefix("OSQP_")
+    if status == "SIGINT":
+        raise KeyboardInterrupt
+    x, y = np.array(result.x, dtype=float), np.array(result.y, dtype=float)
+    return (x, y) if status in accepted and np.isfinite(x).all() and np.isfinite(y).all() else None
+
+
+def solve_osqp(
+    P: SparseArray,
+    q: Array,
+    A: SparseArray,
+    lower: Array,
+    upper: Array,
+    tol: float,
+    warm: tuple[Array, Array] | None = None,
+    time_limit: float = math.inf,
+    iterations: int = ITERATIONS,
+) -> tuple[Array, Array] | None:
+    """Minimise ½xᵀPx + q·x with lower ≤ Ax ≤ upper. Returns (x, y) with Px + q + Aᵀy = 0, or None.
+
+    P is symmetric positive semidefinite, with both triangles given. `warm` is an earlier (x, y), and
+    `time_limit` is in seconds. The residuals of the answer are recomputed.
+    """
+    if not time_limit > 0:
+        return None
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations, "time_limit": min(time_limit, 1e10)}
+    found = _run((P, q, A, lower, upper), warm, ("SOLVED",), **settings)
+    if found is None:
+        return None
+    x, y = found
+    image, forces = A @ x, (P @ x, q, A.T @ y)
+    feasible = largest(image - np.clip(image, lower, upper)) <= DOUBT * tol * (1 + largest(image))
+    stationary = largest(sum(forces)) <= DOUBT * tol * (1 + max(map(largest, forces)))
+    return found if feasible and stationary else None
+
+
+def nearest_point(
+    point: Array, normals: Array, offsets: Array, equal: Array | None = None, held: Array | None = None
+) -> tuple[Array, Array] | None:
+    """The x nearest to `point` with normals @ x ≤ offsets, and = where `equal`, with its multipliers λ.
+
+    `normals` is dense, with one row each. If `point` already carries multipliers `held`, it is
+    point + normalsᵀ held that is projected, without being formed: x = point − normalsᵀ(λ − held).
+    OSQP solves for λ, with unit normals and the largest violation scaled to 1, and exact pivots then
+    confirm or mend its active set. None means that the intersection is empty or that the QP failed.
+    """
+    count = len(offsets)
+    equal = np.zeros(count, bool) if equal is None else equal
+    lengths = np.linalg.norm(normals, axis=1)
+    lengths[lengths == 0] = 1.0
+    units, offsets = normals / lengths[:, None], offsets / lengths
+    start = np.zeros(count) if held is None else held * lengths
+    slack, noise = offsets - units @ point, slack_noise(point, units, offsets)
+    if not np.isfinite(slack).all():
+        return None
+    violation = np.where(equal, np.abs(slack), np.abs(np.minimum(slack, start)))
+    if (violation <= noise).all():
+        return np.array(point), start / lengths
+    scale, rows = largest(violation), compressed(units)
+    lower = np.where(equal, -np.inf, -start / scale)
+    found = _run(
+        (rows @ rows.T, slack / scale, sp.identity(count), lower, np.full(count, np.inf)),
+        None,
+        ("SOLVED", "SOLVED_INACCURATE", "MAX_ITER_REACHED"),
+        eps_abs=STEP_TOLERANCE,
+        eps_rel=STEP_TOLERANCE,
+        eps_dual_inf=STEP_TOLERANCE,  # a thin wedge must not pass for an empty one
+        max_iter=STEP_ITERATIONS,
+        adaptive_rho_interval=25,  # fixed, so that the iterates do not depend on the clock
+    )
+    if found is None:
+        return None
+    guess = np.where(found[0] - lower > np.abs(found[1]), start + scale * found[0], 0.0)
+    weights = best_multipliers(rows, slack, noise, start, free=equal, guess=guess)
+    if weights is None:
+        return None
+    change = weights - start
+    pull = change @ units
+    # The multipliers of a true answer never raise the dual value.
+    if slack @ change + pull @ pull / 2 > noise @ np.abs(change):
+        return None
+    return point - pull, weights / lengths
+
+
+def slack_noise(point: Array, normals: Array, offsets: Array) -> Array:
+    """The rounding error of offsets − normals @ point."""
+    return 4 * EPS * (np.abs(normals) @ np.abs(point) + np.abs(offsets))

@@ -1,0 +1,165 @@
+"""A polyhedral program written out as one scaled QP, and PIQP's answer to it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, SparseArray, frozen, with_entries
+from nearpoint.forms import Candidate, Program
+from nearpoint.functions.pieces import Interval
+
+GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many times larger
+FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
+INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
+
+
+class Flat(NamedTuple):
+    """Minimise ½ vᵀ P v + q·v with lower ≤ A v ≤ upper and low ≤ v ≤ high."""
+
+    P: SparseArray
+    q: Array
+    A: SparseArray
+    lower: Array
+    upper: Array
+    low: Array
+    high: Array
+
+
+class Answer(NamedTuple):
+    v: Array
+    rows: Array  # multipliers, positive at an upper bound
+    bounds: Array
+    solved: bool
+
+
+class Flattened:
+    """Its variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost."""
+
+    def __init__(self, program: Program, units: Array, gain: float, unit_rows: bool = True) -> None:
+        self.program, self.gain, objective, n = program, gain, program.objective, program.size
+        self.blocks = [(k, block) for k, block in enumerate(program.blocks) if k != program.bounds]
+        self.lifted = lifted = [block.piece.lifted() for _, block in self.blocks]
+        own = [
+            block.map.sparse if isinstance(block.piece, Interval) else part.own @ block.map.sparse
+            for (_, block), part in zip(self.blocks, lifted)
+        ]
+        extra, costs = [part.auxiliary for part in lifted], [part.cost for part in lifted]
+        lower, upper = [part.lower for part in lifted], [part.upper for part in lifted]
+        factor = objective.factor
+        apart = factor is not None and objective.gram_entries > GRAM_FILL * (factor.entries + n)
+        slope = objective.gradient(np.zeros(n))
+        if apart and factor is not None and objective.observed is not None:  # its misfit becomes a variable
+            own, extra = [*own, factor.sparse], [*extra, -sp.eye_array(factor.shape[0])]
+            lower, upper = [*lower, objective.observed], [*upper, objective.observed]
+            costs, slope = [*costs, np.zeros(factor.shape[0])], slope + factor.rmatvec(objective.observed)
+        matrix = sp.vstack([sp.csr_array((0, n)), *own], format="csr") if len(own) != 1 else own[0]
+        matrix, hessian = _scaled(matrix, 1.0, units), objective.hessian(with_factor=not apart)
+        count = sum(part.shape[1] for part in extra)
+        if count:
+            auxiliary = sp.block_diag(extra, format="csr")
+            # An auxiliary variable takes the unit of the rows that it bounds.
+            lengths, pattern = np.sqrt(matrix.power(2) @ np.ones(n)), (auxiliary != 0).T.astype(float)
+            sizes = (pattern @ lengths) / np.maximum(pattern @ (lengths > 0), 1)
+            sizes = np.where(sizes > 0, sizes, 1.0)
+            matrix, units = (
+                sp.hstack([matrix, _scaled(auxiliary, 1.0, sizes)], format="csr"),
+                np.r_[units, sizes],
+            )
+            misfits = np.arange(count) >= count - (extra[-1].shape[1] if apart else 0)
+            hessian = sp.block_diag([hessian, sp.diags_array(misfits.astype(float))], format="csr")
+        lengths = np.sqrt(matrix.power(2) @ np.ones(len(units)))
+        self.scale = 1 / np.where((lengths > 0) & unit_rows, lengths, 1.0)
+        self.units, box = units, program.box
+        low, high = np.full(len(units), -np.inf), np.full(len(units), np.inf)
+        if box is not None:
+            low[:n], high[:n] = box.lower / units[:n], box.upper / units[:n]
+        self.qp = Flat(
+            _scaled(sp.csr_array(hessian), units / gain, units),
+            np.concatenate([slope, *costs]) * units / gain,
+            _scaled(matrix, self.scale, 1.0),
+            np.concatenate([[], *lower]) * self.scale,
+            np.concatenate([[], *upper]) * self.scale,
+            low,
+            high,
+        )
+
+    def candidate(self, answer: Answer) -> Candidate:
+        n, multipliers, first = self.program.size, self.gain * self.scale * answer.rows, 0
+        y = [(self.gain * answer.bounds / self.units)[:n]] * len(self.program.blocks)
+        for (k, _), part in zip(self.blocks, self.lifted):
+            y[k] = part.own.T @ multipliers[first : first + len(part.lower)]
+            first += len(part.lower)
+        return Candidate((self.units * answer.v)[:n], y)
+
+
+def _scaled(matrix: SparseArray, rows: Array, columns: Array) -> SparseArray:
+    matrix = frozen(matrix)
+    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
+    data *= columns[matrix.indices] if np.ndim(columns) else columns
+    return with_entries(matrix, data)
+
+
+def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:
+    """PIQP's last iterate. `solved` is only its own opinion.
+
+    Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one.
+    """
+    near, whole = _within(qp, FAR), _within(qp, INFINITE)
+    answer = _run_piqp(near, accuracy, max_iter)
+    if all(map(np.array_equal, near[3:], whole[3:])):
+        return answer
+    inside = np.abs(np.r_[answer.v, qp.A @ answer.v]).max() < FAR
+    return answer if answer.solved and inside else _run_piqp(whole, accuracy, max_iter)
+
+
+def _within(qp: Flat, reach: float) -> Flat:
+    """The QP without the inequalities that every value smaller than `reach` satisfies."""
+
+    def sides(lower: Array, upper: Array) -> tuple[Array, Array]:
+        apart = lower < upper
+        return (
+            np.where(apart & (lower <= -reach), -np.inf, lower),
+            np.where(apart & (upper >= reach), np.inf, upper),
+        )
+
+    return Flat(qp.P, qp.q, qp.A, *sides(qp.lower, qp.upper), *sides(qp.low, qp.high))
+
+
+def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
+    import piqp
+
+    n = len(qp.q)
+    equal = qp.lower == qp.upper
+    ranged = ~equal & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
+    dense = n <= 3000 and qp.P.nnz + qp.A.nnz > n * (n + qp.A.shape[0]) / 4
+    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+    settings = solver.settings
+    settings.max_iter = max_iter
+    settings.eps_abs = settings.eps_duality_gap_abs = accuracy * 1e-2
+    settings.eps_rel = settings.eps_duality_gap_rel = accuracy * 1e-3
+
+    def held(matrix: SparseArray) -> Array:
+        if dense:
+            return matrix.toarray(order="F")
+        matrix = sp.csc_matrix(matrix, copy=True)
+        matrix.sum_duplicates()  # PIQP takes each column's entries to be sorted and distinct
+        return matrix
+
+    solver.setup(
+        held(qp.P),
+        qp.q,
+        held(qp.A[equal]),
+        qp.lower[equal],
+        held(qp.A[ranged]),
+        qp.lower[ranged],
+        qp.upper[ranged],
+        qp.low,
+        qp.high,
+    )
+    status, result = solver.solve(), solver.result
+    rows = np.zeros(len(equal))
+    rows[equal], rows[ranged] = result.y, result.z_u - result.z_l
+    return Answer(np.array(result.x), rows, result.z_bu - result.z_bl, status == piqp.PIQP_SOLVED)

@@ -1,1 +1,0 @@
-"""Dykstra's method on a graph: nodes, the shards that hold them, and how shards are reached."""

@@ -1,0 +1,140 @@
+"""Each block's part of an augmented Lagrangian: its next multiplier, and that multiplier's derivative."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nearpoint.backends.scaling import row_lengths
+from nearpoint.data import Array, norm
+from nearpoint.forms import Block, Cut
+from nearpoint.functions.catalogue import complement
+from nearpoint.functions.pieces import Interval, Term
+from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
+from nearpoint.verify.pairs import cut_of
+
+
+class Penalty:
+    """y⁺ = σ (w − prox w) at w = A x + y / σ, with x given as a shift of A x from the anchor.
+
+    The piece's offset is added once, at the anchor, so that data far from 0 cost the shifts no digits.
+    """
+
+    def __init__(self, block: Block, units: Array, y: Array) -> None:
+        self.map, self.piece, self.y = block.map, block.piece, y
+        self.lengths = row_lengths(block.map, units)
+        by_entry = isinstance(block.piece, Term) and block.piece.run == 1 and block.piece.has_prox
+        if not (by_entry or isinstance(block.piece, Interval)):
+            self.lengths = float(self.lengths[block.map.row_norms > 0].max(initial=0.0)) or 1.0
+
+    def anchor(self, x: Array, sigma: float) -> None:
+        self.image, self.sigma = self.map.matvec(x), sigma / self.lengths**2
+        self.inside = self.piece._inside(self.image)
+
+    def blur(self) -> float:
+        """The rounding error of y⁺ over ε·σ, as a length in x."""
+        if not self.y.any():
+            return 0.0
+        return norm(self.inside / self.lengths) + self.piece.own_extent / float(np.max(self.lengths))
+
+    def force(self, shift: Array) -> Array:
+        return self.sigma * self.piece._shrinkage(self.inside + shift + self.y / self.sigma, 1 / self.sigma)
+
+    def stiffness(self, shift: Array) -> Derivative:
+        """The derivative of `force`, divided by σ."""
+        return complement(self.piece._linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1])
+
+    def accept(self, shift: Array, force: Array) -> float:
+        """Take the new multiplier. Returns the length of its change, in the units of a force on x."""
+        change, self.y = norm((force - self.y) * self.lengths), force
+        return change
+
+    def forget(self) -> None:
+        self.y = np.zeros_like(self.y)
+
+    def cut(self, x: Array) -> Cut | None:
+        return None
+
+
+class RowPenalty(Penalty):
+    """Rows. The distances to the bounds are taken once, at the anchor, so σ may be as large as 1e14."""
+
+    def blur(self) -> float:
+        return 0.0
+
+    def anchor(self, x: Array, sigma: float) -> None:
+        assert isinstance(self.piece, Interval)
+        super().anchor(x, sigma)
+        self.over, self.under = self.image - self.piece.upper, self.image - self.piece.lower
+
+    def _ends(self, shift: Array) -> tuple[Array, Array]:
+        return self.y + self.sigma * (self.over + shift), self.y + self.sigma * (self.under + shift)
+
+    def force(self, shift: Array) -> Array:
+        low, high = self._ends(shift)
+        return np.minimum(np.maximum(low, 0.0), high)
+
+    def stiffness(self, shift: Array) -> Derivative:
+        low, high = self._ends(shift)
+        return LowRank(((low >= 0) | (high <= 0)).astype(float))
+
+
+class GradientPenalty(Penalty):
+    """A function known by its gradient: y = ∇h for a term, and y⁺ = max(λ + σ h, 0) ∇h for a level set."""
+
+    def __init__(self, block: Block, units: Array, y: Array) -> None:
+        super().__init__(block, units, y)
+        self.weight = 0.0 if block.piece.is_set else 1.0
+        self.fresh = block.piece.is_set
+
+    def anchor(self, x: Array, sigma: float) -> None:
+        super().anchor(x, sigma)
+        steepness = norm(cut_of(self.piece, self.image)[1]) or 1.0
+        self.rate = self.sigma / steepness**2 if self.piece.is_set else 0.0
+        if self.fresh:
+            self.weight, self.fresh = norm(self.y) / steepness, False
+
+    def blur(self) -> float:
+        return norm(self.image) / self.lengths if self.y.any() else 0.0
+
+    def _weighted(self, shift: Array) -> tuple[float, Array]:
+        level, slope = cut_of(self.piece, self.image + shift)
+        if not np.isfinite(level):
+            return np.nan, slope
+        return max(self.weight + self.rate * level, 0.0), slope
+
+    def force(self, shift: Array) -> Array:
+        weight, slope = self._weighted(shift)
+        return weight * slope
+
+    def stiffness(self, shift: Array) -> Derivative:
+        weight, slope = self._weighted(shift)
+        if not weight > 0:
+            return LowRank(np.zeros_like(slope))
+        bend = by_differences(lambda u: cut_of(self.piece, u)[1], self.image + shift, slope)
+        return Implicit(lambda d: (weight * bend.apply(d) + self.rate * (slope @ d) * slope) / self.sigma)
+
+    def accept(self, shift: Array, force: Array) -> float:
+        weight, slope = self._weighted(shift)
+        change, self.weight, self.y = abs(weight - self.weight) * norm(slope) * self.lengths, weight, force
+        return float(change)
+
+    def forget(self) -> None:
+        super().forget()
+        self.weight = 0.0 if self.piece.is_set else 1.0
+
+    def cut(self, x: Array) -> Cut | None:
+        image = self.map.matvec(x)
+        level, slope = cut_of(self.piece, image)
+        self.y = self.weight * slope
+        return Cut(self.weight, float(self.y @ image) - self.weight * level, [(1.0, image)])
+
+
+def penalty_for(block: Block, units: Array, y: Array) -> Penalty:
+    kind = (
+        RowPenalty
+        if isinstance(block.piece, Interval)
+        else Penalty
+        if block.piece.has_prox
+        else GradientPenalty
+    )
+    return kind(block, units, y)

@@ -1,0 +1,1 @@
+"""Local methods for the SIP form."""

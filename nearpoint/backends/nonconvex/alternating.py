@@ -1,0 +1,75 @@
+"""Alternating and averaged projections: the baselines for finding a point in nonconvex sets.
+
+They converge linearly at best, and slowly when the sets meet at a small angle. They look for a feasible
+point only: an objective just supplies the start.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from nearpoint.backends.method import Method
+from nearpoint.backends.nonconvex.regions import View, regions_of
+from nearpoint.data import EPS, norm
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Nonconvex
+
+
+class Feasibility(Method):
+    """What the methods for the SIP form share."""
+
+    form_name = "SIP"
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        return None if isinstance(form, Nonconvex) else "it is for the SIP form"
+
+    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
+        self.form, self.x, self.tol, self.multipliers = form, start.x, tol, form.cold_start().y
+        self.regions = regions_of(form, self.x)
+        for region in self.regions if form.curves else ():
+            if not math.isfinite(norm(region.seen_from(self.x, False).gap)):
+                raise ModelError(
+                    f"the constraint {region.name} is undefined at the start; "
+                    "set the variables' values inside its domain"
+                )
+
+    def _moved_to(self, x: Any, distance: float) -> float:
+        size = norm(x) or 1.0
+        # Either the point is feasible, or it sits between sets that do not meet here.
+        self.exhausted = norm(x - self.x) <= max(4 * EPS * size, 1e-9 * distance)
+        self.x = x
+        return distance / size
+
+    def candidate(self) -> Candidate:
+        return Candidate(self.x, self.multipliers)
+
+
+class Alternating(Feasibility):
+    """x ← P_m(… P_1(x))."""
+
+    name = "alternating"
+    drawback = "they find only a feasible point, at a linear rate at best"
+
+    def step(self) -> float:
+        x, squares = self.x, 0.0
+        for region in self.regions:
+            sight = region.seen_from(x, modelled=False)
+            x, squares = x + sight.toward(), squares + float(sight.gap @ sight.gap)
+            if not math.isfinite(squares):
+                return math.nan
+        return self._moved_to(x, squares**0.5)
+
+
+class Averaged(Feasibility):
+    """x ← the mean of the P_i(x)."""
+
+    name = "averaged"
+    drawback = "they find only a feasible point, at a linear rate at best"
+
+    def step(self) -> float:
+        view = View(self.regions, self.x, modelled=False)
+        return (
+            self._moved_to(self.x + view.averaged(), view.merit**0.5) if view.merit < math.inf else math.nan
+        )

@@ -1,0 +1,73 @@
+"""What the methods that work in each entry's own unit share: a start inside the domains, and an end."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from nearpoint.backends.nonconvex.descent import RUNAWAY
+from nearpoint.data import TINY, norm
+from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.functions.pieces import Interval
+from nearpoint.verify.lagrangian import Lagrangian, box_of, gradient_at, is_inside
+from nearpoint.verify.local_checker import check_local
+
+FEW = 50  # unknowns, whose curvatures cost little to measure one by one
+UNEVEN = 1e3  # a ratio of curvatures at which gradient steps would take thousands of iterations
+PROBE = 1e-12  # share of the value's terms that a probe of the curvature changes
+INSET = 0.01  # of an entry's size: how far a start is moved off a bound that is a domain's edge
+
+
+def is_smooth(form: Nonconvex) -> bool:
+    """Whether all constraints are rows or curves, each of which can be scaled by itself."""
+    return all(isinstance(block.piece, Interval) for block in form.blocks)
+
+
+def is_badly_scaled(form: Nonconvex, start: Candidate) -> bool:
+    """Whether a smooth problem's entries differ so in curvature that gradient steps would crawl."""
+    if not is_smooth(form) or gradient_at(form, start.x) is None:
+        return False
+    at = Lagrangian(form, start.x, form.cold_start().y)
+    wanted, few = PROBE * at.terms + TINY, form.size <= FEW
+    curvatures = np.abs(at.columns(wanted)[0].diagonal()) if few else at.curvatures(wanted)
+    if not curvatures.any():
+        return False
+    # Joint probes misjudge a few entries by chance.
+    low, high = np.quantile(curvatures[curvatures > 0], (0, 1) if few else (0.02, 0.98))
+    return bool(high > UNEVEN * low)
+
+
+class Finisher(ABC):
+    """A method hands it a point. Once it has `ended`, `passed` and `feasible` give the checker's opinion."""
+
+    deadline = math.inf
+
+    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
+        self.form, self.tol, self.box, self.y = form, tol, box_of(form), list(start.y)
+        self.x = self.box.clip(start.x)
+        if not is_inside(form, self.x):
+            inset = INSET * np.minimum(self.box.upper - self.box.lower, np.abs(start.x) + form.length)
+            self.x = np.clip(start.x, self.box.lower + inset, self.box.upper - inset)
+        self.ended, self.passed, self.feasible = not is_inside(form, self.x), False, False
+        self.count, self.idle, self.limit = 0, 0, RUNAWAY * (norm(self.x) + form.length)
+
+    def candidate(self) -> Candidate:
+        return Candidate(self.x, self.y)
+
+    @abstractmethod
+    def _advance(self) -> float:
+        """One step, which keeps `idle` up to date and may set `ended`."""
+
+    def step(self) -> float:
+        """Returns a guess at the relative error."""
+        if self.ended:
+            return math.inf
+        residual, self.count = self._advance(), self.count + 1
+        self.ended |= not norm(self.x) < self.limit
+        if self.ended or residual <= self.tol or self.idle == 3:  # rounding may keep the residual up
+            verdict = check_local(self.form, self.candidate(), self.tol)
+            self.passed, self.feasible = verdict.error <= self.tol, verdict.feasibility <= self.tol
+            self.ended |= self.passed
+        return residual

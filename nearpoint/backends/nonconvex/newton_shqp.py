@@ -1,0 +1,276 @@
+"""The Newton-like SHQP method for nonconvex sets.
+
+Projections give halfspaces, and tangent spaces for manifolds; the next point is the nearest one in all
+of them. See Pang, "Nonconvex set intersection problems: from projection methods to the Newton method for
+super-regular sets": Remark 3.2 ("mass"), Algorithms 3.1 ("groups"), 5.1 ("memory") and 6.1 ("two_step"),
+and section 7 for the safeguards. It is a local method: from a poor start it may stall.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from nearpoint.backends.method import one_of
+from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
+from nearpoint.backends.nonconvex.descent import Descent
+from nearpoint.backends.nonconvex.finisher import Finisher, is_badly_scaled, is_smooth
+from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View
+from nearpoint.backends.nonconvex.shortest_step import elastic_step, exact_step, has_inequalities
+from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, is_small
+from nearpoint.data import EPS, Array, as_count, as_scalar, norm
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.maps import Matrix
+from nearpoint.verify.local_checker import check_local
+
+UPHILL_STEPS = 3  # taken on trust before the method goes back to its best point
+UPHILL_LIMIT = 1e3  # no step may multiply the merit by more
+BACKTRACKS = (1.0, 0.5, 0.2, 0.05, 0.0)  # shares of the QP step; the rest is the averaged projection
+MOST_SWEEPS = 3000  # in one round of alternating projections between Newton attempts
+IDLE_STEPS = 12  # without a gain of a hundredth, after which the method has stalled
+FIRST_DAMPING = 1e-3
+AT_ONCE = 150  # unknowns, up to which Newton steps on a smooth problem cost less than a first-order start
+NEAR = 1e-3  # a relative error at which the part of each set that holds the answer is known
+SETTLED = 12  # iterations of the augmented Lagrangian, after which the active constraints are mostly known
+
+
+class NewtonShqp(Feasibility):
+    """`memory` is how many iterations' halfspaces are kept, `relaxation` the τ of Algorithm 5.1, and
+    `groups` lists the positions of the constraints that are projected on together. `globalise=False`
+    gives the paper's local iterates."""
+
+    name, max_iter, first_review = "newton_shqp", 1000, 1 << 30
+    drawback = "the blocks can be treated one at a time"
+
+    def __init__(
+        self,
+        form: Nonconvex,
+        start: Candidate,
+        tol: float,
+        *,
+        variant: str = "mass",
+        groups: Sequence[Sequence[int]] | None = None,
+        memory: int | None = None,
+        relaxation: float = 0.0,
+        globalise: bool = True,
+    ) -> None:
+        super().__init__(form, start, tol)
+        self.variant, self.globalise = (
+            one_of(variant, "variant", "mass", "groups", "memory", "two_step"),
+            globalise,
+        )
+        self.relaxation = as_scalar(relaxation, "relaxation", least=0)
+        if self.relaxation >= 1:
+            raise ModelError(f"relaxation is {relaxation}; it must lie in [0, 1)")
+        if variant == "two_step" and len(self.regions) != 2:
+            raise ModelError(
+                f"the two_step variant needs two sets, not {len(self.regions)}; use variant='mass'"
+            )
+        if groups is not None and variant != "groups":
+            raise ModelError("groups belongs to variant='groups'; pass that too")
+        self.groups = _groups(self.regions, groups)
+        usual = 2 * len(self.regions) + 8 if variant == "memory" else 2
+        self.old: deque[list[Linear]] = deque(maxlen=usual if memory is None else as_count(memory, "memory"))
+        self.descent = None if form.objective is None else Descent(form, start, tol)
+        self.descending = self.descent is not None
+        self.baseline, self.sweeps = Alternating(form, start, tol), 2
+        self.closest: View | None = None
+        # The sets are left to the augmented Lagrangian first, which tends to choose better among their parts.
+        smooth = globalise and self.descending and is_smooth(form)
+        at_once = smooth and (form.size <= AT_ONCE or is_badly_scaled(form, start))
+        self.finisher = finisher_for(form, start, tol) if at_once else None
+        self.finishes = globalise and is_small(form) and (self.descending or is_smooth(form))
+        self.start, self.count, self.due = start, 0, SETTLED
+        if not self.descending:
+            self._begin()
+
+    def _begin(self) -> None:
+        self.view = self.best = View(self.regions, self.x)
+        self.old.clear()
+        self.trust, self.damping, self.idle, self.mark = UPHILL_STEPS, 0.0, 0, math.inf
+
+    def step(self) -> float:
+        if self.finisher is not None:
+            return self._finish(self.finisher)
+        if self.descent is not None and self.descending:
+            return self._descend(self.descent)
+        residual = self._approach()
+        if self.exhausted and self.finishes:
+            self.finishes = False
+            if check_local(self.form, self.candidate(), self.tol).error > self.tol:
+                self.finisher, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
+                self.start = self.candidate()
+        # In mixed units a residual that is nothing beside the largest entry may still matter.
+        return max(residual, 2 * EPS) if self.finishes or self.finisher is not None else residual
+
+    def _finish(self, finisher: Finisher) -> float:
+        """A step in the entries' own units. If those fail, the method goes on from where it was."""
+        finisher.deadline = self.deadline
+        residual = finisher.step()
+        self.x, self.multipliers = finisher.candidate()[:2]
+        if finisher.ended:
+            self.finisher, self.exhausted = None, finisher.passed or not (self.descending or self.finishes)
+            if self.exhausted and not finisher.feasible:
+                self.x, self.multipliers = self.start[:2]
+        return residual
+
+    def _descend(self, descent: Descent) -> float:
+        descent.deadline, self.count = self.deadline, self.count + 1
+        residual = descent.step()
+        self.x, self.multipliers = descent.x, descent.y
+        crawls = self.count >= self.due and (residual < NEAR or is_smooth(self.form))
+        if self.finishes and (descent.exhausted or crawls):
+            self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
+        if descent.exhausted:  # a feasible point is the next best thing
+            self.descending = False
+            self._begin()
+        return residual
+
+    def _approach(self) -> float:
+        trial = View(self.regions, self.view.x + self._proposal(self.view))
+        if self.globalise and not trial.merit < self.best.merit:
+            if self.trust and trial.merit < UPHILL_LIMIT * self.best.merit:
+                self.trust -= 1
+            else:
+                trial = self._retreat()
+        elif trial.merit < self.best.merit / 2:
+            self.trust = UPHILL_STEPS if not self.damping else self.trust
+            self.damping = self.damping / 10 if self.damping > 1e-8 else 0.0
+        else:
+            self.damping /= 3
+        step = trial.x - self.view.x
+        self.old = deque(([part.moved(step) for part in parts] for parts in self.old), self.old.maxlen)
+        self.view, self.x, self.best = trial, trial.x, min(self.best, trial, key=lambda view: view.merit)
+        self.idle, self.mark = (
+            (0, self.best.merit) if self.best.merit < 0.99 * self.mark else (self.idle + 1, self.mark)
+        )
+        patience = IDLE_STEPS * (len(self.regions) if self.variant == "memory" else 1)
+        self.exhausted = (
+            self.idle >= (patience if self.best.residual > 1e-14 else 2) or trial.merit == math.inf
+        )
+        if self.exhausted:
+            self.closest = min(self.closest or self.best, self.best, key=lambda view: view.merit)
+            self.x = self.closest.x
+            if self.globalise and self.best.residual > self.tol and self._sweep_on():
+                self.x, self.exhausted = self.baseline.x, False
+                self._begin()
+        return trial.residual
+
+    def _sweep_on(self) -> bool:
+        """Advance plain alternating projections from the start, for Newton steps to try again from there.
+
+        Long steps may land in a basin that short ones pass by, so this keeps the baseline's successes.
+        """
+        self.sweeps *= 4
+        if self.sweeps > MOST_SWEEPS or self.baseline.exhausted:
+            return False
+        for _ in range(self.sweeps):
+            before = self.baseline.x
+            distance = self.baseline.step() * norm(self.baseline.x)
+            if not norm(self.baseline.x - before) > 1e-5 * distance or time.perf_counter() > self.deadline:
+                self.baseline.exhausted = True
+            if self.baseline.exhausted:
+                break
+        return math.isfinite(distance)
+
+    def _retreat(self) -> View:
+        """Go back to the best point, forget the old halfspaces, and shorten the step until it gains."""
+        best, self.trust, self.damping = self.best, 0, min(max(10 * self.damping, FIRST_DAMPING), 1e3)
+        self.old.clear()
+        bold, safe = self._mass(best.sights), best.averaged()
+        self.old.clear()
+        for share in BACKTRACKS:
+            trial = View(self.regions, best.x + share * bold + (1 - share) * safe)
+            if trial.merit < best.merit:
+                return trial
+        return best
+
+    def _solve(self, parts: list[Linear]) -> Array:
+        """The QP step. While the QP is empty the oldest halfspaces go; what is left is met most nearly."""
+        if not parts:
+            return np.zeros_like(self.x)
+        old = list(self.old)
+        self.old.append([part for part in parts if part.support or self.variant == "memory"])
+        if not self.damping:
+            while has_inequalities(current := [*(part for batch in old for part in batch), *parts]) or any(
+                old
+            ):
+                step = exact_step(current)
+                if step is not None:
+                    return step
+                if not any(old):
+                    break
+                old = old[(len(old) + 1) // 2 :]
+        accuracy = min(max(self.view.residual, 0.01 * self.tol / (self.view.residual or 1.0)), 0.03)
+        return elastic_step(parts, self.damping, accuracy)
+
+    def _mass(self, sights: Sequence[Sight]) -> Array:
+        return self._solve([part for sight in sights for part in sight.model()])
+
+    def _proposal(self, view: View) -> Array:
+        if self.variant == "groups":
+            return self._by_groups(view)
+        if self.variant == "two_step":
+            return self._two_steps(view)
+        if self.variant == "mass":
+            return self._mass(view.sights)
+        curved = [sight for sight in view.sights if not sight.region.whole]
+        farthest = max(curved, key=lambda sight: float(sight.gap @ sight.gap), default=None)
+        parts = [] if farthest is None else [_halfspace(farthest, self.relaxation)]
+        step = self._solve(
+            [*parts, *(part for sight in view.sights if sight.region.whole for part in sight.model())]
+        )
+        if self.old:
+            self.old[-1] = parts
+        return step
+
+    def _by_groups(self, view: View) -> Array:
+        """Each group's models join those of the groups before it; a set keeps only its latest."""
+        models = {sight.region: sight.model() for sight in view.sights if sight.region.whole}
+        total = np.zeros_like(view.x)
+        for group in self.groups:
+            models.update({region: region.seen_from(view.x + total).model() for region in group})
+            self.old.clear()
+            step = self._solve([part for parts in models.values() for part in parts])
+            models = {region: [part.moved(step) for part in parts] for region, parts in models.items()}
+            total += step
+        self.old.clear()
+        return total
+
+    def _two_steps(self, view: View) -> Array:
+        first = view.sights[0]
+        there = first.toward()
+        second = self.regions[1].seen_from(view.x + there)
+        back = second.toward()
+        if not there @ back < 0:  # the angle at the middle point is not acute
+            return there + back
+        step = exact_step([_halfspace(first, 0.0).moved(there + back), _halfspace(second, 0.0).moved(back)])
+        return there + back + (0.0 if step is None else step)
+
+
+def _halfspace(sight: Sight, relaxation: float) -> Linear:
+    """The halfspace that a projection supports, drawn back towards the point by a share of the distance."""
+    normal = sight.inner().rmatvec(sight.gap)
+    length = float(np.linalg.norm(normal)) or 1.0
+    side = np.array([-(1 - relaxation) * float(sight.gap @ sight.gap) / length])
+    return Linear(Matrix(normal[None, :] / length), np.array([-np.inf]), side, support=True)
+
+
+def _groups(regions: list[Region], groups: Sequence[Sequence[int]] | None) -> list[list[Region]]:
+    if groups is None:
+        return [[region] for region in regions if not region.whole] or [regions]
+    try:
+        chosen = [{as_count(k, "a position in groups") for k in group} for group in groups]
+    except TypeError:
+        raise ModelError(
+            f"groups must be lists of constraints' positions, such as [[0, 1], [2]], not {groups}"
+        ) from None
+    missing = [r.name for r in regions if not r.whole and not any(r.owners & group for group in chosen)]
+    if missing:
+        raise ModelError(f"groups leaves out the constraint {missing[0]}; put each in a group")
+    return [[region for region in regions if region.owners & group] for group in chosen]

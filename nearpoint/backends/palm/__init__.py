@@ -1,0 +1,1 @@
+"""Proximal alternating linearised minimisation, for the block form."""

@@ -1,0 +1,292 @@
+"""Proximal alternating linearised minimisation: each block in turn becomes P(xᵢ − ∇ᵢf / σᵢ).
+
+Hu and Liu, "The convergence properties of infeasible inexact proximal alternating linearized
+minimization": Algorithm 2 is PALM-I, whose projections stop at a residual of ε(k)². PALM-E projects
+exactly, and PALM-F inexactly but inside the set. They are first-order methods, and slow when the
+objective is badly conditioned within a block.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from nearpoint.backends.method import Empty, Method, one_of
+from nearpoint.backends.nonconvex.finisher import is_badly_scaled
+from nearpoint.backends.nonconvex.sqp import finisher_for, is_small
+from nearpoint.backends.palm.projectors import Projection, Projector, projector_for
+from nearpoint.data import EPS, TINY, Array, as_scalar, norm
+from nearpoint.errors import ModelError
+from nearpoint.forms import Candidate, Nonconvex, Part
+from nearpoint.verify.lagrangian import ONE
+
+SCHEDULES: dict[str, Callable[[int], float]] = {
+    "polynomial": lambda k: 0.1 / (k + 1) ** 0.75,  # the paper's
+    "geometric": lambda k: 0.1 * 0.9**k,
+}
+MARGIN = 1.1  # of σ over the curvature that a step has shown
+EASING = 0.5  # the most that σ falls in one iteration
+LONGEST_STEP = 30.0  # times the block's size; a longer one makes the projection a hard linear program
+VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
+PATIENCE = (
+    40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
+)
+HANDOVERS = 4
+SURVEYED = 20_000  # unknowns, up to which the curvatures are compared before the first sweep
+RUNAWAY = 1e40  # a block that has grown so many times over is on its way to infinity
+
+
+class _Block:
+    """What PALM keeps for one block."""
+
+    def __init__(self, part: Part, projector: Projector, x: Array) -> None:
+        self.part, self.projector, self.previous = part, projector, x
+        self.sigma, self.first_size = 0.0, norm(x) or 1.0
+        self.terms = [block for block in part.blocks if not block.piece.is_set]
+
+    def penalty(self, x: Array) -> float:
+        return sum(term.piece.value(term.map.matvec(x)) for term in self.terms)
+
+
+class PalmI(Method):
+    """`sigma` fixes the proximal parameter, which otherwise adapts. `epsilon` is "polynomial", "geometric"
+    or a function of the iteration number. `inertia` is on unless `sigma` is fixed."""
+
+    name, form_name, max_iter, first_review = "palm_i", "block", 20_000, 1 << 30
+    drawback = "they project more accurately than each iteration needs"
+    feasible = False
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if not isinstance(form, Nonconvex) or form.objective is None:
+            return "it needs an objective and the block form"
+        return form.parts if isinstance(form.parts, str) else None
+
+    def __init__(
+        self,
+        form: Nonconvex,
+        start: Candidate,
+        tol: float,
+        *,
+        sigma: float | None = None,
+        epsilon: str | Callable[[int], float] = "polynomial",
+        inertia: bool | None = None,
+    ) -> None:
+        assert form.objective is not None and not isinstance(form.parts, str)
+        self.form, self.objective, self.tol, self.x, self.y = (
+            form,
+            form.objective,
+            tol,
+            np.array(start.x),
+            list(start.y),
+        )
+        self.schedule = epsilon if callable(epsilon) else SCHEDULES[one_of(epsilon, "epsilon", *SCHEDULES)]
+        self.fixed = None if sigma is None else as_scalar(sigma, "sigma", least=TINY)
+        self.inertia = sigma is None if inertia is None else bool(inertia)
+        self.blocks = [
+            _Block(part, projector_for(part, self._shares(part)), self.x[part.columns].copy())
+            for part in form.parts
+        ]
+        self.normals: dict[_Block, list[Array]] = {}
+        self.count, self.age, self.residual, self.size, self.value = 0, 0, 1.0, 0.0, math.nan
+        self.stuck = self.running_away = False
+        # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
+        self.handovers = 0 if sigma is not None or self.feasible else HANDOVERS
+        self.due = PATIENCE + 2 * form.size if is_small(form) else math.inf
+        at_once = self.handovers and form.size <= SURVEYED and is_badly_scaled(form, start)
+        self.finisher = finisher_for(form, start, tol) if at_once else None
+
+    def _shares(self, part: Part) -> list[Array]:
+        return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
+
+    def accuracy(self) -> float:
+        """The bound on the residual (3.2). It keeps ahead of the outer error, so that a solve can end."""
+        epsilon = as_scalar(self.schedule(self.count), "the value of epsilon", least=0)
+        return min(epsilon**2, 0.1 * self.residual)
+
+    def step(self) -> float:
+        """A sweep, or a step of the finisher that takes over when sweeps crawl or end short of the answer."""
+        finisher = self.finisher
+        if finisher is not None and not finisher.ended:
+            finisher.deadline, self.inner = self.deadline, 0
+            residual = finisher.step()
+            self.exhausted = finisher.passed or (self.stuck and finisher.ended)
+            if self.exhausted and not finisher.passed:
+                self.note = self.note or "no step lowers the objective, which may have a kink here"
+            return residual
+        if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
+            self.x, self.age = finisher.candidate().x.copy(), 0
+        self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
+        residual = self._sweep()
+        self.stuck = self.exhausted or residual <= 2 * EPS
+        is_due = self.stuck or self.count >= self.due or (refused and self.handovers == HANDOVERS)
+        if self.handovers and is_due and self.conflict is None and not self.running_away:
+            finisher = finisher_for(self.form, self.candidate(), self.tol)
+            self.due, self.handovers = 4 * max(self.count, self.due), self.handovers - 1
+            if finisher is not None and not finisher.ended:
+                self.finisher, self.exhausted = finisher, False
+                return max(residual, 2 * EPS)
+        return residual
+
+    def _sweep(self) -> float:
+        accuracy, self.inner = self.accuracy(), 0
+        weight = max(self.age - 1, 0) / (self.age + 2) if self.inertia else 0.0
+        worst, turning, total = 0.0, 0.0, -self._total() if weight else 0.0
+        for block in self.blocks:
+            block.projector.subsolver = self.subsolver
+            try:
+                error, turn = self._update(block, weight, accuracy)
+            except Empty as empty:
+                self.conflict, self.exhausted = empty.conflict, True
+                return math.inf
+            worst, turning = max(worst, error), turning + turn
+            if self.exhausted:
+                return math.inf
+        # The safeguard: inertia starts again from nothing once it works against the steps, or loses ground.
+        rose = weight and total + self._total() > VALUE_NOISE * self.size + accuracy * abs(total)
+        self.age = 0 if turning > 0 or rose else self.age + 1
+        self.count, self.residual = self.count + 1, worst
+        return worst
+
+    def _total(self) -> float:
+        return self.value + sum(b.penalty(self.x[b.part.columns]) for b in self.blocks if b.terms)
+
+    def _value_at(self, block: _Block, own: Array) -> float:
+        self.x[block.part.columns] = own
+        if self.form.domain is not None and (own < self.form.domain[block.part.columns]).any():
+            return math.nan  # a root is infinite there, which a negative factor would turn into a gain
+        try:
+            return float(self.objective.values(self.x)[0])
+        except ModelError:
+            if math.isnan(self.value) and not self.size:  # this is the start
+                raise
+            return math.nan  # a user's function refuses a point outside its domain
+
+    def _gradient(self, block: _Block, forgiving: bool = True) -> Array:
+        try:
+            return self.objective.pullback(self.x, ONE, block.part.columns)
+        except ModelError as error:
+            if forgiving:
+                return self.x[block.part.columns] + math.nan
+            raise ModelError(f"in the block {block.part.name}: {error}") from error.__cause__
+
+    def _update(self, block: _Block, weight: float, accuracy: float) -> tuple[float, float]:
+        """Step one block. Returns its relative error, and how far the step undid the inertia."""
+        own = base = self.x[block.part.columns].copy()
+        if weight:
+            base = own + weight * (own - block.previous)
+        value = self._value_at(block, base)
+        # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
+        forgiving = self.count > 0 and self.handovers > 0
+        gradient = self._gradient(block, forgiving) if math.isfinite(value) else base + math.nan
+        if not math.isfinite(norm(gradient)):
+            if weight:  # the inertia left the objective's domain
+                self._value_at(block, own)
+                return self._update(block, 0.0, accuracy)
+            if value == -math.inf:
+                return self._ran_away(block)
+            if forgiving:
+                self.exhausted = True
+                self.note = f"the gradient is NaN or infinite in the block {block.part.name}"
+                return math.inf, 0.0
+            raise ModelError(
+                f"the objective or its gradient is NaN or infinite in the block {block.part.name}; "
+                "start inside its domain, and keep the block there with bounds"
+            )
+        self.size = max(abs(value), self.size if self.count else 0.0)
+        found = self._search(block, base, value, gradient, accuracy)
+        if found is None:
+            self._value_at(block, own)
+            if weight:
+                return self._update(block, 0.0, accuracy)
+            self.exhausted, self.note = True, f"no step in the block {block.part.name} lowers the objective"
+            return math.inf, 0.0
+        projection, sigma = found
+        step, size = projection.x - base, norm(projection.x)
+        block.previous, self.normals[block] = own, projection.y
+        if size > RUNAWAY * block.first_size or self.value == -math.inf:
+            return self._ran_away(block)
+        error = sigma * norm(step) / (norm(gradient) + sigma * size + TINY)
+        return max(error, 0.0), -sigma * float(step @ (projection.x - own))
+
+    def _ran_away(self, block: _Block) -> tuple[float, float]:
+        self.exhausted = self.running_away = True
+        name = block.part.name
+        self.note = f"the objective runs to -inf along the block {name}, so it seems unbounded; bound it"
+        return math.inf, 0.0
+
+    def _search(
+        self, block: _Block, base: Array, value: float, gradient: Array, accuracy: float
+    ) -> tuple[Projection, float] | None:
+        """A step whose σ is at least the curvature along it. The objective is left at its end."""
+        slope = norm(gradient) / (norm(base) or self.form.length)
+        sigma = (
+            self.fixed or max(block.sigma, slope / LONGEST_STEP)
+            if block.sigma or self.fixed
+            else slope or 1.0
+        )
+        for _ in range(60):
+            projection = block.projector(
+                base - gradient / sigma, sigma, accuracy, base if self.feasible else None
+            )
+            self.inner += projection.iterations
+            step = projection.x - base
+            self.value, length = self._value_at(block, projection.x), float(step @ step)
+            if self.fixed or not length or self.value == -math.inf:
+                block.sigma = sigma
+                return projection, sigma
+            excess = self.value - value - float(gradient @ step)
+            if (
+                abs(excess) + sigma * length <= VALUE_NOISE * self.size
+            ):  # too small a change for values to show
+                excess = float((self._gradient(block) - gradient) @ step) / 2
+            curvature = 2 * excess / length
+            is_rounding = (
+                length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
+            )
+            if curvature <= sigma or is_rounding:
+                # Inertia needs a steady σ, since it amplifies any direction that σ is too small for.
+                easing = 0.97 if self.age > 2 and self.inertia and curvature > 0.01 * sigma else EASING
+                block.sigma = max(easing * sigma, min(MARGIN * curvature, sigma), 1e-200)
+                return projection, sigma
+            sigma = (
+                min(max(MARGIN * curvature, 1.5 * sigma), 1e3 * sigma)
+                if math.isfinite(curvature)
+                else 10 * sigma
+            )
+        return None
+
+    def candidate(self) -> Candidate:
+        if self.finisher is not None:
+            return self.finisher.candidate()
+        y = [np.zeros_like(part) for part in self.y]
+        for block, normals in self.normals.items():
+            for k, normal in zip(block.part.members, normals):
+                y[k][block.part.columns if k == self.form.bounds else slice(None)] = normal
+        return Candidate(self.x.copy(), y)
+
+
+class PalmE(PalmI):
+    """Every projection is carried to full precision."""
+
+    name = "palm_e"
+
+    def __init__(
+        self,
+        form: Nonconvex,
+        start: Candidate,
+        tol: float,
+        *,
+        sigma: float | None = None,
+        inertia: bool | None = None,
+    ) -> None:
+        super().__init__(form, start, tol, sigma=sigma, epsilon=lambda k: 0.0, inertia=inertia)
+
+
+class PalmF(PalmE):
+    """Every iterate is feasible. Only an ellipsoid's projection is inexact; the others are exact."""
+
+    name, feasible = "palm_f", True

@@ -1,0 +1,132 @@
+"""One block's subproblem in PALM: minimise σ/2 ‖x − target‖² plus its terms over its sets, inexactly.
+
+The accuracy is Hu and Liu's residual (3.2). Dual methods keep stationarity exactly, which leaves the
+violation and the complementarity gap. Both are taken relative to the block's largest entry.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import sets
+from nearpoint.backends.method import Subsolver
+from nearpoint.data import Array, largest, norm
+from nearpoint.forms import Block, Candidate, Part
+from nearpoint.functions.pieces import Interval, Member
+
+FLOOR = 1e-13  # no residual is asked to be smaller: it would be rounding error
+FEASIBLE_SHARE = 0.99 / 2  # η/2σ in the test that stops PALM-F's subsolver
+
+
+class Projection(NamedTuple):
+    x: Array
+    y: list[Array]  # the multipliers of the part's blocks
+    iterations: int
+
+
+class Projector:
+    """A compiled convex problem, warm-started from the last call."""
+
+    subsolver: Subsolver
+
+    def __init__(self, part: Part, y: list[Array]) -> None:
+        self.part, self.y = part, y
+
+    def __call__(
+        self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
+    ) -> Projection:
+        """With `feasible_from`, the block's present point, the answer must lie in the set."""
+        accuracy = FLOOR if feasible_from is not None else max(accuracy, FLOOR)
+        form = self.part.projector(target, sigma)
+        lead = self.subsolver.lead(form)
+        point, count = Candidate(target, self.y), 0
+        if lead.lead_steps:
+            method = lead(form, point, accuracy)
+            for count in range(1, lead.lead_steps + 1):
+                guess = method.step()
+                if guess <= 3 * accuracy:
+                    point = method.candidate()
+                    at_rest = guess <= FLOOR / 10
+                    if self.residual(point, sigma) <= (max(accuracy, 1e3 * FLOOR) if at_rest else accuracy):
+                        return self._keep(point, count)
+                if method.exhausted or method.struggling or guess <= FLOOR / 10:
+                    break
+        point, more = self.subsolver.finish(form, Candidate(target, self.y), min(max(accuracy, 1e-10), 1e-6))
+        return self._keep(point, count + more)
+
+    def _keep(self, point: Candidate, count: int) -> Projection:
+        self.y = list(point.y)
+        return Projection(point.x, self.y, count)
+
+    def residual(self, point: Candidate, sigma: float) -> float:
+        unit, violation, gap = largest(point.x) or 1.0, 0.0, 0.0
+        for block, y in zip(self.part.blocks, point.y):
+            piece, image = block.piece, block.map.matvec(point.x)
+            if isinstance(piece, Interval):
+                miss = (image - piece.clip(image)) / np.maximum(block.map.row_norms, 1e-150)
+                shift = np.where(y > 0, piece.upper, np.where(y < 0, piece.lower, image)) - image
+            else:
+                stretch = block.map.norm or 1.0
+                shift = piece.split(image + stretch**2 / sigma * y, stretch**2 / sigma)[0] - image
+                miss = shift / stretch
+            violation, gap = max(violation, largest(miss)), gap + float(y @ shift) / sigma
+        # The gap's rounding error grows with the multipliers.
+        pull = sum(largest(y * block.map.row_norms) for block, y in zip(self.part.blocks, point.y)) / sigma
+        return violation / unit + max(gap, 0.0) / (unit * max(unit, pull))
+
+
+class Direct(Projector):
+    """No set, or one that x is projected on in one step, convex or not."""
+
+    def __call__(
+        self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
+    ) -> Projection:
+        if not self.part.blocks:
+            return Projection(target, [], 0)
+        inner, piece = self.part.blocks[0].map, self.part.blocks[0].piece
+        stretch = inner.norm**2
+        z, excess = piece.split(inner.matvec(target), stretch / sigma)
+        return Projection(
+            inner.rmatvec(z) if stretch == 1 else inner.rmatvec(z) / stretch, [excess * (sigma / stretch)], 1
+        )
+
+
+class Secular(Projector):
+    """A bounded ellipsoid, by Newton steps on its multiplier, which approach from outside."""
+
+    def __init__(self, part: Part, y: list[Array], region: sets.Ellipsoid) -> None:
+        super().__init__(part, y)
+        self.region, self.weight = region, 0.0
+
+    def __call__(
+        self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
+    ) -> Projection:
+        region, piece = self.region, self.part.blocks[0].piece
+        shifted, multiplier = piece._inside(target), self.weight / sigma
+        for count in range(1, 100):  # noqa: B007
+            image, (multiplier,) = region._secular(shifted[None], steps=1, start=multiplier)
+            x = image[0]
+            excess, gradient = region._quadratic(x)
+            error = (abs(excess) if multiplier else max(excess, 0.0)) / region._depth
+            if feasible_from is not None:
+                x = region._pulled_in(x, excess)
+                misfit = norm(x - shifted + multiplier * region._quadratic(x)[1])
+                if misfit <= FEASIBLE_SHARE * largest(x - piece._inside(feasible_from)) or error <= FLOOR:
+                    break
+            elif error <= max(accuracy, FLOOR):
+                break
+        self.weight = sigma * multiplier
+        return Projection(piece._outside(x, x)[0], [self.weight * gradient], count)
+
+
+def projector_for(part: Part, y: list[Array]) -> Projector:
+    blocks: list[Block] = list(part.blocks)
+    if len(blocks) == 1 and isinstance(piece := blocks[0].piece, Member) and blocks[0].map.kind == "identity":
+        region = piece.set
+        if isinstance(region, sets.Ellipsoid) and piece.batch[0] == 1 and region._radius < math.inf:
+            return Secular(part, y, region)
+    plain = not blocks or (len(blocks) == 1 and blocks[0].piece.has_prox and blocks[0].map.kind == "identity")
+    return Direct(part, y) if plain or not part.convex else Projector(part, y)

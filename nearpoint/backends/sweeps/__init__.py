@@ -1,0 +1,1 @@
+"""Methods that descend on the dual, block by block."""

@@ -1,0 +1,126 @@
+"""The step of a block that is known only by values and subgradients.
+
+A subgradient s at z gives the cut h(u) ≥ s·u − c, with c = s·z − h(z). A level set h ≤ 0 is replaced by
+the intersection of its cuts' halfspaces, and a term by the maximum of its cuts. See Pang, "Convergence
+rate of distributed Dykstra's algorithm with sets defined as level sets of convex functions",
+Algorithms 2.1 and 3.5.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nearpoint.backends.engines.halfspaces import slack_noise
+from nearpoint.backends.sweeps.steps import ProxStep
+from nearpoint.data import EPS, Array, norm
+from nearpoint.errors import ModelError
+from nearpoint.forms import Block, Cut
+from nearpoint.numerics.active_set import best_multipliers, compressed
+from nearpoint.verify.pairs import cut_of
+
+BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
+BUNDLE_ENTRIES = 4_000_000  # of their slopes
+ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is taken with a poor model
+ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
+
+
+class CutStep(ProxStep):
+    """The prox of a bundle of at most `size` cuts. `size=2` with `rounds=1` is the paper's algorithm.
+
+    For the multiplier y that it last returned, `cut` satisfies weight·h(u) ≥ y·u − intercept.
+    """
+
+    linear = False
+
+    def __init__(self, block: Block, gain: float, size: int = BUNDLE, rounds: int = ROUNDS) -> None:
+        super().__init__(block, gain)
+        self.name, self.rounds = block.name or block.piece.label, rounds
+        self.size = max(min(size, BUNDLE_ENTRIES // block.piece.size), 2)
+        self.slopes: Array = np.zeros((0, block.piece.size))
+        self.intercepts: Array = np.zeros(0)
+        self.weights: Array = np.zeros(0)  # the multiplier is weights @ slopes
+        self.sources: list[list[tuple[float, Array]]] = []  # the tangents that each cut is a mean of
+
+    def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
+        if not len(self.weights):
+            self._add(image, *self._cut_at(image))
+        self._settle(image, y, gamma)
+        for _ in range(self.rounds):
+            point = self._point(image, y, gamma)
+            slope, intercept = self._cut_at(point)
+            model = float((self.slopes @ point - self.intercepts).max())
+            excess = slope @ point - intercept - (max(model, 0.0) if self.piece.is_set else model)
+            if excess <= slack_noise(point, slope, intercept):
+                break
+            self._add(point, slope, intercept)
+            self._settle(image, y, gamma)
+            # The new cut has moved the point so little that another would be wasted on this step.
+            moved = self._point(image, y, gamma)
+            if norm(moved - point) < ENOUGH * norm(moved - image):
+                break
+        total = float(self.weights.sum())
+        sources = _mixed(self.weights / (total or 1.0), self.sources)
+        self.cut = Cut(total, float(self.weights @ self.intercepts), sources)
+        return self.weights @ self.slopes, self.cut.intercept
+
+    def _point(self, image: Array, y: Array, gamma: float) -> Array:
+        return image + gamma * (y - self.weights @ self.slopes)
+
+    def _cut_at(self, point: Array) -> tuple[Array, float]:
+        level, slope = cut_of(self.piece, point)
+        if not (math.isfinite(level) and np.isfinite(slope).all()):
+            part = "gradient" if math.isfinite(level) else "value"
+            raise ModelError(
+                f"the {part} of {self.name} is not finite at {np.array2string(point, threshold=6)}; "
+                "a function that is handled by cuts must be finite everywhere, so extend it past its domain"
+            )
+        return slope, float(slope @ point) - level
+
+    def _settle(self, image: Array, y: Array, gamma: float) -> None:
+        """Move the weights to the model's prox. If the cuts contradict each other, they stay as they are."""
+        point = self._point(image, y, gamma)
+        if not np.isfinite(point).all():
+            return
+        # Rows are scaled to unit length where the weights' sum is free, so that pivots compare distances.
+        scale = np.linalg.norm(self.slopes, axis=1) if self.piece.is_set else np.ones(len(self.weights))
+        scale[scale == 0] = 1.0
+        slopes, intercepts = self.slopes / scale[:, None], self.intercepts / scale
+        found = best_multipliers(
+            compressed(slopes) * math.sqrt(gamma),
+            intercepts - slopes @ point,
+            slack_noise(point, slopes, intercepts) / 4,
+            self.weights * scale,
+            fixed_sum=not self.piece.is_set,
+        )
+        if found is not None:
+            self.weights = found / scale if self.piece.is_set else found / (found.sum() * self.gain)
+
+    def _add(self, point: Array, slope: Array, intercept: float) -> None:
+        if len(self.weights) == self.size:
+            self._make_room()
+        weight = 0.0 if self.piece.is_set or len(self.weights) else 1 / self.gain
+        self.slopes = np.concatenate([self.slopes, slope[None]])
+        self.intercepts = np.concatenate([self.intercepts, [intercept]])
+        self.weights = np.concatenate([self.weights, [weight]])
+        self.sources.append([(1.0, point)])
+
+    def _make_room(self) -> None:
+        """Drop the oldest idle cut, or else merge the two oldest. The multiplier stays the same."""
+        leaving = int(self.weights.argmin())
+        if self.weights[leaving] > 0:
+            leaving, total = 0, self.weights[:2].sum()
+            mix = self.weights[:2] / total
+            self.slopes[1], self.intercepts[1] = mix @ self.slopes[:2], mix @ self.intercepts[:2]
+            self.weights[1], self.sources[1] = total, _mixed(mix, self.sources[:2])
+        kept = np.arange(len(self.weights)) != leaving
+        self.slopes, self.intercepts = self.slopes[kept], self.intercepts[kept]
+        self.weights = self.weights[kept]
+        del self.sources[leaving]
+
+
+def _mixed(weights: Array, sources: list[list[tuple[float, Array]]]) -> list[tuple[float, Array]]:
+    """The tangents of a mean of cuts, without those whose share has faded below rounding."""
+    each = zip(weights.tolist(), sources)
+    return [(weight * share, at) for weight, own in each for share, at in own if weight * share > EPS**2]

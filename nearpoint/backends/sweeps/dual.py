@@ -1,0 +1,91 @@
+"""What the methods that descend on the dual of BA-MSF share.
+
+They keep x = target − Σ Aᵢᵀyᵢ and lower the dual value ½‖x‖² − ½‖target‖² + Σ σᵢ(yᵢ), where σᵢ is
+block i's support function or conjugate.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+
+from nearpoint.backends.method import Method
+from nearpoint.backends.sweeps.steps import ProxStep, RowStep
+from nearpoint.data import TINY, Array, norm
+from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import Gather
+
+# A projection of a sequence is accurate enough once its error is this share of the distance moved.
+ANCHOR_ACCURACY = 0.05
+
+
+def sweepable(block: Block) -> bool:
+    """Whether a block is rows that the kernel can take one by one."""
+    is_box = isinstance(block.map, Gather) and block.map.identity
+    return isinstance(block.piece, Interval) and block.map.explicit and not is_box
+
+
+class DualMethod(Method):
+    """A subclass gives `sweep`. Problems that are a sequence of projections are handled here."""
+
+    def __init__(self, form: Convex, start: Candidate, fuse: bool = True) -> None:
+        self.problem = problem = form.projection(fuse)
+        self.y = problem.restate(start)
+        self.target = problem.target if problem.retarget is None else problem.retarget(start.x)
+        self.steps = [self.step_for(block) for block in problem.blocks]
+        self.x = self.point_of(self.y)
+        self.anchor: Array | None = None
+        self.dual_value = math.inf
+
+    def step_for(self, block: Block) -> ProxStep:
+        if not block.piece.has_prox:
+            from nearpoint.backends.sweeps.cuts import CutStep
+
+            return CutStep(block, self.problem.gain)
+        return RowStep(block) if sweepable(block) else ProxStep(block, self.problem.gain)
+
+    def point_of(self, multipliers: list[Array]) -> Array:
+        x = self.target
+        for block, y in zip(self.problem.blocks, multipliers):
+            if y.any():
+                x = x - block.map.rmatvec(y)
+        return x
+
+    def value_at(self, x: Array, support: float) -> float:
+        """The dual value, given the blocks' support values."""
+        return float((x - self.target) @ (x + self.target)) / 2 + support
+
+    @abstractmethod
+    def sweep(self) -> float:
+        """One iteration. Returns the squared length of its steps."""
+
+    def restart(self) -> None:
+        """Forget whatever depends on the target."""
+
+    def step(self) -> float:
+        length = math.sqrt(self.sweep())
+        if self.problem.retarget is None:
+            moved, size = norm(self.x - self.target), norm(self.x)
+            return length / (max(min(moved, size), 1e-6 * moved) + TINY) if moved else length and 1.0
+        moved = norm(self.x) + norm(self.target) if self.anchor is None else norm(self.x - self.anchor)
+        if length <= ANCHOR_ACCURACY * moved or not moved:
+            self.anchor = self.x
+            target = self.problem.retarget(self.problem.to_user.matvec(self.x))
+            self.x, self.target, self.dual_value = self.x + (target - self.target), target, math.inf
+            self.shown = self.anchor
+            self.restart()
+        else:
+            self.shown = self.x
+        return max(length, moved) / (max(norm(self.shown), 1e-6 * norm(self.target)) + TINY)
+
+    shown: Array | None = None  # the point to report, where it is not x
+
+    def candidate(self) -> Candidate:
+        x, gain = self.x if self.shown is None else self.shown, self.problem.gain
+        cuts = {
+            origin: step.cut.times(gain)
+            for origin, step in zip(self.problem.origins, self.steps)
+            if step.cut is not None and origin is not None
+        }
+        return Candidate(self.problem.to_user.matvec(x), self.problem.recover(x, self.y), cuts)

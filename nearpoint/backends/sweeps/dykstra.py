@@ -1,0 +1,90 @@
+"""The Dykstra-type method: one step on each block in turn.
+
+Wang and Pong, "Convergence rate analysis of a Dykstra-type projection algorithm", Algorithm 3.1, with
+the warm start of Pang, "The supporting halfspace-quadratic programming strategy for the dual of the best
+approximation problem", Algorithm 2.1. It is a poor choice when the sets meet at a small angle.
+"""
+
+from __future__ import annotations
+
+import math
+
+from nearpoint.backends import costs
+from nearpoint.backends.method import Method
+from nearpoint.backends.sweeps.dual import DualMethod
+from nearpoint.backends.sweeps.steps import RowStep
+from nearpoint.data import EPS, Array
+from nearpoint.forms import Candidate, Convex
+
+RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps on sparse polyhedra
+REPEATS = 8  # most sweeps over the active rows between two full ones
+PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is given momentum instead
+
+
+class Dykstra(DualMethod):
+    """`accelerate=False` gives the paper's iterates: no fusion, relaxation, repeats or momentum."""
+
+    name = "dykstra"
+    drawback = "sweeps need more iterations here than Newton steps cost"
+    lead_steps = 300
+
+    @staticmethod
+    def patience(form: Convex, following: type[Method]) -> float:
+        return following.cost(form) / costs.sweep(form.program)
+
+    def __init__(self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True) -> None:
+        super().__init__(form, start, fuse=bool(accelerate))
+        self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
+        self.sweeps, self.momentum_from = 0, math.inf
+        # With the bounds last, each sweep ends exactly on those that are active.
+        is_last = [
+            bool(accelerate) and origin is not None and origin == form.program.bounds
+            for origin in self.problem.origins
+        ]
+        self.order = sorted(range(len(is_last)), key=is_last.__getitem__)
+        if accelerate and all(step.linear for step in self.steps):
+            polyhedral = self.row_steps and all(step.piece.polyhedral for step in self.steps)
+            self.momentum_from = PLAIN_SWEEPS if polyhedral else 0
+            for step in self.row_steps:
+                step.relaxation, step.repeats = RELAXATION if polyhedral else 1.0, REPEATS
+        self.restart()
+
+    def restart(self) -> None:
+        self.age = 0
+        self.previous: tuple[Array, list[Array]] = (self.x, self.y)
+
+    def _cycle(self, x: Array, multipliers: list[Array]) -> tuple[Array, list[Array], float, float]:
+        updated, support, change = list(multipliers), 0.0, 0.0
+        for k in self.order:
+            x, updated[k], own, length = self.steps[k](x, multipliers[k])
+            support, change = support + own, change + length
+        return x, updated, self.value_at(x, support), change
+
+    def sweep(self) -> float:
+        self.sweeps += 1
+        if self.sweeps <= self.momentum_from:
+            self.x, self.y, self.dual_value, change = self._cycle(self.x, self.y)
+            if self.sweeps == self.momentum_from:
+                for step in self.row_steps:
+                    step.relaxation = 1.0
+            return change
+        inertia = max(self.age - 1, 0) / (self.age + 2)
+        ahead_x, ahead = self.x, self.y
+        if inertia:
+            ahead_x = self.x + inertia * (self.x - self.previous[0])
+            ahead = [y + inertia * (y - old) for y, old in zip(self.y, self.previous[1])]
+        x, y, value, change = self._cycle(ahead_x, ahead)
+        if inertia and value > self.dual_value + 1e3 * EPS * (abs(value) + float(self.target @ self.target)):
+            self.restart()  # the safeguard: a sweep that raised the dual value is thrown away
+            return change
+        uphill = inertia and self._turns_back(ahead, y)
+        self.previous, self.x, self.y, self.dual_value = (self.x, self.y), x, y, value
+        self.age += 1
+        if uphill:
+            self.restart()
+        return change
+
+    def _turns_back(self, ahead: list[Array], new: list[Array]) -> bool:
+        """Whether the sweep undid the momentum. This sees what rounding hides from the dual value."""
+        triples = zip(self.steps, ahead, new, self.y)
+        return sum(step.gamma * float((a - b) @ (b - old)) for step, a, b, old in triples) > 0

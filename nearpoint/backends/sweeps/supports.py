@@ -1,0 +1,162 @@
+"""Supporting halfspaces of a group of blocks, and the dual step on them.
+
+A multiplier y of a set with support value σ gives the halfspace ⟨Aᵀy, x⟩ ≤ σ. The step replaces each
+block's multiplier by the best nonnegative combination of its halfspaces. The present multiplier is one
+such combination, so the dual value cannot rise. See Pang, "The supporting halfspace-quadratic programming
+strategy for the dual of the best approximation problem", Algorithm 4.8.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint.backends.engines.halfspaces import nearest_point
+from nearpoint.backends.sweeps.steps import ProxStep
+from nearpoint.data import EPS, Array, norm
+from nearpoint.functions.pieces import Interval
+
+MEMORY = 16  # past halfspaces kept; more of them make the QP dearer and seldom save a sweep
+MOST_BLOCKS = 48  # in one QP, which is dense; those with the largest multipliers are taken
+MOST_ROWS = 96  # of polyhedra, taken one by one in one QP; a block's other rows enter as their sum
+ROW_ENTRIES = 4_000_000  # of those rows, written out
+PUSH = 0.02  # a probe starts this share of the set's size outside it, so that its normal is accurate
+FAINT = 1e-7  # a correction below this share of the point has a direction that is mostly rounding error
+PARALLEL = 1e-6  # the angle below which only rounding may tell two tangent halfspaces apart
+SAME = 1e-12  # the angle below which they are the same halfspace
+TIE = 8  # roundings within which the slacks of two such halfspaces count as equal
+
+
+class Halfspace(NamedTuple):
+    """normal·x ≤ offset, where normal = Aᵀy for the multiplier y of one block that is `values` at `rows`."""
+
+    block: int
+    rows: slice | int
+    values: Array
+    normal: Array
+    offset: float
+    held: float = 0.0  # its coefficient in the block's present multiplier
+    equal: bool = False
+
+
+class Supports:
+    """The QP step of the blocks `members`. Terms of the objective keep their multipliers."""
+
+    def __init__(self, steps: Sequence[ProxStep], members: Sequence[int], memory: int = MEMORY) -> None:
+        self.steps, self.memory = steps, memory
+        self.members = [k for k in members if steps[k].piece.is_set]
+        self.past: list[Halfspace] = []
+        self.answer: Array | None = None  # of the last QP
+        self.tie_angles: dict[int, float] = {}  # each block's last; 0 once they have stopped shrinking
+
+    def improve(
+        self,
+        x: Array,
+        y: list[Array],
+        support: list[float],
+        *,
+        share: float = 1.0,
+        whole: Sequence[Array] | None = None,
+    ) -> Array:
+        """The next point. Entries of the lists `y` and `support` are replaced, unless the QP fails.
+
+        The point moves by −Σ AᵀΔy / `share`. Where `y` is only a part of the multipliers, `whole` is all.
+        """
+        whole = y if whole is None else whole
+        chosen = [k for k in self.members if whole[k].any()]
+        chosen = sorted(chosen, key=lambda k: -norm(whole[k]) * self.steps[k].gamma ** 0.5)[:MOST_BLOCKS]
+        polyhedra = [k for k in chosen if isinstance(self.steps[k].piece, Interval)]
+        most_rows = min(MOST_ROWS, ROW_ENTRIES // len(x)) // max(len(polyhedra), 1)
+        near, self.answer = x if self.answer is None else self.answer, None
+        spaces: list[Halfspace] = []
+        for k in chosen:
+            if k in polyhedra:
+                spaces += self._rows(k, x, y[k], most_rows)
+            else:
+                spaces += self._tangents(k, x, near, y[k], support[k], whole[k])
+        if not spaces:
+            return x
+        found = nearest_point(
+            x,
+            np.array([space.normal for space in spaces]),
+            np.array([space.offset for space in spaces]),
+            np.array([space.equal for space in spaces]),
+            np.array([space.held for space in spaces]) / share,
+        )
+        if found is None:
+            return x
+        weights = (share * found[1]).tolist()
+        for k in {space.block for space in spaces}:
+            y[k], support[k] = np.zeros_like(y[k]), 0.0
+        for space, weight in zip(spaces, weights):
+            y[space.block][space.rows] += weight * space.values
+            support[space.block] += weight * space.offset
+            step = self.steps[space.block]
+            if step.cut is not None:  # such a block has just this halfspace
+                step.cut = step.cut.times(weight)
+        ranked = [space for space, _ in sorted(zip(spaces, weights), key=lambda pair: not pair[1])]
+        worth = [s for s in ranked if not s.held and s.block not in polyhedra]
+        self.past, self.answer = worth[: self.memory], found[0]
+        return found[0]
+
+    def _whole(self, k: int, y: Array, offset: float, held: float = 0.0) -> Halfspace:
+        return Halfspace(k, slice(None), y, self.steps[k].map.rmatvec(y), offset, held)
+
+    def _tangents(
+        self, k: int, x: Array, near: Array, y: Array, support: float, whole: Array
+    ) -> list[Halfspace]:
+        """The multiplier's own halfspace, one that touches the set by `near`, and those remembered."""
+        step = self.steps[k]
+        image = step.map.matvec(near)
+        size = norm(image) + step.piece.extent
+        if 0 < step.gamma * norm(y) <= FAINT * size:
+            return []
+        kept = [self._whole(k, y, support, 1.0)] if y.any() else []
+        if not step.linear:
+            return kept
+        # A large multiplier turns slowly, so a sweep and its halfspaces lag far behind the QP's answer.
+        push = PUSH * min(size, step.piece.radius) / norm(whole)
+        touch, normal = step.piece.split(image + push * whole, 1.0)
+        fresh = [self._whole(k, normal, float(normal @ touch))] if norm(normal) > FAINT * size else []
+        spaces = [*kept, *fresh, *(space for space in self.past if space.block == k)]
+        if not spaces:
+            return []
+        lengths = np.array([norm(space.normal) or 1.0 for space in spaces])
+        units = np.array([space.normal for space in spaces]) / lengths[:, None]
+        offsets = np.array([space.offset for space in spaces]) / lengths
+        slack, noise = offsets - units @ near, EPS * size / step.gamma**0.5
+        if kept and fresh and abs(slack[0] - slack[1]) <= TIE * noise and np.array_equal(y, whole):
+            # The QP cannot see angles below √eps. Loosening the old halfspace by a rounding error makes it
+            # take the fresh one: a Newton step without curvature, which is trusted only while it contracts.
+            angle = norm(units[0] - units[1])
+            if SAME < angle < min(PARALLEL, self.tie_angles.get(k, np.inf) / 2):
+                self.tie_angles[k] = angle
+                spaces[0] = spaces[0]._replace(offset=support + 2 * TIE * noise * lengths[0])
+                slack[0], noise = np.inf, TIE * noise
+            elif SAME < angle < PARALLEL:
+                self.tie_angles[k] = 0.0
+        repeats = (units @ units.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
+        return [space for space, repeat in zip(spaces, np.tril(repeats, -1).any(axis=1)) if not repeat]
+
+    def _rows(self, k: int, x: Array, y: Array, most: int) -> list[Halfspace]:
+        """The rows that matter most, each as itself, and the sum of the others."""
+        inner, rows = self.steps[k].map, self.steps[k].piece
+        assert isinstance(rows, Interval)
+        image = inner.matvec(x)
+        above = np.where(y != 0, y > 0, image - rows.upper >= rows.lower - image)
+        bound, sign = np.where(above, rows.upper, rows.lower), np.where(above, 1.0, -1.0)
+        excess = sign * (image - bound)
+        urgency = np.where(y != 0, np.abs(excess), excess)
+        picked = np.argsort(-urgency, kind="stable")[: most if inner.explicit else 0]
+        picked = picked[np.isfinite(bound[picked])]
+        rest = np.array(y)
+        rest[picked] = 0.0
+        used = np.flatnonzero(rest)
+        spaces = [self._whole(k, rest, float(rest[used] @ bound[used]), 1.0)] if used.size else []
+        normals = inner.sparse[picked].toarray() if picked.size else ()
+        for i, normal in zip(picked.tolist(), normals):
+            equal = bool(rows.lower[i] == rows.upper[i])
+            spaces.append(Halfspace(k, i, sign[i], sign[i] * normal, sign[i] * bound[i], abs(y[i]), equal))
+        return spaces

@@ -1,0 +1,1 @@
+"""Convex functions with their proxes, and the pieces of a compiled problem: arrays in, arrays out."""

@@ -1,0 +1,185 @@
+"""Pieces: the sets and objective terms of a compiled problem, on flat vectors."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, Shape, SparseArray, norm
+from nearpoint.functions.catalogue import Function
+from nearpoint.sets import Set
+from nearpoint.sets._derivative import Derivative, LowRank
+
+
+class Lifted(NamedTuple):
+    """A polyhedral piece: the least cost @ extra with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
+
+    own: SparseArray
+    auxiliary: SparseArray
+    lower: Array
+    upper: Array
+    cost: Array
+
+
+class Piece:
+    """A closed set or a convex function h, applied to a vector plus `offset`."""
+
+    size: int
+    label: str
+    is_set = True
+    convex = True
+    polyhedral = False
+    has_prox = True
+    offset: Array | None = None
+    extent = 0.0  # the size of its own data, which scales rounding errors
+    own_extent = 0.0  # the same without the offset
+    radius = math.inf  # the size of a bounded set
+
+    def _shift_by(self, offset: Array | None) -> None:
+        self.own_extent = self.extent
+        if offset is not None and offset.any():
+            self.offset, self.extent = offset, self.extent + norm(offset)
+
+    def _inside(self, point: Array) -> Array:
+        return point if self.offset is None else point + self.offset
+
+    def _outside(self, inside: Array, image: Array) -> tuple[Array, Array]:
+        return image if self.offset is None else image - self.offset, inside - image
+
+    def split(self, point: Array, step: float) -> tuple[Array, Array]:
+        """point = z + excess, where z is the prox; excess / step is a normal or subgradient at z."""
+        inside = self._inside(point)
+        return self._outside(inside, self._prox(inside, step))
+
+    def linearize(self, point: Array, step: float) -> tuple[Array, Array, Derivative]:
+        """`split`, and the derivative of the prox."""
+        inside = self._inside(point)
+        image, derivative = self._linearize(inside, step)
+        return *self._outside(inside, image), derivative
+
+    def value(self, point: Array) -> float:
+        """h at a point; 0 for a set, whose points are taken on trust."""
+        return 0.0
+
+    def lifted(self) -> Lifted:
+        """A polyhedral piece as linear inequalities."""
+        rows = self._lifted()
+        shift = 0.0 if self.offset is None else rows.own @ self.offset
+        return rows._replace(lower=rows.lower - shift, upper=rows.upper - shift)
+
+    def _prox(self, point: Array, step: float) -> Array:
+        raise NotImplementedError
+
+    def _shrinkage(self, point: Array, step: float) -> Array:
+        return point - self._prox(point, step)
+
+    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+        raise NotImplementedError
+
+    def _lifted(self) -> Lifted:
+        raise NotImplementedError
+
+
+class Interval(Piece):
+    """lower ≤ u ≤ upper, entry by entry. Under a map these are the rows of a polyhedron."""
+
+    polyhedral = True
+
+    def __init__(self, lower: Array, upper: Array, label: str = "rows") -> None:
+        self.lower, self.upper, self.size, self.label = lower, upper, len(lower), label
+
+    def clip(self, point: Array) -> Array:
+        image = np.maximum(point, self.lower)
+        return np.minimum(image, self.upper, out=image)
+
+    def _prox(self, point: Array, step: float) -> Array:
+        return self.clip(point)
+
+    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+        return self.clip(point), LowRank(((self.lower < point) & (point < self.upper)).astype(float))
+
+    def _lifted(self) -> Lifted:
+        own = sp.eye_array(self.size, format="csr")
+        return Lifted(own, sp.csr_array((self.size, 0)), self.lower, self.upper, np.zeros(0))
+
+
+class Member(Piece):
+    """Each of `count` consecutive arrays of one shape lies in a set."""
+
+    def __init__(self, set: Set, count: int, shape: Shape, offset: Array | None = None) -> None:
+        self.set, self.batch, self.size = set, (count, *shape), count * math.prod(shape)
+        self.convex, self.label = set.convex, repr(set) if count == 1 else f"{count} × {set!r}"
+        self.polyhedral = set.polyhedral and type(set)._rows is not Set._rows
+        self.extent, self.radius = set._extent * count**0.5, set._radius or math.inf
+        self._shift_by(offset)
+
+    def _prox(self, point: Array, step: float) -> Array:
+        return self.set._project(point.reshape(self.batch)).reshape(-1)
+
+    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+        image, derivative = self.set._linearize(point.reshape(self.batch))
+        return image.reshape(-1), derivative
+
+    def _lifted(self) -> Lifted:
+        count, width = self.batch[0], math.prod(self.batch[1:])
+        parts = self.set._rows(self.batch[1:]) or []
+        total = max([width, *(part.map.shape[1] for part in parts)])
+        padded = [part.map.sparse @ sp.eye_array(part.map.shape[1], total) for part in parts]
+        matrix, copies = sp.vstack([sp.csr_array((0, total)), *padded], format="csr"), sp.eye_array(count)
+        return Lifted(
+            sp.kron(copies, matrix[:, :width], format="csr"),
+            sp.kron(copies, matrix[:, width:], format="csr"),
+            np.tile(np.concatenate([[], *(part.lower for part in parts)]), count),
+            np.tile(np.concatenate([[], *(part.upper for part in parts)]), count),
+            np.zeros(count * (total - width)),
+        )
+
+
+class Term(Piece):
+    """Σₖ weightsₖ · f(uₖ), where the uₖ are consecutive runs of the vector."""
+
+    is_set = False
+
+    def __init__(self, function: Function, weights: Array, run: int, offset: Array | None = None) -> None:
+        self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
+        self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
+        name = function.template.format("·", *(f"{v:g}" for v in vars(function).values() if type(v) is float))
+        self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
+        self._shift_by(offset)
+
+    def rows(self, point: Array) -> Array:
+        return point.reshape(-1, self.run)
+
+    def value(self, point: Array) -> float:
+        return float(self.weights @ self.function.values(self.rows(self._inside(point))))
+
+    def gradient(self, point: Array) -> Array:
+        """A subgradient."""
+        return (self.weights[:, None] * self.function.gradients(self.rows(self._inside(point)))).ravel()
+
+    def _prox(self, point: Array, step: float) -> Array:
+        return self.function.prox(self.rows(point), step * self.weights).ravel()
+
+    def _shrinkage(self, point: Array, step: float) -> Array:
+        return self.function.shrinkage(self.rows(point), step * self.weights).ravel()
+
+    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+        image, derivative = self.function.linearize(self.rows(point), step * self.weights)
+        return image.ravel(), derivative
+
+    def _lifted(self) -> Lifted:
+        signs, eye = self.function.facets, sp.eye_array(self.size)
+        share = self.run if self.function.shared_bound else 1
+        bounds = sp.kron(sp.eye_array(self.size // share), np.ones((share, 1)))
+        own = sp.vstack([sign * eye for sign in signs], format="csr")
+        own.eliminate_zeros()
+        return Lifted(
+            own,
+            sp.vstack([-bounds] * len(signs), format="csr"),
+            np.full(own.shape[0], -np.inf),
+            np.zeros(own.shape[0]),
+            np.repeat(self.weights, self.run // share),
+        )

@@ -1,0 +1,98 @@
+"""Sparse and dense factorisations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from nearpoint.data import Array, SparseArray, norm
+
+DENSE_SIDE = 150  # below this a dense LU costs less than setting up a sparse one
+REFINEMENTS = 6
+TRUSTED = 1e-6  # a relative residual above this calls for pivoting
+
+
+def solve_saddle(
+    top: SparseArray, rows: SparseArray, weights: Array, right: Array, below: Array = 0.0
+) -> Array:
+    """(d, v), stacked, with H d + Rᵀ v = right and R d − v / w = below. NaN if the system is singular.
+
+    That solves (H + Rᵀ diag(w) R) d = b without forming the product, which would lose sparsity and digits.
+    """
+    n, side = top.shape[0], top.shape[0] + rows.shape[0]
+    target = np.concatenate([right, np.broadcast_to(below, rows.shape[0])])
+    entries, lower = top.tocoo(), rows.tocoo()
+    tail, shifted = np.arange(n, side), lower.row + n
+    matrix = sp.coo_array(
+        (
+            np.concatenate([entries.data, lower.data, lower.data, -1 / weights]),
+            (
+                np.concatenate([entries.row, shifted, lower.col, tail]),
+                np.concatenate([entries.col, lower.col, shifted, tail]),
+            ),
+        ),
+        shape=(side, side),
+    )
+    if side <= DENSE_SIDE or matrix.nnz > side * side / 5:
+        matrix, makers = matrix.toarray(), [_dense]
+    else:
+        matrix, makers = matrix.tocsc(), [_unpivoted, _pivoted]
+    best, error = np.full(side, np.nan), np.inf
+    for make in makers:
+        try:
+            solve = make(matrix)
+        except (RuntimeError, ValueError):  # an exactly zero pivot
+            continue
+        solution, residual, size = np.zeros(side), target, np.inf
+        for _ in range(REFINEMENTS):
+            trial = solution + solve(residual)
+            residual = target - matrix @ trial
+            before, size = size, norm(residual)
+            if size < error:
+                best, error = trial, size
+            if not 1e-15 * norm(target) < size < before / 2:
+                break
+            solution = trial
+        if error <= TRUSTED * norm(target):
+            break
+    return best
+
+
+def _dense(matrix: Array) -> Callable[[Array], Array]:
+    factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+    return lambda right: scipy.linalg.lapack.dgetrs(factors, pivots, right)[0]
+
+
+def _unpivoted(matrix: SparseArray) -> Callable[[Array], Array]:
+    import qdldl
+
+    solve: Callable[[Array], Array] = qdldl.Solver(
+        sp.csc_matrix(sp.triu(matrix, format="csc")), upper=True
+    ).solve
+    return solve
+
+
+def _pivoted(matrix: SparseArray) -> Callable[[Array], Array]:
+    from scipy.sparse.linalg import splu
+
+    solve: Callable[[Array], Array] = splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=0.1).solve
+    return solve
+
+
+def symmetric_factors(matrix: SparseArray) -> Any:
+    """SuperLU's factors of a symmetric matrix in a fill-reducing order; None if it is singular.
+
+    They are found without pivoting, as L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues,
+    unless a zero pivot has made `perm_r` differ from `perm_c`.
+    """
+    from scipy.sparse.linalg import splu
+
+    try:
+        options = {"SymmetricMode": True}
+        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+    except RuntimeError:
+        return None

@@ -1,0 +1,197 @@
+"""The last word before a promise: the user's own expressions, evaluated by the model.
+
+The checkers judge the compiled problem, so they cannot see a fault of the compiler. The audit can. At the
+returned point the objective must have the checker's value and each comparison must hold. And once for each
+set of compiled maps, every expression must equal its compiled counterpart at a random point, which also shows
+a constraint that was made too tight, or a wrong column whose entry of the answer is 0.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from operator import is_
+from typing import Any
+
+import numpy as np
+
+from nearpoint.compile.compiler import LONG_MODEL, collector_paused
+from nearpoint.compile.convex import Compilation
+from nearpoint.compile.survey import Survey
+from nearpoint.data import Array, largest
+from nearpoint.forms import OBJECTIVE, Convex
+from nearpoint.model import graph
+from nearpoint.model.constraints import Comparison
+from nearpoint.model.evaluation import Evaluation
+from nearpoint.model.expression import Expression
+from nearpoint.solve.driver import Objection
+from nearpoint.verify.checker import Verdict
+
+# The audit is a cross-check, which leaves precision to the checker. Its errors are relative to the terms of
+# a sum, and may be this many times the tolerance, and always this share.
+MARGIN, LEAST_SLACK = 10.0, 1e-7
+DECISIVE = 0.1  # the share of an expression past which the rounding of a matrix in it decides the answer
+
+
+class Auditor:
+    """Audits the solves of one model, and remembers what it need not look at again."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey = survey
+        self.roots = [constraint._roots()[0] for constraint in survey.constraints]
+        declared = survey.constraints[survey.stated :]
+        self.nodes = [*survey.nodes, *graph.ordered(root for c in declared for root in c._roots())]
+        self.affine = all(root._affine for root in self.roots)
+        self._probed: Sequence[Any] | None = None
+        self._passed: Sequence[Any] | None = None
+
+    def __call__(
+        self, compilation: Compilation, data: Mapping[Any, Any], tol: float, verdict: Verdict | None
+    ) -> Objection | None:
+        """What stands against a promise about this point, or with no point against a certificate.
+
+        `data` holds the parameters' values, where they are not the present ones.
+        """
+        form, slack = compilation.form, max(MARGIN * tol, LEAST_SLACK)
+        blocks = form.program.blocks if isinstance(form, Convex) else form.blocks
+        if verdict is not None and compilation.is_literal and self.affine and _same(self._passed, blocks):
+            return None  # only the target has changed
+        with np.errstate(all="ignore"), collector_paused(len(self.roots) > LONG_MODEL):
+            return self._audit(
+                compilation, blocks, functools.partial(self._evaluation, compilation, data, slack), verdict
+            )
+
+    def _audit(
+        self,
+        compilation: Compilation,
+        blocks: Sequence[Any],
+        at: Callable[..., Evaluation],
+        verdict: Verdict | None,
+    ) -> Objection | None:
+        form = compilation.form
+        inners = [block.map for block in blocks]
+        if isinstance(form, Convex):
+            inners += [form.program.objective.factor, form.program.objective.matrix]
+        fresh = not _same(self._probed, inners)
+        if fresh:
+            size = np.ones(compilation.layout.width) if verdict is None else np.abs(verdict.candidate.x)
+            size[size == 0] = largest(size) or 1.0
+            size *= np.random.default_rng(0).uniform(0.5, 1.5, len(size))
+            if objection := self._disagreement(compilation, size, at(size, user_code=False)):
+                return objection
+            self._probed = inners
+        if verdict is None:
+            return None
+        # For rows, agreement at a random point is agreement everywhere, and a long model is slow to evaluate.
+        rows_known = fresh and self.affine and len(self.roots) > LONG_MODEL
+        objection = self._at_answer(compilation, verdict, at(verdict.candidate.x, not rows_known), rows_known)
+        self._passed = None if objection else blocks
+        return objection
+
+    def _evaluation(
+        self,
+        compilation: Compilation,
+        data: Mapping[Any, Any],
+        slack: float,
+        x: Array,
+        whole: bool = True,
+        user_code: bool = True,
+    ) -> Evaluation:
+        goal = self.survey.objective
+        nodes = self.nodes if whole else graph.ordered([] if goal is None else [goal._expression])
+        known = {v: compilation.layout.value(v, x) for v in self.survey.variables}
+        model = Evaluation(nodes, {**data, **known}, slack, user_code)
+        for node, raised in compilation.raised.items():
+            if node in model.values:
+                model.doubts[node] = float(raised @ np.ravel(model.values[node._args[0]]) ** 2)
+        return model
+
+    def _fault(self, owner: int) -> Objection:
+        where = "the objective" if owner == OBJECTIVE else f"the constraint {self.survey.name(owner)}"
+        return Objection(
+            f"{where} differs from its compiled form, so nothing is promised; this is a fault in nearpoint, "
+            "unless an operator of yours is not linear",
+            final=True,
+        )
+
+    def _disagreement(self, compilation: Compilation, x: Array, model: Evaluation) -> Objection | None:
+        goal, compiled = self.survey.objective, compilation.restated(x)
+        expressions: dict[int, Expression] = dict(enumerate(self.roots))
+        if goal is not None:
+            expressions[OBJECTIVE] = goal._expression
+        owners, theirs, ours = [k for k, *_ in compiled], [values for _, values, _ in compiled], []
+        for k, _, view in compiled:
+            stated = graph.dense(model.values[expressions[k]]).ravel()
+            ours.append(stated if view is None else view[0].matvec(stated) - view[1])
+        if len(ours) > LONG_MODEL and _near(np.concatenate(ours), np.concatenate(theirs), model.slack):
+            return None
+        for k, stated, restated, (*_, view) in zip(owners, ours, theirs, compiled):
+            if not _near(stated, restated, model.slack):
+                error = model.error(expressions[k])
+                error = error if view is None else view[0].absolute.matvec(error) + model.slack * abs(view[1])
+                if (np.abs(stated - restated) > error)[np.isfinite(stated)].any():
+                    return self._fault(k)
+        return None
+
+    def _at_answer(
+        self, compilation: Compilation, verdict: Verdict, model: Evaluation, rows_known: bool
+    ) -> Objection | None:
+        goal = self.survey.objective
+        if goal is not None and not compilation.form.any_point:
+            value, blurred = map(compilation.stated, (verdict.value, verdict.value + MARGIN * verdict.blur))
+            miss = abs(goal._sign * float(model.values[goal._expression].item()) - value)
+            allowed = model.slack * abs(value) + (blurred - value)
+            if not (miss <= allowed or miss <= allowed + model.error(goal._expression)[0]):
+                return Objection("the objective, as it was written, does not have the value that was checked")
+        for constraint in () if rows_known else self.survey.constraints:
+            if isinstance(constraint, Comparison) and not _holds(constraint, model):
+                return Objection(f"the constraint {constraint.name} does not hold as it was written")
+        stated = [] if goal is None or not model.doubts else [goal._expression]
+        for root in [*stated, *(self.roots if model.doubts else ())]:
+            if not root._affine and _rounding_decides(root, model):
+                return Objection(
+                    "a matrix is semidefinite only up to its rounding, and here that rounding decides the answer; "
+                    "bound the variables, or give the matrix more digits",
+                    final=True,
+                )
+        return None
+
+
+def _rounding_decides(root: Expression, model: Evaluation) -> bool:
+    """Whether the mending of the quadratic forms in an expression weighs against the rest of it."""
+    leaves = {node: value for node, value in model.values.items() if not node._args}
+    rest, doubted = (
+        np.ravel(
+            graph.evaluate(
+                root, leaves | {node: np.float64(share * doubt) for node, doubt in model.doubts.items()}
+            )
+        )
+        for share in (0.0, 1.0)
+    )
+    return bool(((np.abs(doubted - rest) > DECISIVE * np.abs(rest)) & (rest != 0)).any())
+
+
+def _same(old: Sequence[Any] | None, new: Sequence[Any]) -> bool:
+    return old is not None and len(old) == len(new) and all(map(is_, old, new))
+
+
+def _near(stated: Array, restated: Array, slack: float) -> bool:
+    """A quick test, which a sum that cancels may fail. What the model cannot evaluate is passed over."""
+    return not (np.abs(stated - restated) > slack / MARGIN * np.abs(stated)).any()
+
+
+def _holds(constraint: Comparison, model: Evaluation) -> bool:
+    expression = constraint._expression
+    excess = np.ravel(model.values[expression])
+    excess = np.abs(excess) if constraint._relation == "==" else excess
+    worst = float(excess.max(initial=0.0))
+    if worst <= 0:
+        return True
+    sides = (largest(graph.dense(model.values[side])) for side in expression._args)
+    if (
+        any(worst <= model.slack * side < np.inf for side in sides)
+        or worst <= model.slack * -excess.min() < np.inf
+    ):
+        return True
+    error = model.error(expression)
+    return bool((excess <= error + largest(error[np.isfinite(error)]) / MARGIN).all())

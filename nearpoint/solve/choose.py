@@ -1,0 +1,151 @@
+"""Choosing a method: one table of rules on structure and estimated cost."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from nearpoint.backends.method import Method
+from nearpoint.compile.compiler import Compiler
+from nearpoint.compile.convex import Compilation
+from nearpoint.errors import ModelError
+from nearpoint.forms import Convex, Nonconvex
+from nearpoint.solve.registry import METHODS, Asked, method_named
+
+PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
+BY_NAME = "it was asked for by name"
+
+
+class Rule(NamedTuple):
+    reason: str
+    applies: Callable[[Any], bool]
+    methods: tuple[str, ...]  # in turn; one that refuses the form is passed over
+
+
+class Stage(NamedTuple):
+    """One method of a plan. `patience()` is how many of its iterations the next stage would cost."""
+
+    method: type[Method]
+    patience: Callable[[], float] = lambda: math.inf
+
+
+class Choice(NamedTuple):
+    plan: list[Stage]
+    reason: str
+
+
+def _takes(method: str) -> Callable[[Any], bool]:
+    return lambda form: method_named(method).refusal(form) is None
+
+
+def _is_projection(form: Any) -> bool:
+    """Whether the metric is diagonal, so that each set keeps its own projection."""
+    return isinstance(form, Convex) and bool(
+        form.program.objective.units is not None or form.program.objective.weights.all()
+    )
+
+
+def _has_oracle(form: Any) -> bool:
+    return isinstance(form, Convex) and not all(block.piece.has_prox for block in form.program.blocks)
+
+
+def _has_blocks(form: Any) -> bool:
+    return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
+
+
+def _is_small_polyhedron(form: Any) -> bool:
+    program, n = form.program, form.program.size
+    rows = sum(block.piece.size for block in program.blocks)
+    return bool(rows * n * min(rows, n) <= PIVOT_WORK and _takes("pivoting")(form) and not _is_one_step(form))
+
+
+def _is_one_step(form: Any) -> bool:
+    if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
+        return False
+    blocks = form.projection(True).blocks
+    return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
+
+
+RULES = (
+    Rule("the objective is smooth, and each block has its own sets", _has_blocks, ("palm_i",)),
+    Rule(
+        "it is not convex, and its constraints must be met together",
+        lambda form: isinstance(form, Nonconvex),
+        ("newton_shqp",),
+    ),
+    Rule(
+        "it is a small polyhedron, which a few pivots solve exactly",
+        _is_small_polyhedron,
+        ("pivoting", "qp", "augmented"),
+    ),
+    Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
+    Rule(
+        "it is one set under equations, so the dual is smooth",
+        _takes("dual_newton"),
+        ("dual_newton", "qp", "augmented", "dykstra"),
+    ),
+    Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
+    Rule(
+        "it is a distance, and each block's step is cheap",
+        _is_projection,
+        ("dykstra", "qp", "augmented", "dykstra"),
+    ),
+    Rule("it is a QP or LP whose objective is no plain distance", _takes("qp"), ("qp", "augmented")),
+    Rule(
+        "the objective is no plain distance, and some block is curved",
+        _takes("augmented"),
+        ("augmented", "dykstra"),
+    ),
+)
+
+
+def passed_over(form: Any, choice: Choice) -> dict[str, str]:
+    """Why each other method is not the first choice."""
+    reasons = {}
+    for name in METHODS:
+        if name != choice.plan[0].method.name:
+            method = method_named(name)
+            if isinstance(form, Convex) != (method.form_name == "BA-MSF"):
+                reasons[name] = (
+                    "for nonconvex problems" if isinstance(form, Convex) else "for convex problems"
+                )
+            else:
+                reasons[name] = method.refusal(form) or (
+                    "not asked for" if choice.reason == BY_NAME else method.drawback
+                )
+    return reasons
+
+
+def compile_for(compiler: Compiler, asked: Asked) -> Compilation:
+    """The model in the form that a method works on."""
+    if asked == "auto":
+        return compiler.compile()
+    method = method_named(asked)
+    return compiler.compile(method.form_name, method.name)
+
+
+def choose(form: Any, asked: Asked) -> Choice:
+    """The methods to run in turn, and why. A named method runs alone, or is refused with the reason."""
+    if asked != "auto":
+        method = method_named(asked)
+        if refusal := method.refusal(form):
+            raise ModelError(f"{method.name} cannot solve this problem: {refusal}; use method='auto'")
+        return Choice([Stage(method)], BY_NAME)
+    if not isinstance(form, Convex):
+        return _by_rules(form)
+    program, goal = form.program, form.program.objective
+    structure = (*program.blocks, goal.weights, goal.factor, goal.matrix)
+    return program.memo.get("choice", structure, lambda: _by_rules(form))
+
+
+def _by_rules(form: Any) -> Choice:
+    rule = next(rule for rule in RULES if rule.applies(form))
+    names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
+    if "qp" in names and not all(block.map.explicit for block in form.program.blocks):
+        names.remove("qp")  # it would write out a map whose structure is far cheaper than its entries
+    methods = [method_named(name) for name in names]
+    plan = [Stage(a, functools.partial(a.patience, form, b)) for a, b in itertools.pairwise(methods)]
+    return Choice([*plan, Stage(methods[-1])], rule.reason)

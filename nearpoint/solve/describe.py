@@ -1,0 +1,106 @@
+"""What a compiled problem consists of, as data that can be shown in any format."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+
+from nearpoint.compile.convex import Compilation
+from nearpoint.compile.rates import promised_rate
+from nearpoint.compile.survey import Survey
+from nearpoint.compiled_block import CompiledBlock, label_of, viewed
+from nearpoint.forms import Block, Curve, Nonconvex
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import Gather
+from nearpoint.solve.choose import Choice, choose, passed_over
+
+
+def _inner_blocks(form: Any) -> Sequence[Block]:
+    if isinstance(form, Nonconvex):
+        return form.blocks
+    blocks: Sequence[Block] = form.projection(True).blocks
+    is_one_list = len(blocks) == 1 and isinstance(blocks[0].piece, Interval)
+    return form.projection(False).blocks if is_one_list else blocks  # its parts say more than the list does
+
+
+def blocks_of(form: Any) -> tuple[CompiledBlock, ...]:
+    curves: Sequence[Curve] = form.curves if isinstance(form, Nonconvex) else ()
+    return (
+        *map(viewed, _inner_blocks(form)),
+        *(
+            CompiledBlock(c.name, "curve", "nonlinear", (c.rows.size, form.size), None, c.rows)
+            for c in curves
+        ),
+    )
+
+
+def _holds_x_itself(block: Block) -> bool:
+    """Whether the block is a set of x with an exact projection, whatever map stands for it."""
+    if not block.piece.is_set or (isinstance(block.piece, Interval) and block.piece.size == 1):
+        return block.piece.is_set
+    used = block.map.gram[block.map.gram > 0] if isinstance(block.map, Gather) else np.zeros(0)
+    return bool(used.size) and bool(np.allclose(used, used[0], rtol=1e-12, atol=0))
+
+
+def form_name(form: Any) -> str:
+    if isinstance(form, Nonconvex):
+        return "SIP" if isinstance(form.parts, str) else "block"
+    return "BAP" if all(map(_holds_x_itself, _inner_blocks(form))) else "BA-MSF"
+
+
+def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[str, Any]:
+    """Strict JSON: no NaN, no infinity, and only Python's own types."""
+    form = compilation.form
+    local = isinstance(form, Nonconvex)
+    parts = form.parts if local and not isinstance(form.parts, str) else ()
+    return {
+        "form": form_name(form),
+        "objective": None if survey.objective is None else repr(survey.objective),
+        "size": compilation.layout.width,
+        "variables": _shapes(survey.variables),
+        "parameters": _shapes(survey.parameters),
+        "constraints": len(survey.constraints),
+        "blocks": [
+            _facts(block, source) for block, source in zip_longest(blocks_of(form), _inner_blocks(form))
+        ],
+        "variable_blocks": [
+            {"name": p.name, "sets": [label_of(b.piece) for b in p.blocks], "solver": _subsolver(p)}
+            for p in parts
+        ],
+        "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
+        "method": choice.plan[0].method.name,
+        "reason": choice.reason,
+        "fallbacks": [stage.method.name for stage in choice.plan[1:]],
+        "rejected": passed_over(form, choice),
+        "rate": None if local else promised_rate(form.program),
+    }
+
+
+def _facts(block: CompiledBlock, source: Block | None) -> dict[str, Any]:
+    facts = None
+    if source is not None:
+        norm = source.map.norm if math.isfinite(source.map.norm) else None
+        facts = {
+            "kind": source.map.kind,
+            "shape": list(block.shape),
+            "nonzeros": block.nonzeros,
+            "norm": norm and float(norm),
+        }
+    return {"name": block.name, "kind": block.kind, "set": block.set, "map": facts}
+
+
+def _shapes(leaves: Sequence[Any]) -> list[dict[str, Any]]:
+    return [{"name": leaf.name, "shape": list(leaf.shape)} for leaf in leaves]
+
+
+def _subsolver(part: Any) -> str:
+    direct = not part.convex or (len(part.blocks) <= 1 and all(b.map.kind == "identity" for b in part.blocks))
+    return (
+        "its own projection"
+        if direct
+        else choose(part.projector(np.zeros(part.blocks[0].map.shape[1]), 1.0), "auto").plan[0].method.name
+    )

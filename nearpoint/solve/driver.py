@@ -1,0 +1,279 @@
+"""The one loop that runs every method: limits, history, checks, and the move to a stronger method."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearpoint.backends.method import Empty, Method
+from nearpoint.data import as_count
+from nearpoint.errors import OptionError
+from nearpoint.forms import Candidate, Convex, Nonconvex, Step
+from nearpoint.solve.attempts import attempts
+from nearpoint.solve.choose import Stage, choose
+from nearpoint.solve.judges import judge_for
+from nearpoint.solve.registry import METHODS, options_of
+from nearpoint.solve.starts import Starts
+from nearpoint.verify.checker import Verdict
+from nearpoint.verify.judge import Certificate
+
+STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
+HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
+NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
+OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
+REFUTED = ("infeasible", "unbounded")
+OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
+
+
+class Objection(NamedTuple):
+    """Why a point that the judge has passed gets no promise. Unless it is `final`, a better point may."""
+
+    note: str
+    final: bool = False
+
+
+class Settings(NamedTuple):
+    tol: float
+    max_iter: int | None
+    deadline: float
+    started: float
+    # Told of each iteration, with a way to get its candidate. Returning True stops the solve.
+    observer: Callable[[Step, Callable[[], Candidate]], bool] | None = None
+    # Asked before each promise, with the verdict behind it, or with None for a certificate.
+    audit: Callable[[Verdict | None], Objection | None] = lambda verdict: None
+    automatic: bool = False  # no method was asked for by name, so the result names what really ran
+
+
+class Outcome(NamedTuple):
+    status: str
+    method: str
+    history: list[Step]
+    verdict: Verdict | None  # of the point to report; None with a certificate
+    resume: Candidate | None  # where a later solve should start
+    conflict: tuple[int, ...] = ()
+    note: str = ""
+
+
+def run(
+    form: Any, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
+) -> Outcome:
+    """Run the plan's methods in turn until the judge is satisfied or a limit is reached."""
+    shared = ("restarts", "seed") if isinstance(form, Nonconvex) else ()
+    for option in options:
+        if option not in shared and not any(stage.method.takes(option) for stage in plan):
+            known = sorted({*shared, *(name for stage in plan for name in stage.method.options())})
+            methods = " and ".join(dict.fromkeys(stage.method.name for stage in plan))
+            owners = [name for name in METHODS if option in options_of(name)]
+            mend = f"it belongs to method={owners[0]!r}" if owners else f"the options are {known or 'none'}"
+            raise OptionError(f"unknown option {option!r} for {methods}; {mend}")
+    with np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
+        if isinstance(form, Nonconvex):
+            return _best_of(form, plan, start, settings, options)
+        return _Run(form, settings).through(plan, start, options)
+
+
+def _best_of(
+    form: Nonconvex, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
+) -> Outcome:
+    """Run from the start and then from `restarts` random ones. `max_iter` applies to each."""
+    restarts = as_count(options.get("restarts", 0), "restarts")
+    starts = Starts(form, as_count(options.get("seed", 0), "seed"))
+    start, history, outcomes = start._replace(x=starts.completed(start.x)), list[Step](), list[Outcome]()
+    for _ in range(restarts + 1):
+        limit = None if settings.max_iter is None else settings.max_iter + len(history)
+        attempt = _Run(form, settings._replace(max_iter=limit))
+        attempt.history = history
+        outcomes.append(attempt.through(plan, start, options))
+        status = outcomes[-1].status
+        outcomes = [min(outcomes, key=lambda o: attempt.judge.standing(o.status, o.verdict))]
+        if status in ("stopped", "time_limit", *REFUTED) or (form.any_point and status == "feasible"):
+            unfinished = outcomes[0].status in ("stalled", "iteration_limit")
+            return outcomes[0]._replace(status=status) if unfinished else outcomes[0]
+        start = form.cold_start()._replace(x=starts.drawn())
+    return outcomes[0]
+
+
+class _Subsolver(NamedTuple):
+    deadline: float
+
+    def lead(self, form: Convex) -> type[Method]:
+        return choose(form, "auto").plan[0].method
+
+    def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
+        plan = choose(form, "auto").plan
+        outcome = run(form, plan[1:] or plan, start, Settings(tol, None, self.deadline, 0.0), {})
+        if outcome.verdict is None:
+            raise Empty(outcome.conflict)
+        return outcome.verdict.candidate, len(outcome.history)
+
+
+class _Run:
+    def __init__(self, form: Any, settings: Settings) -> None:
+        self.form, self.settings, self.judge = form, settings, judge_for(form, settings.tol)
+        self.history: list[Step] = []
+        self.best: Verdict | None = None
+        self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
+        self.conflict: tuple[int, ...] = ()
+        self.fault = ""  # why no point can earn a promise
+
+    def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
+        for stage, view, cold in attempts(self.form, plan, start):
+            self.view = view
+            own = {name: value for name, value in options.items() if stage.method.takes(name)}
+            start = self.form.cold_start() if cold else start
+            method = stage.method(self.view.form, self.view.inward(start), self.settings.tol, **own)
+            method.deadline, last = self.settings.deadline, None
+            method.subsolver = _Subsolver(method.deadline)
+            try:
+                status = self._iterate(method, None if stage is plan[-1] else stage)
+                if status not in (self.judge.success, *REFUTED):
+                    last = self._candidate(method)
+                    status = self._last_look(last, status, stage is plan[-1])
+            finally:
+                method.close()
+            if status in REFUTED:
+                return Outcome(status, self._name(method), self.history, None, None, self.conflict)
+            assert self.best is not None
+            start = last if last is not None and status == OUTPACED else self.best.candidate
+            if (
+                status not in ("stalled", "iteration_limit", OUTPACED)
+                or self._out_of_iterations()
+                or self.fault
+            ):
+                break
+        assert self.best is not None
+        note = self.fault or method.note or self.best.note
+        if status in ("stalled", OUTPACED):
+            status = "iteration_limit" if status == OUTPACED else "stalled"
+            consolation = (
+                self.judge.consolation(self.best) if status == "stalled" and not method.note else None
+            )
+            status = consolation if consolation and not self._objection(self.best) else status
+        resume = start if last is None or status in (self.judge.success, "stalled") else last
+        kept = resume if all(np.isfinite(part).all() for part in (resume.x, *resume.y)) else None
+        return Outcome(status, self._name(method), self.history, self.best, kept, note=note)
+
+    def _name(self, method: Method) -> str:
+        return method.running if self.settings.automatic else method.name
+
+    def _candidate(self, method: Method) -> Candidate:
+        return self.view.outward(method.candidate())
+
+    def _objection(self, verdict: Verdict | None) -> Objection | None:
+        objection = self.settings.audit(verdict)
+        if objection and objection.final:
+            self.fault = objection.note
+        return objection
+
+    def _out_of_iterations(self) -> bool:
+        return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
+
+    def _check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
+        verdict = self.judge.check(candidate, sharp, fine)
+        if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
+            verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
+        if verdict.error <= self.settings.tol:
+            self.best = verdict
+        elif self.best is None or self.judge.prefers(verdict, self.best):
+            # A point that has not passed keeps the method's own multipliers.
+            self.best = verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
+        return verdict
+
+    def _refuted(self, verdict: Verdict, ended: bool) -> str | None:
+        return None if self.fault else self._proved(self.judge.refute(verdict, ended, self.settings.deadline))
+
+    def _proved(self, certificate: Certificate | None) -> str | None:
+        if certificate is None or self._objection(None):
+            return None
+        self.conflict = certificate.conflict
+        return certificate.status
+
+    def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
+        """A method has ended without passing the sharp test. Its point may still keep the promise."""
+        verdict = self._check(candidate)
+        if status == "stopped":
+            return status
+        if verdict.error <= self.settings.tol:
+            return self.judge.success
+        if status == OUTPACED:
+            return status
+        spent = status in ("stalled", "iteration_limit") and not self._out_of_iterations()
+        assert self.best is not None
+        for other in (
+            (self.best.candidate, candidate, *self.asides) if final or not spent or self.asides else ()
+        ):
+            if self._check(other, sharp=False).error <= self.settings.tol:
+                return self.judge.success
+        return (self._refuted(verdict, True) if spent else None) or status
+
+    def _iterate(self, method: Method, stage: Stage | None) -> str:
+        """Run one method. `stage` is None when no other follows it."""
+        settings, tol = self.settings, self.settings.tol
+        limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
+        threshold, review, last_review, lowest = tol, method.first_review // 2, math.inf, math.inf
+        near_misses = 0
+        for count in range(1, limit + 1):
+            residual = method.step()
+            if method.ended:
+                return "stalled"
+            now = time.perf_counter()
+            extras = (method.inner, method.sent, method.bound)
+            self.history.append(
+                Step(len(self.history) + 1, self._name(method), residual, now - settings.started, *extras)
+            )
+            if settings.observer and settings.observer(self.history[-1], lambda: self._candidate(method)):
+                return "stopped"
+            if method.conflict is not None:
+                return self._proved(self.judge.confirm(method.conflict, settings.deadline)) or "stalled"
+            if method.exhausted or self.fault or math.isnan(residual):
+                return "stalled"
+            if residual <= threshold or method.always_check:
+                candidate = self._candidate(method)
+                verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
+                if verdict.error <= tol:
+                    return self.judge.success
+                if method.always_check:
+                    near = verdict.feasibility <= 1e3 * tol
+                    self.asides += [candidate] * (near and len(self.asides) < 2)
+                    near_misses += near and verdict.stationarity <= tol and verdict.gap <= 1e3 * tol
+                    if method.doubtful and (status := self._refuted(verdict, True)):
+                        return status
+                elif residual <= STANDSTILL:
+                    return "stalled"
+                else:
+                    threshold = residual * min(max(tol / verdict.error, 1e-2), 0.5)
+            if now >= settings.deadline:
+                return "time_limit"
+            if method.struggling and stage is not None:
+                return OUTPACED
+            lowest = min(lowest, residual)
+            if count == review:
+                ending = self._review(method, stage, count, lowest / (last_review or 1.0), lowest / threshold)
+                if ending:
+                    return ending
+                review, last_review = 2 * review, lowest
+        return "iteration_limit"
+
+    def _review(
+        self, method: Method, stage: Stage | None, count: int, fall: float, excess: float
+    ) -> str | None:
+        """Judge the rate from the residual's `fall` over the last half of the iterations."""
+        if count < method.first_review:
+            return None
+        remaining = math.inf if not 0 < fall < 1 else count / 2 * math.log(max(excess, 1.0)) / -math.log(fall)
+        if remaining <= HURRY:
+            return None
+        patience = math.inf if stage is None else stage.patience()
+        if remaining > patience and count >= patience / 8:
+            return OUTPACED
+        if fall > 0.5:
+            verdict = self._check(self._candidate(method))
+            if verdict.error <= self.settings.tol:
+                return self.judge.success
+            if fall > 0.9 or method.always_check:
+                return self._refuted(verdict, False)
+        return None

@@ -1,0 +1,105 @@
+"""For each form, the test that may end a solve and the status that it earns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nearpoint.data import Array
+from nearpoint.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
+from nearpoint.verify.checker import Verdict, check
+from nearpoint.verify.judge import Certificate, Judge
+
+NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by such a share of their values
+DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
+
+
+def _clash(program: Program, conflict: tuple[int, ...], tol: float, deadline: float) -> Certificate | None:
+    from nearpoint.solve import refutation
+
+    found = refutation.search(
+        refutation.sets_of(program, set(conflict)), np.zeros(program.size), tol, deadline
+    )[1]
+    return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE}))) if found else None
+
+
+class ConvexJudge(Judge):
+    def __init__(self, form: Convex, tol: float) -> None:
+        self.form, self.program, self.tol = form, form.program, tol
+        self.success = "feasible" if self.program.any_point else "optimal"
+        self.feasible: Array | None = None
+        self.doubts, self.searches, self.ray_tried = 0, 0, False
+
+    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+        verdict = check(self.program, candidate, self.tol, sharp, fine)
+        if verdict.feasibility <= self.tol and self.feasible is None:
+            self.feasible = verdict.candidate.x
+        return verdict
+
+    def prefers(self, new: Verdict, old: Verdict) -> bool:
+        """Far from the answer the residuals say little, and the value decides between feasible points."""
+        if max(new.feasibility, old.feasibility) <= NEARLY and abs(new.value - old.value) > CLEARLY * abs(
+            old.value
+        ):
+            return new.value < old.value
+        return new.error <= old.error
+
+    def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
+        from nearpoint.solve import refutation
+        from nearpoint.verify import rays
+
+        self.doubts += 1
+        if not ended and (self.doubts < DOUBTS or self.searches):
+            return None
+        program, falls = self.program, rays.may_fall(self.program) and not self.ray_tried
+        if (self.feasible is None or falls) and self.searches < 2:
+            # Iterates run off on a problem with no answer, so the first search starts afresh.
+            fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
+            x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
+            point, conflict = refutation.search(refutation.sets_of(program), x, self.tol, deadline)
+            if conflict:
+                return Certificate("infeasible", refutation.minimal(program, conflict, x, self.tol, deadline))
+            self.feasible = self.feasible if point is None else point
+        if falls and self.feasible is not None:
+            self.ray_tried = True
+            if refutation.find_ray(self.form, self.feasible, self.tol, deadline):
+                return Certificate("unbounded")
+        return None
+
+    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+        return _clash(self.program, conflict, self.tol, deadline)
+
+
+class LocalJudge(Judge):
+    """A nonconvex problem can be shown feasible or stationary, and infeasible only by its convex sets."""
+
+    def __init__(self, form: Nonconvex, tol: float) -> None:
+        self.form, self.tol, self.success = form, tol, "feasible" if form.any_point else "stationary"
+
+    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+        from nearpoint.verify.local_checker import check_local
+
+        return check_local(self.form, candidate, self.tol)
+
+    def rank(self, verdict: Verdict) -> tuple[float, ...]:
+        if verdict.feasibility <= self.tol and np.isfinite(verdict.value):
+            return (0.0, verdict.value)
+        return (1.0, np.nan_to_num(verdict.feasibility, nan=np.inf))
+
+    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+        form, nothing = self.form, np.zeros(self.form.size)
+        kept = [k for k, block in enumerate(form.blocks) if block.piece.convex]
+        bounds = None if form.bounds is None else kept.index(form.bounds)
+        program = Program(Quadratic(nothing, nothing), [form.blocks[k] for k in kept], bounds)
+        return _clash(program, conflict, self.tol, deadline)
+
+    def consolation(self, verdict: Verdict) -> str | None:
+        return "feasible" if verdict.feasibility <= self.tol else None
+
+
+def judge_for(form: Any, tol: float) -> Judge:
+    if hasattr(form, "judge"):  # a network's problem is not in one place, so it brings its own
+        found: Judge = form.judge(tol)
+        return found
+    return ConvexJudge(form, tol) if isinstance(form, Convex) else LocalJudge(form, tol)

@@ -1,0 +1,162 @@
+"""The search for certificates, which `verify` then checks: sets that clash, and rays that fall for ever."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
+from nearpoint.backends.engines.qp import Qp
+from nearpoint.backends.newton.augmented import Augmented
+from nearpoint.backends.scaling import typical_sizes
+from nearpoint.data import Array, largest, norm
+from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import as_map, compose
+from nearpoint.verify import rays
+from nearpoint.verify.checker import check
+from nearpoint.verify.emptiness import EXACT, certified
+from nearpoint.verify.pairs import cut_of
+from nearpoint.verify.units import column_units
+
+SEARCH_STEPS = 25
+NEARLY = 1e-3  # a row that a step changes by less than this share of its terms is taken to stay put
+DENSE = 1e6  # entries of the rows that are written out to straighten a ray
+RAY_STEPS = 30
+CUT_ROUNDS = 24  # each costs one search
+MINIMAL_UP_TO = 24  # a conflict of more constraints than this is not thinned out
+MINIMAL_SIZE = 20_000  # nor is one among more entries than this
+
+
+def sets_of(program: Program, keep: set[int] | None = None) -> Program:
+    """The program's constraints, or those at the given positions, with no objective."""
+    blocks, bounds = list[Block](), None
+    for k, block in enumerate(program.blocks):
+        piece = block.piece
+        if keep is not None and isinstance(piece, Interval):
+            kept = np.broadcast_to(np.isin(block.owners, [*keep, OBJECTIVE]), (2, piece.size))
+            piece = Interval(np.where(kept[0], piece.lower, -np.inf), np.where(kept[1], piece.upper, np.inf))
+        elif not piece.is_set or (keep is not None and block.owners not in (*keep, OBJECTIVE)):
+            continue
+        bounds = len(blocks) if k == program.bounds else bounds
+        blocks.append(dataclasses.replace(block, piece=piece))
+    nothing = np.zeros(program.size)
+    return Program(Quadratic(nothing, nothing), blocks, bounds, any_point=True)
+
+
+def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Array | None, set[int] | None]:
+    """A feasible point, or the constraints of a verified certificate, or neither."""
+    form = Convex(program)
+    start = program.cold_start()._replace(x=x)
+    if program.blocks and Qp.refusal(form) is None:
+        start = _elastic(program, x, tol)
+        if conflict := certified(program, start):
+            return None, conflict
+    method = Augmented(form, start, tol, nearest_miss=True)
+    method.deadline = deadline
+    for _ in range(SEARCH_STEPS):
+        method.step()
+        candidate = method.candidate()
+        verdict = check(program, candidate, tol)
+        if verdict.error <= tol:
+            return verdict.candidate.x, None
+        if conflict := certified(program, candidate):
+            return None, conflict
+        if time.perf_counter() > deadline or not math.isfinite(verdict.error):
+            break
+    if all(block.piece.has_prox for block in program.blocks):
+        return None, None
+    return None, _clash_of_cuts(program, candidate.x, tol, deadline)
+
+
+def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> set[int] | None:
+    """A level set lies inside its cuts, so cuts that clash with the other sets are proof too.
+
+    This finds the certificates that need several subgradients of one function, as at a kink or a minimum.
+    """
+    blocks = list(program.blocks)
+    cuts = {k: list[tuple[Array, float]]() for k, block in enumerate(blocks) if not block.piece.has_prox}
+    for _ in range(CUT_ROUNDS):
+        for k, known in cuts.items():
+            block = program.blocks[k]
+            image = block.map.matvec(x)
+            level, slope = cut_of(block.piece, image)
+            if not math.isfinite(level + norm(slope)):
+                return None
+            margin = EXACT * (float(np.abs(slope) @ np.abs(image)) + abs(level))  # for the cut's rounding
+            known.append((slope, float(slope @ image) - level + margin))
+            slopes, upper = map(np.array, zip(*known))
+            rows = compose(as_map(slopes, "the cuts"), block.map)
+            blocks[k] = Block(rows, Interval(np.full(len(upper), -np.inf), upper), block.owners)
+        outer = Program(program.objective, list(blocks), program.bounds, any_point=True)
+        point, conflict = search(outer, x, tol, deadline)
+        if point is None or np.array_equal(point, x) or time.perf_counter() > deadline:
+            return conflict
+        x = point
+    return None
+
+
+def minimal(program: Program, conflict: set[int], x: Array, tol: float, deadline: float) -> tuple[int, ...]:
+    """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
+    if 1 < len(conflict) <= MINIMAL_UP_TO and program.size <= MINIMAL_SIZE:
+        for owner in sorted(conflict, reverse=True):
+            if owner in conflict and len(conflict) > 1 and time.perf_counter() < deadline:
+                conflict = search(sets_of(program, conflict - {owner}), x, tol, deadline)[1] or conflict
+    return tuple(sorted(conflict - {OBJECTIVE}))
+
+
+def _elastic(program: Program, x: Array, tol: float) -> Candidate:
+    """For a polyhedron, the least sum of the rows' violations, by the interior-point method."""
+    units = column_units(program)
+    flat = Flattened(program, units * typical_sizes(program, 0 * x, units)[0] / program.size**0.5, 1.0)
+    qp, (m, n) = flat.qp, flat.qp.A.shape
+    eye, ones = sp.eye_array(m), np.ones(2 * m)
+    relaxed = Flat(
+        sp.csr_array((n + 2 * m, n + 2 * m)),
+        np.r_[np.zeros(n), ones],
+        sp.hstack([qp.A, eye, -eye], format="csr"),
+        qp.lower,
+        qp.upper,
+        np.r_[qp.low, 0 * ones],
+        np.r_[qp.high, np.inf * ones],
+    )
+    answer = solve_piqp(relaxed, tol)
+    found = flat.candidate(Answer(answer.v[:n], answer.rows, answer.bounds[:n], answer.solved))
+    return found if np.isfinite(found.x).all() else program.cold_start()._replace(x=x)
+
+
+def find_ray(form: Convex, feasible: Array, tol: float, deadline: float) -> bool:
+    """Proximal steps on an unbounded problem settle on a ray. Returns whether one was verified."""
+    method = Augmented(form, form.program.cold_start()._replace(x=feasible), tol)
+    method.deadline = deadline
+    for _ in range(RAY_STEPS):
+        before = method.x
+        residual = method.step()
+        move = (method.x - before) / method.units
+        found = [np.where(np.abs(move) > cutoff * largest(move), move, 0.0) for cutoff in (1e-13, 1e-7)]
+        found.append(_straightened(form.program, found[-1], method.units))
+        if any(rays.is_ray(form.program, feasible, ray * method.units) for ray in found):
+            return True
+        if not residual > tol or time.perf_counter() > deadline:
+            break
+    return False
+
+
+def _straightened(program: Program, move: Array, units: Array) -> Array:
+    """The nearest direction that leaves exactly alone the rows which this one nearly does."""
+    objective, used = program.objective, np.flatnonzero(move)
+    inners = [*(block.map for block in program.blocks), *filter(None, [objective.factor, objective.matrix])]
+    small = all(inner.explicit for inner in inners) and sum(a.shape[0] for a in inners) * len(used) <= DENSE
+    if not inners or not len(used) or not small or not np.isfinite(move).all():
+        return move
+    rows = np.vstack([inner.columns(used).toarray() for inner in inners]) * units[used]
+    rows = rows[np.abs(rows @ move[used]) < NEARLY * (np.abs(rows) @ np.abs(move[used]))]
+    rows, move = rows / np.linalg.norm(rows, axis=1, keepdims=True), np.array(move)
+    for _ in range(2 if len(rows) else 0):
+        move[used] -= scipy.linalg.lstsq(rows, rows @ move[used], cond=rays.EXACT)[0]
+    return move

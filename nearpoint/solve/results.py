@@ -1,0 +1,115 @@
+"""What every kind of solve shares: its limits, its observer, and its result in the model's terms."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from nearpoint.compile.convex import Compilation
+from nearpoint.compile.survey import Survey
+from nearpoint.data import Array, as_count, as_scalar
+from nearpoint.display.progress import Reporter
+from nearpoint.errors import ConvergenceWarning, ModelError
+from nearpoint.forms import Candidate, Step
+from nearpoint.model import graph
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Variable
+from nearpoint.result import Progress, Residuals, Result
+from nearpoint.solve import driver
+
+ANSWERED = ("optimal", "feasible", "stationary")
+UNFINISHED = ("iteration_limit", "time_limit", "stalled")
+
+
+def settings_of(tol: Any, max_iter: Any, time_limit: Any) -> driver.Settings:
+    """Checked limits. The clock starts now."""
+    started = time.perf_counter()
+    if not (type(tol) is float and 0 < tol < 1) and not 0 < as_scalar(tol, "tol") < 1:
+        raise ModelError(f"tol is {tol}; it must lie between 0 and 1")
+    limit = None if max_iter is None else as_count(max_iter, "max_iter")
+    seconds = math.inf if time_limit is None else as_scalar(time_limit, "time_limit", least=0, infinite=True)
+    return driver.Settings(float(tol), limit, started + seconds, started)
+
+
+@contextlib.contextmanager
+def observed(
+    settings: driver.Settings,
+    callback: Callable[[Progress], Any] | None,
+    verbose: bool,
+    values: Callable[[Array], Mapping[Variable, Array | None]],
+) -> Iterator[driver.Settings]:
+    """The settings, with an observer that reports progress and calls the user's callback."""
+    if callback is not None and not callable(callback):
+        raise ModelError(f"callback must be a function of one argument, not {type(callback).__name__}")
+    reporter = Reporter(settings.tol) if verbose else None
+
+    def observe(step: Step, candidate: Callable[[], Candidate]) -> bool:
+        if reporter is not None:
+            reporter(step)
+        answer = callback and callback(Progress(*step[:4], lambda: values(candidate().x)))
+        return isinstance(answer, bool | np.bool_) and bool(answer)
+
+    try:
+        yield settings._replace(observer=observe) if verbose or callback else settings
+    finally:
+        if reporter is not None:
+            reporter.close()
+
+
+def values_at(survey: Survey, compilation: Compilation, x: Array | None) -> dict[Variable, Array | None]:
+    """Each variable's part of x, read-only."""
+    if x is None:
+        return dict.fromkeys(survey.variables)
+    values = {variable: compilation.layout.value(variable, x) for variable in survey.variables}
+    for array in values.values():
+        array.flags.writeable = False
+    return values
+
+
+def result_of(
+    survey: Survey, compilation: Compilation, outcome: driver.Outcome, started: float, data: Mapping[Any, Any]
+) -> Result:
+    """`data` holds the parameters' values, where they are not the present ones."""
+    verdict, goal = outcome.verdict, survey.objective
+    values = values_at(survey, compilation, None if verdict is None else verdict.candidate.x)
+    value, residuals = None, Residuals()
+    if verdict is not None:
+        value = 0.0 if goal is None else goal._sign * verdict.value
+        if goal is not None and not compilation.is_literal:
+            known: dict[Expression, Any] = {**data, **values}  # type: ignore[dict-item]
+            stated = float(graph.evaluate(goal._expression, known).item())
+            # An answer may lie a rounding error outside a function's domain.
+            value = stated if math.isfinite(stated) or outcome.status not in ANSWERED else value
+        residuals = Residuals(
+            feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
+        )
+    conflict, history = tuple(map(survey.name, outcome.conflict)), tuple(outcome.history)
+    seconds = time.perf_counter() - started
+    return Result(
+        outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, values
+    )
+
+
+def is_unfinished(result: Result, form: Any) -> bool:
+    """A feasible point is an answer only where there is no objective."""
+    return result.status in UNFINISHED or (result.status == "feasible" and not form.any_point)
+
+
+def warn_unfinished(result: Result, note: str = "") -> None:
+    advice = "solve again to resume, or try another method"
+    if result.status == "feasible":
+        advice = (
+            "the constraints hold, but the objective may still be lowered: try another start, or restarts="
+        )
+    warnings.warn(
+        f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
+        f"at relative error {max(result.residuals.values()):.1e}; {note or advice}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )

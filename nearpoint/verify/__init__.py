@@ -1,0 +1,1 @@
+"""The checkers and the certificates. They read a form and a candidate, and know no method."""

@@ -1,0 +1,211 @@
+"""Turning one block's multiplier into an exact normal, and measuring what that costs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.forms import Block, Cut
+from nearpoint.functions.pieces import Interval, Piece, Term
+from nearpoint.functions.sublevel import Sublevel
+from nearpoint.maps import Gather, LinearMap, Matrix
+
+ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
+SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
+SPECK = 1e-100  # the size of a problem whose point and target are both 0; its square does not underflow
+MANY_ROWS = 5000
+# Terms may cancel, as those of a line through timestamps do. So a constraint's error is relative to at most
+# this many times its own side.
+SIDES = 10.0
+APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
+CRAMPED = 2.0  # roundings that a row is allowed where x has no room
+SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
+
+
+class Scales(NamedTuple):
+    """What errors are relative to."""
+
+    extent: Array  # |x|
+    noise: Array  # a floor under the extent
+    top: Array  # the largest entry of x, in each entry's unit
+    force: float  # the size of the objective's gradient
+    distance: float  # from the target; infinite when the objective is not a distance
+    tol: float
+    grain: float = ROUNDING  # the error that a sum is allowed, relative to its terms
+    units: Array = None  # those of x, in which `force` is measured, where the objective has no metric
+    # How far x has room to move, in those units. Unlike x's size, it stays the same when an axis is shifted.
+    room: float = math.inf
+
+    def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
+        """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
+
+        It is small beside the terms and beside the move from the target, but never below rounding.
+        """
+        return np.minimum(size, reach) + (self.grain / self.tol) * size + noise
+
+    def rounding(self, size: Array, top: Array) -> Array:
+        """The rounding error of such a sum, divided by `tol`. `top` is the sum of `self.top`'s terms.
+
+        The gap is allowed this and no more: a multiplier may be huge, and would magnify any other floor.
+        """
+        return (self.grain * size + SPILL * top) / self.tol
+
+
+class Pair(NamedTuple):
+    """One block's share of a verdict."""
+
+    y: Array
+    error: float  # relative distance between Ax and the point z at which y is a normal
+    gap: float  # |⟨y, Ax − z⟩|, or its like for a term
+    work: float  # the rounding error of that gap, divided by the tolerance
+    value: float = 0.0
+    cut: Cut | None = None
+    pressure: float = 0.0  # where y is a mean of subgradients, their mean length
+
+
+def pair(
+    block: Block, metric_map: LinearMap, x: Array, y: Array, cut: Cut | None, scales: Scales, sharp: bool
+) -> Pair:
+    """The exact pair nearest to (Ax, y). `metric_map` is the block's map in the objective's metric."""
+    image, piece = block.map.matvec(x), block.piece
+    if isinstance(piece, Interval):
+        return _rows(block.map, piece, metric_map, image, y, scales, sharp)
+    size, noise, top = _magnitudes(block.map, scales)
+    reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
+    total, floor = norm(size) + piece.extent, norm(noise)
+    if not total:  # at the origin of a cone, only the multiplier has a size
+        total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
+    if piece.is_set:
+        own = norm(piece._inside(image)) + piece.own_extent
+        if reach < math.inf:  # a faint weight makes for a long reach, though nothing has moved far
+            reach = min(reach, max(SIDES * own, APEX**0.5 * reach))
+        else:
+            reach = SIDES * own if own > APEX**3 * total else APEX * total
+    allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
+    least = float(scales.rounding(total, norm(top)))
+    if not piece.has_prox:
+        return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
+    # A multiplier far below the objective's pull is noise, which must not be blown up into a normal.
+    pressure = norm(y)
+    if isinstance(piece, Term):
+        pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
+    if piece.is_set or not pressure:
+        stretch = metric_map.norm if scales.units is None else norm(block.map.column_norms * scales.units)
+        pressure = max(pressure, scales.force / (stretch or 1.0))
+    step = allowed / (pressure or 1.0)
+    if not 0 < step < math.inf or not math.isfinite(pressure):
+        return Pair(np.zeros_like(y), math.inf, math.inf, 0.0)
+    z, excess = piece.split(image + step * y, step)
+    y, shift = excess / step, image - z
+    gap, value = abs(float(y @ shift)), piece.value(z)
+    if not piece.is_set and math.isfinite(at_x := piece.value(image)):
+        gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
+    return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
+
+
+def _magnitudes(inner: LinearMap, scales: Scales) -> tuple[Array, Array, Array]:
+    """The size of each row's terms at the extent of x, at its noise, and at its largest entry."""
+    absolute = inner.absolute
+    top = absolute.matvec(scales.top) if np.ndim(scales.top) else scales.top * inner.row_sums
+    return absolute.matvec(scales.extent), absolute.matvec(scales.noise), top
+
+
+def _rows(
+    inner: LinearMap,
+    rows: Interval,
+    metric_map: LinearMap,
+    image: Array,
+    y: Array,
+    scales: Scales,
+    sharp: bool,
+) -> Pair:
+    nearest = rows.clip(image)
+    reach = scales.distance * metric_map.row_norms if scales.distance < math.inf else np.full(1, math.inf)
+    if len(y) > MANY_ROWS and type(inner) is Matrix:
+        busy = np.flatnonzero((y != 0) | (nearest != image))
+        if 2 * len(busy) < len(y):  # a row that holds and has no multiplier adds nothing to any residual
+            few = Interval(rows.lower[busy], rows.upper[busy])
+            part = _row_pair(
+                Matrix(inner.matrix[busy]),
+                few,
+                image[busy],
+                y[busy],
+                np.broadcast_to(reach, len(y))[busy],
+                scales,
+                sharp,
+            )
+            return part._replace(y=Gather(busy, len(y)).scatter(part.y))
+    return _row_pair(inner, rows, image, y, reach, scales, sharp)
+
+
+def _row_pair(
+    inner: LinearMap, rows: Interval, image: Array, y: Array, reach: Array, scales: Scales, sharp: bool
+) -> Pair:
+    nearest, (size, noise, top) = rows.clip(image), _magnitudes(inner, scales)
+    size = size + np.abs(nearest)
+    if scales.units is not None:
+        reach = np.where(nearest == 0, math.inf, SIDES * np.abs(nearest))
+        if scales.room < math.inf:
+            room = scales.room * inner.absolute.matvec(np.broadcast_to(scales.units, inner.shape[1]))
+            reach = np.minimum(reach, np.maximum(room, scales.grain * CRAMPED / scales.tol * size))
+    allowed = scales.allowance(size, noise, reach) + TINY
+    slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
+    kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)
+    # A violated row keeps its multiplier: feasibility reports it.
+    kept |= (image - nearest) * y > 0
+    y, slack = np.where(kept, y, 0.0), np.where(kept, slack, 0.0)
+    pressure = np.abs(y)
+    error = float((np.abs(image - nearest) / allowed).max(initial=0.0))
+    return Pair(y, error, float(pressure @ slack), float(pressure @ scales.rounding(size, top)))
+
+
+def _minorant(
+    piece: Piece,
+    image: Array,
+    y: Array,
+    cut: Cut | None,
+    allowed: float,
+    least: float,
+    scales: Scales,
+    sharp: bool,
+) -> Pair:
+    """For a function known by subgradients, the pair is an affine minorant, and the gap is its error.
+
+    The subgradient at the point itself is used when it agrees with y. Otherwise the method's cut is made
+    anew from the function, at the points that it names: nothing else of it is believed.
+    """
+    level, slope = cut_of(piece, image)
+    weight = 1.0 if not piece.is_set else 0.0 if cut is None or not y.any() else max(cut.weight, 0.0)
+    exact, pressure = weight * slope, 0.0
+    if piece.is_set and y.any() and (square := float(slope @ slope)):
+        exact = max(float(y @ slope), 0.0) / square * slope
+    sources = [] if cut is None else [(share, at) for share, at in cut.sources if share > 0]
+    if not sources or norm(y - exact) <= scales.tol * norm(y) / 4:
+        weight = norm(exact) / (norm(slope) or 1.0) if piece.is_set else 1.0
+        y, below, sources = exact, weight * level, [(1.0, image)]
+    else:
+        y, below, total = np.zeros_like(y), 0.0, sum(share for share, _ in sources)
+        for share, at in sources:
+            (height, tangent), part = cut_of(piece, at), weight * share / total
+            y, pressure = y + part * tangent, pressure + part * norm(tangent)
+            below += part * (height + float(tangent @ (image - at)))
+    cut = Cut(weight, float(y @ image) - below, sources)
+    shortfall = abs(weight * level - below) * (SHARP_CUT if sharp else 1.0)
+    work = ((pressure or norm(y)) * least + abs(weight * level) * ROUNDING / scales.tol) * (
+        SHARP_CUT if sharp and shortfall else 1.0
+    )
+    if not piece.is_set:
+        return Pair(y, 0.0, shortfall, work, level, cut, pressure)
+    error = max(level, 0.0) / (norm(slope) * allowed + TINY)
+    return Pair(y, error, shortfall + abs(weight * level), work, 0.0, cut, pressure)
+
+
+def cut_of(piece: Piece, point: Array) -> tuple[float, Array]:
+    """The value and a subgradient of the function behind a term or a level set."""
+    if isinstance(piece, Sublevel):
+        return piece.cut(point)
+    assert isinstance(piece, Term)
+    return piece.value(point), piece.gradient(point)

@@ -1,0 +1,62 @@
+"""Proof that a convex objective has no lower bound: a feasible point, and a ray that falls for ever."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nearpoint.data import Array, norm
+from nearpoint.forms import Block, Program
+from nearpoint.functions.pieces import Interval, Term
+from nearpoint.verify.pairs import cut_of
+
+EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's terms
+CURVED = 1e-9  # the same for a set that is asked by projection
+STEEP = 1e-6  # the least fall along the ray, relative to the terms of the slope
+FAR = 1e20  # times the size of a block's data: where a ray has shown its true course
+
+
+def may_fall(program: Program) -> bool:
+    """Whether anything in the objective could fall without end."""
+    objective = program.objective
+    sinking = any(isinstance(b.piece, Term) and b.piece.function.infimum < 0 for b in program.blocks)
+    return (objective.linear is not None or sinking) and not objective.weights.all()
+
+
+def is_ray(program: Program, x: Array, direction: Array) -> bool:
+    """Whether x + t·direction stays feasible for all t ≥ 0 while the objective falls in proportion to t."""
+    objective, size = program.objective, np.abs(direction)
+    if not size.any() or not np.isfinite(size).all() or (objective.weights * direction).any():
+        return False
+    for inner in (objective.factor, objective.matrix):
+        if (
+            inner is not None
+            and (np.abs(inner.matvec(direction)) > EXACT * inner.absolute.matvec(size)).any()
+        ):
+            return False
+    slopes = [] if objective.linear is None else list(objective.linear * direction)
+    slopes += [_slope(block, x, direction) for block in program.blocks]
+    return bool(sum(slopes) < -STEEP * sum(map(abs, slopes)))
+
+
+def _slope(block: Block, x: Array, direction: Array) -> float:
+    """A block's slope far along the ray: infinite if the ray leaves its set."""
+    piece, course = block.piece, block.map.matvec(direction)
+    course = np.where(np.abs(course) > EXACT * block.map.absolute.matvec(np.abs(direction)), course, 0.0)
+    if isinstance(piece, Interval):
+        return (
+            np.inf if np.isfinite(np.where(course > 0, piece.upper, piece.lower)[course != 0]).any() else 0.0
+        )
+    if not course.any():
+        return 0.0
+    image = block.map.matvec(x)
+    data = norm(image) + piece.extent + (piece.radius if piece.radius < np.inf else 0.0)
+    # A logarithm falls steeply near 0, so tiny data must not make a short way seem far.
+    t = FAR * max(data, FAR if piece.has_prox and not piece.is_set else 1.0) / norm(course)
+    far = image + t * course
+    if not piece.is_set:
+        # The chord of the far half: a function that levels off below zero must not seem to fall.
+        value = piece.value(far)
+        return 2 * (value - piece.value(image + t / 2 * course)) / t if np.isfinite(value) else np.inf
+    if not piece.has_prox:
+        return 0.0 if cut_of(piece, far)[0] <= 0 else np.inf
+    return 0.0 if norm(piece.split(far, 1.0)[1]) <= CURVED * norm(far) else np.inf

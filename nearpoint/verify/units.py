@@ -1,0 +1,119 @@
+"""A unit for each entry of x, in which the columns of the problem's maps are about equally long."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, SparseArray
+from nearpoint.forms import Block, Program
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import LinearMap, Matrix, Product
+from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+
+BALANCING_PASSES = 8
+EVEN = 1e3  # columns whose lengths differ by less are balanced from the user's units
+LEASH = 1e2  # how far balancing may then move the others, since a faint penalty pulls as hard as the data do
+FAINT = 1e-14  # an entry this far below the largest of both its row and its column says nothing about units
+TIE_BREAK = 1e-3  # the vote of a whole block or of the objective, beside that of one row
+LOG_STEPS = 200
+
+
+def column_units(program: Program, by_objective: bool = True) -> Array:
+    """The units of the objective's metric, or else ones that balance the columns."""
+    objective, n = program.objective, program.size
+    by_objective = by_objective and not program.any_point
+    if objective.units is not None and by_objective:
+        return np.broadcast_to(objective.units, n)
+    inputs = [objective.factor, objective.matrix, *(block.map for block in program.blocks)]
+    return program.memo.get(("column units", by_objective), inputs, lambda: _balance(program, by_objective))
+
+
+def hessian_diagonal(program: Program) -> Array:
+    """The diagonal of the objective's Hessian; its mean for a matrix-free part."""
+    objective = program.objective
+    total = np.array(objective.weights)
+    if objective.factor is not None:
+        total += objective.factor.column_norms**2
+    if objective.matrix is not None:
+        matrix = objective.matrix
+        total += matrix.sparse.diagonal() if matrix.explicit else matrix.row_norms.mean()
+    return total
+
+
+def _balance(program: Program, by_objective: bool) -> Array:
+    blocks = [block for k, block in enumerate(program.blocks) if k != program.bounds]
+    squares = [_squared(block.map) for block in blocks]
+    curvature = hessian_diagonal(program) * by_objective
+
+    def shares(units: Array) -> list[Array]:
+        """How much of the objective, and of each block's rows at unit length, falls to each column."""
+        bend = curvature * units**2
+        found = [bend / (np.median(bend[bend > 0]) if bend.any() else 1.0)]
+        for block, matrix in zip(blocks, squares):
+            rows = matrix.matvec(units**2)
+            if not isinstance(block.piece, Interval):
+                rows = np.full_like(rows, rows.mean())
+            found.append(units**2 * matrix.rmatvec(1 / np.where(rows > 0, rows, np.inf)))
+        return found
+
+    units, leash = np.ones(program.size), np.inf
+    first = [*shares(units), *(block.map.column_norms**2 for block in blocks)]
+    if any(part.max(initial=0.0) > EVEN**2 * part[part > 0].min(initial=np.inf) for part in first):
+        units, leash = _by_logarithms(program, blocks, curvature), LEASH
+    least, most = units / leash, units * leash
+    for _ in range(BALANCING_PASSES):
+        total: Array = sum(shares(units))
+        factors = np.where(total > 0, total, 1.0) ** 0.25
+        if leash < np.inf and total.any():
+            factors[total > 0] /= np.median(factors[total > 0])
+        units = np.clip(units / factors, least, most)
+    return units
+
+
+def _squared(inner: LinearMap) -> LinearMap:
+    """The map of the squared entries; of rank one, with the same sums, if they cannot be written out."""
+    if isinstance(inner, Matrix) and inner.is_dense:
+        return Matrix(inner.matrix**2)
+    if inner.explicit:
+        return Matrix(inner.sparse.power(2))
+    rows, columns = inner.row_norms**2, inner.column_norms**2
+    return Product(Matrix(rows[:, None]), Matrix(columns[None, :] / (columns.sum() or 1.0)))
+
+
+def _by_logarithms(program: Program, blocks: Sequence[Block], curvature: Array) -> Array:
+    """The units that bring the entries of each row nearest to one size, in the least squares of logarithms.
+
+    They follow any change of the user's units exactly, which a few passes of balancing cannot. See Curtis
+    and Reid, "On the automatic scaling of matrices for Gaussian elimination".
+    """
+    objective, n = program.objective, program.size
+    inners = [*(block.map for block in blocks), *filter(None, [objective.factor])]
+    rows = [a.sparse if a.explicit else sp.csr_array(a.column_norms[None, :]) for a in inners]
+    wholes = [block.map.column_norms for block in blocks if not isinstance(block.piece, Interval)]
+    wholes += [np.sqrt(curvature), *([] if objective.linear is None else [objective.linear])]
+    sizes = _without_faint(abs(sp.vstack([*rows, sp.csr_array(np.array(wholes))], format="csr")))
+    votes = np.where(np.arange(sizes.shape[0]) < sizes.shape[0] - len(wholes), 1.0, TIE_BREAK)
+    pattern, logs = sizes.sign(), sizes.copy()
+    logs.data = np.log(sizes.data)
+    counts = np.diff(sizes.indptr)
+    votes = votes * (counts > 1)
+    mean, degrees = votes / np.maximum(counts, 1), pattern.T @ votes
+    right = pattern.T @ (mean * (logs @ np.ones(n))) - logs.T @ votes
+    found = conjugate_gradients(
+        lambda c: (1 + 1e-9) * degrees * c - pattern.T @ (mean * (pattern @ c)),
+        right,
+        1e-7,
+        LOG_STEPS,
+        np.where(degrees > 0, degrees, 1.0),
+    )
+    return np.exp(np.clip(found - np.median(found), -150, 150))
+
+
+def _without_faint(sizes: SparseArray) -> SparseArray:
+    by_row = np.repeat(sizes.max(axis=1).toarray(), np.diff(sizes.indptr))
+    sizes.data[sizes.data <= FAINT * np.minimum(by_row, sizes.max(axis=0).toarray()[sizes.indices])] = 0.0
+    sizes.eliminate_zeros()
+    return sizes

@@ -1,0 +1,108 @@
+"""Each function's value against NumPy, and its gradient, prox and derivative against their definitions."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
+from scipy.special import huber
+
+from nearpoint import maps
+from nearpoint.functions import catalogue as f
+from nearpoint.functions.pieces import Term
+from nearpoint.functions.quadratic import QuadraticForm
+from nearpoint.functions.sublevel import Sublevel
+
+P = np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 3]])
+# The function, the length of a row, and its value on one row.
+CONVEX = {
+    "sum_squares": (f.SumSquares(), 3, lambda u: u @ u),
+    "square": (f.Square(), 1, np.square),
+    "abs": (f.Abs(), 1, np.abs),
+    "max": (f.Max(), 4, np.max),
+    "pos": (f.Pos(), 1, lambda u: np.maximum(u, 0)),
+    "huber": (f.Huber(0.7), 1, lambda u: 2 * huber(0.7, u)),
+    "exp": (f.Exp(), 1, np.exp),
+    "-log": (f.NegatedLog(), 1, lambda u: -np.log(u)),
+    "-sqrt": (f.NegatedRoot(0.5), 1, lambda u: -np.sqrt(u)),
+    "nuclear": (f.Nuclear(2), 6, lambda u: np.linalg.norm(u.reshape(2, 3), "nuc")),
+    "spectral": (f.Spectral(3), 6, lambda u: np.linalg.norm(u.reshape(3, 2), 2)),
+    "dense form": (QuadraticForm(maps.Matrix(P)), 3, lambda u: u @ P @ u),
+    "free form": (QuadraticForm(maps.as_map(aslinearoperator(P), "P")), 3, lambda u: u @ P @ u),
+    "diagonal form": (QuadraticForm(maps.diagonal(3, P[0])), 3, lambda u: P[0] @ u**2),
+    **{f"norm {p}": (f.Norm(p), 4, lambda u, p=p: np.linalg.norm(u, p)) for p in (1, 1.5, 2, 3, np.inf)},
+    **{f"power {p}": (f.Power(p), 1, lambda u, p=p: u**p) for p in (1.5, 3, 4, -1, -0.5)},
+}
+ALL = CONVEX | {"sin": (f.Sin(), 1, np.sin), "cos": (f.Cos(), 1, np.cos)}
+ON_HALF_LINE = {"-log", "-sqrt", "power 1.5", "power 3", "power -1", "power -0.5"}
+STEP = 1e-6
+
+
+@pytest.fixture(autouse=True)
+def as_in_the_driver():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def in_domain(name, rows):
+    return np.abs(rows) if name in ON_HALF_LINE else rows
+
+
+def slope(function, point, direction):
+    return (function(point + STEP * direction) - function(point - STEP * direction)) / (2 * STEP)
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_value_and_gradient(name):
+    (function, run, reference), rng = ALL[name], np.random.default_rng(0)
+    rows, direction = in_domain(name, 2 * rng.standard_normal((20, run))), rng.standard_normal((20, run))
+    assert_allclose(function.values(rows), np.ravel([reference(row) for row in rows]))
+    along = (function.gradients(rows) * direction).sum(axis=1)
+    assert_allclose(along, slope(function.values, rows, direction), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_prox_leaves_a_subgradient(name):
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(1)
+    rows, steps = 2 * rng.standard_normal((40, run)), 10 ** rng.uniform(-2, 2, 40)
+    image = function.prox(rows, steps)
+    subgradient, level = (rows - image) / steps[:, None], function.values(image)
+    assert np.isfinite(level).all()
+    for distance in np.geomspace(1e-4, 10, 30):
+        other = in_domain(name, image + distance * rng.standard_normal(rows.shape))
+        assert (function.values(other) >= level + (subgradient * (other - image)).sum(axis=1) - 1e-10).all()
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_derivative_of_the_prox(name):
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(2)
+    rows, steps = 2 * rng.standard_normal((20, run)), 10 ** rng.uniform(-1, 1, 20)
+    direction, (image, derivative) = rng.standard_normal(rows.shape), function.linearize(rows, steps)
+    assert_allclose(image, function.prox(rows, steps), atol=1e-12)
+    expected = slope(lambda u: function.prox(u, steps), rows, direction)
+    assert_allclose(derivative.apply(direction.ravel()), expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("free", [False, True])
+@pytest.mark.parametrize("name", CONVEX)
+def test_level_set(name, free):
+    """Two inequalities, each on two runs of the function and one magnitude."""
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(3)
+    weights, groups = rng.uniform(0.5, 2, 4), [np.array([0, 1, 0, 1]), np.array([1, 0])]
+    terms, offset = [Term(function, weights, run), Term(f.Abs(), np.ones(2), 1)], rng.random(4 * run + 2)
+
+    def total(inside):
+        values = weights * function.values(inside[: 4 * run].reshape(4, run))
+        return values[:2] + values[2:] + np.abs(inside[4 * run : 4 * run + 2])[::-1]
+
+    levels = -total(np.full(4 * run + 2, 0.4))
+    piece = Sublevel(terms, groups, levels, free, offset)
+    point, direction = 3 * rng.standard_normal((2, piece.size))
+    image, normal, derivative = piece.linearize(point, 1.0)
+    assert_allclose(image + normal, point, atol=1e-12)
+    assert (total(image[: len(offset)] + offset) + levels + (image[-2:] if free else 0) <= 1e-10).all()
+    assert_allclose(piece.split(image, 1.0)[0], image, atol=1e-9)
+    for distance in (1e-2, 0.3, 10):
+        member = piece.split(image + distance * rng.standard_normal(piece.size), 1.0)[0]
+        assert normal @ (member - image) <= 1e-9
+    expected = slope(lambda u: piece.split(u, 1.0)[0], point, direction)
+    assert_allclose(derivative.apply(direction), expected, atol=1e-5)
