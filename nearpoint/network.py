@@ -69,7 +69,7 @@ class Network:
     ) -> Result:
         """Solve in this process, or on a `dask.distributed` client. `result["x"]` is the answer.
 
-        An iteration is one round. The options are `schedule`, `coordinates`, `accelerate` and `seed`.
+        An iteration is one round. The options are `schedule`, `coordinates`, `accelerate`, `cuts` and `seed`.
         """
         from nearpoint.backends.distributed.coordinator import Coordinator
 

@@ -15,7 +15,7 @@ from nearpoint.compile.expand import Affine, blame
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.functions import catalogue as f
-from nearpoint.functions.pieces import Member
+from nearpoint.functions.pieces import Member, Term
 from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
@@ -282,6 +282,9 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         return norms(entries, f.Norm(p).dual) / np.maximum(slope, TINY**0.5)
 
     block = Block(operand.map(width), Member(region, size, shape, operand.offset))
+    if size == 1:
+        term = Term(function, use.weights, run)
+        block.piece.stated = Sublevel([term], [use.rows], affine.offset, False, operand.offset)
 
     def restated(readings: Sequence[Array]) -> Array:
         rows = readings[0].reshape(size, run) * (radii / radius if radius else np.ones(size))[:, None]

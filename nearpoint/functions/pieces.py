@@ -33,6 +33,7 @@ class Piece:
     convex = True
     polyhedral = False
     has_prox = True
+    stated: Piece | None = None  # the level set of a function, if this set was recognised in one
     offset: Array | None = None
     extent = 0.0  # the size of its own data, which scales rounding errors
     own_extent = 0.0  # the same without the offset

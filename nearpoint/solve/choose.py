@@ -13,9 +13,11 @@ from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.errors import ModelError
 from nearpoint.forms import Convex, Nonconvex
+from nearpoint.maps import Gather
 from nearpoint.solve.registry import METHODS, Asked, method_named
 
 PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
+FEW_SETS = 8  # with more of them, a QP step seldom has the halfspaces that make the wedge
 BY_NAME = "it was asked for by name"
 
 
@@ -69,6 +71,19 @@ def _is_one_step(form: Any) -> bool:
     return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
 
 
+def _may_be_a_wedge(form: Any) -> bool:
+    """Whether it is a few sets, some of them curved, whose steps are true projections.
+
+    Under another map a sweep is slow for the map's condition, which halfspaces do not mend.
+    """
+    if not _is_projection(form) or form.program.objective.units is None:
+        return False
+    blocks = form.program.blocks
+    curved = [block.map for block in blocks if not block.piece.polyhedral]
+    direct = bool(curved) and all(isinstance(inner, Gather) for inner in curved)
+    return direct and 1 < len(blocks) <= FEW_SETS and all(block.piece.is_set for block in blocks)
+
+
 RULES = (
     Rule("the objective is smooth, and each block has its own sets", _has_blocks, ("palm_i",)),
     Rule(
@@ -88,6 +103,11 @@ RULES = (
         ("dual_newton", "qp", "augmented", "dykstra"),
     ),
     Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
+    Rule(
+        "it is a distance from a few sets, each with a cheap projection",
+        _may_be_a_wedge,
+        ("dykstra", "shqp", "dykstra", "augmented", "dykstra"),
+    ),
     Rule(
         "it is a distance, and each block's step is cheap",
         _is_projection,

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from nearpoint.backends.distributed.node import Summary
+from nearpoint.backends.distributed.node import Stepping, Summary
 from nearpoint.backends.distributed.topology import Topology
 from nearpoint.backends.distributed.transports import Builders, InProcess, Lost, OnDask
 from nearpoint.data import TINY, Array, largest, norm
@@ -38,7 +38,11 @@ class Coordinator:
         self.shared, self.count, self.topology = shared, len(builders), topology
         self.transport = InProcess(builders, shared) if client is None else OnDask(builders, shared, client)
         self.anchor: Array | None = None
-        self.ready, self.epoch = False, 0
+        self.ready, self.epoch, self.stepping = False, 0, Stepping()
+
+    def step_by(self, stepping: Stepping) -> None:
+        """Choose the nodes' steps. Nodes that were set up for others are set up again."""
+        self.ready, self.stepping = self.ready and stepping == self.stepping, stepping
 
     def surely(self, action: Callable[[], T]) -> T:
         """Do something on the shards, rebuilding any that is lost meanwhile."""
@@ -64,7 +68,8 @@ class Coordinator:
         own = dict(sorted(item for shard in private for item in shard.items()))
         edges = np.cumsum([self.shared, *(len(part.weights) for part in own.values())]).tolist()
         whole = Summary._make(map(np.concatenate, zip(functools.reduce(Summary.plus, shared), *own.values())))
-        self.size, self.takes_inertia, any_point = edges[-1], all(exact), not any(goals)
+        self.size, any_point = edges[-1], not any(goals)
+        self.takes_inertia = all(exact) and not self.stepping.cuts
         self.copies = np.where(np.arange(self.size) < self.shared, self.count, 1)
         weights = np.ones(self.size) if any_point else whole.weights
         center = whole.moment / np.where(weights > 0, weights, 1.0)
@@ -85,7 +90,9 @@ class Coordinator:
         target = (weights * center - whole.linear + damping * self.anchor) / self.stiffness
         spans = {index: slice(edges[k], edges[k + 1]) for k, index in enumerate(own)}
         constant = sum(
-            self.transport.call("configure", spans, goal, any_point, self.stiffness / self.copies, target)
+            self.transport.call(
+                "configure", spans, goal, any_point, self.stiffness / self.copies, target, self.stepping
+            )
         )
         self.crossed = bool((whole.lower > whole.upper).any())
         box = Block(diagonal(self.size), Interval(whole.lower, whole.upper))

@@ -18,6 +18,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends.distributed.coordinator import Coordinator
+from nearpoint.backends.distributed.node import Stepping
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
@@ -34,6 +35,7 @@ LEAST_AGE = 4  # times √(rounds in a batch): momentum is not curbed below this
 class Distributed(Method):
     """`schedule="pairwise"` takes the edges in random order, each followed by a step of its two nodes.
     `coordinates` is how many entries an exchange carries. `accelerate=False` gives the paper's iterates.
+    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known.
     `nodes` and `edges` say how an ordinary problem is split; a `Network` brings its own."""
 
     name, max_iter = "distributed", 100_000
@@ -52,6 +54,7 @@ class Distributed(Method):
         coordinates: int | None = None,
         accelerate: bool = True,
         seed: int = 0,
+        cuts: bool = False,
     ) -> None:
         self.pairwise = one_of(schedule, "schedule", "synchronous", "pairwise") == "pairwise"
         self.rng, self.split = np.random.default_rng(as_count(seed, "seed")), None
@@ -65,6 +68,7 @@ class Distributed(Method):
             form = Coordinator(self.split.builders, form.program.size, topology, client)
         elif nodes is not None or edges is not None:
             raise ModelError("a Network has its own nodes and edges; give them to Network(...)")
+        form.step_by(Stepping(bool(accelerate), bool(cuts)))
         self.network, self.edges = form, form.topology.rounds()
         width = form.shared
         self.width = (

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearpoint.backends.sweeps.dual import DualMethod
+from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
 from nearpoint.forms import Convex, Program, Quadratic
@@ -47,6 +48,13 @@ class Summary(NamedTuple):
         return Summary._make(array[span] for array in self)
 
 
+class Stepping(NamedTuple):
+    """How the nodes step, by the options of `dykstra`."""
+
+    accelerate: bool = True
+    cuts: bool = False
+
+
 class _Sweeper(DualMethod):
     name = "node"
 
@@ -79,7 +87,9 @@ class Node:
             zero + np.inf if box is None else box.upper,
         )
 
-    def configure(self, goal: Quadratic, any_point: bool, weights: Array, target: Array) -> float:
+    def configure(
+        self, goal: Quadratic, any_point: bool, weights: Array, target: Array, stepping: Stepping
+    ) -> float:
         """Take the network's objective on these entries, and this node's share of the projection.
 
         Returns what the node's own objective exceeds its share of the network's by. Multipliers are kept.
@@ -89,14 +99,15 @@ class Node:
         units = float(weights[0]) ** -0.5 if np.ptp(weights) == 0 else weights**-0.5
         program = Program(Quadratic(weights, target, units=units), self.blocks, own.bounds)
         start = program.cold_start() if self.method is None else self.method.candidate()
-        self.method = method = _Sweeper(dataclasses.replace(self.form, program=program, _built={}), start)
+        form = dataclasses.replace(self.form, program=program, _built={})
+        problem = form.projection(True) if stepping.accelerate else as_stated(form, singly=False)
+        self.method = method = _Sweeper(problem, start, stepping.cuts, bundle=stepping.accelerate)
         for step in method.steps:
-            if isinstance(step, RowStep):
+            if isinstance(step, RowStep) and stepping.accelerate:
                 step.repeats = ROW_REPEATS
         assert isinstance(method.problem.to_user, Gather)
         self.units, self.gain, self.home = method.problem.to_user.weights, method.problem.gain, method.target
         self.previous = (method.x, method.target, method.y)
-        self.linear = all(step.linear for step in method.steps)
         method.support = 0.0
         miss = goal.center - own.objective.center
         return (float((own.objective.weights * miss) @ miss) / 2 + own.objective.constant) * self.has_goal

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.distributed.node import Node, Summary
+from nearpoint.backends.distributed.node import Node, Stepping, Summary
 from nearpoint.backends.distributed.topology import Edge, Round
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
@@ -69,7 +69,13 @@ class Shard:
         return shared, private, any(node.has_goal for node in nodes), exact
 
     def configure(
-        self, spans: Mapping[int, slice], goal: Quadratic, any_point: bool, weights: Array, target: Array
+        self,
+        spans: Mapping[int, slice],
+        goal: Quadratic,
+        any_point: bool,
+        weights: Array,
+        target: Array,
+        stepping: Stepping,
     ) -> float:
         def configure(index: int, node: Node) -> float:
             own = self.columns[index] = np.r_[0 : self.shared, spans[index]]
@@ -79,6 +85,7 @@ class Shard:
                 any_point,
                 weights[own],
                 target[own],
+                stepping,
             )
 
         return float(sum(self._each(configure)))

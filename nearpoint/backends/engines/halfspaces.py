@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import math
 import threading
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, SparseArray, largest
-from nearpoint.numerics.active_set import best_multipliers, compressed
+from nearpoint.data import EPS, Array, SparseArray, largest, norm
+from nearpoint.numerics.active_set import compressed
 
 STEP_TOLERANCE = 1e-10  # of a QP step whose largest violation is scaled to 1
-STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set, from which pivots finish
+STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set
+STEP_SOLVES = 12  # of one QP step; each after the first looks closer, at the violations that are left
+DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
+INFINITE = 1e30  # OSQP takes a bound past this to be no bound
 ITERATIONS = 100_000  # of a general QP
 DOUBT = 10.0  # OSQP's residuals may be this far above the tolerance when they are recomputed
 
@@ -35,9 +38,9 @@ def _run(
     for matrix in (P, A):
         matrix.sum_duplicates()  # OSQP takes each column's entries to be sorted and distinct
         matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    # OSQP prints its complaints about data, and takes a bound past 1e30 to be infinite.
+    # OSQP prints its complaints about data.
     sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()
-    if not (sound and ((lower <= upper) & (lower < 1e30) & (upper > -1e30)).all()):
+    if not (sound and ((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE)).all()):
         return None
     with _ONE_AT_A_TIME:
         solver = osqp.OSQP(algebra="builtin")
@@ -92,8 +95,9 @@ def nearest_point(
 
     `normals` is dense, with one row each. If `point` already carries multipliers `held`, it is
     point + normalsᵀ held that is projected, without being formed: x = point − normalsᵀ(λ − held).
-    OSQP solves for λ, with unit normals and the largest violation scaled to 1, and exact pivots then
-    confirm or mend its active set. None means that the intersection is empty or that the QP failed.
+    OSQP solves for λ, and its answer is refined on the active set that it found. In a thin wedge that can
+    leave violations too small for OSQP to have seen, so it solves again for those.
+    None means that the intersection is empty or that the QP failed.
     """
     count = len(offsets)
     equal = np.zeros(count, bool) if equal is None else equal
@@ -104,33 +108,85 @@ def nearest_point(
     slack, noise = offsets - units @ point, slack_noise(point, units, offsets)
     if not np.isfinite(slack).all():
         return None
-    violation = np.where(equal, np.abs(slack), np.abs(np.minimum(slack, start)))
-    if (violation <= noise).all():
+    if (np.abs(np.where(equal, slack, np.minimum(slack, start))) <= noise).all():
         return np.array(point), start / lengths
-    scale, rows = largest(violation), compressed(units)
-    lower = np.where(equal, -np.inf, -start / scale)
-    found = _run(
-        (rows @ rows.T, slack / scale, sp.identity(count), lower, np.full(count, np.inf)),
-        None,
-        ("SOLVED", "SOLVED_INACCURATE", "MAX_ITER_REACHED"),
-        eps_abs=STEP_TOLERANCE,
-        eps_rel=STEP_TOLERANCE,
-        eps_dual_inf=STEP_TOLERANCE,  # a thin wedge must not pass for an empty one
-        max_iter=STEP_ITERATIONS,
-        adaptive_rho_interval=25,  # fixed, so that the iterates do not depend on the clock
-    )
-    if found is None:
-        return None
-    guess = np.where(found[0] - lower > np.abs(found[1]), start + scale * found[0], 0.0)
-    weights = best_multipliers(rows, slack, noise, start, free=equal, guess=guess)
-    if weights is None:
-        return None
-    change = weights - start
-    pull = change @ units
-    # The multipliers of a true answer never raise the dual value.
-    if slack @ change + pull @ pull / 2 > noise @ np.abs(change):
-        return None
-    return point - pull, weights / lengths
+    dual, weights = _Dual(compressed(units), slack, noise, start, equal), start
+    for _ in range(STEP_SOLVES):
+        found = dual.by_osqp(weights)
+        if found is None or (weights := dual.refined(found)) is None:
+            return None
+        slope, error = dual.slope(weights)
+        if (equal | (weights > 0) | (slope >= -error)).all():
+            change = weights - start
+            pull = change @ units
+            # The multipliers of a true answer never raise the dual value.
+            rose = slack @ change + pull @ pull / 2 > noise @ np.abs(change)
+            return None if rose else (point - pull, weights / lengths)
+    return None
+
+
+class _Dual(NamedTuple):
+    """Minimise slack·(λ − held) + ½‖rowsᵀ(λ − held)‖², with λ ≥ 0 unless `equal`. The rows have length 1."""
+
+    rows: Array
+    slack: Array
+    noise: Array  # the rounding error of `slack`
+    held: Array
+    equal: Array
+
+    def slope(self, weights: Array) -> tuple[Array, Array]:
+        """The gradient, which is the slack at the point that these multipliers give, and its rounding error."""
+        change = weights - self.held
+        return self.slack + self.rows @ (change @ self.rows), self.noise + 4 * EPS * np.abs(change).sum()
+
+    def by_osqp(self, weights: Array) -> Array | None:
+        """OSQP's multipliers. It solves for their change, with the largest violation scaled to 1."""
+        (slope, error), count = self.slope(weights), len(weights)
+        slope = np.where(np.abs(slope) > error, slope, 0.0)
+        scale = largest(np.where(self.equal, slope, np.minimum(slope, weights))) or 1.0
+        lower = np.where(self.equal, -np.inf, -weights / scale)
+        found = _run(
+            (self.rows @ self.rows.T, slope / scale, sp.identity(count), lower, np.full(count, np.inf)),
+            None,
+            ("SOLVED", "SOLVED_INACCURATE", "MAX_ITER_REACHED"),
+            eps_abs=STEP_TOLERANCE,
+            eps_rel=STEP_TOLERANCE,
+            eps_dual_inf=STEP_TOLERANCE,  # a thin wedge must not pass for an empty one
+            max_iter=STEP_ITERATIONS,
+            adaptive_rho_interval=25,  # fixed, so that the iterates do not depend on the clock
+        )
+        if found is None:
+            return None
+        return np.where(found[0] - lower > np.abs(found[1]), weights + scale * found[0], 0.0)
+
+    def refined(self, weights: Array) -> Array | None:
+        """The minimum over the multipliers that are in use. One that falls to 0 leaves, and none enters."""
+        while (active := np.flatnonzero(self.equal | (weights > 0))).size:
+            slope, error = self.slope(weights)
+            direction, reach = _descent(self.rows[active], slope[active], error[active])
+            falling = (direction < 0) & ~self.equal[active]
+            room = np.divide(weights[active], -direction, out=np.full(len(active), np.inf), where=falling)
+            if not (step := min(reach, room.min())) < math.inf:
+                return None
+            weights[active] = np.where(room <= step, 0.0, weights[active] + step * direction)
+            if step == reach:
+                break
+        return weights
+
+
+def _descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
+    """Newton's step and the length 1; or else a direction in which the dual falls without bound, and ∞.
+
+    The rows themselves are decomposed, since OSQP's Gram matrix hides angles below √eps.
+    """
+    basis, values, _ = np.linalg.svd(rows, full_matrices=len(rows) > rows.shape[1])
+    rank, parts = np.count_nonzero(values > DEPENDENT * values[0]), slope @ basis
+    doubt = 16 * EPS * norm(parts) + error @ np.abs(basis)
+    parts[np.abs(parts) <= doubt / 4] = 0.0  # a small singular value would blow rounding errors up
+    if (np.abs(parts[rank:]) > doubt[rank:]).any():
+        ray = -basis[:, rank:] @ parts[rank:]
+        return np.where(np.abs(ray) < DEPENDENT * norm(ray), 0.0, ray), math.inf
+    return -basis[:, :rank] @ (parts[:rank] / values[:rank] ** 2), 1.0
 
 
 def slack_noise(point: Array, normals: Array, offsets: Array) -> Array:

@@ -1,18 +1,22 @@
 """The accelerated proximal gradient method on the dual.
 
-From w = (1 − θ)y + θz every block takes a prox step at once, to ŷ. Then z⁺ = y + (ŷ − y)/θ, and y⁺ is ŷ
-or anything with a lower dual value. This is Pang, "The supporting halfspace-quadratic programming strategy
-for the dual of the best approximation problem", Algorithm 6.1, with the prox taken at w as in Beck and
-Teboulle's FISTA, so that each multiplier is a true normal and not an average of old ones. It is a poor
-choice for many blocks, since the step shrinks with their number.
+Pang, "The supporting halfspace-quadratic programming strategy for the dual of the best approximation
+problem", Algorithm 6.1, after Tseng. The gradient is taken at w = (1 − θ)y + θz. Then every block of z takes
+a prox step of length 1/(θL), and y⁺ = (1 − θ)y + θz⁺.
+
+The default is Beck and Teboulle's FISTA, in which y⁺ is a prox step of length 1/L from w, and
+z⁺ = y + (y⁺ − y)/θ. Each multiplier is then a true normal and not an average of old ones, so the checker
+is satisfied far sooner. Both are a poor choice for many blocks, since L grows with their number.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from nearpoint.backends.method import one_of
 from nearpoint.backends.sweeps.dual import DualMethod
-from nearpoint.backends.sweeps.steps import GUARD, ProxStep
+from nearpoint.backends.sweeps.stated import as_stated
+from nearpoint.backends.sweeps.steps import GUARD, ProxStep, overshoots
 from nearpoint.backends.sweeps.supports import Supports
 from nearpoint.data import Array
 from nearpoint.forms import Block, Candidate, Convex
@@ -20,18 +24,30 @@ from nearpoint.numerics.momentum import Momentum
 
 
 class Accelerated(DualMethod):
-    """`restart` drops the momentum when a step turns against it. `shqp` adds a QP step (Algorithm 4.8)."""
+    """`restart` drops the momentum when a step turns against it. `shqp` adds a QP step (Algorithm 4.8).
+
+    `variant="tseng"` takes the m sets as they were stated, with L = m. "fista" measures L as it goes.
+    """
 
     name = "accelerated"
     drawback = "they need more passes than dykstra does"
 
     def __init__(
-        self, form: Convex, start: Candidate, tol: float, *, restart: bool = True, shqp: bool = False
+        self,
+        form: Convex,
+        start: Candidate,
+        tol: float,
+        *,
+        restart: bool = True,
+        shqp: bool = False,
+        variant: str = "fista",
     ) -> None:
-        super().__init__(form, start)
+        self.tseng = one_of(variant, "variant", "fista", "tseng") == "tseng"
+        super().__init__(as_stated(form) if self.tseng else form.projection(True), start)
         self.restarts = bool(restart)
         self.supports = Supports(self.steps, range(len(self.steps))) if shqp else None
-        self.overlap = 1.0  # block i's step is 1/(overlap·‖Aᵢ‖²); the paper's bound for it is m
+        self.overlap = float(len(self.steps)) if self.tseng else 1.0  # L; block i's is L‖Aᵢ‖²
+        self.support = [0.0] * len(self.steps)
         self.restart()
 
     def step_for(self, block: Block) -> ProxStep:
@@ -41,34 +57,41 @@ class Accelerated(DualMethod):
     def restart(self) -> None:
         self.momentum, self.lead = Momentum(), self.y
 
-    def _gradient_step(self, ahead: list[Array]) -> tuple[Array, list[Array], list[float], float]:
-        """The point, multipliers, support values and squared length of a step that is short enough."""
-        x = self.point_of(ahead)
+    def _prox_step(
+        self, x: Array, start: list[Array], theta: float
+    ) -> tuple[Array, list[Array], list[float], float]:
+        """A step of length 1/(θL) along the gradient at x: the point, multipliers, supports and squared length."""
         images = [step.map.matvec(x) for step in self.steps]
         while True:
             y, support, pull, length = [], [], np.zeros_like(x), 0.0
-            for step, image, old in zip(self.steps, images, ahead):
-                new, value = step.multiplier(image, old, self.overlap * step.gamma)
+            for step, image, old in zip(self.steps, images, start):
+                new, value = step.multiplier(image, old, theta * self.overlap * step.gamma)
                 y.append(new)
                 support.append(value)
                 change = new - old
                 pull += step.map.rmatvec(change)
                 length += step.gamma * float(change @ change)
             stretch = float(pull @ pull)
-            if not stretch > (1 + 1e-9) * self.overlap * length or length < 1e-290:
-                return x - pull, y, support, self.overlap**2 * length
+            if not overshoots(stretch, length, self.overlap):
+                return x - theta * pull, y, support, (theta * self.overlap) ** 2 * length
             self.overlap = GUARD * stretch / length
 
     def sweep(self) -> float:
         theta, before = self.momentum.theta, self.y
         ahead = [y + theta * (z - y) for y, z in zip(before, self.lead)]
-        x, y, support, change = self._gradient_step(ahead)
+        if self.tseng:
+            x, self.lead, latest, change = self._prox_step(self.point_of(ahead), self.lead, theta)
+            y = [(1 - theta) * old + theta * z for old, z in zip(before, self.lead)]
+            # By convexity these bound the support values of the averages.
+            support = [(1 - theta) * old + theta * new for old, new in zip(self.support, latest)]
+        else:
+            x, y, support, change = self._prox_step(self.point_of(ahead), ahead, 1.0)
+            self.lead = [old + (new - old) / theta for old, new in zip(before, y)]
         turn = self.turn(ahead, y, before)
-        self.lead = [old + (new - old) / theta for old, new in zip(before, y)]
-        self.momentum.advance()
         if self.supports is not None:
             x = self.supports.improve(x, y, support)
-        self.x, self.y, self.dual_value = x, y, self.value_at(x, sum(support))
+        self.x, self.y, self.support, self.dual_value = x, y, support, self.value_at(x, sum(support))
+        self.momentum.advance()
         if self.restarts and turn > 0:
             self.restart()
         return change

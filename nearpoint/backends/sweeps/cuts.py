@@ -1,4 +1,4 @@
-"""The step of a block that is known only by values and subgradients.
+"""The step of a block that is seen only through values and subgradients.
 
 A subgradient s at z gives the cut h(u) ≥ s·u − c, with c = s·z − h(z). A level set h ≤ 0 is replaced by
 the intersection of its cuts' halfspaces, and a term by the maximum of its cuts. See Pang, "Convergence
@@ -8,7 +8,9 @@ Algorithms 2.1 and 3.5.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,7 +19,10 @@ from nearpoint.backends.sweeps.steps import ProxStep
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Cut
+from nearpoint.functions.pieces import Member, Piece, Term
+from nearpoint.functions.sublevel import Sublevel
 from nearpoint.numerics.active_set import best_multipliers, compressed
+from nearpoint.sets import Ellipsoid
 from nearpoint.verify.pairs import cut_of
 
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
@@ -26,17 +31,28 @@ ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is t
 ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 
+def oracle_of(piece: Piece) -> Callable[[Array], tuple[float, Array]] | None:
+    """The value and a subgradient of the one function behind a term or a set, if there is one."""
+    if isinstance(piece, Member) and isinstance(region := piece.set, Ellipsoid) and piece.batch[0] == 1:
+        return lambda point: region._quadratic(piece._inside(point))
+    piece = piece.stated or piece
+    is_single = isinstance(piece, Term) or (isinstance(piece, Sublevel) and piece.count == 1)
+    return functools.partial(cut_of, piece) if is_single else None
+
+
 class CutStep(ProxStep):
-    """The prox of a bundle of at most `size` cuts. `size=2` with `rounds=1` is the paper's algorithm.
+    """The prox of a bundle of at most `size` cuts.
 
     For the multiplier y that it last returned, `cut` satisfies weight·h(u) ≥ y·u − intercept.
     """
 
     linear = False
 
-    def __init__(self, block: Block, gain: float, size: int = BUNDLE, rounds: int = ROUNDS) -> None:
+    def __init__(self, block: Block, gain: float, size: int = BUNDLE) -> None:
         super().__init__(block, gain)
-        self.name, self.rounds = block.name or block.piece.label, rounds
+        oracle = oracle_of(block.piece)
+        assert oracle is not None
+        self.name, self.oracle = block.name or block.piece.label, oracle
         self.size = max(min(size, BUNDLE_ENTRIES // block.piece.size), 2)
         self.slopes: Array = np.zeros((0, block.piece.size))
         self.intercepts: Array = np.zeros(0)
@@ -47,7 +63,7 @@ class CutStep(ProxStep):
         if not len(self.weights):
             self._add(image, *self._cut_at(image))
         self._settle(image, y, gamma)
-        for _ in range(self.rounds):
+        for _ in range(ROUNDS):
             point = self._point(image, y, gamma)
             slope, intercept = self._cut_at(point)
             model = float((self.slopes @ point - self.intercepts).max())
@@ -60,6 +76,10 @@ class CutStep(ProxStep):
             moved = self._point(image, y, gamma)
             if norm(moved - point) < ENOUGH * norm(moved - image):
                 break
+        return self._mean()
+
+    def _mean(self) -> tuple[Array, float]:
+        """The multiplier and its support value."""
         total = float(self.weights.sum())
         sources = _mixed(self.weights / (total or 1.0), self.sources)
         self.cut = Cut(total, float(self.weights @ self.intercepts), sources)
@@ -69,12 +89,13 @@ class CutStep(ProxStep):
         return image + gamma * (y - self.weights @ self.slopes)
 
     def _cut_at(self, point: Array) -> tuple[Array, float]:
-        level, slope = cut_of(self.piece, point)
+        level, slope = self.oracle(point)
         if not (math.isfinite(level) and np.isfinite(slope).all()):
             part = "gradient" if math.isfinite(level) else "value"
             raise ModelError(
                 f"the {part} of {self.name} is not finite at {np.array2string(point, threshold=6)}; "
-                "a function that is handled by cuts must be finite everywhere, so extend it past its domain"
+                "a function that is handled by cuts must be finite everywhere, "
+                + ("so solve without cuts=True" if self.piece.has_prox else "so extend it past its domain")
             )
         return slope, float(slope @ point) - level
 
@@ -104,7 +125,7 @@ class CutStep(ProxStep):
         self.slopes = np.concatenate([self.slopes, slope[None]])
         self.intercepts = np.concatenate([self.intercepts, [intercept]])
         self.weights = np.concatenate([self.weights, [weight]])
-        self.sources.append([(1.0, point)])
+        self.sources.append([] if self.piece.has_prox else [(1.0, point)])  # the checker prefers a prox
 
     def _make_room(self) -> None:
         """Drop the oldest idle cut, or else merge the two oldest. The multiplier stays the same."""
@@ -114,10 +135,27 @@ class CutStep(ProxStep):
             mix = self.weights[:2] / total
             self.slopes[1], self.intercepts[1] = mix @ self.slopes[:2], mix @ self.intercepts[:2]
             self.weights[1], self.sources[1] = total, _mixed(mix, self.sources[:2])
+        self._drop(leaving)
+
+    def _drop(self, leaving: int) -> None:
         kept = np.arange(len(self.weights)) != leaving
         self.slopes, self.intercepts = self.slopes[kept], self.intercepts[kept]
         self.weights = self.weights[kept]
         del self.sources[leaving]
+
+
+class PlainCutStep(CutStep):
+    """Algorithm 3.5: the prox of two cuts. One is new, at the present point, and one gives the last step."""
+
+    def __init__(self, block: Block, gain: float) -> None:
+        super().__init__(block, gain, size=2)
+
+    def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
+        while len(self.weights) and not self.weights.any():  # a step that did not move leaves no halfspace
+            self._drop(0)
+        self._add(image, *self._cut_at(image))
+        self._settle(image, y, gamma)
+        return self._mean()
 
 
 def _mixed(weights: Array, sources: list[list[tuple[float, Array]]]) -> list[tuple[float, Array]]:

@@ -12,7 +12,7 @@ from abc import abstractmethod
 from nearpoint.backends.method import Method
 from nearpoint.backends.sweeps.steps import ProxStep, RowStep
 from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.forms import Approximation, Block, Candidate
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
 from nearpoint.numerics.momentum import turn
@@ -30,10 +30,15 @@ def sweepable(block: Block) -> bool:
 
 
 class DualMethod(Method):
-    """A subclass gives `sweep`. Problems that are a sequence of projections are handled here."""
+    """A subclass gives `sweep`. Problems that are a sequence of projections are handled here.
 
-    def __init__(self, form: Convex, start: Candidate, fuse: bool = True) -> None:
-        self.problem = problem = form.projection(fuse)
+    With `cuts`, functions that have a prox are cut too. Without `bundle`, a cut step keeps one old cut.
+    """
+
+    def __init__(
+        self, problem: Approximation, start: Candidate, cuts: bool = False, bundle: bool = True
+    ) -> None:
+        self.problem, self.cuts, self.bundle = problem, bool(cuts), bool(bundle)
         self.y = problem.restate(start)
         self.target = problem.target if problem.retarget is None else problem.retarget(start.x)
         self.steps = [self.step_for(block) for block in problem.blocks]
@@ -42,10 +47,11 @@ class DualMethod(Method):
         self.dual_value = math.inf
 
     def step_for(self, block: Block) -> ProxStep:
-        if not block.piece.has_prox:
-            from nearpoint.backends.sweeps.cuts import CutStep
+        if self.cuts or not block.piece.has_prox:
+            from nearpoint.backends.sweeps.cuts import CutStep, PlainCutStep, oracle_of
 
-            return CutStep(block, self.problem.gain)
+            if oracle_of(block.piece) is not None:
+                return (CutStep if self.bundle else PlainCutStep)(block, self.problem.gain)
         return RowStep(block) if sweepable(block) else ProxStep(block, self.problem.gain)
 
     def point_of(self, multipliers: list[Array]) -> Array:

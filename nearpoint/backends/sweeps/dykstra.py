@@ -12,6 +12,7 @@ import math
 from nearpoint.backends import costs
 from nearpoint.backends.method import Method
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod
+from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
 from nearpoint.forms import Candidate, Convex
@@ -23,7 +24,10 @@ PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is 
 
 
 class Dykstra(DualMethod):
-    """`accelerate=False` gives the paper's iterates: no fusion, relaxation, repeats or momentum."""
+    """`accelerate=False` gives the paper's iterates: the sets in the order stated, and no momentum.
+
+    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known.
+    """
 
     name = "dykstra"
     drawback = "sweeps need more iterations here than Newton steps cost"
@@ -33,8 +37,11 @@ class Dykstra(DualMethod):
     def patience(form: Convex, following: type[Method]) -> float:
         return following.cost(form) / costs.sweep(form.program)
 
-    def __init__(self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True) -> None:
-        super().__init__(form, start, fuse=bool(accelerate))
+    def __init__(
+        self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True, cuts: bool = False
+    ) -> None:
+        problem = form.projection(True) if accelerate else as_stated(form, singly=False)
+        super().__init__(problem, start, cuts, bundle=accelerate)
         self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
         self.sweeps, self.momentum_from = 0, math.inf
         # With the bounds last, each sweep ends exactly on those that are active.

@@ -11,31 +11,44 @@ import math
 
 import numpy as np
 
+from nearpoint.backends import costs
+from nearpoint.backends.engines.halfspaces import nearest_point
 from nearpoint.backends.method import one_of
 from nearpoint.backends.sweeps.dual import DualMethod
-from nearpoint.backends.sweeps.supports import MEMORY, Supports
-from nearpoint.data import as_count
+from nearpoint.backends.sweeps.stated import as_stated
+from nearpoint.backends.sweeps.supports import FAINT, MEMORY, Supports, halfspace_of
+from nearpoint.data import Array, as_count, norm
 from nearpoint.forms import Candidate, Convex
 
 PROGRESS = 0.25  # a sweep that does not cut the squared step to this share calls for a new start
 SETTLED = 1e-12  # so does a squared step this small beside the point: e hides errors of its square root
 UNDONE = 1e-6  # the share of a squared step that still counts as error when the QP has taken it back
+USUAL_SWEEPS = 10  # that a thin wedge takes
+TRIAL = 30  # sweeps, after which the automatic choice takes the trouble to be something other than a wedge
+QP_CALLS = 30  # what setting up and solving one small QP costs, in block steps
 
 
 class Shqp(DualMethod):
     """Sweeps, with a projection on the intersection H of supporting halfspaces after `every` blocks.
 
     `variant="extended"` treats H as one more set, with its own correction e: x⁺ = P_H(x + e) and
-    e⁺ = x + e − x⁺. It stores e = Σ Aᵢᵀcᵢ as a credit cᵢ to each block whose halfspaces made it. When
-    progress is poor it starts anew: the blocks take their credits back for one sweep, and their whole
-    multipliers then become e. `variant="dual"` has no e, and the QP replaces the blocks' own multipliers.
-
+    e⁺ = x + e − x⁺. It stores e = Σ Aᵢᵀcᵢ as a credit cᵢ to each block whose halfspaces made it.
+    `variant="dual"` has no e: each whole multiplier is a credit, which the QP replaces.
     `memory` bounds the past halfspaces of each QP. By default there is one QP, at the end of the sweep.
+
+    `accelerate=False` gives the paper's iterates. Otherwise `Supports` adds halfspaces of its own, and when
+    progress is poor the method starts anew: one sweep of the dual variant, whose multipliers then become e.
     """
 
     name = "shqp"
     drawback = "its QP steps pay only for a few sets that meet at a small angle"
     max_iter = 10_000
+
+    @staticmethod
+    def cost(form: Convex) -> float:
+        # Each block is projected on twice, and the QP's normals are made orthogonal.
+        qp = QP_CALLS * costs.CALL_COST + form.program.size * MEMORY**2 / costs.FACTOR_SPEED
+        return USUAL_SWEEPS * (2 * costs.sweep(form.program) + qp)
 
     def __init__(
         self,
@@ -46,47 +59,93 @@ class Shqp(DualMethod):
         variant: str = "extended",
         memory: int = MEMORY,
         every: int | None = None,
+        accelerate: bool = True,
     ) -> None:
         self.extended = one_of(variant, "variant", "extended", "dual") == "extended"
-        memory = as_count(memory, "memory")
-        super().__init__(form, start)
+        self.memory, self.accelerate = as_count(memory, "memory"), bool(accelerate)
+        super().__init__(form.projection(True) if accelerate else as_stated(form), start)
         count = len(self.steps)
         width = max(count, 1) if every is None else as_count(every, "every", least=1)
         groups = [range(first, min(first + width, count)) for first in range(0, count, width)]
-        self.groups = [(group, Supports(self.steps, group, memory)) for group in groups]
+        self.groups = [(group, Supports(self.steps, group, self.memory)) for group in groups]
+        # Each multiplier is the block's own correction plus its credit. Both have a support value.
+        self.own, self.own_support = list(self.y), [0.0] * count
         self.credit, self.credit_support = [np.zeros_like(y) for y in self.y], [0.0] * count
-        self.anew = not self.extended or any(y.any() for y in self.y)
-        self.own, self.last_change = list(self.y), math.inf
+        self.anew = not self.extended or (self.accelerate and any(y.any() for y in self.y))
+        self.sweeps, self.last_change = 0, math.inf
 
     def sweep(self) -> float:
-        x, y, change, support = self.x, list(self.y), 0.0, 0.0
-        before = x
-        for group, supports in self.groups:
-            for k in group:
-                # A cut describes a block's whole multiplier, which therefore is never split.
-                if self.anew or not self.steps[k].linear:
-                    move = self.steps[k](x, y[k])
-                    self.own[k], self.credit[k] = np.zeros_like(move.y), move.y
-                    self.credit_support[k] = move.support
-                else:
-                    move = self.steps[k](x, self.own[k])
-                    self.own[k], support = move.y, support + move.support
-                x, y[k], change = move.x, self.own[k] + self.credit[k], change + move.change
-            swept, x = x, supports.improve(x, self.credit, self.credit_support, whole=y)
-            change += float((x - swept) @ (x - swept))
-            for k in group:
-                y[k] = self.own[k] + self.credit[k]
-        self.x, self.y, self.dual_value = x, y, self.value_at(x, support + sum(self.credit_support))
-        terms = [k for k, step in enumerate(self.steps) if not step.piece.is_set and step.linear]
-        for k in terms:  # no QP moves a term's multiplier, so it is all the block's own
-            self.own[k], self.credit[k], self.credit_support[k] = y[k], np.zeros_like(y[k]), 0.0
-        settled = change <= SETTLED * max(float(x @ x), float(self.target @ self.target))
-        if settled and not self.anew:
-            self.anew = True
-            return self.sweep()
-        self.anew = not self.extended or settled or change > PROGRESS * self.last_change
-        self.last_change = change
+        before, change = self.x, self._cycle()
+        if self.accelerate and self.extended:
+            settled = change <= SETTLED * max(float(self.x @ self.x), float(self.target @ self.target))
+            if settled and not self.anew:
+                self.anew = True
+                return self.sweep()
+            self.anew, self.last_change = settled or change > PROGRESS * self.last_change, change
+        self.sweeps += 1
+        self.struggling = self.sweeps >= TRIAL
         if self.problem.retarget is not None:
             return change
         # In a thin wedge each sweep leaves the answer and the QP returns to it. The checker should look.
-        return min(change, float((x - before) @ (x - before)) + UNDONE * change)
+        return min(change, norm(self.x - before) ** 2 + UNDONE * change)
+
+    def _cycle(self) -> float:
+        """Lines 2 to 12 of Algorithm 3.1. Returns the squared length of the steps."""
+        self.y, change = list(self.y), 0.0
+        for group, supports in self.groups:
+            for k in group:
+                change += self._project(k)
+            swept = self.x
+            if self.accelerate:
+                self.x = supports.improve(swept, self.credit, self.credit_support, whole=self.y)
+            else:
+                self._plain_qp(supports)
+            change += norm(self.x - swept) ** 2
+            for k in group:
+                self.y[k] = self.own[k] + self.credit[k]
+        self.dual_value = self.value_at(self.x, sum(self.own_support) + sum(self.credit_support))
+        return change
+
+    def _project(self, k: int) -> float:
+        """Dykstra's step on block k. Returns its squared length."""
+        step = self.steps[k]
+        # A cut describes a block's whole multiplier, which therefore is never split. No QP moves a term's.
+        if not step.linear or (self.anew and step.piece.is_set):
+            self.x, self.credit[k], self.credit_support[k], change = step(self.x, self.y[k])
+            self.own[k], self.own_support[k] = np.zeros_like(self.y[k]), 0.0
+        else:
+            self.x, self.own[k], self.own_support[k], change = step(self.x, self.own[k])
+        self.y[k] = self.own[k] + self.credit[k]
+        return change
+
+    def _plain_qp(self, supports: Supports) -> None:
+        """Lines 8 to 12 of Algorithm 3.1, or Algorithm 4.8, on the halfspaces that the projections made."""
+        y, support = (self.own, self.own_support) if self.extended else (self.credit, self.credit_support)
+        sets = [k for k in supports.members if self.steps[k].linear]
+        present = [halfspace_of(self.steps, k, y[k], support[k]) for k in sets if not self._is_faint(k, y[k])]
+        if not self.extended:
+            sets = [space.block for space in present]
+            present = [space._replace(held=1.0) for space in present]
+        spaces = [*present, *(space for space in supports.past if space.block in sets)]
+        supports.past = [space._replace(held=0.0) for space in spaces[: self.memory]]
+        rows = [(space.normal, space.offset, space.held) for space in spaces]
+        if self.extended and sets:  # H of line 12, whose normal is e
+            normal = sum(self.steps[k].map.rmatvec(self.credit[k]) for k in sets)
+            rows.append((normal, sum(self.credit_support[k] for k in sets), 1.0))
+        if not rows:
+            return
+        normals, offsets, held = map(np.array, zip(*rows))
+        if (found := nearest_point(self.x, normals, offsets, held=held)) is None:
+            return
+        self.x, weights = found
+        kept = weights[-1] if self.extended else 0.0
+        for k in sets:
+            self.credit[k], self.credit_support[k] = kept * self.credit[k], kept * self.credit_support[k]
+        for space, weight in zip(spaces, weights):
+            self.credit[space.block] += weight * space.values
+            self.credit_support[space.block] += weight * space.offset
+
+    def _is_faint(self, k: int, y: Array) -> bool:
+        """Whether a correction is too short to give a halfspace that surely holds the set."""
+        step = self.steps[k]
+        return step.gamma * norm(y) <= FAINT * (norm(step.map.matvec(self.x)) + step.piece.extent)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.backends.sweeps.dual import DualMethod
+from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import Move
 from nearpoint.backends.sweeps.supports import Supports
 from nearpoint.data import Array, as_array, as_count
@@ -36,6 +37,7 @@ class Simultaneous(DualMethod):
 
     Constraints that compile to one block, as bounds or linear rows do, have the sum of their weights
     and stand where the first of them does. A term of the objective has the mean weight, at the root.
+    `accelerate=False` merges nothing, which gives the paper's iterates for those constraints too.
     """
 
     name = "simultaneous"
@@ -51,9 +53,11 @@ class Simultaneous(DualMethod):
         threads: int = 1,
         tree: Sequence[Any] | None = None,
         shqp: bool = False,
+        accelerate: bool = True,
     ) -> None:
         threads = as_count(threads, "threads", least=1)
-        super().__init__(form, start, fuse=weights is None and tree is None)
+        fuse = weights is None and tree is None
+        super().__init__(form.projection(fuse) if accelerate else as_stated(form), start)
         owners = [set(np.unique(block.owners).tolist()) - {OBJECTIVE} for block in self.problem.blocks]
         self.shares = _shares(weights, owners)
         self.branches = _branches(tree, owners)

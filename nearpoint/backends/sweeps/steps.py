@@ -17,6 +17,14 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.jit import kernel
 
 GUARD = 1.05  # the margin by which γ is raised when a step shows it to be too small
+LEEWAY = 1 + 1e-9  # by which rounding may make a step seem to show that
+UNDERFLOW = 1e-290  # a squared length below this has lost its digits
+REPAID = 1e-3  # active rows are swept again until their squared step is this share of the full sweep's
+
+
+def overshoots(stretch: float, length: float, gamma: float) -> bool:
+    """Whether a step d with ‖d‖² = `length` and ‖Aᵀd‖² = `stretch` shows that γ < ‖A‖²."""
+    return stretch > LEEWAY * gamma * length and length >= UNDERFLOW
 
 
 class Move(NamedTuple):
@@ -55,7 +63,7 @@ class ProxStep:
             pull = self.map.rmatvec(change)
             length, stretch = float(change @ change), float(pull @ pull)
             # A norm that was estimated from below would let the dual value rise.
-            if not stretch > (1 + 1e-9) * self.gamma * length or length < 1e-290:
+            if not overshoots(stretch, length, self.gamma):
                 return Move(x - pull, new, support, self.gamma * length / share)
             self.gamma = GUARD * stretch / length
 
@@ -118,7 +126,7 @@ def _sweep_rows(
                 kept += 1
         if sweep == 0:
             first, count = change, kept
-        elif change <= 1e-3 * first:  # the other rows have waited long enough
+        elif change <= REPAID * first:  # the other rows have waited long enough
             break
     support = 0.0
     for i in chosen[:count]:

@@ -41,6 +41,27 @@ class Halfspace(NamedTuple):
     equal: bool = False
 
 
+def halfspace_of(steps: Sequence[ProxStep], k: int, y: Array, support: float, held: float = 0.0) -> Halfspace:
+    """The halfspace that a multiplier of block k gives."""
+    return Halfspace(k, slice(None), y, steps[k].map.rmatvec(y), support, held)
+
+
+def _measured(spaces: Sequence[Halfspace], point: Array) -> tuple[Array, Array]:
+    """The unit normals, and how far inside each halfspace the point is."""
+    lengths = np.array([norm(space.normal) or 1.0 for space in spaces])
+    units = np.array([space.normal for space in spaces]) / lengths[:, None]
+    return units, np.array([space.offset for space in spaces]) / lengths - units @ point
+
+
+def _distinct(spaces: list[Halfspace], near: Array, noise: float) -> list[Halfspace]:
+    """Without the halfspaces that are parallel to an earlier one and no tighter than it."""
+    if not spaces:
+        return []
+    units, slack = _measured(spaces, near)
+    repeats = (units @ units.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
+    return [space for space, repeat in zip(spaces, np.tril(repeats, -1).any(axis=1)) if not repeat]
+
+
 class Supports:
     """The QP step of the blocks `members`. Terms of the objective keep their multipliers."""
 
@@ -101,9 +122,6 @@ class Supports:
         self.past, self.answer = worth[: self.memory], found[0]
         return found[0]
 
-    def _whole(self, k: int, y: Array, offset: float, held: float = 0.0) -> Halfspace:
-        return Halfspace(k, slice(None), y, self.steps[k].map.rmatvec(y), offset, held)
-
     def _tangents(
         self, k: int, x: Array, near: Array, y: Array, support: float, whole: Array
     ) -> list[Halfspace]:
@@ -113,32 +131,44 @@ class Supports:
         size = norm(image) + step.piece.extent
         if 0 < step.gamma * norm(y) <= FAINT * size:
             return []
-        kept = [self._whole(k, y, support, 1.0)] if y.any() else []
+        own = [halfspace_of(self.steps, k, y, support, held=1.0)] if y.any() else []
         if not step.linear:
-            return kept
-        # A large multiplier turns slowly, so a sweep and its halfspaces lag far behind the QP's answer.
-        push = PUSH * min(size, step.piece.radius) / norm(whole)
-        touch, normal = step.piece.split(image + push * whole, 1.0)
-        fresh = [self._whole(k, normal, float(normal @ touch))] if norm(normal) > FAINT * size else []
-        spaces = [*kept, *fresh, *(space for space in self.past if space.block == k)]
-        if not spaces:
-            return []
-        lengths = np.array([norm(space.normal) or 1.0 for space in spaces])
-        units = np.array([space.normal for space in spaces]) / lengths[:, None]
-        offsets = np.array([space.offset for space in spaces]) / lengths
-        slack, noise = offsets - units @ near, EPS * size / step.gamma**0.5
-        if kept and fresh and abs(slack[0] - slack[1]) <= TIE * noise and np.array_equal(y, whole):
-            # The QP cannot see angles below √eps. Loosening the old halfspace by a rounding error makes it
-            # take the fresh one: a Newton step without curvature, which is trusted only while it contracts.
-            angle = norm(units[0] - units[1])
-            if SAME < angle < min(PARALLEL, self.tie_angles.get(k, np.inf) / 2):
-                self.tie_angles[k] = angle
-                spaces[0] = spaces[0]._replace(offset=support + 2 * TIE * noise * lengths[0])
-                slack[0], noise = np.inf, TIE * noise
-            elif SAME < angle < PARALLEL:
-                self.tie_angles[k] = 0.0
-        repeats = (units @ units.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
-        return [space for space, repeat in zip(spaces, np.tril(repeats, -1).any(axis=1)) if not repeat]
+            return own
+        fresh = self._probe(k, image, size, whole)
+        spaces = [*own, *fresh, *(space for space in self.past if space.block == k)]
+        noise = EPS * size / step.gamma**0.5
+        if own and fresh and np.array_equal(y, whole) and self._breaks_tie(own[0], fresh[0], near, noise):
+            # Loosened by a rounding error, the old halfspace makes the QP take the fresh one.
+            loosened = own[0]._replace(offset=support + 2 * TIE * noise * norm(own[0].normal))
+            return [loosened, *_distinct(spaces[1:], near, TIE * noise)]
+        return _distinct(spaces, near, noise)
+
+    def _probe(self, k: int, image: Array, size: float, direction: Array) -> list[Halfspace]:
+        """The halfspace that touches the set by `image`, unless its normal would be mostly rounding error.
+
+        A large multiplier turns slowly, so a sweep and its halfspaces lag far behind the QP's answer.
+        """
+        piece = self.steps[k].piece
+        push = PUSH * min(size, piece.radius) / norm(direction)
+        touch, normal = piece.split(image + push * direction, 1.0)
+        return (
+            [halfspace_of(self.steps, k, normal, float(normal @ touch))]
+            if norm(normal) > FAINT * size
+            else []
+        )
+
+    def _breaks_tie(self, old: Halfspace, fresh: Halfspace, near: Array, noise: float) -> bool:
+        """Whether to prefer a fresh halfspace that the QP, blind to angles below √eps, cannot tell from the old.
+
+        That is a Newton step without curvature, which is trusted only while the angles keep halving.
+        """
+        units, slack = _measured([old, fresh], near)
+        angle = norm(units[0] - units[1])
+        if not (abs(slack[0] - slack[1]) <= TIE * noise and SAME < angle < PARALLEL):
+            return False
+        contracts = angle < self.tie_angles.get(old.block, np.inf) / 2
+        self.tie_angles[old.block] = angle if contracts else 0.0
+        return contracts
 
     def _rows(self, k: int, x: Array, y: Array, most: int) -> list[Halfspace]:
         """The rows that matter most, each as itself, and the sum of the others."""
@@ -154,7 +184,9 @@ class Supports:
         rest = np.array(y)
         rest[picked] = 0.0
         used = np.flatnonzero(rest)
-        spaces = [self._whole(k, rest, float(rest[used] @ bound[used]), 1.0)] if used.size else []
+        spaces = (
+            [halfspace_of(self.steps, k, rest, float(rest[used] @ bound[used]), 1.0)] if used.size else []
+        )
         normals = inner.sparse[picked].toarray() if picked.size else ()
         for i, normal in zip(picked.tolist(), normals):
             equal = bool(rows.lower[i] == rows.upper[i])
