@@ -12,7 +12,7 @@ from nearpoint.data import EPS, Array, largest, norm
 from nearpoint.forms import Program, Quadratic
 from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import Gather, LinearMap, Matrix, compose, diagonal
-from nearpoint.verify.pairs import SPILL, Scales
+from nearpoint.verify.pairs import SPILL, Scales, is_faint
 
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
 HOPELESS = 1e11  # and one this many times larger leaves the data fewer than five digits
@@ -22,9 +22,10 @@ FAR_ROW = 1e-3  # a row whose slack exceeds its side and this share of its terms
 
 def _error(inner: LinearMap, data: Array, scales: Scales) -> Array:
     """The rounding error of each entry of inner @ x − data."""
-    return inner.absolute.matvec(scales.grain * scales.extent + SPILL * scales.top) + scales.grain * np.abs(
-        data
+    size, top = (
+        inner.absolute.matvec(part + np.zeros(inner.shape[1])) for part in (scales.extent, scales.top)
     )
+    return scales.grain * (size + np.abs(data)) + np.where(is_faint(size, top), SPILL * top, 0.0)
 
 
 def quadratic_rounding(objective: Quadratic, scales: Scales) -> float:

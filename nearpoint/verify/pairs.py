@@ -16,12 +16,12 @@ from nearpoint.maps import Gather, LinearMap, Matrix
 ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
 SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
 SPECK = 1e-100  # the size of a problem whose point and target are both 0; its square does not underflow
+FAINT = 1e-2  # of what a row's terms would be if every entry were the largest
 MANY_ROWS = 5000
 # Terms may cancel, as those of a line through timestamps do. So a constraint's error is relative to at most
 # this many times its own side.
 SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
-CRAMPED = 2.0  # roundings that a row is allowed where x has no room
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -110,7 +110,16 @@ def _magnitudes(inner: LinearMap, scales: Scales) -> tuple[Array, Array, Array]:
     """The size of each row's terms at the extent of x, at its noise, and at its largest entry."""
     absolute = inner.absolute
     top = absolute.matvec(scales.top) if np.ndim(scales.top) else scales.top * inner.row_sums
-    return absolute.matvec(scales.extent), absolute.matvec(scales.noise), top
+    size, noise = absolute.matvec(scales.extent), absolute.matvec(scales.noise)
+    if scales.units is None:
+        return size, noise, top
+    faint = is_faint(size, top)
+    return size, np.where(faint, noise, 0.0), np.where(faint, top, 0.0)
+
+
+def is_faint(size: Array, top: Array) -> Array:
+    """Which rows have terms so small that what spills over from the largest entry outweighs their rounding."""
+    return size < FAINT * top
 
 
 def _rows(
@@ -150,7 +159,7 @@ def _row_pair(
         reach = np.where(nearest == 0, math.inf, SIDES * np.abs(nearest))
         if scales.room < math.inf:
             room = scales.room * inner.absolute.matvec(np.broadcast_to(scales.units, inner.shape[1]))
-            reach = np.minimum(reach, np.maximum(room, scales.grain * CRAMPED / scales.tol * size))
+            reach = np.minimum(reach, room)
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
     kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -57,7 +58,11 @@ class Case:
                 return self.problem.solve_batch(stacks, self.method, **limits)[1]
             for p, old in self.earlier.items():
                 p.value = old
-            with warnings.catch_warnings(action="ignore", category=nr.ConvergenceWarning):
+            # A named method may refuse the earlier values.
+            with (
+                warnings.catch_warnings(action="ignore", category=nr.ConvergenceWarning),
+                suppress(nr.ModelError),
+            ):
                 self.problem.solve(self.method, **{**limits, "max_iter": 100})
             for p, value in present.items():
                 p.value = value
@@ -84,6 +89,8 @@ def judge(case, **limits):
     detail += f", value {value:.10g} vs {best:.10g} (slack {case.slack:.1e}), violation {violation:.1e}"
     if status in ("optimal", "stationary", "feasible") and not violation <= TOL:
         return "false", f"{detail}: VIOLATED"
+    if status == "feasible" and "optimal" in case.promises and not warned and abs(value - best) <= case.slack:
+        return "right", f"{detail}: the objective cancels to a constant"
     if status not in ("optimal", "stationary"):
         return ("unanswered", detail) if warned else ("false", f"{detail}: NO WARNING")
     if truth:

@@ -29,7 +29,7 @@ def test_examples_survive(tmp_path, monkeypatch):
 
     def saving(problem, method="auto", **options):
         count = len(list(tmp_path.glob(f"{script.stem}.*.nrp")))
-        if count >= SOLVES_KEPT or options.get("callback") or options.get("time_limit"):
+        if count >= SOLVES_KEPT or callable(method) or options.get("callback") or options.get("time_limit"):
             return solve(problem, method, **options)
         path = str(tmp_path / f"{script.stem}.{count}.nrp")
         try:
