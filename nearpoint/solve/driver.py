@@ -24,9 +24,15 @@ from nearpoint.verify.judge import Certificate
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
 HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
 NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
+NEAR = 1e3  # times the tolerance: a miss that the ordinary test, or that of the gap alone, may pass
+ASIDES = 2  # such points that are kept for a last look
+TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
+LEAST_TRIAL = 1 / 8  # of its patience, that a method gets before its early rate is believed
+SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
 REFUTED = ("infeasible", "unbounded")
 OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
+SPENT = ("stalled", "iteration_limit", OUTPACED)  # after which another method may still succeed
 
 
 class Objection(NamedTuple):
@@ -119,6 +125,7 @@ class _Run:
         self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
         self.conflict: tuple[int, ...] = ()
         self.fault = ""  # why no point can earn a promise
+        self.refusal = ""  # why a point that had passed the residuals' tests earned none
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
         for stage, view, cold in attempts(self.form, plan, start):
@@ -139,14 +146,10 @@ class _Run:
                 return Outcome(status, self._name(method), self.history, None, None, self.conflict)
             assert self.best is not None
             start = last if last is not None and status == OUTPACED else self.best.candidate
-            if (
-                status not in ("stalled", "iteration_limit", OUTPACED)
-                or self._out_of_iterations()
-                or self.fault
-            ):
+            if status not in SPENT or self._out_of_iterations() or self.fault:
                 break
         assert self.best is not None
-        note = self.fault or method.note or self.best.note
+        note = self.fault or method.note or ("" if status == self.judge.success else self.refusal)
         if status in ("stalled", OUTPACED):
             status = "iteration_limit" if status == OUTPACED else "stalled"
             consolation = (
@@ -176,6 +179,7 @@ class _Run:
         verdict = self.judge.check(candidate, sharp, fine)
         if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
             verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
+        self.refusal = verdict.note or self.refusal
         if verdict.error <= self.settings.tol:
             self.best = verdict
         elif self.best is None or self.judge.prefers(verdict, self.best):
@@ -237,15 +241,15 @@ class _Run:
                 if verdict.error <= tol:
                     return self.judge.success
                 if method.always_check:
-                    near = verdict.feasibility <= 1e3 * tol
-                    self.asides += [candidate] * (near and len(self.asides) < 2)
-                    near_misses += near and verdict.stationarity <= tol and verdict.gap <= 1e3 * tol
+                    near = verdict.feasibility <= NEAR * tol
+                    self.asides += [candidate] * (near and len(self.asides) < ASIDES)
+                    near_misses += near and verdict.stationarity <= tol and verdict.gap <= NEAR * tol
                     if method.doubtful and (status := self._refuted(verdict, True)):
                         return status
                 elif residual <= STANDSTILL:
                     return "stalled"
                 else:
-                    threshold = residual * min(max(tol / verdict.error, 1e-2), 0.5)
+                    threshold = residual * float(np.clip(tol / verdict.error, *TIGHTENING))
             if now >= settings.deadline:
                 return "time_limit"
             if method.struggling and stage is not None:
@@ -268,12 +272,12 @@ class _Run:
         if remaining <= HURRY:
             return None
         patience = math.inf if stage is None else stage.patience()
-        if remaining > patience and count >= patience / 8:
+        if remaining > patience and count >= LEAST_TRIAL * patience:
             return OUTPACED
-        if fall > 0.5:
+        if fall > SLOW:
             verdict = self._check(self._candidate(method))
             if verdict.error <= self.settings.tol:
                 return self.judge.success
-            if fall > 0.9 or method.always_check:
+            if fall > STUCK or method.always_check:
                 return self._refuted(verdict, False)
         return None

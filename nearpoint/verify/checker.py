@@ -26,9 +26,10 @@ from nearpoint.verify.units import column_units
 
 NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
+CANCELLING = 1e8  # multipliers this many times the objective's pull leave the value about six digits
 GRAIN = 16 * EPS  # the error of one evaluation that the value is allowed, where no distance holds the point
 FEW_DIGITS = 1e-4  # a value whose rounding error is this share of it is in doubt
-LOST_DIGITS = "float64 leaves the value few digits at so large an answer; centre and rescale the data"
+LOST_DIGITS = "the answer hangs on digits that float64 does not keep; centre and rescale the data"
 
 
 class Verdict(NamedTuple):
@@ -73,10 +74,12 @@ def check(
         if verdict.error > tol or (program.objective.units is not None and not program.any_point):
             return verdict
         # The allowance for rounding grows with x, so only as much of x counts as the problem calls for.
-        extent, ratio = excuses.needed_extent(program, x, units_of(program))
+        units = units_of(program)
+        extent, ratio = excuses.needed_extent(program, x, units)
         if extent is not None:
             verdict = _judge(program, candidate, x, tol, sharp, fine, extent)
-        if ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value):
+        lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)
+        if lost or (verdict.blur < abs(verdict.value) and excuses.has_lost_a_column(program, x, units)):
             return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
         return verdict
 
@@ -105,7 +108,9 @@ def _judge_small(program: Program, candidate: Candidate, x: Array, tol: float) -
     if small is None:
         return None
     y, weight = np.concatenate(candidate.y), objective.units**-2
-    settings = np.array([weight, objective.constant, tol, ROUNDING, noise_floor(tol), pairs.SPILL, FLAT])
+    settings = np.array(
+        [weight, objective.constant, tol, ROUNDING, noise_floor(tol), pairs.SPILL, FLAT, CANCELLING]
+    )
     feasibility, stationarity, gap, value = residuals(*small[:4], x, y, objective.center, settings)
     return Verdict(feasibility, stationarity, gap, Candidate(x, [y[span] for span in small[4]]), value)
 
@@ -251,40 +256,110 @@ def conclude(
 
     `leeway` takes the budget for the value's error, and the size of the value's parts.
     """
-    objective, metric, tol = program.objective, program.objective.units, scales.tol
     if program.any_point:
         return Verdict(total.feasibility, 0.0, 0.0, program.cold_start()._replace(x=x), 0.0)
-    free = residual = slope + total.force
-    terms, gap, work, normals = total.terms, total.gap, total.work, []
-    if program.bounds is not None:
-        bound = _bound_pair(program.blocks[program.bounds], x, residual, given, scales, metric)
-        residual, terms, normals = residual + bound.y, terms + np.abs(bound.y), [bound.y]
-        gap, work = gap + bound.gap, work + bound.work
-    pull = np.abs(slope) + total.pull
-    rounding = (ROUNDING / tol) * (objective.magnitude(x) + terms)
-    parts = objective.parts(x)
-    value, natural = sum(parts) + total.value + objective.constant, sum(map(abs, parts)) + total.weight
-    if metric is not None:
-        misfit = norm(residual * metric)
-        stationarity = misfit / (norm(pull * metric) + norm(rounding * metric) + TINY)
-        gap += max(misfit - tol * norm(rounding * metric), 0.0) ** 2 / 2
-        natural = min(natural, norm(pull * metric) ** 2 / 2 + total.weight)
-        scale = min(max(abs(value), FLAT * natural), natural) + work + TINY
-        return Verdict(total.feasibility, stationarity, gap / scale, Candidate(x, normals), value, tol * work)
+    balance = _Balance(program, x, slope, scales, total, units, given)
+    if program.objective.units is not None:
+        stationarity, gap, blur = balance.under_distance()
+    else:
+        stationarity, gap, blur = balance.in_general(leeway, sharp)
+    normals = [] if program.bounds is None else [balance.held]
+    return Verdict(total.feasibility, stationarity, gap, Candidate(x, normals), balance.value, blur)
 
-    stationarity = _stationarity(program, residual, slope, pull, terms, rounding, units, tol)
-    work += (excuses.quadratic_rounding(objective, scales) + scales.grain * natural) / tol
-    scale = min(abs(value), natural) + work + TINY
-    budget = tol * scale - total.gap
-    if total.feasibility <= tol and budget > 0 and (stationarity <= tol or not sharp):
-        columns, held = _columns(program, x, total.terms, units), residual - free
-        share = share_of_budget(free, held, columns, units, budget, lambda: leeway(budget, natural))
-        gap = total.gap + (budget * share if share < math.inf else scale)
-        # What the multipliers could spare is no error of the point's.
-        stationarity = min(stationarity, tol * share) if share <= 1 else stationarity
-    else:  # it has failed already, and a guess is enough to rank it
-        gap += float(np.maximum(np.abs(residual) - tol * rounding, 0.0) @ scales.extent)
-    return Verdict(total.feasibility, stationarity, gap / scale, Candidate(x, normals), value, tol * work)
+
+class _Balance:
+    """The forces on x, the bounds' among them, and what rounding may leave of their sum and of the gap.
+
+    Each way to judge it gives the relative stationarity and gap, and the error in the value that is excused.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        x: Array,
+        slope: Array,
+        scales: Scales,
+        total: Tally,
+        units: Array,
+        given: Array,
+    ) -> None:
+        self.program, self.x, self.slope, self.scales, self.total, self.units = (
+            program,
+            x,
+            slope,
+            scales,
+            total,
+            units,
+        )
+        objective, self.tol = program.objective, scales.tol
+        self.free = self.residual = slope + total.force
+        self.held, self.terms, self.gap, self.work = np.zeros(1), total.terms, total.gap, total.work
+        if program.bounds is not None:
+            bound = _bound_pair(program.blocks[program.bounds], x, self.free, given, scales, objective.units)
+            self.held, self.residual, self.terms = bound.y, self.free + bound.y, self.terms + np.abs(bound.y)
+            self.gap, self.work = self.gap + bound.gap, self.work + bound.work
+        self.pull, magnitude = np.abs(slope) + total.pull, objective.magnitude(x)
+        self.credit = self._credit(magnitude)
+        if self.credit < 1:
+            self.terms, self.work = self.credit * self.terms, self.credit * self.work
+        self.rounding = (ROUNDING / self.tol) * (magnitude + self.terms)
+        parts = objective.parts(x)
+        self.value = sum(parts) + total.value + objective.constant
+        self.size = sum(map(abs, parts)) + total.weight  # of the value's parts together
+
+    def _credit(self, magnitude: Array) -> float:
+        """The share of the multipliers whose rounding counts. Huge ones that cancel would excuse any point."""
+        pressure = norm(np.asarray(self.terms * self.units))
+        if pressure <= CANCELLING * norm(self.pull * self.units):
+            return 1.0
+        forces = self.program.objective.forces(self.x) + self.total.pull + ROUNDING * magnitude
+        return min(CANCELLING * norm(forces * self.units) / pressure, 1.0)
+
+    def under_distance(self) -> tuple[float, float, float]:
+        """A residual r moves the answer by at most ‖r‖ in the distance's metric, and the value by ½‖r‖²."""
+        metric = self.program.objective.units
+        misfit, pull, rounding = (norm(part * metric) for part in (self.residual, self.pull, self.rounding))
+        gap = self.gap + max(misfit - self.tol * rounding, 0.0) ** 2 / 2
+        size = min(self.size, pull**2 / 2 + self.total.weight)
+        scale = min(max(abs(self.value), FLAT * size), size) + self.work + TINY
+        return misfit / (pull + rounding + TINY), gap / scale, self.tol * self.work
+
+    def in_general(self, leeway: Callable[[float, float], Spare], sharp: bool) -> tuple[float, float, float]:
+        """The residual's cost is found by a solve, once nothing else stands in the way of a promise."""
+        scales, tol, stationarity = self.scales, self.tol, self._stationarity()
+        blur = (
+            tol * self.work
+            + excuses.quadratic_rounding(self.program.objective, scales)
+            + scales.grain * self.size
+        )
+        scale = min(abs(self.value), self.size) + blur / tol + TINY
+        budget = tol * scale - self.total.gap
+        if not (self.total.feasibility <= tol and budget > 0 and (stationarity <= tol or not sharp)):
+            guess = float(np.maximum(np.abs(self.residual) - tol * self.rounding, 0.0) @ scales.extent)
+            return stationarity, (self.gap + guess) / scale, blur
+        share = share_of_budget(
+            self.free, self.held, self._columns(), self.units, budget, lambda: leeway(budget, self.size)
+        )
+        if share <= 1:  # what the multipliers could spare is no error of the point's
+            stationarity = min(stationarity, tol * share)
+        return stationarity, (self.total.gap + (budget * share if share < math.inf else scale)) / scale, blur
+
+    def _stationarity(self) -> float:
+        """The worst entry of the residual, relative to the forces on that entry."""
+        steepest, own, wide = largest(self.pull * self.units) / self.units, np.abs(self.slope), self.tol**-0.5
+        floor = np.where(own > NOISE * steepest, np.minimum(FLAT * steepest, wide * own), FLAT * steepest)
+        # Large multipliers that cancel must not widen the tolerance, so their share is capped.
+        allowed = (
+            self.pull + np.minimum(self.terms, steepest) + _floor(self.program, floor, wide) + self.rounding
+        )
+        return largest(self.residual / (allowed + TINY))
+
+    def _columns(self) -> Columns:
+        program, x, box = self.program, self.x, self.program.box
+        terms = self.credit * self.total.terms + program.objective.forces(x)
+        rounding = LAST_DIGITS * terms + _floor(program, EPS * largest(terms * self.units) / self.units, FLAT)
+        below, above = (np.full_like(x, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
+        return Columns(rounding, program.objective.weights, below, above)
 
 
 def _floor(program: Program, floor: Array, share: float) -> Array:
@@ -293,31 +368,6 @@ def _floor(program: Program, floor: Array, share: float) -> Array:
     return (
         floor if linear is None else np.where(linear != 0, np.minimum(floor, share * np.abs(linear)), floor)
     )
-
-
-def _stationarity(
-    program: Program,
-    residual: Array,
-    slope: Array,
-    pull: Array,
-    terms: Array,
-    rounding: Array,
-    units: Array,
-    tol: float,
-) -> float:
-    """The worst entry of the residual, relative to the forces on that entry."""
-    steepest, own = largest(pull * units) / units, np.abs(slope)
-    floor = np.where(own > NOISE * steepest, np.minimum(FLAT * steepest, own / tol**0.5), FLAT * steepest)
-    # Large multipliers that cancel must not widen the tolerance, so their share is capped.
-    allowed = pull + np.minimum(terms, steepest) + _floor(program, floor, tol**-0.5) + rounding
-    return largest(residual / (allowed + TINY))
-
-
-def _columns(program: Program, x: Array, terms: Array, units: Array) -> Columns:
-    terms, box = terms + program.objective.forces(x), program.box
-    rounding = LAST_DIGITS * terms + _floor(program, EPS * largest(terms * units) / units, FLAT)
-    below, above = (np.full_like(x, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
-    return Columns(rounding, program.objective.weights, below, above)
 
 
 def _bound_pair(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -12,11 +12,16 @@ from nearpoint.data import EPS, Array, largest, norm
 from nearpoint.forms import Program, Quadratic
 from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import Gather, LinearMap, Matrix, compose, diagonal
+from nearpoint.verify.gram import FEW_COLUMNS
 from nearpoint.verify.pairs import SPILL, Scales, is_faint
 
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
 HOPELESS = 1e11  # and one this many times larger leaves the data fewer than five digits
 TAMED_ENTRIES = 2e7  # of the rows that are written out in the search for a smaller point
+DEPENDENT = 2 * EPS  # a singular value below this share of the largest is rounding error
+LOST = 1e-13  # a column that leaves no more than this of its length has at most three digits of its own
+PARALLEL = 1e-6  # columns that cancel to this share are not clearly independent
+SHARE = 1e-3  # of the largest, below which a column takes no real part in explaining another
 FAR_ROW = 1e-3  # a row whose slack exceeds its side and this share of its terms does not hold the point
 
 
@@ -83,18 +88,63 @@ def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array]]:
             yield block.map, np.full(piece.size, piece.extent / max(piece.size, 1) ** 0.5)
 
 
-def needed_extent(program: Program, x: Array, units: Array) -> tuple[Array | None, float]:
-    """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's."""
+def _written_out(program: Program, x: Array, units: Array) -> tuple[Callable[[], Array | None], float]:
+    """A way to get those rows at unit length, unless they are too many; and the largest datum, as a length in x."""
     holders, scaling = list(_holders(program, x)), diagonal(len(x), units)
     lengths = [compose(inner, scaling).row_norms for inner, _ in holders]
-    data = max(largest(d / np.where(own > 0, own, np.inf)) for (_, d), own in zip(holders, lengths))
+
+    def rows() -> Array | None:
+        if sum(map(len, lengths)) * len(x) > TAMED_ENTRIES:
+            return None
+        return np.vstack(
+            [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, _), own in zip(holders, lengths)]
+        )
+
+    return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d), own in zip(holders, lengths))
+
+
+def needed_extent(program: Program, x: Array, units: Array) -> tuple[Array | None, float]:
+    """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's."""
+    written, data = _written_out(program, x, units)
     ratio = largest(x / units) / (data or math.inf)
-    if ratio <= WILD or sum(map(len, lengths)) * len(x) > TAMED_ENTRIES:
+    if ratio <= WILD or (rows := written()) is None:
         return None, ratio
-    rows = np.vstack(
-        [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, _), own in zip(holders, lengths)]
-    )
-    least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=2 * EPS, check_finite=False)[0]
+    least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=DEPENDENT, check_finite=False)[0]
     if not norm(least) < norm(x / units) / 10:
         return None, ratio
     return np.minimum(np.abs(x), largest(least) * units), largest(least) / data
+
+
+def _flat_directions(columns: Array) -> int:
+    """In how many directions columns of unit length nearly cancel."""
+    return int(np.count_nonzero(np.linalg.eigvalsh(columns.T @ columns) < PARALLEL**2))
+
+
+def _at_unit_length(rows: Array) -> Array:
+    lengths = np.linalg.norm(rows, axis=0)
+    return rows[:, lengths > 0] / lengths[lengths > 0]
+
+
+def has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
+    """Whether rounding has made a column dependent, as it does the square of a timestamp.
+
+    The optimum then hangs on digits that are gone. A column that depends on others by design, like a dummy
+    too many, is told by those others being clearly independent.
+    """
+    inners = [program.objective.factor, *(block.map for block in program.blocks)]
+
+    def is_suspect() -> bool:
+        tall = (a for a in inners if a is not None and not isinstance(a, Gather) and a.shape[0] >= a.shape[1])
+        small = (a for a in tall if a.shape[0] * len(x) <= TAMED_ENTRIES)
+        return any(_flat_directions(_at_unit_length(a.dense())) > 1 for a in small)
+
+    if not 2 < len(x) <= FEW_COLUMNS or not program.memo.get("suspect", inners, is_suspect):
+        return False
+    if (rows := _written_out(program, x, units)[0]()) is None or len(rows) < 2:
+        return False
+    rows = _at_unit_length(rows)
+    root, order = scipy.linalg.qr(rows, mode="r", pivoting=True, check_finite=False)
+    rank = np.count_nonzero(np.abs(root.diagonal()) > LOST)
+    shares = np.abs(scipy.linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:], check_finite=False))
+    supports = (order[:rank][own > SHARE * own.max()] for own in shares.T)
+    return any(_flat_directions(rows[:, support]) for support in supports)

@@ -47,7 +47,7 @@ def residuals(
     settings: Array,
 ) -> tuple[float, float, float, float]:
     """For weight/2 · ‖x − center‖² + constant: the three residuals and the value. y becomes exact normals."""
-    weight, constant, tol, rounding, noise_floor, spill, flat = settings
+    weight, constant, tol, rounding, noise_floor, spill, flat, cancelling = settings
     m, n = rows.shape
     top, squares, tiny = 0.0, 0.0, 2.2250738585072014e-308
     for j in range(n):
@@ -56,7 +56,7 @@ def residuals(
     for j in range(n):
         residual[j], terms[j] = weight * (x[j] - center[j]), weight * (abs(x[j]) + abs(center[j]))
         noise[j] = min(rounding / tol * abs(center[j]), top) + noise_floor / tol * top
-    feasibility, gap, work, column = 0.0, 0.0, 0.0, 0
+    feasibility, gap, work, pressure, column = 0.0, 0.0, 0.0, 0.0, 0
     for position in range(2 * m):  # the bounds come last, since their multipliers take up what is left
         i = position % m
         if is_bound[i] != (position >= m):
@@ -77,6 +77,7 @@ def residuals(
         if not (slack <= tol * allowed or (image - nearest) * y[i] > 0):
             y[i] = 0.0
         if y[i] != 0.0:
+            pressure += abs(y[i]) * length**0.5
             gap, work = (
                 gap + abs(y[i]) * slack,
                 work + abs(y[i]) * (rounding * size + spill * top * total) / tol,
@@ -88,6 +89,8 @@ def residuals(
         misfit, blur = misfit + residual[j] ** 2 / weight, blur + terms[j] ** 2 / weight
     misfit, blur, natural = misfit**0.5, rounding / tol * blur**0.5, weight * squares / 2
     gap += max(misfit - tol * blur, 0.0) ** 2 / 2
+    if pressure > cancelling * weight * squares**0.5:  # the general checker knows how much of this to credit
+        gap = np.inf
     scale = min(max(abs(natural + constant), flat * natural), natural) + work
     return (
         feasibility,

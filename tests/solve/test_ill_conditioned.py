@@ -83,11 +83,22 @@ def test_a_function_of_the_users_on_an_axis_of_years():
     assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-8))
 
 
-def test_data_that_have_lost_their_digits_get_no_promise():
-    x = nr.Variable(7)
-    problem = nr.Problem(nr.Minimize(nr.sum_squares(np.vander(2000 + STEPS, 7) @ x - np.sin(STEPS / 2))))
+@pytest.mark.parametrize(("start", "degree"), [(2000, 5), (2000, 6), (2000, 9), (1.7e9, 2), (1.7e9, 3)])
+@pytest.mark.parametrize("loss", ["squares", "1-norm"])
+@pytest.mark.parametrize("seen", [np.sin(STEPS / 2), (STEPS - 9.5) ** 6 / 1e5])
+def test_data_that_have_lost_their_digits_get_no_promise(start, degree, loss, seen):
+    x = nr.Variable(degree + 1)
+    problem = nr.Problem(nr.Minimize(LOSSES[loss](np.vander(start + STEPS, degree + 1) @ x - seen)))
     with pytest.warns(nr.ConvergenceWarning, match="centre and rescale"):
         assert problem.solve().status == "stalled"
+
+
+def test_columns_that_depend_by_design_have_lost_nothing():
+    shares = np.random.default_rng(0).dirichlet(np.ones(3), 20)
+    columns, x = np.c_[np.ones(20), shares, STAMPS, STAMPS / 86400], nr.Variable(6)
+    result = nr.Problem(nr.Minimize(nr.sum_squares(columns @ x - SEEN))).solve()
+    best = least_squares(np.c_[shares, STEPS], SEEN)
+    assert (result.status, result.value) == ("optimal", pytest.approx(best, rel=1e-6))
 
 
 def test_a_network_makes_no_false_promise_on_timestamps():

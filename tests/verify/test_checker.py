@@ -6,6 +6,7 @@ import pytest
 import nearpoint as nr
 from nearpoint.compile.compiler import Compiler
 from nearpoint.forms import Candidate
+from nearpoint.solve.judges import judge_for
 from nearpoint.verify.checker import check
 
 TOL = 1e-8
@@ -63,3 +64,21 @@ def test_the_gap_is_allowed_only_its_rounding_error_at_any_tolerance(sharp, angl
 
 def test_a_point_that_is_not_finite_fails():
     assert judge([3, 4], lambda x: nr.norm(x) <= 1, [np.nan, 0], [0.0, 0.0], True).error == np.inf
+
+
+@pytest.mark.parametrize("size", [1e14, 1e20, 1e100])
+@pytest.mark.parametrize("kind", ["a small distance", "a large distance", "a fit", "not convex"])
+def test_huge_multipliers_that_cancel_excuse_nothing(kind, size):
+    n = 200 if "large" in kind else 4
+    X, target = nr.Variable((n, n)), np.random.default_rng(0).random((n, n))
+    objective = nr.sum_squares(X - target) + (nr.sum_squares(nr.diff(X)) if kind == "a fit" else 0)
+    rules = [nr.sum(X, axis=0) == 1, nr.sum(X, axis=1) == 1]
+    rules += [X.within(nr.sets.Annulus(0, 0.1, 9))] * (kind == "not convex")
+    problem = nr.Problem(nr.Minimize(objective), rules)
+    program = getattr(form := problem._compiler.compile().form, "program", form)
+    signs = np.split(size * np.repeat([1.0, -1.0], n), 2 if len(program.blocks[0].piece.lower) == n else 1)
+    y = [*signs, *(np.zeros(block.piece.size) for block in program.blocks[len(signs) :])]
+    assert not sum(block.map.rmatvec(own) for block, own in zip(program.blocks, y)).any()
+    uniform = Candidate(np.full(n * n, 1 / n), y)
+    with np.errstate(all="ignore"):
+        assert min(judge_for(form, 1e-8).check(uniform, sharp, False).error for sharp in (True, False)) > 1e-8
