@@ -18,6 +18,7 @@ from nearpoint.errors import ModelError
 from nearpoint.forms import Nonconvex
 from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.maps import LinearMap
+from nearpoint.verify.checker import CANCELLING
 
 ONE = np.ones(1)
 FIRST_PROBE = 1e-6  # of an entry's size; only a guess, which the change that it makes then corrects
@@ -79,22 +80,34 @@ class Lagrangian:
         self.form, self.x, self.y, self.box = form, x, y, box_of(form)
         self.images = images(form, x) if seen is None else seen
         self.slope = np.zeros(len(x)) if form.objective is None else form.objective.pullback(x, ONE)
-        self.force, self.pull, self.gradient = self.slope, np.abs(self.slope), self.slope
+        self.force, self.gradient, pressure = self.slope, self.slope, np.zeros(len(x))
         for k, (image, own) in enumerate(zip(self.images, y)):
             if k != form.bounds and own.any():
                 back = image.map.rmatvec(own)
                 self.force = self.force + back
-                self.pull = self.pull + image.map.absolute.rmatvec(np.abs(own))
+                pressure += image.map.absolute.rmatvec(np.abs(own))
                 self.gradient = self.gradient + back if k >= len(form.blocks) else self.gradient
         self.residual = self.force if form.bounds is None else self.force + y[form.bounds]
         self.sizes = np.where(x == 0, form.length, np.abs(x))
+        self.pull = np.abs(self.slope) + self._credit(pressure) * pressure
+
+    @cached_property
+    def _magnitude(self) -> float:
+        own = 0.0 if self.form.objective is None else self.form.objective.magnitude(self.x)
+        return own + sum(abs(image.piece.value(image.at)) for image in self.images)
+
+    def _credit(self, pressure: Array) -> float:
+        """The share of the multipliers that counts. Huge ones that cancel would excuse any point."""
+        work, most = float(pressure @ self.sizes), CANCELLING * float(np.abs(self.slope) @ self.sizes)
+        if work <= most:
+            return 1.0
+        most += CANCELLING * self._magnitude
+        return most / work if 0 < most < work else 1.0
 
     @cached_property
     def terms(self) -> float:
         """The size of the terms in the value: one evaluation errs by about EPS times this."""
-        own = 0.0 if self.form.objective is None else self.form.objective.magnitude(self.x)
-        own += sum(abs(image.piece.value(image.at)) for image in self.images)
-        return own + float(self.pull @ np.abs(self.x)) or float(self.pull @ self.sizes)
+        return self._magnitude + float(self.pull @ np.abs(self.x)) or float(self.pull @ self.sizes)
 
     def change(self, step: Array) -> Array | None:
         """Of the gradient, along a step. None if that leaves a domain."""
