@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -15,7 +16,7 @@ from nearpoint.compile.expand import Affine, blame
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.functions import catalogue as f
-from nearpoint.functions.pieces import Member, Term
+from nearpoint.functions.pieces import Member
 from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
@@ -238,6 +239,17 @@ def _one_norm(uses: Sequence[Use], width: int) -> Use | None:
     )
 
 
+def _level(function: f.Function, bound: float, point: Array) -> tuple[float, Array]:
+    """The value and a subgradient of function(point) − bound."""
+    return float(function.values(point[None])[0]) - bound, function.gradients(point[None])[0]
+
+
+def _cone_level(function: f.Function, point: Array) -> tuple[float, Array]:
+    """The same where the bound is the point's last entry."""
+    level, slope = _level(function, float(point[-1]), point[:-1])
+    return level, np.append(slope, -1.0)
+
+
 def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
     """One atom in each row: a ball, a cone or an ellipsoid, if it is."""
     function, size, run, operand = use.function, len(use.rows), use.run, use.operand
@@ -251,6 +263,8 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         both = join([operand, bound], width)
         both = both if size == 1 else both.under(Gather(order, len(order)))
         block = Block(both.map(width), Member(sets.NormCone(function.p), size, (run + 1,), both.offset))
+        if size == 1:
+            block.piece.level = functools.partial(_cone_level, function)
 
         def in_cone(readings: Sequence[Array]) -> Array:
             rows = readings[0].reshape(size, run + 1)
@@ -283,8 +297,7 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
 
     block = Block(operand.map(width), Member(region, size, shape, operand.offset))
     if size == 1:
-        term = Term(function, use.weights, run)
-        block.piece.stated = Sublevel([term], [use.rows], affine.offset, False, operand.offset)
+        block.piece.level = functools.partial(_level, function, float(bound.offset[0]))
 
     def restated(readings: Sequence[Array]) -> Array:
         rows = readings[0].reshape(size, run) * (radii / radius if radius else np.ones(size))[:, None]
@@ -323,6 +336,7 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
         return use.weights * region._quadratic(readings[0])[0]
 
     block = Block(inner, Member(region, 1, (use.run,), offset))
+    block.piece.level = region._quadratic
     return Lowered([block], dual, "recognised an ellipsoid", restated)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,8 @@ class Piece:
     convex = True
     polyhedral = False
     has_prox = True
-    stated: Piece | None = None  # the level set of a function, if this set was recognised in one
+    # For a set that was recognised in g ≤ 0: the value and a subgradient of g, at a vector plus `offset`.
+    level: Callable[[Array], tuple[float, Array]] | None = None
     offset: Array | None = None
     extent = 0.0  # the size of its own data, which scales rounding errors
     own_extent = 0.0  # the same without the offset

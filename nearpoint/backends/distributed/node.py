@@ -100,8 +100,8 @@ class Node:
         program = Program(Quadratic(weights, target, units=units), self.blocks, own.bounds)
         start = program.cold_start() if self.method is None else self.method.candidate()
         form = dataclasses.replace(self.form, program=program, _built={})
-        problem = form.projection(True) if stepping.accelerate else as_stated(form, singly=False)
-        self.method = method = _Sweeper(problem, start, stepping.cuts, bundle=stepping.accelerate)
+        problem = form.projection(True) if stepping.accelerate else as_stated(form, "run")
+        self.method = method = _Sweeper(problem, start, stepping.cuts, plain=not stepping.accelerate)
         for step in method.steps:
             if isinstance(step, RowStep) and stepping.accelerate:
                 step.repeats = ROW_REPEATS

@@ -15,27 +15,26 @@ from collections.abc import Callable
 import numpy as np
 
 from nearpoint.backends.engines.halfspaces import slack_noise
-from nearpoint.backends.sweeps.steps import ProxStep
+from nearpoint.backends.sweeps.steps import Move, ProxStep
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Cut
-from nearpoint.functions.pieces import Member, Piece, Term
+from nearpoint.functions.pieces import Piece, Term
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.numerics.active_set import best_multipliers, compressed
-from nearpoint.sets import Ellipsoid
 from nearpoint.verify.pairs import cut_of
 
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
 ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is taken with a poor model
+USUAL_NOISE = 0.25  # of the bound on a slack's rounding; a cut that was worth adding must show above it
 ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 
 def oracle_of(piece: Piece) -> Callable[[Array], tuple[float, Array]] | None:
     """The value and a subgradient of the one function behind a term or a set, if there is one."""
-    if isinstance(piece, Member) and isinstance(region := piece.set, Ellipsoid) and piece.batch[0] == 1:
-        return lambda point: region._quadratic(piece._inside(point))
-    piece = piece.stated or piece
+    if (level := piece.level) is not None:
+        return lambda point: level(point if piece.offset is None else point + piece.offset)
     is_single = isinstance(piece, Term) or (isinstance(piece, Sublevel) and piece.count == 1)
     return functools.partial(cut_of, piece) if is_single else None
 
@@ -62,21 +61,34 @@ class CutStep(ProxStep):
     def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
         if not len(self.weights):
             self._add(image, *self._cut_at(image))
-        self._settle(image, y, gamma)
+        self._settle(self.slopes, self._point(image, y, gamma), gamma)
         for _ in range(ROUNDS):
             point = self._point(image, y, gamma)
             slope, intercept = self._cut_at(point)
-            model = float((self.slopes @ point - self.intercepts).max())
-            excess = slope @ point - intercept - (max(model, 0.0) if self.piece.is_set else model)
-            if excess <= slack_noise(point, slope, intercept):
+            if self._is_tight(point, slope, intercept):
+                if self._can_sharpen():
+                    return super().multiplier(image, y, gamma)
                 break
             self._add(point, slope, intercept)
-            self._settle(image, y, gamma)
+            self._settle(self.slopes, self._point(image, y, gamma), gamma)
             # The new cut has moved the point so little that another would be wasted on this step.
             moved = self._point(image, y, gamma)
             if norm(moved - point) < ENOUGH * norm(moved - image):
                 break
         return self._mean()
+
+    def _is_tight(self, point: Array, slope: Array, intercept: float) -> bool:
+        """Whether the cut at this point adds only rounding error to the model."""
+        model = float((self.slopes @ point - self.intercepts).max())
+        excess = slope @ point - intercept - (max(model, 0.0) if self.piece.is_set else model)
+        return bool(excess <= slack_noise(point, slope, intercept))
+
+    def _can_sharpen(self) -> bool:
+        """Whether a step with a tight model is better taken by the function's own prox.
+
+        The two are then the same step, but cuts find a curved function's normal only to √eps.
+        """
+        return self.piece.has_prox and not self.piece.polyhedral and bool(self.weights.any())
 
     def _mean(self) -> tuple[Array, float]:
         """The multiplier and its support value."""
@@ -99,19 +111,18 @@ class CutStep(ProxStep):
             )
         return slope, float(slope @ point) - level
 
-    def _settle(self, image: Array, y: Array, gamma: float) -> None:
-        """Move the weights to the model's prox. If the cuts contradict each other, they stay as they are."""
-        point = self._point(image, y, gamma)
+    def _settle(self, slopes: Array, point: Array, gamma: float) -> None:
+        """Move the weights, which now give `point`, to the model's prox. Cuts that clash leave them alone."""
         if not np.isfinite(point).all():
             return
         # Rows are scaled to unit length where the weights' sum is free, so that pivots compare distances.
-        scale = np.linalg.norm(self.slopes, axis=1) if self.piece.is_set else np.ones(len(self.weights))
+        scale = np.linalg.norm(slopes, axis=1) if self.piece.is_set else np.ones(len(self.weights))
         scale[scale == 0] = 1.0
-        slopes, intercepts = self.slopes / scale[:, None], self.intercepts / scale
+        slopes, intercepts = slopes / scale[:, None], self.intercepts / scale
         found = best_multipliers(
             compressed(slopes) * math.sqrt(gamma),
             intercepts - slopes @ point,
-            slack_noise(point, slopes, intercepts) / 4,
+            USUAL_NOISE * slack_noise(point, slopes, intercepts),
             self.weights * scale,
             fixed_sum=not self.piece.is_set,
         )
@@ -145,17 +156,28 @@ class CutStep(ProxStep):
 
 
 class PlainCutStep(CutStep):
-    """Algorithm 3.5: the prox of two cuts. One is new, at the present point, and one gives the last step."""
+    """Algorithm 3.5: the prox of two cuts. One is new, at the present point, and one gives the last step.
+
+    They are cuts of h(Ax) as a function of x, so the step is not shortened by ‖A‖².
+    """
 
     def __init__(self, block: Block, gain: float) -> None:
         super().__init__(block, gain, size=2)
 
-    def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
+    def __call__(self, x: Array, y: Array, share: float = 1.0) -> Move:
         while len(self.weights) and not self.weights.any():  # a step that did not move leaves no halfspace
             self._drop(0)
+        image = self.map.matvec(x)
         self._add(image, *self._cut_at(image))
-        self._settle(image, y, gamma)
-        return self._mean()
+        normals = np.array([self.map.rmatvec(slope) for slope in self.slopes])
+        self._settle(normals, x + self.map.rmatvec(y - self.weights @ self.slopes) / share, 1 / share)
+        new, support = self._mean()
+        if self._can_sharpen():
+            image = self.map.matvec(x - self.map.rmatvec(new - y) / share)
+            if self._is_tight(image, *self._cut_at(image)):
+                new, support = ProxStep.multiplier(self, image, new, self.gamma / share)
+        pull = self.map.rmatvec(new - y)
+        return Move(x - pull, new, support, float(pull @ pull) / share)
 
 
 def _mixed(weights: Array, sources: list[list[tuple[float, Array]]]) -> list[tuple[float, Array]]:

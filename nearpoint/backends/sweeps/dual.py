@@ -32,13 +32,13 @@ def sweepable(block: Block) -> bool:
 class DualMethod(Method):
     """A subclass gives `sweep`. Problems that are a sequence of projections are handled here.
 
-    With `cuts`, functions that have a prox are cut too. Without `bundle`, a cut step keeps one old cut.
+    With `cuts`, functions that have a prox are cut too; if also `plain`, each step keeps just one old cut.
     """
 
     def __init__(
-        self, problem: Approximation, start: Candidate, cuts: bool = False, bundle: bool = True
+        self, problem: Approximation, start: Candidate, cuts: bool = False, plain: bool = False
     ) -> None:
-        self.problem, self.cuts, self.bundle = problem, bool(cuts), bool(bundle)
+        self.problem, self.cuts, self.plain = problem, bool(cuts), bool(cuts and plain)
         self.y = problem.restate(start)
         self.target = problem.target if problem.retarget is None else problem.retarget(start.x)
         self.steps = [self.step_for(block) for block in problem.blocks]
@@ -51,7 +51,7 @@ class DualMethod(Method):
             from nearpoint.backends.sweeps.cuts import CutStep, PlainCutStep, oracle_of
 
             if oracle_of(block.piece) is not None:
-                return (CutStep if self.bundle else PlainCutStep)(block, self.problem.gain)
+                return (PlainCutStep if self.plain else CutStep)(block, self.problem.gain)
         return RowStep(block) if sweepable(block) else ProxStep(block, self.problem.gain)
 
     def point_of(self, multipliers: list[Array]) -> Array:

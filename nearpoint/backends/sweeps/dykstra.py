@@ -26,7 +26,8 @@ PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is 
 class Dykstra(DualMethod):
     """`accelerate=False` gives the paper's iterates: the sets in the order stated, and no momentum.
 
-    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known.
+    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known. With
+    `accelerate=False` too, that step is Pang's own, on two cuts.
     """
 
     name = "dykstra"
@@ -40,8 +41,8 @@ class Dykstra(DualMethod):
     def __init__(
         self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True, cuts: bool = False
     ) -> None:
-        problem = form.projection(True) if accelerate else as_stated(form, singly=False)
-        super().__init__(problem, start, cuts, bundle=accelerate)
+        problem = form.projection(True) if accelerate else as_stated(form, "run")
+        super().__init__(problem, start, cuts, plain=not accelerate)
         self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
         self.sweeps, self.momentum_from = 0, math.inf
         # With the bounds last, each sweep ends exactly on those that are active.

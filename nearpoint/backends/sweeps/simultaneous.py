@@ -35,9 +35,8 @@ class Simultaneous(DualMethod):
     `tree` is nested lists of the constraints' positions, such as [[0, 1], [2, [3, 4]]], and gives the order
     of averaging. With `shqp`, each list then takes a QP step on its own halfspaces (Algorithm 4.8).
 
-    Constraints that compile to one block, as bounds or linear rows do, have the sum of their weights
-    and stand where the first of them does. A term of the objective has the mean weight, at the root.
-    `accelerate=False` merges nothing, which gives the paper's iterates for those constraints too.
+    Given either, each constraint is a set of its own, as in the paper; otherwise rows and bounds are merged.
+    A term of the objective has the mean weight, at the root.
     """
 
     name = "simultaneous"
@@ -53,11 +52,10 @@ class Simultaneous(DualMethod):
         threads: int = 1,
         tree: Sequence[Any] | None = None,
         shqp: bool = False,
-        accelerate: bool = True,
     ) -> None:
         threads = as_count(threads, "threads", least=1)
-        fuse = weights is None and tree is None
-        super().__init__(form.projection(fuse) if accelerate else as_stated(form), start)
+        merge = weights is None and tree is None
+        super().__init__(form.projection(True) if merge else as_stated(form, "constraint"), start)
         owners = [set(np.unique(block.owners).tolist()) - {OBJECTIVE} for block in self.problem.blocks]
         self.shares = _shares(weights, owners)
         self.branches = _branches(tree, owners)

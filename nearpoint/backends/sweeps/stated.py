@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -27,10 +27,10 @@ class _Share(NamedTuple):
     rows: Array | None = None
 
 
-def as_stated(form: Convex, singly: bool = True) -> Approximation:
+def as_stated(form: Convex, rows_by: Literal["row", "constraint", "run"] = "row") -> Approximation:
     """The projection with one block for each row, each constraint's bounds, and each other set; terms last.
 
-    Without `singly`, rows that follow each other stay one block, for a step that takes them in turn.
+    For a step that takes rows in turn, those of one constraint, or of a run of constraints, can stay one block.
     """
     whole, box = form.projection(False), form.program.bounds
     found = (share for k, block in enumerate(whole.blocks) for share in _shares(block, k))
@@ -38,9 +38,9 @@ def as_stated(form: Convex, singly: bool = True) -> Approximation:
     shares: list[_Share] = []
     for k, group in itertools.groupby(ordered, key=lambda share: share.block):
         run = list(group)
-        if k == box or run[0].rows is None:
+        if k == box or run[0].rows is None or rows_by == "constraint":
             shares += run
-        elif singly:
+        elif rows_by == "row":
             shares += [share._replace(rows=row) for share in run for row in np.reshape(share.rows, (-1, 1))]
         else:
             shares.append(run[0]._replace(rows=np.concatenate([share.rows for share in run])))
