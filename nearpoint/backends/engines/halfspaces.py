@@ -15,13 +15,33 @@ from nearpoint.numerics.active_set import compressed
 STEP_TOLERANCE = 1e-10  # of a QP step whose largest violation is scaled to 1
 STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set
 STEP_SOLVES = 12  # of one QP step; each after the first looks closer, at the violations that are left
+STUBBORN = 100.0  # rounding errors: a violation this small is accepted once a second solve has not mended it
 DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
 INFINITE = 1e30  # OSQP takes a bound past this to be no bound
+RHO_INTERVAL = 25  # between OSQP's changes of step; fixed, so that the iterates do not depend on the clock
+LONGEST = 1e10  # seconds: OSQP's own default for no time limit
 ITERATIONS = 100_000  # of a general QP
 DOUBT = 10.0  # OSQP's residuals may be this far above the tolerance when they are recomputed
 
 # OSQP swaps the process's Ctrl-C handler during a solve, so overlapping solves would lose Python's.
 _ONE_AT_A_TIME = threading.Lock()
+
+
+def _columns(matrix: SparseArray) -> SparseArray:
+    """A copy in OSQP's format, in which each column's entries are sorted and distinct."""
+    matrix = sp.csc_matrix(matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return matrix
+
+
+def _triangle_and_identity(gram: Array) -> tuple[SparseArray, SparseArray]:
+    """The matrices of a QP step in that format. SciPy's conversions would cost more than the solve."""
+    edges = np.arange(len(gram) + 1, dtype=np.int32)
+    columns, rows = np.tril_indices(len(gram))
+    triangle = (gram[rows, columns], rows.astype(np.int32), edges * (edges + 1) // 2)
+    identity = (np.ones(len(gram)), edges[:-1], edges)
+    return sp.csc_matrix(triangle, shape=gram.shape), sp.csc_matrix(identity, shape=gram.shape)
 
 
 def _run(
@@ -30,14 +50,13 @@ def _run(
     accepted: tuple[str, ...],
     **settings: Any,
 ) -> tuple[Array, Array] | None:
-    """OSQP's point and multipliers, if they are finite and its status is among the `accepted`."""
+    """OSQP's point and multipliers, if they are finite and its status is among the `accepted`.
+
+    The matrices are as `_columns` gives them, and P is the upper triangle.
+    """
     import osqp
 
     P, q, A, lower, upper = problem
-    P, A = sp.csc_matrix(sp.triu(P), dtype=float), sp.csc_matrix(A, dtype=float, copy=True)
-    for matrix in (P, A):
-        matrix.sum_duplicates()  # OSQP takes each column's entries to be sorted and distinct
-        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     # OSQP prints its complaints about data.
     sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()
     if not (sound and ((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE)).all()):
@@ -77,8 +96,8 @@ def solve_osqp(
     """
     if not time_limit > 0:
         return None
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations, "time_limit": min(time_limit, 1e10)}
-    found = _run((P, q, A, lower, upper), warm, ("SOLVED",), **settings)
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations, "time_limit": min(time_limit, LONGEST)}
+    found = _run((_columns(sp.triu(P)), q, _columns(A), lower, upper), warm, ("SOLVED",), **settings)
     if found is None:
         return None
     x, y = found
@@ -111,12 +130,12 @@ def nearest_point(
     if (np.abs(np.where(equal, slack, np.minimum(slack, start))) <= noise).all():
         return np.array(point), start / lengths
     dual, weights = _Dual(compressed(units), slack, noise, start, equal), start
-    for _ in range(STEP_SOLVES):
+    for solves in range(STEP_SOLVES):
         found = dual.by_osqp(weights)
         if found is None or (weights := dual.refined(found)) is None:
             return None
         slope, error = dual.slope(weights)
-        if (equal | (weights > 0) | (slope >= -error)).all():
+        if (equal | (weights > 0) | (slope >= -error * (STUBBORN if solves else 1.0))).all():
             change = weights - start
             pull = change @ units
             # The multipliers of a true answer never raise the dual value.
@@ -145,15 +164,16 @@ class _Dual(NamedTuple):
         slope = np.where(np.abs(slope) > error, slope, 0.0)
         scale = largest(np.where(self.equal, slope, np.minimum(slope, weights))) or 1.0
         lower = np.where(self.equal, -np.inf, -weights / scale)
+        gram, identity = _triangle_and_identity(self.rows @ self.rows.T)
         found = _run(
-            (self.rows @ self.rows.T, slope / scale, sp.identity(count), lower, np.full(count, np.inf)),
+            (gram, slope / scale, identity, lower, np.full(count, np.inf)),
             None,
             ("SOLVED", "SOLVED_INACCURATE", "MAX_ITER_REACHED"),
             eps_abs=STEP_TOLERANCE,
             eps_rel=STEP_TOLERANCE,
             eps_dual_inf=STEP_TOLERANCE,  # a thin wedge must not pass for an empty one
             max_iter=STEP_ITERATIONS,
-            adaptive_rho_interval=25,  # fixed, so that the iterates do not depend on the clock
+            adaptive_rho_interval=RHO_INTERVAL,
         )
         if found is None:
             return None
