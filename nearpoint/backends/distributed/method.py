@@ -20,13 +20,15 @@ from nearpoint import maps
 from nearpoint.backends.distributed.coordinator import Coordinator
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.method import Method, one_of
-from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY
-from nearpoint.data import EPS, TINY, Array, as_count
+from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
+from nearpoint.data import TINY, Array, as_count
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
+from nearpoint.numerics.momentum import Momentum
 
 ANCHOR_ROUNDS = 10  # between two looks at whether a sequence of projections can move on
+LEAST_AGE = 4  # times √(rounds in a batch): momentum is not curbed below this, or rings would crawl
 
 
 class Distributed(Method):
@@ -74,14 +76,7 @@ class Distributed(Method):
             accelerate and not self.pairwise and self.width == width and form.topology.fixed is not None
         )
         self.reports: deque[Array] = deque()
-        self.age, self.ceiling, self.epoch, self.count, self.value, self.drift = (
-            0,
-            math.inf,
-            0,
-            0,
-            -math.inf,
-            0.0,
-        )
+        self.momentum, self.epoch, self.count, self.value, self.drift = Momentum(), 0, 0, -math.inf, 0.0
 
     def _orders(self) -> Round:
         edges, network = next(self.edges), self.network
@@ -94,22 +89,21 @@ class Distributed(Method):
             else int(self.rng.integers(network.shared))
         )
         leaning = bool(self.steady and network.takes_inertia)
-        age = min(self.age, self.ceiling) * leaning
-        self.age += 1
-        return Round(
-            edges, (first % network.shared, self.width), self.pairwise, max(age - 1, 0) / (age + 2), leaning
-        )
+        inertia = self.momentum.weight * leaning
+        self.momentum.advance()
+        return Round(edges, (first % network.shared, self.width), self.pairwise, inertia, leaning)
 
     def _batch(self) -> Array:
         network = self.network
         if self.epoch != network.epoch:  # the nodes were rebuilt, or the target has moved
-            self.age, self.epoch, self.value = 0, network.epoch, -math.inf
+            self.epoch, self.value = network.epoch, -math.inf
+            self.momentum.restart()
         reports = network.transport.run([self._orders() for _ in range(network.transport.batch)])
         _, _, moved, size, value, turn = reports[-1]
-        if value < self.value - 1e3 * EPS * (moved + size):  # the safeguard: less inertia from now on
-            self.age, self.ceiling = 0, max(min(self.age, self.ceiling) * 0.7, 4 * len(reports) ** 0.5)
+        if value < self.value - VALUE_NOISE * (moved + size):
+            self.momentum.curb(LEAST_AGE * len(reports) ** 0.5)
         elif turn > 0:
-            self.age = 0
+            self.momentum.restart()
         self.value, self.count = value, self.count + len(reports)
         if network.give.any() and self.count % ANCHOR_ROUNDS == 0:
             self.drift = network.move_anchor(reports[-1][0] ** 0.5, ANCHOR_ACCURACY)
@@ -129,7 +123,7 @@ class Distributed(Method):
                 / (size**0.5 + TINY)
             )
         return (
-            float((change / (max(min(moved, size), 1e-12 * moved) + TINY)) ** 0.5)
+            float((change / (max(min(moved, size), FLOOR**2 * moved) + TINY)) ** 0.5)
             if moved
             else float(change > 0)
         )

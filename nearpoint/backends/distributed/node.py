@@ -17,12 +17,13 @@ from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
 from nearpoint.forms import Convex, Program, Quadratic
 from nearpoint.maps import Gather
+from nearpoint.numerics.momentum import ahead, turn
 from nearpoint.verify import checker
 from nearpoint.verify.leeway import Leeway
 from nearpoint.verify.pairs import Scales
 from nearpoint.verify.units import hessian_diagonal
 
-ROW_REPEATS = 4
+ROW_REPEATS = 4  # sweeps over a node's active rows in one step, which are cheap beside an exchange
 
 
 class Summary(NamedTuple):
@@ -120,12 +121,8 @@ class Node:
         """Begin a round, from ahead of the present multipliers."""
         method, (x, target, y) = self.sweeper, self.previous
         self.previous = (method.x, method.target, method.y)
-        if inertia:
-            method.x, method.target = (
-                method.x + inertia * (method.x - x),
-                method.target + inertia * (method.target - target),
-            )
-            method.y = [now + inertia * (now - old) for now, old in zip(method.y, y)]
+        method.x, method.target = ahead(method.x, x, inertia), ahead(method.target, target, inertia)
+        method.y = [ahead(now, before, inertia) for now, before in zip(method.y, y)]
         self.ahead = (method.target, method.y)
 
     def step(self) -> float:
@@ -134,11 +131,10 @@ class Node:
     def measures(self) -> Array:
         """The squared distance moved, the squared size, the dual value, and how far the round undid inertia."""
         method, (_, target, y) = self.sweeper, self.previous
-        moved, turn = method.x - self.home, float((self.ahead[0] - method.target) @ (method.target - target))
-        for step, ahead, now, old in zip(method.steps, self.ahead[1], method.y, y):
-            turn += step.gamma * float((ahead - now) @ (now - old))
+        moved = method.x - self.home
+        undone = turn(self.ahead[0], method.target, target) + method.turn(self.ahead[1], method.y, y)
         bound = -float(moved @ (method.x + self.home)) / 2 - method.support
-        return self.gain * np.array([moved @ moved, method.x @ method.x, bound, turn])
+        return self.gain * np.array([moved @ moved, method.x @ method.x, bound, undone])
 
     def pull(self) -> Array:
         return checker.pull_of_terms(self.judged, self.sweeper.candidate()) + np.zeros(len(self.units))

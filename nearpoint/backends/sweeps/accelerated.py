@@ -9,8 +9,6 @@ choice for many blocks, since the step shrinks with their number.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from nearpoint.backends.sweeps.dual import DualMethod
@@ -18,6 +16,7 @@ from nearpoint.backends.sweeps.steps import GUARD, ProxStep
 from nearpoint.backends.sweeps.supports import Supports
 from nearpoint.data import Array
 from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.numerics.momentum import Momentum
 
 
 class Accelerated(DualMethod):
@@ -40,7 +39,7 @@ class Accelerated(DualMethod):
         return ProxStep(block, self.problem.gain) if block.piece.has_prox else super().step_for(block)
 
     def restart(self) -> None:
-        self.theta, self.lead = 1.0, self.y
+        self.momentum, self.lead = Momentum(), self.y
 
     def _gradient_step(self, ahead: list[Array]) -> tuple[Array, list[Array], list[float], float]:
         """The point, multipliers, support values and squared length of a step that is short enough."""
@@ -61,12 +60,12 @@ class Accelerated(DualMethod):
             self.overlap = GUARD * stretch / length
 
     def sweep(self) -> float:
-        theta, before = self.theta, self.y
+        theta, before = self.momentum.theta, self.y
         ahead = [y + theta * (z - y) for y, z in zip(before, self.lead)]
         x, y, support, change = self._gradient_step(ahead)
-        turn = sum(s.gamma * float((a - b) @ (b - old)) for s, a, b, old in zip(self.steps, ahead, y, before))
+        turn = self.turn(ahead, y, before)
         self.lead = [old + (new - old) / theta for old, new in zip(before, y)]
-        self.theta = theta * (math.sqrt(theta**2 + 4) - theta) / 2
+        self.momentum.advance()
         if self.supports is not None:
             x = self.supports.improve(x, y, support)
         self.x, self.y, self.dual_value = x, y, self.value_at(x, sum(support))

@@ -11,13 +11,16 @@ from abc import abstractmethod
 
 from nearpoint.backends.method import Method
 from nearpoint.backends.sweeps.steps import ProxStep, RowStep
-from nearpoint.data import TINY, Array, norm
+from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
+from nearpoint.numerics.momentum import turn
 
 # A projection of a sequence is accurate enough once its error is this share of the distance moved.
 ANCHOR_ACCURACY = 0.05
+VALUE_NOISE = 1e3 * EPS  # a dual value that rises by less than this share of its terms has not risen
+FLOOR = 1e-6  # a point near the origin is taken to have this share of the problem's size
 
 
 def sweepable(block: Block) -> bool:
@@ -56,6 +59,10 @@ class DualMethod(Method):
         """The dual value, given the blocks' support values."""
         return float((x - self.target) @ (x + self.target)) / 2 + support
 
+    def turn(self, start: list[Array], new: list[Array], old: list[Array]) -> float:
+        """How far the multipliers' step undid their momentum, in the units of x."""
+        return sum(step.gamma * turn(a, b, c) for step, a, b, c in zip(self.steps, start, new, old))
+
     @abstractmethod
     def sweep(self) -> float:
         """One iteration. Returns the squared length of its steps."""
@@ -67,7 +74,7 @@ class DualMethod(Method):
         length = math.sqrt(self.sweep())
         if self.problem.retarget is None:
             moved, size = norm(self.x - self.target), norm(self.x)
-            return length / (max(min(moved, size), 1e-6 * moved) + TINY) if moved else length and 1.0
+            return length / (max(min(moved, size), FLOOR * moved) + TINY) if moved else length and 1.0
         moved = norm(self.x) + norm(self.target) if self.anchor is None else norm(self.x - self.anchor)
         if length <= ANCHOR_ACCURACY * moved or not moved:
             self.anchor = self.x
@@ -77,7 +84,7 @@ class DualMethod(Method):
             self.restart()
         else:
             self.shown = self.x
-        return max(length, moved) / (max(norm(self.shown), 1e-6 * norm(self.target)) + TINY)
+        return max(length, moved) / (max(norm(self.shown), FLOOR * norm(self.target)) + TINY)
 
     shown: Array | None = None  # the point to report, where it is not x
 

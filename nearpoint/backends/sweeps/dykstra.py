@@ -11,10 +11,11 @@ import math
 
 from nearpoint.backends import costs
 from nearpoint.backends.method import Method
-from nearpoint.backends.sweeps.dual import DualMethod
+from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod
 from nearpoint.backends.sweeps.steps import RowStep
-from nearpoint.data import EPS, Array
+from nearpoint.data import Array
 from nearpoint.forms import Candidate, Convex
+from nearpoint.numerics.momentum import Momentum, ahead
 
 RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps on sparse polyhedra
 REPEATS = 8  # most sweeps over the active rows between two full ones
@@ -50,7 +51,7 @@ class Dykstra(DualMethod):
         self.restart()
 
     def restart(self) -> None:
-        self.age = 0
+        self.momentum = Momentum()
         self.previous: tuple[Array, list[Array]] = (self.x, self.y)
 
     def _cycle(self, x: Array, multipliers: list[Array]) -> tuple[Array, list[Array], float, float]:
@@ -68,23 +69,12 @@ class Dykstra(DualMethod):
                 for step in self.row_steps:
                     step.relaxation = 1.0
             return change
-        inertia = max(self.age - 1, 0) / (self.age + 2)
-        ahead_x, ahead = self.x, self.y
-        if inertia:
-            ahead_x = self.x + inertia * (self.x - self.previous[0])
-            ahead = [y + inertia * (y - old) for y, old in zip(self.y, self.previous[1])]
-        x, y, value, change = self._cycle(ahead_x, ahead)
-        if inertia and value > self.dual_value + 1e3 * EPS * (abs(value) + float(self.target @ self.target)):
+        weight, (last_x, last_y) = self.momentum.weight, self.previous
+        start = [ahead(now, before, weight) for now, before in zip(self.y, last_y)]
+        x, y, value, change = self._cycle(ahead(self.x, last_x, weight), start)
+        if weight and value > self.dual_value + VALUE_NOISE * (abs(value) + float(self.target @ self.target)):
             self.restart()  # the safeguard: a sweep that raised the dual value is thrown away
             return change
-        uphill = inertia and self._turns_back(ahead, y)
+        self.momentum.advance(restart=weight > 0 and self.turn(start, y, self.y) > 0)
         self.previous, self.x, self.y, self.dual_value = (self.x, self.y), x, y, value
-        self.age += 1
-        if uphill:
-            self.restart()
         return change
-
-    def _turns_back(self, ahead: list[Array], new: list[Array]) -> bool:
-        """Whether the sweep undid the momentum. This sees what rounding hides from the dual value."""
-        triples = zip(self.steps, ahead, new, self.y)
-        return sum(step.gamma * float((a - b) @ (b - old)) for step, a, b, old in triples) > 0
