@@ -259,7 +259,7 @@ class Curve:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One block of the block form: some entries of x, with their own sets and terms."""
+    """A group of variables of the block form: some entries of x, with their own sets and terms."""
 
     name: str
     columns: Array | slice

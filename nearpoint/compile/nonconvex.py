@@ -11,13 +11,13 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile import objective, recognise
-from nearpoint.compile.blocks import labels, partition, support
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import Atoms, NotConvex, Use, join
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.compile.kernels import cheaper
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.merge import Merged, Owned
+from nearpoint.compile.parts import labels, partition, support
 from nearpoint.compile.recognise import Lowered, Share
 from nearpoint.compile.smooth import Smooth
 from nearpoint.compile.survey import Survey
@@ -178,7 +178,7 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
             edges = np.cumsum([0, *(len(group[k].inner) for k in members)]).tolist()
             places.update({k: (members[0], slice(a, b)) for k, a, b in zip(members, edges, edges[1:])})
     parts = [(k, part) for k in sorted(lowered) for part in lowered[k].parts]
-    # A distance to sets that are not convex stays in the SIP form; any other objective looks for blocks.
+    # A distance to sets that are not convex stays in the SIP form; any other objective looks for parts.
     is_distance = not np.isnan(target).any()
     label, homes = None, None
     if smooth is not None and width and (wanted == "block" or (wanted is None and not is_distance)):
@@ -235,7 +235,7 @@ def _domain(functions: Sequence[object], width: int) -> Array | None:
 
 
 def _homes(layout: Layout, parts: Sequence[Owned], uses: Sequence[Use]) -> tuple[Array, dict[int, int]]:
-    """Each entry's block; and that of each constraint by position, and of use k at −1 − k."""
+    """Each entry's part; and that of each constraint by position, and of use k at −1 − k."""
     used: dict[int, list[Array]] = {
         -1 - k: [support(use.operand.map(layout.width))] for k, use in enumerate(uses)
     }

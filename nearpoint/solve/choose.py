@@ -52,7 +52,7 @@ def _has_oracle(form: Any) -> bool:
     return isinstance(form, Convex) and not all(block.piece.has_prox for block in form.program.blocks)
 
 
-def _has_blocks(form: Any) -> bool:
+def _has_parts(form: Any) -> bool:
     return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
 
 
@@ -70,7 +70,7 @@ def _is_one_step(form: Any) -> bool:
 
 
 RULES = (
-    Rule("the objective is smooth, and each block has its own sets", _has_blocks, ("palm_i",)),
+    Rule("the objective is smooth, and each block has its own sets", _has_parts, ("palm_i",)),
     Rule(
         "it is not convex, and its constraints must be met together",
         lambda form: isinstance(form, Nonconvex),

@@ -24,7 +24,7 @@ def _inner_blocks(form: Any) -> Sequence[Block]:
         return form.blocks
     blocks: Sequence[Block] = form.projection(True).blocks
     is_one_list = len(blocks) == 1 and isinstance(blocks[0].piece, Interval)
-    return form.projection(False).blocks if is_one_list else blocks  # its parts say more than the list does
+    return form.projection(False).blocks if is_one_list else blocks  # its pieces say more than the list does
 
 
 def blocks_of(form: Any) -> tuple[CompiledBlock, ...]:

@@ -1,9 +1,9 @@
-"""Proximal alternating linearised minimisation: each block in turn becomes P(xᵢ − ∇ᵢf / σᵢ).
+"""Proximal alternating linearised minimisation: each part in turn becomes P(xᵢ − ∇ᵢf / σᵢ).
 
 Hu and Liu, "The convergence properties of infeasible inexact proximal alternating linearized
 minimization": Algorithm 2 is PALM-I, whose projections stop at a residual of ε(k)². PALM-E projects
 exactly, and PALM-F inexactly but inside the set. They are first-order methods, and slow when the
-objective is badly conditioned within a block.
+objective is badly conditioned within a part.
 """
 
 from __future__ import annotations
@@ -29,18 +29,18 @@ SCHEDULES: dict[str, Callable[[int], float]] = {
 }
 MARGIN = 1.1  # of σ over the curvature that a step has shown
 EASING = 0.5  # the most that σ falls in one iteration
-LONGEST_STEP = 30.0  # times the block's size; a longer one makes the projection a hard linear program
+LONGEST_STEP = 30.0  # times the part's size; a longer one makes the projection a hard linear program
 VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
 PATIENCE = (
     40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
 )
 HANDOVERS = 4
 SURVEYED = 20_000  # unknowns, up to which the curvatures are compared before the first sweep
-RUNAWAY = 1e40  # a block that has grown so many times over is on its way to infinity
+RUNAWAY = 1e40  # a part that has grown so many times over is on its way to infinity
 
 
-class _Block:
-    """What PALM keeps for one block."""
+class _PartState:
+    """What PALM keeps for one part."""
 
     def __init__(self, part: Part, projector: Projector, x: Array) -> None:
         self.part, self.projector, self.previous = part, projector, x
@@ -86,11 +86,11 @@ class PalmI(Method):
         self.schedule = epsilon if callable(epsilon) else SCHEDULES[one_of(epsilon, "epsilon", *SCHEDULES)]
         self.fixed = None if sigma is None else as_scalar(sigma, "sigma", least=TINY)
         self.inertia = sigma is None if inertia is None else bool(inertia)
-        self.blocks = [
-            _Block(part, projector_for(part, self._shares(part)), self.x[part.columns].copy())
+        self.states = [
+            _PartState(part, projector_for(part, self._shares(part)), self.x[part.columns].copy())
             for part in form.parts
         ]
-        self.normals: dict[_Block, list[Array]] = {}
+        self.normals: dict[_PartState, list[Array]] = {}
         self.count, self.age, self.residual, self.size, self.value = 0, 0, 1.0, 0.0, math.nan
         self.stuck = self.running_away = False
         # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
@@ -135,10 +135,10 @@ class PalmI(Method):
         accuracy, self.inner = self.accuracy(), 0
         weight = max(self.age - 1, 0) / (self.age + 2) if self.inertia else 0.0
         worst, turning, total = 0.0, 0.0, -self._total() if weight else 0.0
-        for block in self.blocks:
-            block.projector.subsolver = self.subsolver
+        for state in self.states:
+            state.projector.subsolver = self.subsolver
             try:
-                error, turn = self._update(block, weight, accuracy)
+                error, turn = self._update(state, weight, accuracy)
             except Empty as empty:
                 self.conflict, self.exhausted = empty.conflict, True
                 return math.inf
@@ -152,11 +152,11 @@ class PalmI(Method):
         return worst
 
     def _total(self) -> float:
-        return self.value + sum(b.penalty(self.x[b.part.columns]) for b in self.blocks if b.terms)
+        return self.value + sum(s.penalty(self.x[s.part.columns]) for s in self.states if s.terms)
 
-    def _value_at(self, block: _Block, own: Array) -> float:
-        self.x[block.part.columns] = own
-        if self.form.domain is not None and (own < self.form.domain[block.part.columns]).any():
+    def _value_at(self, state: _PartState, own: Array) -> float:
+        self.x[state.part.columns] = own
+        if self.form.domain is not None and (own < self.form.domain[state.part.columns]).any():
             return math.nan  # a root is infinite there, which a negative factor would turn into a gain
         try:
             return float(self.objective.values(self.x)[0])
@@ -165,84 +165,84 @@ class PalmI(Method):
                 raise
             return math.nan  # a user's function refuses a point outside its domain
 
-    def _gradient(self, block: _Block, forgiving: bool = True) -> Array:
+    def _gradient(self, state: _PartState, forgiving: bool = True) -> Array:
         try:
-            return self.objective.pullback(self.x, ONE, block.part.columns)
+            return self.objective.pullback(self.x, ONE, state.part.columns)
         except ModelError as error:
             if forgiving:
-                return self.x[block.part.columns] + math.nan
-            raise ModelError(f"in the block {block.part.name}: {error}") from error.__cause__
+                return self.x[state.part.columns] + math.nan
+            raise ModelError(f"in the block {state.part.name}: {error}") from error.__cause__
 
-    def _update(self, block: _Block, weight: float, accuracy: float) -> tuple[float, float]:
-        """Step one block. Returns its relative error, and how far the step undid the inertia."""
-        own = base = self.x[block.part.columns].copy()
+    def _update(self, state: _PartState, weight: float, accuracy: float) -> tuple[float, float]:
+        """Step one part. Returns its relative error, and how far the step undid the inertia."""
+        own = base = self.x[state.part.columns].copy()
         if weight:
-            base = own + weight * (own - block.previous)
-        value = self._value_at(block, base)
+            base = own + weight * (own - state.previous)
+        value = self._value_at(state, base)
         # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
         forgiving = self.count > 0 and self.handovers > 0
-        gradient = self._gradient(block, forgiving) if math.isfinite(value) else base + math.nan
+        gradient = self._gradient(state, forgiving) if math.isfinite(value) else base + math.nan
         if not math.isfinite(norm(gradient)):
             if weight:  # the inertia left the objective's domain
-                self._value_at(block, own)
-                return self._update(block, 0.0, accuracy)
+                self._value_at(state, own)
+                return self._update(state, 0.0, accuracy)
             if value == -math.inf:
-                return self._ran_away(block)
+                return self._ran_away(state)
             if forgiving:
                 self.exhausted = True
-                self.note = f"the gradient is NaN or infinite in the block {block.part.name}"
+                self.note = f"the gradient is NaN or infinite in the block {state.part.name}"
                 return math.inf, 0.0
             raise ModelError(
-                f"the objective or its gradient is NaN or infinite in the block {block.part.name}; "
+                f"the objective or its gradient is NaN or infinite in the block {state.part.name}; "
                 "start inside its domain, and keep the block there with bounds"
             )
         self.size = max(abs(value), self.size if self.count else 0.0)
-        found = self._search(block, base, value, gradient, accuracy)
+        found = self._search(state, base, value, gradient, accuracy)
         if found is None:
-            self._value_at(block, own)
+            self._value_at(state, own)
             if weight:
-                return self._update(block, 0.0, accuracy)
-            self.exhausted, self.note = True, f"no step in the block {block.part.name} lowers the objective"
+                return self._update(state, 0.0, accuracy)
+            self.exhausted, self.note = True, f"no step in the block {state.part.name} lowers the objective"
             return math.inf, 0.0
         projection, sigma = found
         step, size = projection.x - base, norm(projection.x)
-        block.previous, self.normals[block] = own, projection.y
-        if size > RUNAWAY * block.first_size or self.value == -math.inf:
-            return self._ran_away(block)
+        state.previous, self.normals[state] = own, projection.y
+        if size > RUNAWAY * state.first_size or self.value == -math.inf:
+            return self._ran_away(state)
         error = sigma * norm(step) / (norm(gradient) + sigma * size + TINY)
         return max(error, 0.0), -sigma * float(step @ (projection.x - own))
 
-    def _ran_away(self, block: _Block) -> tuple[float, float]:
+    def _ran_away(self, state: _PartState) -> tuple[float, float]:
         self.exhausted = self.running_away = True
-        name = block.part.name
+        name = state.part.name
         self.note = f"the objective runs to -inf along the block {name}, so it seems unbounded; bound it"
         return math.inf, 0.0
 
     def _search(
-        self, block: _Block, base: Array, value: float, gradient: Array, accuracy: float
+        self, state: _PartState, base: Array, value: float, gradient: Array, accuracy: float
     ) -> tuple[Projection, float] | None:
         """A step whose σ is at least the curvature along it. The objective is left at its end."""
         slope = norm(gradient) / (norm(base) or self.form.length)
         sigma = (
-            self.fixed or max(block.sigma, slope / LONGEST_STEP)
-            if block.sigma or self.fixed
+            self.fixed or max(state.sigma, slope / LONGEST_STEP)
+            if state.sigma or self.fixed
             else slope or 1.0
         )
         for _ in range(60):
-            projection = block.projector(
+            projection = state.projector(
                 base - gradient / sigma, sigma, accuracy, base if self.feasible else None
             )
             self.inner += projection.iterations
             step = projection.x - base
-            self.value, length = self._value_at(block, projection.x), float(step @ step)
+            self.value, length = self._value_at(state, projection.x), float(step @ step)
             if self.fixed or not length or self.value == -math.inf:
-                block.sigma = sigma
+                state.sigma = sigma
                 return projection, sigma
             excess = self.value - value - float(gradient @ step)
             if (
                 abs(excess) + sigma * length <= VALUE_NOISE * self.size
             ):  # too small a change for values to show
-                excess = float((self._gradient(block) - gradient) @ step) / 2
+                excess = float((self._gradient(state) - gradient) @ step) / 2
             curvature = 2 * excess / length
             is_rounding = (
                 length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
@@ -250,7 +250,7 @@ class PalmI(Method):
             if curvature <= sigma or is_rounding:
                 # Inertia needs a steady σ, since it amplifies any direction that σ is too small for.
                 easing = 0.97 if self.age > 2 and self.inertia and curvature > 0.01 * sigma else EASING
-                block.sigma = max(easing * sigma, min(MARGIN * curvature, sigma), 1e-200)
+                state.sigma = max(easing * sigma, min(MARGIN * curvature, sigma), 1e-200)
                 return projection, sigma
             sigma = (
                 min(max(MARGIN * curvature, 1.5 * sigma), 1e3 * sigma)
@@ -263,9 +263,9 @@ class PalmI(Method):
         if self.finisher is not None:
             return self.finisher.candidate()
         y = [np.zeros_like(part) for part in self.y]
-        for block, normals in self.normals.items():
-            for k, normal in zip(block.part.members, normals):
-                y[k][block.part.columns if k == self.form.bounds else slice(None)] = normal
+        for state, normals in self.normals.items():
+            for k, normal in zip(state.part.members, normals):
+                y[k][state.part.columns if k == self.form.bounds else slice(None)] = normal
         return Candidate(self.x.copy(), y)
 
 

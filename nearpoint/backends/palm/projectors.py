@@ -1,7 +1,7 @@
-"""One block's subproblem in PALM: minimise σ/2 ‖x − target‖² plus its terms over its sets, inexactly.
+"""One part's subproblem in PALM: minimise σ/2 ‖x − target‖² plus its terms over its sets, inexactly.
 
 The accuracy is Hu and Liu's residual (3.2). Dual methods keep stationarity exactly, which leaves the
-violation and the complementarity gap. Both are taken relative to the block's largest entry.
+violation and the complementarity gap. Both are taken relative to the part's largest entry.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ class Projector:
     def __call__(
         self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
     ) -> Projection:
-        """With `feasible_from`, the block's present point, the answer must lie in the set."""
+        """With `feasible_from`, the part's present point, the answer must lie in the set."""
         accuracy = FLOOR if feasible_from is not None else max(accuracy, FLOOR)
         form = self.part.projector(target, sigma)
         lead = self.subsolver.lead(form)

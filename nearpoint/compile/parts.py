@@ -1,4 +1,4 @@
-"""Finding the blocks of the block form: the groups of entries that no constraint ties together."""
+"""Finding the parts of the block form: the groups of entries that no constraint ties together."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Product, Row, Sum
 from nearpoint.memo import Memo
 
-MOST_SLICES = 32  # each block costs a gradient, so a variable in more slices than this stays whole
+MOST_SLICES = 32  # each part costs a gradient, so a variable in more slices than this stays whole
 
 
 def support(inner: LinearMap) -> Array:
@@ -35,7 +35,7 @@ def support(inner: LinearMap) -> Array:
 
 
 def labels(layout: Layout, ties: Sequence[Array]) -> Array:
-    """A block number for each entry of x. Each tie lists entries that must share a block."""
+    """A part's number for each entry of x. Each tie lists entries that must share a part."""
     from scipy.sparse.csgraph import connected_components
 
     def components(groups: Sequence[Array]) -> Array:
