@@ -25,7 +25,7 @@ from nearpoint.result import Progress, Result
 from nearpoint.sets import Set
 from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
-from nearpoint.solve.choose import choose, compile_for
+from nearpoint.solve.choose import choose, compile_for, leader
 from nearpoint.solve.registry import Asked
 
 
@@ -206,7 +206,8 @@ class Compiled:
     @property
     def method(self) -> str:
         """The method that a solve starts with."""
-        return choose(self._compilation().form, self._asked).plan[0].method.name
+        form = self._compilation().form
+        return leader(form, choose(form, self._asked))
 
     @property
     def blocks(self) -> tuple[CompiledBlock, ...]:

@@ -80,6 +80,11 @@ class Method(ABC):
         """How many of its own iterations it is worth waiting for, before the following method takes over."""
         return math.inf
 
+    @classmethod
+    def course(cls, form: Any) -> list[str]:
+        """The methods whose steps it takes on this form: the first, and those that it may hand over to."""
+        return [cls.name]
+
     @property
     def running(self) -> str:
         """The name of what takes the present steps, which may be a method that this one has handed over to."""

@@ -1,14 +1,48 @@
-"""The line search."""
+"""Searches along a step: back from the whole of it for any function, or to the minimum of a convex one."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
 
 from nearpoint.data import EPS
 
+Found = TypeVar("Found")
+TRIALS = 60  # halvings, after which a step is lost in rounding
+FLAT = 0.05  # share of the first slope at which a point is as good as the minimum
 
-def line_search(derivative: Callable[[float], float], descent: float, trials: int = 60) -> float:
+
+class Retry(NamedTuple):
+    """A refused trial that has shown which step to try next."""
+
+    step: float
+
+
+def shrinking(factor: float) -> Iterator[float]:
+    """1, factor, factor², …"""
+    return itertools.accumulate(itertools.repeat(factor), operator.mul, initial=1.0)
+
+
+def backtrack(
+    attempt: Callable[[float], Found | Retry | None], steps: Iterable[float], trials: int = TRIALS
+) -> Found | None:
+    """What `attempt` makes of the first step that it accepts. It refuses one by None or by a `Retry`."""
+    pending = iter(steps)
+    step = next(pending, None)
+    for _ in range(trials):
+        if step is None:
+            break
+        found = attempt(step)
+        if found is not None and not isinstance(found, Retry):
+            return found
+        step = next(pending, None) if found is None else found.step
+    return None
+
+
+def line_search(derivative: Callable[[float], float], descent: float, trials: int = TRIALS) -> float:
     """A step in [0, 1] near the minimum of a convex function, from its increasing derivative alone.
 
     Function values would lose the digits that decide the last steps. The derivative is often flat and
@@ -18,7 +52,7 @@ def line_search(derivative: Callable[[float], float], descent: float, trials: in
     past: list[tuple[float, float]] = []
     for count in range(trials):
         value = derivative(t)
-        if (t == 1.0 and value <= 0) or abs(value) <= 0.05 * -descent:
+        if (t == 1.0 and value <= 0) or abs(value) <= FLAT * -descent:
             return t
         if value < 0:
             low, below = t, value

@@ -74,7 +74,7 @@ RULES = (
     Rule(
         "it is not convex, and its constraints must be met together",
         lambda form: isinstance(form, Nonconvex),
-        ("newton_shqp",),
+        ("newton_shqp",),  # an objective is lowered by the other methods of its `course`
     ),
     Rule(
         "it is a small polyhedron, which a few pivots solve exactly",
@@ -102,11 +102,17 @@ RULES = (
 )
 
 
+def leader(form: Any, choice: Choice) -> str:
+    """The name that a solve starts under: the one asked for, or else that of what really runs."""
+    first = choice.plan[0].method
+    return first.name if choice.reason == BY_NAME else first.course(form)[0]
+
+
 def passed_over(form: Any, choice: Choice) -> dict[str, str]:
     """Why each other method is not the first choice."""
-    reasons = {}
+    reasons, first = {}, (leader(form, choice), choice.plan[0].method.course(form)[0])
     for name in METHODS:
-        if name != choice.plan[0].method.name:
+        if name not in first:
             method = method_named(name)
             if isinstance(form, Convex) != (method.form_name == "BA-MSF"):
                 reasons[name] = (

@@ -16,7 +16,7 @@ from nearpoint.compiled_block import CompiledBlock, label_of, viewed
 from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
-from nearpoint.solve.choose import Choice, choose, passed_over
+from nearpoint.solve.choose import Choice, choose, leader, passed_over
 
 
 def _inner_blocks(form: Any) -> Sequence[Block]:
@@ -57,6 +57,8 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
     form = compilation.form
     local = isinstance(form, Nonconvex)
     parts = form.parts if local and not isinstance(form.parts, str) else ()
+    name = leader(form, choice)
+    first, *later = (own for stage in choice.plan for own in stage.method.course(form))
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),
@@ -72,9 +74,9 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
             for p in parts
         ],
         "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
-        "method": choice.plan[0].method.name,
-        "reason": choice.reason,
-        "fallbacks": [stage.method.name for stage in choice.plan[1:]],
+        "method": name,
+        "reason": choice.reason if first == name else f"{choice.reason}; here it comes to {first}",
+        "fallbacks": later,
         "rejected": passed_over(form, choice),
         "rate": None if local else promised_rate(form.program),
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -129,7 +130,7 @@ class _Run:
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
         for stage, view, cold in attempts(self.form, plan, start):
-            self.view = view
+            self.view, first = view, len(self.history)
             own = {name: value for name, value in options.items() if stage.method.takes(name)}
             start = self.form.cold_start() if cold else start
             method = stage.method(self.view.form, self.view.inward(start), self.settings.tol, **own)
@@ -143,7 +144,7 @@ class _Run:
             finally:
                 method.close()
             if status in REFUTED:
-                return Outcome(status, self._name(method), self.history, None, None, self.conflict)
+                return Outcome(status, self._credited(method, first), self.history, None, None, self.conflict)
             assert self.best is not None
             start = last if last is not None and status == OUTPACED else self.best.candidate
             if status not in SPENT or self._out_of_iterations() or self.fault:
@@ -158,10 +159,15 @@ class _Run:
             status = consolation if consolation and not self._objection(self.best) else status
         resume = start if last is None or status in (self.judge.success, "stalled") else last
         kept = resume if all(np.isfinite(part).all() for part in (resume.x, *resume.y)) else None
-        return Outcome(status, self._name(method), self.history, self.best, kept, note=note)
+        return Outcome(status, self._credited(method, first), self.history, self.best, kept, note=note)
 
     def _name(self, method: Method) -> str:
         return method.running if self.settings.automatic else method.name
+
+    def _credited(self, method: Method, first: int) -> str:
+        """The name under which most of its steps ran. A few that only finish do not take the credit."""
+        counts = Counter(step.method for step in self.history[first:])
+        return max(counts, key=counts.__getitem__, default=method.name)
 
     def _candidate(self, method: Method) -> Candidate:
         return self.view.outward(method.candidate())

@@ -12,8 +12,9 @@ from typing import Any
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.regions import View, regions_of
 from nearpoint.data import EPS, norm
-from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
+
+AT_REST = 1e-9  # a move of this share of the distance to the sets will never close it
 
 
 class Feasibility(Method):
@@ -28,17 +29,11 @@ class Feasibility(Method):
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         self.form, self.x, self.tol, self.multipliers = form, start.x, tol, form.cold_start().y
         self.regions = regions_of(form, self.x)
-        for region in self.regions if form.curves else ():
-            if not math.isfinite(norm(region.seen_from(self.x, False).gap)):
-                raise ModelError(
-                    f"the constraint {region.name} is undefined at the start; "
-                    "set the variables' values inside its domain"
-                )
 
     def _moved_to(self, x: Any, distance: float) -> float:
         size = norm(x) or 1.0
         # Either the point is feasible, or it sits between sets that do not meet here.
-        self.exhausted = norm(x - self.x) <= max(4 * EPS * size, 1e-9 * distance)
+        self.exhausted = norm(x - self.x) <= max(4 * EPS * size, AT_REST * distance)
         self.x = x
         return distance / size
 

@@ -11,32 +11,51 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.regions import Region
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Curve, Nonconvex
+from nearpoint.forms import Block, Candidate, Curve, Nonconvex
+from nearpoint.numerics.line_search import backtrack, shrinking
 from nearpoint.verify.lagrangian import ONE, gradient_at
+
+Evaluate = Callable[[Array], tuple[float, Array]]  # a function's value and gradient
 
 GROWTH = 3.0  # of σ, when the violation has not fallen by half
 STIFFEST = 1e9  # σ over the objective's curvature
-QUASI_NEWTON_STEPS = 500
+WARM = 30  # times a cold start's σ: a warm start is already held by the sets
 RUNAWAY = 1e30  # growth of the point that shows it to be on its way to infinity
-PAIRS = 20
-IDLE_ITERATIONS = 25
+IDLE_ITERATIONS, GAIN = 25, 0.9  # so many, none of which brings the residual to this share, are a stall
+NUDGE = 1e-3  # share of the point's length over which the objective's curvature is measured
+LOOSEST, AHEAD = 1e-4, 1e-2  # the gradient that ends a minimisation: at most, and over the last residual
+SPARE = 0.01  # share of the tolerance below which no error needs to fall
+QUASI_NEWTON_STEPS = 500  # of one minimisation; the multipliers are then updated anyway
+PAIRS = 20  # that L-BFGS remembers
+ARMIJO, WOLFE = 1e-4, 0.8  # Hager and Zhang's shares of the first slope: to gain, and to rise by at the end
+LEVEL = 1e-12  # values that differ by less than this share may differ by rounding alone
+SHRINK, TRIALS = 0.3, 40  # of a refused step, until it is lost in rounding
+STRAIGHT = 1e-10  # a cosine between a step and the gradient's change that shows no curvature
 
 
-class Descent:
-    deadline = math.inf
+class Descent(Method):
+    name, form_name, max_iter, first_review = "augmented_lbfgs", "SIP", 1000, 1 << 30
+    drawback = "its gradient steps use none of this problem's structure"
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        return None if isinstance(form, Nonconvex) and not form.any_point else "it needs an objective"
 
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         assert form.objective is not None
-        self.objective, self.x, self.tol, self.y = form.objective, start.x, tol, list(start.y)
-        self.form = form
-        self.regions = [Region(b, start.x) for b in form.blocks] + [Region(c, start.x) for c in form.curves]
+        self.form, self.objective, self.tol = form, form.objective, tol
+        self.x, self.y = start.x, list(start.y)
+        sources: list[Block | Curve] = [*form.blocks, *form.curves]
+        self.factors = [Region(source, start.x).factor for source in sources]
         slope = self.objective.pullback(self.x, ONE)
         if not math.isfinite(norm(slope) + self.objective.values(self.x)[0]):
             raise ModelError(
@@ -44,73 +63,65 @@ class Descent:
             )
         self.length = norm(self.x) or form.length
         probe = np.random.default_rng(0).standard_normal(form.size)
-        probe *= 1e-3 * self.length / norm(probe)
+        probe *= NUDGE * self.length / norm(probe)
         there = gradient_at(form, self.x + probe)
         bend = 0.0 if there is None else norm(there - slope) / norm(probe)
         self.curvature = self.sigma = max(float(bend), norm(slope) / self.length) or 1.0
-        if any(y.any() for y in self.y):  # a warm start is already held by the sets
-            self.sigma *= 30
-        self.violation, self.residual, self.best, self.idle, self.exhausted = (
-            math.inf,
-            1.0,
-            math.inf,
-            0,
-            False,
-        )
+        if any(y.any() for y in self.y):
+            self.sigma *= WARM
+        self.violation, self.residual, self.best, self.idle = math.inf, 1.0, math.inf, 0
 
-    def _evaluate(self, x: Array) -> tuple[float, Array, list[Array]]:
-        """The augmented Lagrangian, its gradient, and the next multipliers."""
-        if not np.isfinite(x).all() or (gradient := gradient_at(self.form, x)) is None:
-            return math.inf, x, self.y
-        value, forces = float(self.objective.values(x)[0]), []
-        for region, y in zip(self.regions, self.y):
-            source, sigma = region.source, self.sigma * region.factor**2
-            image = source.function.values(x) if isinstance(source, Curve) else source.map.matvec(x)
-            z, excess = region.piece.split(image + y / sigma, 1 / sigma)
-            forces.append(sigma * excess)
-            value += float(forces[-1] @ excess) / 2 + region.piece.value(z)
-            back = (
-                source.function.pullback(x, forces[-1])
-                if isinstance(source, Curve)
-                else source.map.rmatvec(forces[-1])
-            )
-            gradient = gradient + back
-        return value, gradient, forces
+    def candidate(self) -> Candidate:
+        return Candidate(self.x, self.y)
 
     def step(self) -> float:
         force = norm(self.objective.pullback(self.x, ONE)) + self.curvature * (norm(self.x) or self.length)
-        goal = max(0.02 * self.tol, min(1e-2 * self.residual, 1e-4)) * force
-        x, error = quasi_newton(
-            lambda x: self._evaluate(x)[:2], self.x, 1 / (self.sigma + self.curvature), goal, self.deadline
-        )
+        goal = max(2 * SPARE * self.tol, min(AHEAD * self.residual, LOOSEST)) * force
+        sigmas = [self.sigma * factor**2 for factor in self.factors]
+
+        def evaluate(x: Array) -> tuple[float, Array]:
+            return augmented(self.form, x, self.y, sigmas)[:2]
+
+        x, error = quasi_newton(evaluate, self.x, 1 / (self.sigma + self.curvature), goal, self.deadline)
         runaway = not norm(x) < RUNAWAY * self.length
         if runaway and self.sigma <= STIFFEST * self.curvature:  # a concave objective outweighed the penalty
             self.sigma *= GROWTH**2
             return self.residual
-        forces = self._evaluate(x)[2]
-        violation = (
-            math.hypot(*(norm((new - y) / r.factor) for r, new, y in zip(self.regions, forces, self.y)))
-            / self.sigma
-        )
+        forces = augmented(self.form, x, self.y, sigmas)[2]
+        moves = (norm((new - y) / factor) for factor, new, y in zip(self.factors, forces, self.y))
+        violation = math.hypot(*moves) / self.sigma
         self.residual = max(violation / (norm(x) or self.length), error / force)
-        if violation > self.violation / 2 and violation > 0.01 * self.tol * norm(x):
+        if violation > self.violation / 2 and violation > SPARE * self.tol * norm(x):
             self.sigma *= GROWTH
         self.x, self.y, self.violation = x, forces, violation
-        self.idle, self.best = (
-            0 if self.residual < 0.9 * self.best else self.idle + 1,
-            min(self.best, self.residual),
-        )
+        self.idle = 0 if self.residual < GAIN * self.best else self.idle + 1
+        self.best = min(self.best, self.residual)
         self.exhausted = self.idle >= IDLE_ITERATIONS or self.sigma > STIFFEST * self.curvature or runaway
         return max(self.residual, 2 * EPS)
 
 
+def augmented(
+    form: Nonconvex, x: Array, y: list[Array], sigmas: Sequence[Array]
+) -> tuple[float, Array, list[Array]]:
+    """The augmented Lagrangian, its gradient, and the next multipliers. Outside a domain it is infinite."""
+    if form.objective is None or not np.isfinite(x).all() or (gradient := gradient_at(form, x)) is None:
+        return math.inf, x, y
+    value, forces = float(form.objective.values(x)[0]), []
+    images = [(b.piece, b.map.matvec(x)) for b in form.blocks]
+    images += [(c.rows, c.function.values(x)) for c in form.curves]
+    for (piece, image), own, sigma in zip(images, y, sigmas):
+        z, excess = piece.split(image + own / sigma, 1 / sigma)
+        forces.append(sigma * excess)
+        value += float(forces[-1] @ excess) / 2 + piece.value(z)
+    for block, force in zip(form.blocks, forces):
+        gradient = gradient + block.map.rmatvec(force)
+    for curve, force in zip(form.curves, forces[len(form.blocks) :] if math.isfinite(value) else ()):
+        gradient = gradient + curve.function.pullback(x, force)
+    return value, gradient, forces
+
+
 def quasi_newton(
-    evaluate: Callable[[Array], tuple[float, Array]],
-    x: Array,
-    scale: float,
-    goal: float,
-    deadline: float,
-    steps: int = QUASI_NEWTON_STEPS,
+    evaluate: Evaluate, x: Array, scale: float, goal: float, deadline: float, steps: int = QUASI_NEWTON_STEPS
 ) -> tuple[Array, float]:
     """L-BFGS until the gradient is below `goal`. Returns the point and its gradient's length.
 
@@ -129,21 +140,11 @@ def quasi_newton(
         direction *= scale
         for (step, change, product), weight in zip(pairs, reversed(weights)):
             direction += (weight - float(change @ direction) / product) * step
-        descent, t = float(gradient @ direction), 1.0
-        for _ in range(40):
-            new_value, new_gradient = evaluate(x + t * direction)
-            level = (
-                abs(new_value - value) <= 1e-12 * abs(value) and new_gradient @ direction <= -0.8 * descent
-            )
-            if (new_value <= value + 1e-4 * t * descent or level) and math.isfinite(
-                new_value + norm(new_gradient)
-            ):
-                break
-            t *= 0.3
-        else:
+        if (found := _along(evaluate, x, direction, value, float(gradient @ direction))) is None:
             break
+        t, new_value, new_gradient = found
         step, change = t * direction, new_gradient - gradient
-        if (product := float(step @ change)) > 1e-10 * norm(step) * norm(change):
+        if (product := float(step @ change)) > STRAIGHT * norm(step) * norm(change):
             pairs.append((step, change, product))
             scale = product / float(change @ change)
         else:  # no curvature was seen, so the step was too timid
@@ -153,3 +154,17 @@ def quasi_newton(
         if norm(step) <= EPS * norm(x):
             break
     return x, norm(gradient)
+
+
+def _along(
+    evaluate: Evaluate, x: Array, direction: Array, value: float, slope: float
+) -> tuple[float, float, Array] | None:
+    """A share of the direction that gains enough, with the value and the gradient there."""
+
+    def attempt(t: float) -> tuple[float, float, Array] | None:
+        new, gradient = evaluate(x + t * direction)
+        level = abs(new - value) <= LEVEL * abs(value) and gradient @ direction <= -WOLFE * slope
+        gains = new <= value + ARMIJO * t * slope or level
+        return (t, new, gradient) if gains and math.isfinite(new + norm(gradient)) else None
+
+    return backtrack(attempt, shrinking(SHRINK), TRIALS)

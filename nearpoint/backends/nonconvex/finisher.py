@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 
+from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.descent import RUNAWAY
 from nearpoint.data import TINY, norm
 from nearpoint.forms import Candidate, Nonconvex
@@ -17,6 +18,8 @@ from nearpoint.verify.local_checker import check_local
 FEW = 50  # unknowns, whose curvatures cost little to measure one by one
 UNEVEN = 1e3  # a ratio of curvatures at which gradient steps would take thousands of iterations
 PROBE = 1e-12  # share of the value's terms that a probe of the curvature changes
+OUTLIERS = 0.02  # share of the entries, at each end, that joint probes may misjudge by chance
+IDLE_CHECK = 3  # idle steps after which the checker is asked, since rounding may keep the residual up
 INSET = 0.01  # of an entry's size: how far a start is moved off a bound that is a domain's edge
 
 
@@ -34,15 +37,14 @@ def is_badly_scaled(form: Nonconvex, start: Candidate) -> bool:
     curvatures = np.abs(at.columns(wanted)[0].diagonal()) if few else at.curvatures(wanted)
     if not curvatures.any():
         return False
-    # Joint probes misjudge a few entries by chance.
-    low, high = np.quantile(curvatures[curvatures > 0], (0, 1) if few else (0.02, 0.98))
+    low, high = np.quantile(curvatures[curvatures > 0], (0, 1) if few else (OUTLIERS, 1 - OUTLIERS))
     return bool(high > UNEVEN * low)
 
 
-class Finisher(ABC):
-    """A method hands it a point. Once it has `ended`, `passed` and `feasible` give the checker's opinion."""
+class Finisher(Method):
+    """A method hands it a point. Once it is `exhausted`, `passed` and `feasible` give the checker's opinion."""
 
-    deadline = math.inf
+    form_name, max_iter, first_review = "SIP", 1000, 1 << 30
 
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         self.form, self.tol, self.box, self.y = form, tol, box_of(form), list(start.y)
@@ -50,7 +52,7 @@ class Finisher(ABC):
         if not is_inside(form, self.x):
             inset = INSET * np.minimum(self.box.upper - self.box.lower, np.abs(start.x) + form.length)
             self.x = np.clip(start.x, self.box.lower + inset, self.box.upper - inset)
-        self.ended, self.passed, self.feasible = not is_inside(form, self.x), False, False
+        self.exhausted, self.passed, self.feasible = not is_inside(form, self.x), False, False
         self.count, self.idle, self.limit = 0, 0, RUNAWAY * (norm(self.x) + form.length)
 
     def candidate(self) -> Candidate:
@@ -58,16 +60,15 @@ class Finisher(ABC):
 
     @abstractmethod
     def _advance(self) -> float:
-        """One step, which keeps `idle` up to date and may set `ended`."""
+        """One step, which keeps `idle` up to date and may set `exhausted`."""
 
     def step(self) -> float:
-        """Returns a guess at the relative error."""
-        if self.ended:
+        if self.exhausted:
             return math.inf
         residual, self.count = self._advance(), self.count + 1
-        self.ended |= not norm(self.x) < self.limit
-        if self.ended or residual <= self.tol or self.idle == 3:  # rounding may keep the residual up
+        self.exhausted |= not norm(self.x) < self.limit
+        if self.exhausted or residual <= self.tol or self.idle == IDLE_CHECK:
             verdict = check_local(self.form, self.candidate(), self.tol)
             self.passed, self.feasible = verdict.error <= self.tol, verdict.feasibility <= self.tol
-            self.ended |= self.passed
+            self.exhausted |= self.passed
         return residual

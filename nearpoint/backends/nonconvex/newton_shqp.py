@@ -4,6 +4,8 @@ Projections give halfspaces, and tangent spaces for manifolds; the next point is
 of them. See Pang, "Nonconvex set intersection problems: from projection methods to the Newton method for
 super-regular sets": Remark 3.2 ("mass"), Algorithms 3.1 ("groups"), 5.1 ("memory") and 6.1 ("two_step"),
 and section 7 for the safeguards. It is a local method: from a poor start it may stall.
+
+The paper has no objective. One is lowered by the methods that `course` names, before any of these steps.
 """
 
 from __future__ import annotations
@@ -12,30 +14,36 @@ import math
 import time
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
-from nearpoint.backends.nonconvex.descent import Descent
+from nearpoint.backends.nonconvex.descent import SPARE, Descent
 from nearpoint.backends.nonconvex.finisher import Finisher, is_badly_scaled, is_smooth
 from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View
 from nearpoint.backends.nonconvex.shortest_step import elastic_step, exact_step, has_inequalities
-from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, is_small
+from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, finishers, is_small
 from nearpoint.data import EPS, Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.maps import Matrix
+from nearpoint.numerics.line_search import backtrack
 from nearpoint.verify.local_checker import check_local
 
 UPHILL_STEPS = 3  # taken on trust before the method goes back to its best point
 UPHILL_LIMIT = 1e3  # no step may multiply the merit by more
 BACKTRACKS = (1.0, 0.5, 0.2, 0.05, 0.0)  # shares of the QP step; the rest is the averaged projection
 MOST_SWEEPS = 3000  # in one round of alternating projections between Newton attempts
-IDLE_STEPS = 12  # without a gain of a hundredth, after which the method has stalled
-FIRST_DAMPING = 1e-3
+MORE_SWEEPS = 4  # times those of the round before
+CREEP = 1e-5  # sweeps that move by this share of the distance to the sets lead nowhere new
+IDLE_STEPS, GAIN = 12, 0.99  # so many, none of which brings the merit to this share, are a stall
+ROUNDING = 1e-14  # a residual so small that two idle steps are a stall
+LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-8, 1e-3, 1e3  # beside rows of unit length; less is none
+LOOSEST = 0.03  # accuracy of a matrix-free QP step, which otherwise follows the residual as Newton's must
 AT_ONCE = 150  # unknowns, up to which Newton steps on a smooth problem cost less than a first-order start
-NEAR = 1e-3  # a relative error at which the part of each set that holds the answer is known
+NEAR = 1e-3  # a relative error at which the piece of each set that holds the answer is known
 SETTLED = 12  # iterations of the augmented Lagrangian, after which the active constraints are mostly known
 
 
@@ -45,7 +53,15 @@ class NewtonShqp(Feasibility):
     gives the paper's local iterates."""
 
     name, max_iter, first_review = "newton_shqp", 1000, 1 << 30
-    drawback = "the blocks can be treated one at a time"
+    drawback = "its own steps look only for a feasible point"
+
+    @classmethod
+    def course(cls, form: Any) -> list[str]:
+        finishing = [method.name for method in finishers(form)]
+        if form.any_point:
+            return [cls.name, *finishing] if is_smooth(form) else [cls.name]
+        lowering = [*finishing, Descent.name] if _newton_first(form) else [Descent.name, *finishing]
+        return [*lowering, cls.name]
 
     def __init__(
         self,
@@ -76,17 +92,15 @@ class NewtonShqp(Feasibility):
         self.groups = _groups(self.regions, groups)
         usual = 2 * len(self.regions) + 8 if variant == "memory" else 2
         self.old: deque[list[Linear]] = deque(maxlen=usual if memory is None else as_count(memory, "memory"))
-        self.descent = None if form.objective is None else Descent(form, start, tol)
-        self.descending = self.descent is not None
+        self.descent = None if form.any_point else Descent(form, start, tol)
         self.baseline, self.sweeps = Alternating(form, start, tol), 2
         self.closest: View | None = None
-        # The sets are left to the augmented Lagrangian first, which tends to choose better among their parts.
-        smooth = globalise and self.descending and is_smooth(form)
-        at_once = smooth and (form.size <= AT_ONCE or is_badly_scaled(form, start))
+        at_once = globalise and not form.any_point and (_newton_first(form) or is_badly_scaled(form, start))
         self.finisher = finisher_for(form, start, tol) if at_once else None
-        self.finishes = globalise and is_small(form) and (self.descending or is_smooth(form))
+        self.finishes = globalise and is_small(form) and (not form.any_point or is_smooth(form))
+        self.stepper = self.name
         self.start, self.count, self.due = start, 0, SETTLED
-        if not self.descending:
+        if self.descent is None:
             self._begin()
 
     def _begin(self) -> None:
@@ -94,10 +108,15 @@ class NewtonShqp(Feasibility):
         self.old.clear()
         self.trust, self.damping, self.idle, self.mark = UPHILL_STEPS, 0.0, 0, math.inf
 
+    @property
+    def running(self) -> str:
+        return self.stepper
+
     def step(self) -> float:
+        self.stepper = (self.finisher or self.descent or self).name
         if self.finisher is not None:
             return self._finish(self.finisher)
-        if self.descent is not None and self.descending:
+        if self.descent is not None:
             return self._descend(self.descent)
         residual = self._approach()
         if self.exhausted and self.finishes:
@@ -113,8 +132,8 @@ class NewtonShqp(Feasibility):
         finisher.deadline = self.deadline
         residual = finisher.step()
         self.x, self.multipliers = finisher.candidate()[:2]
-        if finisher.ended:
-            self.finisher, self.exhausted = None, finisher.passed or not (self.descending or self.finishes)
+        if finisher.exhausted:
+            self.finisher, self.exhausted = None, finisher.passed or not (self.descent or self.finishes)
             if self.exhausted and not finisher.feasible:
                 self.x, self.multipliers = self.start[:2]
         return residual
@@ -127,7 +146,7 @@ class NewtonShqp(Feasibility):
         if self.finishes and (descent.exhausted or crawls):
             self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
         if descent.exhausted:  # a feasible point is the next best thing
-            self.descending = False
+            self.descent = None
             self._begin()
         return residual
 
@@ -140,18 +159,18 @@ class NewtonShqp(Feasibility):
                 trial = self._retreat()
         elif trial.merit < self.best.merit / 2:
             self.trust = UPHILL_STEPS if not self.damping else self.trust
-            self.damping = self.damping / 10 if self.damping > 1e-8 else 0.0
+            self.damping = self.damping / 10 if self.damping > LEAST_DAMPING else 0.0
         else:
             self.damping /= 3
         step = trial.x - self.view.x
         self.old = deque(([part.moved(step) for part in parts] for parts in self.old), self.old.maxlen)
         self.view, self.x, self.best = trial, trial.x, min(self.best, trial, key=lambda view: view.merit)
         self.idle, self.mark = (
-            (0, self.best.merit) if self.best.merit < 0.99 * self.mark else (self.idle + 1, self.mark)
+            (0, self.best.merit) if self.best.merit < GAIN * self.mark else (self.idle + 1, self.mark)
         )
         patience = IDLE_STEPS * (len(self.regions) if self.variant == "memory" else 1)
         self.exhausted = (
-            self.idle >= (patience if self.best.residual > 1e-14 else 2) or trial.merit == math.inf
+            self.idle >= (patience if self.best.residual > ROUNDING else 2) or trial.merit == math.inf
         )
         if self.exhausted:
             self.closest = min(self.closest or self.best, self.best, key=lambda view: view.merit)
@@ -166,13 +185,13 @@ class NewtonShqp(Feasibility):
 
         Long steps may land in a basin that short ones pass by, so this keeps the baseline's successes.
         """
-        self.sweeps *= 4
+        self.sweeps *= MORE_SWEEPS
         if self.sweeps > MOST_SWEEPS or self.baseline.exhausted:
             return False
         for _ in range(self.sweeps):
             before = self.baseline.x
             distance = self.baseline.step() * norm(self.baseline.x)
-            if not norm(self.baseline.x - before) > 1e-5 * distance or time.perf_counter() > self.deadline:
+            if not norm(self.baseline.x - before) > CREEP * distance or time.perf_counter() > self.deadline:
                 self.baseline.exhausted = True
             if self.baseline.exhausted:
                 break
@@ -180,15 +199,20 @@ class NewtonShqp(Feasibility):
 
     def _retreat(self) -> View:
         """Go back to the best point, forget the old halfspaces, and shorten the step until it gains."""
-        best, self.trust, self.damping = self.best, 0, min(max(10 * self.damping, FIRST_DAMPING), 1e3)
+        best, self.trust, self.damping = (
+            self.best,
+            0,
+            min(max(10 * self.damping, FIRST_DAMPING), MOST_DAMPING),
+        )
         self.old.clear()
         bold, safe = self._mass(best.sights), best.averaged()
         self.old.clear()
-        for share in BACKTRACKS:
+
+        def attempt(share: float) -> View | None:
             trial = View(self.regions, best.x + share * bold + (1 - share) * safe)
-            if trial.merit < best.merit:
-                return trial
-        return best
+            return trial if trial.merit < best.merit else None
+
+        return backtrack(attempt, BACKTRACKS) or best
 
     def _solve(self, parts: list[Linear]) -> Array:
         """The QP step. While the QP is empty the oldest halfspaces go; what is left is met most nearly."""
@@ -206,7 +230,7 @@ class NewtonShqp(Feasibility):
                 if not any(old):
                     break
                 old = old[(len(old) + 1) // 2 :]
-        accuracy = min(max(self.view.residual, 0.01 * self.tol / (self.view.residual or 1.0)), 0.03)
+        accuracy = min(max(self.view.residual, SPARE * self.tol / (self.view.residual or 1.0)), LOOSEST)
         return elastic_step(parts, self.damping, accuracy)
 
     def _mass(self, sights: Sequence[Sight]) -> Array:
@@ -251,6 +275,11 @@ class NewtonShqp(Feasibility):
             return there + back
         step = exact_step([_halfspace(first, 0.0).moved(there + back), _halfspace(second, 0.0).moved(back)])
         return there + back + (0.0 if step is None else step)
+
+
+def _newton_first(form: Nonconvex) -> bool:
+    """Sets are left to the augmented Lagrangian first, which tends to choose better among their pieces."""
+    return is_smooth(form) and form.size <= AT_ONCE
 
 
 def _halfspace(sight: Sight, relaxation: float) -> Linear:

@@ -11,9 +11,12 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.data import Array, norm
+from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
+
+FLATTEST = 10  # times the median: the most that a curve's row is scaled up, as a slope may be 0 by chance
 
 
 class Linear(NamedTuple):
@@ -67,7 +70,12 @@ class Region:
         if isinstance(source, Curve):
             self.piece, self.owners = source.rows, {source.owner}
             self.factor = unit_factors(source.function.jacobian(x))
-            self.factor = np.minimum(self.factor, 10 * np.median(self.factor))  # a slope may be 0 by chance
+            self.factor = np.minimum(self.factor, FLATTEST * np.median(self.factor))
+            if not np.isfinite(norm(self.seen_from(x).gap)):
+                raise ModelError(
+                    f"the constraint {self.name} is undefined at the start; "
+                    "set the variables' values inside its domain"
+                )
             return
         self.piece, self.owners = source.piece, set(np.unique(source.owners).tolist())  # type: ignore[assignment]
         self.whole = isinstance(source.piece, Interval)

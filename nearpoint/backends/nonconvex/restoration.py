@@ -9,16 +9,18 @@ import numpy as np
 from nearpoint.backends.nonconvex.trials import Trial, Trials
 from nearpoint.data import TINY, Array, norm
 from nearpoint.numerics.dense_qp import project
+from nearpoint.numerics.line_search import backtrack
 from nearpoint.verify.lagrangian import Lagrangian
 from nearpoint.verify.local_model import Rows
 
 RIDGES = (1e-12, 1e-9, 1e-6, 1e-4, *(4.0**k for k in range(-4, 16)))  # tried in turn until a step gains
+BALANCINGS = 4  # of rows against columns; the units need only be roughly right
 
 
 def _units(rows: Rows, soft: Array) -> Array:
     """Units that give the columns of the normalised rows about equal lengths, from the entries' sizes."""
     units, misses = rows.at.sizes, np.abs(np.clip(0.0, rows.lower, rows.upper))
-    for _ in range(4):
+    for _ in range(BALANCINGS):
         lengths = np.linalg.norm(rows.matrix * units, axis=1) + misses + TINY
         widths = np.linalg.norm((rows.matrix / lengths[:, None])[soft], axis=0)
         units = np.sqrt(units / np.where(widths > 0, widths, 1 / units))
@@ -40,14 +42,15 @@ def restored(trials: Trials, here: Trial) -> tuple[Trial, float] | None:
     def squares(trial: Trial) -> float:
         return sum(norm(miss / scale) ** 2 for miss, scale in zip(trial.misses, scales))
 
-    for ridge in RIDGES if squares(here) else ():
+    def attempt(ridge: float) -> tuple[Trial, float] | None:
         elastic = np.hstack([rows.matrix * units / lengths[:, None], ridge**0.5 * np.eye(len(soft))[:, soft]])
         lower, upper = trials.sides(rows) / lengths
-        found = project(np.zeros(elastic.shape[1]), elastic, lower, upper, zeros, zeros)
-        if found is not None:
-            x = trials.box.clip(here.x + units * found[0][: len(units)])
-            if (trial := trials.at(x)) is None:
-                trials.find_edges(here.x, x)
-            elif squares(trial) < squares(here):
-                return trial, squares(trial) / squares(here)
-    return None
+        if (found := project(np.zeros(elastic.shape[1]), elastic, lower, upper, zeros, zeros)) is None:
+            return None
+        x = trials.box.clip(here.x + units * found[0][: len(units)])
+        if (trial := trials.at(x)) is None:
+            trials.find_edges(here.x, x)
+            return None
+        return (trial, squares(trial) / squares(here)) if squares(trial) < squares(here) else None
+
+    return backtrack(attempt, RIDGES) if squares(here) else None

@@ -6,17 +6,21 @@ ill-conditioning slows it. A step must lower the objective plus a weighted sum o
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
+from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.nonconvex.descent import GAIN
 from nearpoint.backends.nonconvex.finisher import Finisher, is_smooth
 from nearpoint.backends.nonconvex.rescaled import Rescaled
 from nearpoint.backends.nonconvex.restoration import restored
 from nearpoint.backends.nonconvex.trials import Trial, Trials
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.numerics.line_search import Retry, backtrack, shrinking
 from nearpoint.verify.hessian import Hessian
 from nearpoint.verify.lagrangian import Lagrangian
 from nearpoint.verify.local_model import LocalModel, Step, fits
@@ -27,7 +31,9 @@ MOST_STEPS = 700  # a long curved valley takes hundreds
 IDLE_STEPS = 20  # with no gain beyond rounding, after which it has ended
 ATTEMPTS = 30  # from one point, each half as long as the last
 FIRST_DAMPING = 1e-3  # in the entries' units, in which the curvature is about 1
-MOST_DAMPING = 1e6
+MOST_DAMPING = 1e6  # beyond this only the constraints give a step any length
+STIFFEN, EASE, QUICK_EASE = 4, 5, 100  # factors of the damping: after a long, a good and an exact step
+OVERSHOT = 3  # times the objective's slope: multipliers that pull harder come from too long a step
 SUFFICIENT, GOOD, EXACT = 0.1, 0.6, 0.98  # shares of the promised gain: to accept, ease, and ease quickly
 CORRECTIONS = 8  # of one step; each costs two gradients and no Hessian
 ACROSS = 1e-2  # a direction with less curvature than this runs along a valley
@@ -35,17 +41,30 @@ STRAY = 0.1  # share of a curve's terms beyond which its violation may not grow
 NOISE = 16 * EPS  # of the merit, relative to the size of its terms
 
 
+def finishers(form: Nonconvex) -> list[type[Finisher]]:
+    """The better finisher of those that take the form, or none."""
+    ranked: list[type[Finisher]] = [Sqp, Rescaled]
+    return [method for method in ranked if method.refusal(form) is None][:1]
+
+
+def finisher_for(form: Nonconvex, start: Candidate, tol: float) -> Finisher | None:
+    return next((method(form, start, tol) for method in finishers(form)), None)
+
+
 def is_small(form: Nonconvex) -> bool:
     return fits(form, MOST_UNKNOWNS if is_smooth(form) else MOST_IN_SETS)
 
 
-def finisher_for(form: Nonconvex, start: Candidate, tol: float) -> Finisher | None:
-    if is_small(form):
-        return Sqp(form, start, tol)
-    return Rescaled(form, start, tol) if is_smooth(form) and form.size and not form.any_point else None
-
-
 class Sqp(Finisher):
+    name = "sqp"
+    drawback = "its dense Newton steps are kept for when cheaper ones crawl"
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        return (
+            None if isinstance(form, Nonconvex) and is_small(form) else "its dense model would be too large"
+        )
+
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         super().__init__(form, start, tol)
         self.trials, self.damping = Trials(form), FIRST_DAMPING
@@ -54,13 +73,11 @@ class Sqp(Finisher):
 
     def _advance(self) -> float:
         here, residual = self.trials.at(self.x), None
-        try:
+        with contextlib.suppress(np.linalg.LinAlgError):  # the model has overflowed
             if here is not None:
                 at = self._tempered()
                 residual = self._restore(at, here) if self.form.any_point else self._descend(at, here)
-        except np.linalg.LinAlgError:  # the model has overflowed
-            residual = None
-        self.ended = residual is None or self.idle >= IDLE_STEPS or self.count >= MOST_STEPS
+        self.exhausted |= residual is None or self.idle >= IDLE_STEPS or self.count >= MOST_STEPS
         return math.inf if residual is None else max(residual, 2 * EPS)
 
     def _tempered(self) -> Lagrangian:
@@ -69,17 +86,18 @@ class Sqp(Finisher):
         if self.hessian is not None and self.form.curves:
             free = self.hessian.units * ((self.box.lower < self.x) & (self.x < self.box.upper))
             slope, held = norm(free * at.slope), norm(free * (at.force - at.slope))
-            if held > 3 * slope > 0:
+            if held > OVERSHOT * slope > 0:
                 self.y = [y * (slope / held) for y in self.y]
                 self.penalties = [weights * (slope / held) for weights in self.penalties]
                 return Lagrangian(self.form, self.x, self.y, at.images)
         return at
 
-    def _restore(self, at: Lagrangian, here: Trial) -> float | None:
+    def _restore(self, at: Lagrangian, here: Trial) -> float:
         if (found := restored(self.trials, here)) is None:
-            return None
+            self.exhausted = True
+            return math.inf
         self.x, self.y = found[0].x, list(self.form.cold_start().y)
-        self.idle = 0 if found[1] < 0.9 else self.idle + 1
+        self.idle = 0 if found[1] < GAIN else self.idle + 1
         return _violation(at, found[0]) if self.form.any_point else 1.0
 
     def _cost(self, trial: Trial) -> float:
@@ -96,7 +114,7 @@ class Sqp(Finisher):
             step = model.step(sides, self.damping)
         while step is not None and step.length > longest and self.damping < MOST_DAMPING:
             bend = step.bend / model.hessian.energy / (step.length**2 + TINY)
-            self.damping = min(max(4 * self.damping, bend / 4, EPS**2), MOST_DAMPING)
+            self.damping = min(max(STIFFEN * self.damping, bend / STIFFEN, EPS**2), MOST_DAMPING)
             before, step = step.length, model.step(sides, self.damping)
             if step is not None and step.length > 0.99 * before and self.damping > 1:
                 break
@@ -105,8 +123,11 @@ class Sqp(Finisher):
     def _descend(self, at: Lagrangian, here: Trial) -> float | None:
         model = LocalModel(at, self.hessian)
         hessian = self.hessian = model.hessian
-        share, longest, before = 1.0, math.inf, self.penalties
-        for _ in range(ATTEMPTS):
+        longest, before = math.inf, self.penalties
+
+        def attempt(share: float) -> float | Retry | None:
+            """Take a step that mends this share of the violations, if it gains. Returns the error left."""
+            nonlocal longest
             sides = self.trials.sides(model.rows, share)
             if (step := self._within(model, sides, longest)) is None:
                 return self._restore(at, here)
@@ -115,7 +136,7 @@ class Sqp(Finisher):
             ]
             trial = self.trials.at(x := self.trials.moved(self.x, step.d, step.y))
             if trial is None and self.trials.find_edges(self.x, x):
-                continue
+                return Retry(share)
             noise = NOISE * (hessian.energy + sum(w @ _sizes(at, k) for k, w in enumerate(self.penalties)))
             promised = max(share * self._cost(here) - _rise(at, step.d) - step.bend / 2, 0.0)
             if trial is not None and self._merit(here) - self._merit(trial) + noise < EXACT * promised:
@@ -124,14 +145,15 @@ class Sqp(Finisher):
                 gain = self._merit(here) - self._merit(trial)
                 if gain + noise >= SUFFICIENT * promised or self._is_foreseen(at, hessian, step, trial):
                     if share == 1 and gain + noise >= GOOD * promised:
-                        self.damping /= 100 if abs(gain - promised) <= (1 - EXACT) * promised + noise else 5
+                        exact = abs(gain - promised) <= (1 - EXACT) * promised + noise
+                        self.damping /= QUICK_EASE if exact else EASE
                     self.x, self.y, self.idle = trial.x, step.y, 0 if gain > noise else self.idle + 1
                     error = math.sqrt(max(step.bend - EPS**2 * hessian.spread, 0.0) / hessian.energy)
                     return max(error, _violation(at, trial))
-            if time.perf_counter() > self.deadline:
-                return math.inf
-            share, longest = share / 2, step.length / 2
-        return None
+            longest = step.length / 2
+            return math.inf if time.perf_counter() > self.deadline else None
+
+        return backtrack(attempt, shrinking(0.5), ATTEMPTS)
 
     def _corrected(self, model: LocalModel, sides: Array, trial: Trial) -> Trial:
         """Bring a step's end back to curved constraints and to the floor of a curved valley.

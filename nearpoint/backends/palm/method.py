@@ -16,11 +16,13 @@ import numpy as np
 
 from nearpoint.backends.method import Empty, Method, one_of
 from nearpoint.backends.nonconvex.finisher import is_badly_scaled
-from nearpoint.backends.nonconvex.sqp import finisher_for, is_small
-from nearpoint.backends.palm.projectors import Projection, Projector, projector_for
+from nearpoint.backends.nonconvex.sqp import finisher_for, finishers, is_small
+from nearpoint.backends.palm.projectors import Projection, Projector, Secular, projector_for
 from nearpoint.data import EPS, TINY, Array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex, Part
+from nearpoint.numerics.line_search import Retry, backtrack
+from nearpoint.numerics.momentum import Momentum, ahead, turn
 from nearpoint.verify.lagrangian import ONE
 
 SCHEDULES: dict[str, Callable[[int], float]] = {
@@ -29,12 +31,16 @@ SCHEDULES: dict[str, Callable[[int], float]] = {
 }
 MARGIN = 1.1  # of σ over the curvature that a step has shown
 EASING = 0.5  # the most that σ falls in one iteration
+STEADY = 0.97  # the same under inertia, which amplifies any direction that σ is too small for
+SLACK = 0.01  # a curvature below this share of σ leaves room for the quicker easing
+LEAST_RISE, BLIND_RISE, MOST_RISE = 1.5, 10, 1e3  # of σ after a refusal; blind if the step left a domain
+LEAST_SIGMA = 1e-200  # keeps the step of a flat objective finite
+UNMOVED = 1e-30  # a squared step below this share of the point's square is rounding
+AHEAD = 0.1  # of the outer error: what the projections keep to by default, so that a solve can end
 LONGEST_STEP = 30.0  # times the part's size; a longer one makes the projection a hard linear program
 VALUE_NOISE = 1e-11  # a change in the objective below this share of its size may be rounding
-PATIENCE = (
-    40  # iterations, and two more for each unknown, that cost about as much as finishing by Newton steps
-)
-HANDOVERS = 4
+PATIENCE = 40  # sweeps, and two more for each unknown, that cost about as much as finishing by Newton steps
+HANDOVERS = 4  # each after four times the sweeps of the last; a finisher that fails so often will not succeed
 SURVEYED = 20_000  # unknowns, up to which the curvatures are compared before the first sweep
 RUNAWAY = 1e40  # a part that has grown so many times over is on its way to infinity
 
@@ -53,7 +59,11 @@ class _PartState:
 
 class PalmI(Method):
     """`sigma` fixes the proximal parameter, which otherwise adapts. `epsilon` is "polynomial", "geometric"
-    or a function of the iteration number. `inertia` is on unless `sigma` is fixed."""
+    or a function of the iteration number. `inertia` is on unless `sigma` is fixed.
+
+    A given `epsilon` bounds the residual as the paper does, in the user's units. Without one the residual
+    is relative, and keeps below both the polynomial schedule and the outer error.
+    """
 
     name, form_name, max_iter, first_review = "palm_i", "block", 20_000, 1 << 30
     drawback = "they project more accurately than each iteration needs"
@@ -65,6 +75,10 @@ class PalmI(Method):
             return "it needs an objective and the block form"
         return form.parts if isinstance(form.parts, str) else None
 
+    @classmethod
+    def course(cls, form: Any) -> list[str]:
+        return [cls.name, *(method.name for method in finishers(form))]
+
     def __init__(
         self,
         form: Nonconvex,
@@ -72,26 +86,26 @@ class PalmI(Method):
         tol: float,
         *,
         sigma: float | None = None,
-        epsilon: str | Callable[[int], float] = "polynomial",
+        epsilon: str | Callable[[int], float] | None = None,
         inertia: bool | None = None,
     ) -> None:
         assert form.objective is not None and not isinstance(form.parts, str)
-        self.form, self.objective, self.tol, self.x, self.y = (
-            form,
-            form.objective,
-            tol,
-            np.array(start.x),
-            list(start.y),
-        )
-        self.schedule = epsilon if callable(epsilon) else SCHEDULES[one_of(epsilon, "epsilon", *SCHEDULES)]
+        self.form, self.objective, self.tol = form, form.objective, tol
+        self.x, self.y = np.array(start.x), list(start.y)
+        if epsilon is not None and not callable(epsilon):
+            epsilon = SCHEDULES[one_of(epsilon, "epsilon", *SCHEDULES)]
+        self.schedule = epsilon
         self.fixed = None if sigma is None else as_scalar(sigma, "sigma", least=TINY)
         self.inertia = sigma is None if inertia is None else bool(inertia)
         self.states = [
             _PartState(part, projector_for(part, self._shares(part)), self.x[part.columns].copy())
             for part in form.parts
         ]
+        for state in self.states:
+            state.projector.absolute = epsilon is not None
         self.normals: dict[_PartState, list[Array]] = {}
-        self.count, self.age, self.residual, self.size, self.value = 0, 0, 1.0, 0.0, math.nan
+        self.count, self.residual, self.size, self.value = 0, 1.0, 0.0, math.nan
+        self.momentum, self.stepper = Momentum(), self.name
         self.stuck = self.running_away = False
         # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
         self.handovers = 0 if sigma is not None or self.feasible else HANDOVERS
@@ -103,22 +117,28 @@ class PalmI(Method):
         return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
 
     def accuracy(self) -> float:
-        """The bound on the residual (3.2). It keeps ahead of the outer error, so that a solve can end."""
-        epsilon = as_scalar(self.schedule(self.count), "the value of epsilon", least=0)
-        return min(epsilon**2, 0.1 * self.residual)
+        """The bound on the residual (3.2)."""
+        if self.schedule is None:
+            return min(SCHEDULES["polynomial"](self.count) ** 2, AHEAD * self.residual)
+        return as_scalar(self.schedule(self.count), "the value of epsilon", least=0) ** 2
+
+    @property
+    def running(self) -> str:
+        return self.stepper
 
     def step(self) -> float:
         """A sweep, or a step of the finisher that takes over when sweeps crawl or end short of the answer."""
         finisher = self.finisher
-        if finisher is not None and not finisher.ended:
-            finisher.deadline, self.inner = self.deadline, 0
+        if finisher is not None and not finisher.exhausted:
+            finisher.deadline, self.inner, self.stepper = self.deadline, 0, finisher.name
             residual = finisher.step()
-            self.exhausted = finisher.passed or (self.stuck and finisher.ended)
+            self.exhausted = finisher.passed or (self.stuck and finisher.exhausted)
             if self.exhausted and not finisher.passed:
                 self.note = self.note or "no step lowers the objective, which may have a kink here"
             return residual
         if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
-            self.x, self.age = finisher.candidate().x.copy(), 0
+            self.x = finisher.candidate().x.copy()
+            self.momentum.restart()
         self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
         residual = self._sweep()
         self.stuck = self.exhausted or residual <= 2 * EPS
@@ -126,28 +146,28 @@ class PalmI(Method):
         if self.handovers and is_due and self.conflict is None and not self.running_away:
             finisher = finisher_for(self.form, self.candidate(), self.tol)
             self.due, self.handovers = 4 * max(self.count, self.due), self.handovers - 1
-            if finisher is not None and not finisher.ended:
+            if finisher is not None and not finisher.exhausted:
                 self.finisher, self.exhausted = finisher, False
                 return max(residual, 2 * EPS)
         return residual
 
     def _sweep(self) -> float:
-        accuracy, self.inner = self.accuracy(), 0
-        weight = max(self.age - 1, 0) / (self.age + 2) if self.inertia else 0.0
+        accuracy, self.inner, self.stepper = self.accuracy(), 0, self.name
+        weight = self.momentum.weight if self.inertia else 0.0
         worst, turning, total = 0.0, 0.0, -self._total() if weight else 0.0
         for state in self.states:
             state.projector.subsolver = self.subsolver
             try:
-                error, turn = self._update(state, weight, accuracy)
+                error, against = self._update(state, weight, accuracy)
             except Empty as empty:
                 self.conflict, self.exhausted = empty.conflict, True
                 return math.inf
-            worst, turning = max(worst, error), turning + turn
+            worst, turning = max(worst, error), turning + against
             if self.exhausted:
                 return math.inf
         # The safeguard: inertia starts again from nothing once it works against the steps, or loses ground.
         rose = weight and total + self._total() > VALUE_NOISE * self.size + accuracy * abs(total)
-        self.age = 0 if turning > 0 or rose else self.age + 1
+        self.momentum.advance(restart=turning > 0 or bool(rose))
         self.count, self.residual = self.count + 1, worst
         return worst
 
@@ -175,9 +195,8 @@ class PalmI(Method):
 
     def _update(self, state: _PartState, weight: float, accuracy: float) -> tuple[float, float]:
         """Step one part. Returns its relative error, and how far the step undid the inertia."""
-        own = base = self.x[state.part.columns].copy()
-        if weight:
-            base = own + weight * (own - state.previous)
+        own = self.x[state.part.columns].copy()
+        base = ahead(own, state.previous, weight)
         value = self._value_at(state, base)
         # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
         forgiving = self.count > 0 and self.handovers > 0
@@ -210,7 +229,7 @@ class PalmI(Method):
         if size > RUNAWAY * state.first_size or self.value == -math.inf:
             return self._ran_away(state)
         error = sigma * norm(step) / (norm(gradient) + sigma * size + TINY)
-        return max(error, 0.0), -sigma * float(step @ (projection.x - own))
+        return max(error, 0.0), sigma * turn(base, projection.x, own)
 
     def _ran_away(self, state: _PartState) -> tuple[float, float]:
         self.exhausted = self.running_away = True
@@ -223,12 +242,9 @@ class PalmI(Method):
     ) -> tuple[Projection, float] | None:
         """A step whose σ is at least the curvature along it. The objective is left at its end."""
         slope = norm(gradient) / (norm(base) or self.form.length)
-        sigma = (
-            self.fixed or max(state.sigma, slope / LONGEST_STEP)
-            if state.sigma or self.fixed
-            else slope or 1.0
-        )
-        for _ in range(60):
+        adapted = max(state.sigma, slope / LONGEST_STEP) if state.sigma else slope or 1.0
+
+        def attempt(sigma: float) -> tuple[Projection, float] | Retry:
             projection = state.projector(
                 base - gradient / sigma, sigma, accuracy, base if self.feasible else None
             )
@@ -239,25 +255,20 @@ class PalmI(Method):
                 state.sigma = sigma
                 return projection, sigma
             excess = self.value - value - float(gradient @ step)
-            if (
-                abs(excess) + sigma * length <= VALUE_NOISE * self.size
-            ):  # too small a change for values to show
+            if abs(excess) + sigma * length <= VALUE_NOISE * self.size:  # too little for values to show
                 excess = float((self._gradient(state) - gradient) @ step) / 2
             curvature = 2 * excess / length
-            is_rounding = (
-                length <= 1e-30 * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
-            )
-            if curvature <= sigma or is_rounding:
-                # Inertia needs a steady σ, since it amplifies any direction that σ is too small for.
-                easing = 0.97 if self.age > 2 and self.inertia and curvature > 0.01 * sigma else EASING
-                state.sigma = max(easing * sigma, min(MARGIN * curvature, sigma), 1e-200)
+            unmoved = length <= UNMOVED * float(base @ base) and self.value <= value + VALUE_NOISE * self.size
+            if curvature <= sigma or unmoved:
+                steady = self.momentum.age > 2 and self.inertia and curvature > SLACK * sigma
+                eased = (STEADY if steady else EASING) * sigma
+                state.sigma = max(eased, min(MARGIN * curvature, sigma), LEAST_SIGMA)
                 return projection, sigma
-            sigma = (
-                min(max(MARGIN * curvature, 1.5 * sigma), 1e3 * sigma)
-                if math.isfinite(curvature)
-                else 10 * sigma
-            )
-        return None
+            if not math.isfinite(curvature):
+                return Retry(BLIND_RISE * sigma)
+            return Retry(min(max(MARGIN * curvature, LEAST_RISE * sigma), MOST_RISE * sigma))
+
+        return backtrack(attempt, [self.fixed or adapted])
 
     def candidate(self) -> Candidate:
         if self.finisher is not None:
@@ -283,10 +294,18 @@ class PalmE(PalmI):
         sigma: float | None = None,
         inertia: bool | None = None,
     ) -> None:
-        super().__init__(form, start, tol, sigma=sigma, epsilon=lambda k: 0.0, inertia=inertia)
+        super().__init__(form, start, tol, sigma=sigma, inertia=inertia)
+
+    def accuracy(self) -> float:
+        return 0.0
 
 
 class PalmF(PalmE):
     """Every iterate is feasible. Only an ellipsoid's projection is inexact; the others are exact."""
 
     name, feasible = "palm_f", True
+
+    @classmethod
+    def course(cls, form: Any) -> list[str]:
+        inexact = any(isinstance(projector_for(part, []), Secular) for part in form.parts)
+        return [cls.name if inexact else PalmE.name]

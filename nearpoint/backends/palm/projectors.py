@@ -1,7 +1,7 @@
 """One part's subproblem in PALM: minimise σ/2 ‖x − target‖² plus its terms over its sets, inexactly.
 
 The accuracy is Hu and Liu's residual (3.2). Dual methods keep stationarity exactly, which leaves the
-violation and the complementarity gap. Both are taken relative to the part's largest entry.
+violation and the complementarity gap. Both are relative to the part's largest entry, unless `absolute`.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ class Projector:
     """A compiled convex problem, warm-started from the last call."""
 
     subsolver: Subsolver
+    absolute = False  # the accuracy bounds the residual as the paper writes it, in the user's units
 
     def __init__(self, part: Part, y: list[Array]) -> None:
         self.part, self.y = part, y
@@ -47,14 +48,15 @@ class Projector:
             method = lead(form, point, accuracy)
             for count in range(1, lead.lead_steps + 1):
                 guess = method.step()
-                if guess <= 3 * accuracy:
+                if guess <= 3 * accuracy or self.absolute:
                     point = method.candidate()
                     at_rest = guess <= FLOOR / 10
                     if self.residual(point, sigma) <= (max(accuracy, 1e3 * FLOOR) if at_rest else accuracy):
                         return self._keep(point, count)
                 if method.exhausted or method.struggling or guess <= FLOOR / 10:
                     break
-        point, more = self.subsolver.finish(form, Candidate(target, self.y), min(max(accuracy, 1e-10), 1e-6))
+        tol = 1e-10 if self.absolute else min(max(accuracy, 1e-10), 1e-6)
+        point, more = self.subsolver.finish(form, Candidate(target, self.y), tol)
         return self._keep(point, count + more)
 
     def _keep(self, point: Candidate, count: int) -> Projection:
@@ -66,13 +68,16 @@ class Projector:
         for block, y in zip(self.part.blocks, point.y):
             piece, image = block.piece, block.map.matvec(point.x)
             if isinstance(piece, Interval):
-                miss = (image - piece.clip(image)) / np.maximum(block.map.row_norms, 1e-150)
+                miss, stretch = image - piece.clip(image), np.maximum(block.map.row_norms, 1e-150)
                 shift = np.where(y > 0, piece.upper, np.where(y < 0, piece.lower, image)) - image
             else:
                 stretch = block.map.norm or 1.0
                 shift = piece.split(image + stretch**2 / sigma * y, stretch**2 / sigma)[0] - image
-                miss = shift / stretch
+                miss = shift
+            miss = miss if self.absolute else miss / stretch
             violation, gap = max(violation, largest(miss)), gap + float(y @ shift) / sigma
+        if self.absolute:
+            return violation + max(gap, 0.0)
         # The gap's rounding error grows with the multipliers.
         pull = sum(largest(y * block.map.row_norms) for block, y in zip(self.part.blocks, point.y)) / sigma
         return violation / unit + max(gap, 0.0) / (unit * max(unit, pull))
@@ -111,12 +116,13 @@ class Secular(Projector):
             x = image[0]
             excess, gradient = region._quadratic(x)
             error = (abs(excess) if multiplier else max(excess, 0.0)) / region._depth
+            stated = max(excess, 0.0) + max(-multiplier * excess, 0.0)
             if feasible_from is not None:
                 x = region._pulled_in(x, excess)
                 misfit = norm(x - shifted + multiplier * region._quadratic(x)[1])
                 if misfit <= FEASIBLE_SHARE * largest(x - piece._inside(feasible_from)) or error <= FLOOR:
                     break
-            elif error <= max(accuracy, FLOOR):
+            elif error <= FLOOR or (stated if self.absolute else error) <= accuracy:
                 break
         self.weight = sigma * multiplier
         return Projection(piece._outside(x, x)[0], [self.weight * gradient], count)
