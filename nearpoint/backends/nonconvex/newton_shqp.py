@@ -22,7 +22,7 @@ from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
 from nearpoint.backends.nonconvex.descent import SPARE, Descent
 from nearpoint.backends.nonconvex.finisher import Finisher, is_badly_scaled, is_smooth
-from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View
+from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View, apart
 from nearpoint.backends.nonconvex.shortest_step import elastic_step, exact_step, has_inequalities
 from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, finishers, is_small
 from nearpoint.data import EPS, Array, as_count, as_scalar, norm
@@ -50,7 +50,7 @@ SETTLED = 12  # iterations of the augmented Lagrangian, after which the active c
 class NewtonShqp(Feasibility):
     """`memory` is how many iterations' halfspaces are kept, `relaxation` the τ of Algorithm 5.1, and
     `groups` lists the positions of the constraints that are projected on together. `globalise=False`
-    gives the paper's local iterates."""
+    gives the paper's own iterates, with no safeguard and only the halfspaces that projections show."""
 
     name, max_iter, first_review = "newton_shqp", 1000, 1 << 30
     drawback = "its own steps look only for a feasible point"
@@ -76,10 +76,10 @@ class NewtonShqp(Feasibility):
         globalise: bool = True,
     ) -> None:
         super().__init__(form, start, tol)
-        self.variant, self.globalise = (
-            one_of(variant, "variant", "mass", "groups", "memory", "two_step"),
-            globalise,
-        )
+        self.variant = one_of(variant, "variant", "mass", "groups", "memory", "two_step")
+        self.globalise = globalise
+        if not globalise and not (variant == "two_step" and len(self.regions) == 2):
+            self.regions = apart(self.regions, self.x)
         self.relaxation = as_scalar(relaxation, "relaxation", least=0)
         if self.relaxation >= 1:
             raise ModelError(f"relaxation is {relaxation}; it must lie in [0, 1)")
@@ -163,7 +163,7 @@ class NewtonShqp(Feasibility):
         else:
             self.damping /= 3
         step = trial.x - self.view.x
-        self.old = deque(([part.moved(step) for part in parts] for parts in self.old), self.old.maxlen)
+        self.old = deque(([model.moved(step) for model in models] for models in self.old), self.old.maxlen)
         self.view, self.x, self.best = trial, trial.x, min(self.best, trial, key=lambda view: view.merit)
         self.idle, self.mark = (
             (0, self.best.merit) if self.best.merit < GAIN * self.mark else (self.idle + 1, self.mark)
@@ -214,14 +214,14 @@ class NewtonShqp(Feasibility):
 
         return backtrack(attempt, BACKTRACKS) or best
 
-    def _solve(self, parts: list[Linear]) -> Array:
+    def _solve(self, models: list[Linear]) -> Array:
         """The QP step. While the QP is empty the oldest halfspaces go; what is left is met most nearly."""
-        if not parts:
+        if not models:
             return np.zeros_like(self.x)
         old = list(self.old)
-        self.old.append([part for part in parts if part.support or self.variant == "memory"])
+        self.old.append([model for model in models if model.support or self.variant == "memory"])
         if not self.damping:
-            while has_inequalities(current := [*(part for batch in old for part in batch), *parts]) or any(
+            while has_inequalities(current := [*(model for batch in old for model in batch), *models]) or any(
                 old
             ):
                 step = exact_step(current)
@@ -231,10 +231,13 @@ class NewtonShqp(Feasibility):
                     break
                 old = old[(len(old) + 1) // 2 :]
         accuracy = min(max(self.view.residual, SPARE * self.tol / (self.view.residual or 1.0)), LOOSEST)
-        return elastic_step(parts, self.damping, accuracy)
+        return elastic_step(models, self.damping, accuracy)
+
+    def _model(self, sight: Sight) -> list[Linear]:
+        return sight.model() if self.globalise else sight.supporting()
 
     def _mass(self, sights: Sequence[Sight]) -> Array:
-        return self._solve([part for sight in sights for part in sight.model()])
+        return self._solve([model for sight in sights for model in self._model(sight)])
 
     def _proposal(self, view: View) -> Array:
         if self.variant == "groups":
@@ -245,23 +248,23 @@ class NewtonShqp(Feasibility):
             return self._mass(view.sights)
         curved = [sight for sight in view.sights if not sight.region.whole]
         farthest = max(curved, key=lambda sight: float(sight.gap @ sight.gap), default=None)
-        parts = [] if farthest is None else [_halfspace(farthest, self.relaxation)]
+        models = [] if farthest is None else [_halfspace(farthest, self.relaxation)]
         step = self._solve(
-            [*parts, *(part for sight in view.sights if sight.region.whole for part in sight.model())]
+            [*models, *(model for sight in view.sights if sight.region.whole for model in sight.model())]
         )
         if self.old:
-            self.old[-1] = parts
+            self.old[-1] = models
         return step
 
     def _by_groups(self, view: View) -> Array:
         """Each group's models join those of the groups before it; a set keeps only its latest."""
-        models = {sight.region: sight.model() for sight in view.sights if sight.region.whole}
+        latest = {sight.region: sight.model() for sight in view.sights if sight.region.whole}
         total = np.zeros_like(view.x)
         for group in self.groups:
-            models.update({region: region.seen_from(view.x + total).model() for region in group})
+            latest.update({region: self._model(region.seen_from(view.x + total)) for region in group})
             self.old.clear()
-            step = self._solve([part for parts in models.values() for part in parts])
-            models = {region: [part.moved(step) for part in parts] for region, parts in models.items()}
+            step = self._solve([model for models in latest.values() for model in models])
+            latest = {region: [model.moved(step) for model in models] for region, models in latest.items()}
             total += step
         self.old.clear()
         return total
@@ -299,7 +302,9 @@ def _groups(regions: list[Region], groups: Sequence[Sequence[int]] | None) -> li
         raise ModelError(
             f"groups must be lists of constraints' positions, such as [[0, 1], [2]], not {groups}"
         ) from None
-    missing = [r.name for r in regions if not r.whole and not any(r.owners & group for group in chosen)]
-    if missing:
-        raise ModelError(f"groups leaves out the constraint {missing[0]}; put each in a group")
+    for region in regions:
+        if not any(region.owners & group for group in chosen):
+            if not region.linear:
+                raise ModelError(f"groups leaves out the constraint {region.name}; put each in a group")
+            region.whole = True
     return [[region for region in regions if region.owners & group] for group in chosen]

@@ -8,15 +8,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, norm
+from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
-from nearpoint.maps import LinearMap, Matrix, MatrixFree
+from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 
 FLATTEST = 10  # times the median: the most that a curve's row is scaled up, as a slope may be 0 by chance
+INSIDE = 16 * EPS  # a gap below this share of the point is rounding, and supports no halfspace
+ON = EPS**0.5  # below this share a gap has lost half its digits, and a manifold is asked for its normals
 
 
 class Linear(NamedTuple):
@@ -56,6 +59,11 @@ class Sight:
         return inner.rmatvec(self.gap / -(inner.norm**2 or 1.0))
 
     def model(self) -> list[Linear]:
+        """All that is known of the constraint here: every row, and the whole tangent space."""
+        raise NotImplementedError
+
+    def supporting(self) -> list[Linear]:
+        """Only what Pang's projections show: for each row or slice, one halfspace or hyperplane at most."""
         raise NotImplementedError
 
 
@@ -63,7 +71,8 @@ class Region:
     """A block or a curve, with its map scaled by `factor`."""
 
     map: LinearMap
-    whole = False  # it is polyhedral, so it enters every step as it is
+    linear = False  # it is rows
+    whole = False  # it enters every step as it is, as rows do unless they are taken `apart`
 
     def __init__(self, source: Block | Curve, x: Array) -> None:
         self.source, self.name = source, source.name
@@ -78,7 +87,7 @@ class Region:
                 )
             return
         self.piece, self.owners = source.piece, set(np.unique(source.owners).tolist())  # type: ignore[assignment]
-        self.whole = isinstance(source.piece, Interval)
+        self.linear = self.whole = isinstance(source.piece, Interval)
         self.factor = unit_factors(source.map) if self.whole else 1 / (source.map.norm or 1.0)
         self.map = maps.compose(maps.diagonal(source.piece.size, self.factor), source.map)
 
@@ -104,6 +113,18 @@ class _Rows(Sight):
     def model(self) -> list[Linear]:
         rows, factor = self.region.piece, self.region.factor
         return [Linear(self.inner(), factor * (rows.lower - self.image), factor * (rows.upper - self.image))]
+
+    def supporting(self) -> list[Linear]:
+        if self.region.whole or not self.region.linear:
+            return self.model()
+        (rows,), found = self.model(), []
+        equal, least = rows.lower == rows.upper, INSIDE * norm(self.x)
+        lower = np.where(equal | (self.gap < 0), rows.lower, -np.inf)
+        upper = np.where(equal | (self.gap > 0), rows.upper, np.inf)
+        for chosen, support in ((equal, False), (~equal & (np.abs(self.gap) > least), True)):
+            if chosen.any():
+                found.append(Linear(_chosen(rows.map, chosen), lower[chosen], upper[chosen], support))
+        return found
 
 
 class _Projected(Sight):
@@ -134,6 +155,23 @@ class _Projected(Sight):
             found.append(Linear(maps.compose(projector, inner), side, side))
         return found
 
+    def supporting(self) -> list[Linear]:
+        piece = self.region.piece
+        if not isinstance(piece, Member):
+            return self.model()
+        gaps, manifold = self.gap.reshape(piece.batch[0], -1), piece.set.manifold
+        lengths = np.linalg.norm(gaps, axis=1)
+        away = lengths > (ON if manifold else INSIDE) * norm(self.x)
+        if manifold and not away.all():
+            return self.model()
+        if not away.any():
+            return []
+        units, starts = gaps / np.where(away, lengths, 1.0)[:, None], gaps.shape[1] * np.arange(len(gaps) + 1)
+        normals = Matrix(sp.csr_array((units.ravel(), np.arange(gaps.size), starts))[away])
+        side = -lengths[away]
+        lower = side if manifold else np.full_like(side, -np.inf)
+        return [Linear(maps.compose(normals, self.region.map), lower, side, support=not manifold)]
+
     def _rows(self, rows: LinearMap, equal: bool) -> Linear:
         side = -rows.matvec(self.gap)
         lower = side if equal else np.full_like(side, -np.inf)
@@ -142,11 +180,35 @@ class _Projected(Sight):
         return Linear(maps.compose(rows, self.region.map), lower, side, support=not equal)
 
 
+def _chosen(inner: LinearMap, rows: Array) -> LinearMap:
+    return maps.compose(Gather(np.flatnonzero(rows), len(rows)), inner)
+
+
+def _in_order(regions: list[Region]) -> list[Region]:
+    return sorted(regions, key=lambda region: min((k for k in region.owners if k >= 0), default=0))
+
+
 def regions_of(form: Nonconvex, x: Array) -> list[Region]:
     """The constraints, in the order in which they were stated."""
     regions = [Region(block, x) for block in form.blocks if block.piece.is_set]
-    regions += [Region(curve, x) for curve in form.curves]
-    return sorted(regions, key=lambda region: min((k for k in region.owners if k >= 0), default=0))
+    return _in_order(regions + [Region(curve, x) for curve in form.curves])
+
+
+def apart(regions: list[Region], x: Array) -> list[Region]:
+    """The same, with the rows that the compiler has stacked given back to their constraints."""
+    found = [region for region in regions if not region.linear]
+    for block in (region.source for region in regions if region.linear):
+        assert isinstance(block, Block) and isinstance(block.piece, Interval)
+        sides = np.array([block.piece.lower, block.piece.upper])
+        owners = np.broadcast_to(block.owners, sides.shape)
+        for owner in np.unique(owners[np.isfinite(sides)]).tolist():
+            own = np.where(owners == owner, sides, [[-np.inf], [np.inf]])
+            rows = np.isfinite(own).any(axis=0)
+            found.append(
+                Region(Block(_chosen(block.map, rows), Interval(*own[:, rows]), owner, block.name), x)
+            )
+            found[-1].whole = False
+    return _in_order(found)
 
 
 class View:
