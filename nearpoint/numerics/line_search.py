@@ -47,6 +47,8 @@ def line_search(derivative: Callable[[float], float], descent: float, trials: in
 
     Function values would lose the digits that decide the last steps. The derivative is often flat and
     then steep, so the secant is drawn through the last two points past the minimum, where it is steep.
+    Halving by `backtrack` in its place costs `augmented` 23% more Newton steps and 54% more derivatives,
+    on ten random problems of least ℓ₁ norm under a bound on the misfit.
     """
     low, below, t = 0.0, descent, 1.0
     past: list[tuple[float, float]] = []

@@ -41,6 +41,7 @@ CREEP = 1e-5  # sweeps that move by this share of the distance to the sets lead 
 IDLE_STEPS, GAIN = 12, 0.99  # so many, none of which brings the merit to this share, are a stall
 ROUNDING = 1e-14  # a residual so small that two idle steps are a stall
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-8, 1e-3, 1e3  # beside rows of unit length; less is none
+STIFFEN, EASE = 10, 3  # of the damping: up on a retreat and down when the merit halves; else down by less
 LOOSEST = 0.03  # accuracy of a matrix-free QP step, which otherwise follows the residual as Newton's must
 AT_ONCE = 150  # unknowns, up to which Newton steps on a smooth problem cost less than a first-order start
 NEAR = 1e-3  # a relative error at which the piece of each set that holds the answer is known
@@ -159,9 +160,9 @@ class NewtonShqp(Feasibility):
                 trial = self._retreat()
         elif trial.merit < self.best.merit / 2:
             self.trust = UPHILL_STEPS if not self.damping else self.trust
-            self.damping = self.damping / 10 if self.damping > LEAST_DAMPING else 0.0
+            self.damping = self.damping / STIFFEN if self.damping > LEAST_DAMPING else 0.0
         else:
-            self.damping /= 3
+            self.damping /= EASE
         step = trial.x - self.view.x
         self.old = deque(([model.moved(step) for model in models] for models in self.old), self.old.maxlen)
         self.view, self.x, self.best = trial, trial.x, min(self.best, trial, key=lambda view: view.merit)
@@ -202,7 +203,7 @@ class NewtonShqp(Feasibility):
         best, self.trust, self.damping = (
             self.best,
             0,
-            min(max(10 * self.damping, FIRST_DAMPING), MOST_DAMPING),
+            min(max(STIFFEN * self.damping, FIRST_DAMPING), MOST_DAMPING),
         )
         self.old.clear()
         bold, safe = self._mass(best.sights), best.averaged()

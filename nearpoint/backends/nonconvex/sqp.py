@@ -36,6 +36,8 @@ STIFFEN, EASE, QUICK_EASE = 4, 5, 100  # factors of the damping: after a long, a
 OVERSHOT = 3  # times the objective's slope: multipliers that pull harder come from too long a step
 SUFFICIENT, GOOD, EXACT = 0.1, 0.6, 0.98  # shares of the promised gain: to accept, ease, and ease quickly
 CORRECTIONS = 8  # of one step; each costs two gradients and no Hessian
+NO_SHORTER = 0.99  # share of its length that a step keeps under more damping, if the constraints set it
+CAUTION = 10  # times the step's damping, for its corrections
 ACROSS = 1e-2  # a direction with less curvature than this runs along a valley
 STRAY = 0.1  # share of a curve's terms beyond which its violation may not grow
 NOISE = 16 * EPS  # of the merit, relative to the size of its terms
@@ -116,7 +118,7 @@ class Sqp(Finisher):
             bend = step.bend / model.hessian.energy / (step.length**2 + TINY)
             self.damping = min(max(STIFFEN * self.damping, bend / STIFFEN, EPS**2), MOST_DAMPING)
             before, step = step.length, model.step(sides, self.damping)
-            if step is not None and step.length > 0.99 * before and self.damping > 1:
+            if step is not None and step.length > NO_SHORTER * before and self.damping > 1:
                 break
         return step
 
@@ -171,7 +173,7 @@ class Sqp(Finisher):
                     shift[span] = there - image.at
                 elif k in rows.sets and image.piece.is_set:
                     shift[span] = image.piece.split(there, 1.0)[1] @ rows.sets[k][0] + rows.lower[span]
-            damping = max(10 * self.damping, ACROSS)
+            damping = max(CAUTION * self.damping, ACROSS)
             step = None if change is None else model.step(sides - shift, damping, change + rows.bend @ d)
             if step is None or step.length > length:
                 break
