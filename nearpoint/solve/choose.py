@@ -54,7 +54,7 @@ def _has_oracle(form: Any) -> bool:
     return isinstance(form, Convex) and not all(block.piece.has_prox for block in form.program.blocks)
 
 
-def _has_blocks(form: Any) -> bool:
+def _has_parts(form: Any) -> bool:
     return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
 
 
@@ -85,11 +85,11 @@ def _may_be_a_wedge(form: Any) -> bool:
 
 
 RULES = (
-    Rule("the objective is smooth, and each block has its own sets", _has_blocks, ("palm_i",)),
+    Rule("the objective is smooth, and each block has its own sets", _has_parts, ("palm_i",)),
     Rule(
         "it is not convex, and its constraints must be met together",
         lambda form: isinstance(form, Nonconvex),
-        ("newton_shqp",),
+        ("newton_shqp",),  # an objective is lowered by the other methods of its `course`
     ),
     Rule(
         "it is a small polyhedron, which a few pivots solve exactly",
@@ -122,11 +122,17 @@ RULES = (
 )
 
 
+def leader(form: Any, choice: Choice) -> str:
+    """The name that a solve starts under: the one asked for, or else that of what really runs."""
+    first = choice.plan[0].method
+    return first.name if choice.reason == BY_NAME else first.course(form)[0]
+
+
 def passed_over(form: Any, choice: Choice) -> dict[str, str]:
     """Why each other method is not the first choice."""
-    reasons = {}
+    reasons, first = {}, (leader(form, choice), choice.plan[0].method.course(form)[0])
     for name in METHODS:
-        if name != choice.plan[0].method.name:
+        if name not in first:
             method = method_named(name)
             if isinstance(form, Convex) != (method.form_name == "BA-MSF"):
                 reasons[name] = (
