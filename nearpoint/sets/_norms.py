@@ -120,6 +120,7 @@ class Ball(Set):
         self._center = as_array(center, "center of Ball")
         self._size = as_scalar(radius, "radius of Ball", least=0, infinite=True)
         self._p = parse_order(p, "p of Ball")
+        self.euclidean = self._p == 2
         self._centered = not self._center.any()
         self.polyhedral = self._p in (1, math.inf)
         self.separable = self._unfolds = self._p == math.inf

@@ -8,16 +8,19 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nearpoint.backends.method import Method
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.errors import ModelError
-from nearpoint.forms import Convex, Nonconvex
-from nearpoint.maps import Gather
+from nearpoint.forms import Block, Convex, Nonconvex
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.sets import Ball
 from nearpoint.solve.registry import METHODS, Asked, method_named
 
 PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
-FEW_SETS = 8  # with more of them, a QP step seldom has the halfspaces that make the wedge
+CORNER_SIZE = 3  # unknowns; with more, it is rare that as many sets are active
 BY_NAME = "it was asked for by name"
 
 
@@ -71,17 +74,31 @@ def _is_one_step(form: Any) -> bool:
     return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
 
 
-def _may_be_a_wedge(form: Any) -> bool:
-    """Whether it is a few sets, some of them curved, whose steps are true projections.
+def _may_be_a_corner(form: Any) -> bool:
+    """Whether a few tangent halfspaces can pin the answer down, so that QP steps are Newton steps.
 
-    Under another map a sweep is slow for the map's condition, which halfspaces do not mend.
+    They can if there are no fewer sets than unknowns, or if the sets are two balls or a ball and a row: the
+    answer then lies in one plane with the target. Elsewhere a QP step lacks the sets' curvature, and crawls.
     """
     if not _is_projection(form) or form.program.objective.units is None:
         return False
-    blocks = form.program.blocks
-    curved = [block.map for block in blocks if not block.piece.polyhedral]
-    direct = bool(curved) and all(isinstance(inner, Gather) for inner in curved)
-    return direct and 1 < len(blocks) <= FEW_SETS and all(block.piece.is_set for block in blocks)
+    program = form.program
+    rows = [block.piece for block in program.blocks if isinstance(block.piece, Interval)]
+    others = [block for block in program.blocks if not isinstance(block.piece, Interval)]
+    if all(block.piece.polyhedral for block in others) or not all(block.piece.is_set for block in others):
+        return False
+    is_round = not np.ndim(program.objective.units) and all(map(_is_ball, others))
+    if not (is_round or program.size <= CORNER_SIZE):
+        return False
+    faces = len(others) + sum(int((np.isfinite(own.lower) | np.isfinite(own.upper)).sum()) for own in rows)
+    return (is_round and faces == 2) or 1 < program.size <= min(faces, CORNER_SIZE)
+
+
+def _is_ball(block: Block) -> bool:
+    piece = block.piece
+    if not (isinstance(piece, Member) and isinstance(piece.set, Ball)):
+        return False
+    return piece.set.euclidean and piece.batch[0] == 1 and block.map.kind == "identity"
 
 
 RULES = (
@@ -104,8 +121,8 @@ RULES = (
     ),
     Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
     Rule(
-        "it is a distance from a few sets, each with a cheap projection",
-        _may_be_a_wedge,
+        "it is a distance from a few sets, which may meet in a sharp corner",
+        _may_be_a_corner,
         ("dykstra", "shqp", "dykstra", "augmented", "dykstra"),
     ),
     Rule(

@@ -96,7 +96,12 @@ def solve_osqp(
     """
     if not time_limit > 0:
         return None
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations, "time_limit": min(time_limit, LONGEST)}
+    settings = {
+        "eps_abs": tol,
+        "eps_rel": tol,
+        "max_iter": iterations,
+        "time_limit": min(time_limit, LONGEST),
+    }
     found = _run((_columns(sp.triu(P)), q, _columns(A), lower, upper), warm, ("SOLVED",), **settings)
     if found is None:
         return None

@@ -24,7 +24,8 @@ PROGRESS = 0.25  # a sweep that does not cut the squared step to this share call
 SETTLED = 1e-12  # so does a squared step this small beside the point: e hides errors of its square root
 UNDONE = 1e-6  # the share of a squared step that still counts as error when the QP has taken it back
 USUAL_SWEEPS = 10  # that a thin wedge takes
-TRIAL = 30  # sweeps, after which the automatic choice takes the trouble to be something other than a wedge
+TRIAL = 20  # sweeps, after which the automatic choice takes the trouble to be something other than a wedge
+IDLE = 5  # as it does after this many in a row with no new shortest step
 QP_CALLS = 30  # what setting up and solving one small QP costs, in block steps
 
 
@@ -72,22 +73,30 @@ class Shqp(DualMethod):
         self.own, self.own_support = list(self.y), [0.0] * count
         self.credit, self.credit_support = [np.zeros_like(y) for y in self.y], [0.0] * count
         self.anew = not self.extended or (self.accelerate and any(y.any() for y in self.y))
-        self.sweeps, self.last_change = 0, math.inf
+        self.sweeps, self.idle, self.last_change, self.least_change = 0, 0, math.inf, math.inf
 
     def sweep(self) -> float:
         before, change = self.x, self._cycle()
         if self.accelerate and self.extended:
-            settled = change <= SETTLED * max(float(self.x @ self.x), float(self.target @ self.target))
-            if settled and not self.anew:
+            if self._is_settled(change) and not self.anew:
                 self.anew = True
-                return self.sweep()
-            self.anew, self.last_change = settled or change > PROGRESS * self.last_change, change
-        self.sweeps += 1
-        self.struggling = self.sweeps >= TRIAL
-        if self.problem.retarget is not None:
-            return change
-        # In a thin wedge each sweep leaves the answer and the QP returns to it. The checker should look.
-        return min(change, norm(self.x - before) ** 2 + UNDONE * change)
+                before, change = self.x, self._cycle()
+            self.anew = self._is_settled(change) or change > PROGRESS * self.last_change
+            self.last_change = change
+        if self.problem.retarget is None:
+            # In a thin wedge each sweep leaves the answer and the QP returns to it. The checker should look.
+            change = min(change, norm(self.x - before) ** 2 + UNDONE * change)
+        self._review(change)
+        return change
+
+    def _is_settled(self, change: float) -> bool:
+        return change <= SETTLED * max(float(self.x @ self.x), float(self.target @ self.target))
+
+    def _review(self, change: float) -> None:
+        """Offer the problem to the next method once the steps have stopped shrinking."""
+        self.sweeps, self.idle = self.sweeps + 1, 0 if change < self.least_change else self.idle + 1
+        self.least_change = min(self.least_change, change)
+        self.struggling = self.sweeps >= TRIAL or self.idle >= IDLE
 
     def _cycle(self) -> float:
         """Lines 2 to 12 of Algorithm 3.1. Returns the squared length of the steps."""
