@@ -217,6 +217,7 @@ class Convex:
 
     program: Program
     rewrite: Callable[[Program, bool], Approximation] | None = None  # the compiler's; None if never needed
+    boxes: frozenset[int] = frozenset()  # the constraints whose rows were stated as one box under a map
     _built: dict[bool, Approximation] = field(default_factory=dict)
 
     @property

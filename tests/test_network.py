@@ -73,7 +73,9 @@ def assert_nothing_left(client):
 
 @pytest.mark.parametrize("graph", GRAPHS)
 @pytest.mark.parametrize(
-    "options", [{}, {"accelerate": False}, {"schedule": "pairwise"}, {"coordinates": 4}], ids=str
+    "options",
+    [{}, {"accelerate": False}, {"schedule": "pairwise"}, {"coordinates": 4}, {"cuts": True}],
+    ids=str,
 )
 def test_in_one_process(graph, options):
     result = nr.Network(N, make_nodes(), GRAPHS[graph]).solve(**options)

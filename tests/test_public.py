@@ -46,8 +46,29 @@ def surface():
     return sorted([*(line(*item) for item in public()), *methods, *(f for f in fields if "._" not in f)])
 
 
-def test_the_surface_is_the_pinned_one():
-    assert surface() == PINNED.read_text(encoding="utf-8").splitlines()
+def holds(pinned, lines):
+    """Whether a pinned line is still true. A method may have gained options, which are all keywords."""
+    head, _, options = pinned.removesuffix(")").partition("(")
+    name = head.removeprefix("method ")
+    if name == head:
+        return pinned in lines
+    return name in METHODS and set(options.replace(",", " ").split()) <= set(options_of(name))
+
+
+def test_every_pinned_line_still_holds():
+    lines = surface()
+    assert [
+        pinned for pinned in PINNED.read_text(encoding="utf-8").splitlines() if not holds(pinned, lines)
+    ] == []
+
+
+def test_all_of_the_surface_is_pinned():
+    assert set(surface()) - set(PINNED.read_text(encoding="utf-8").splitlines()) == set()
+
+
+def test_a_lost_option_method_or_argument_is_noticed():
+    lost = ["method dykstra(accelerate, gone)", "method gone()", "nearpoint.Problem.compile()"]
+    assert not any(holds(pinned, surface()) for pinned in lost)
 
 
 def test_every_public_name_has_a_docstring():

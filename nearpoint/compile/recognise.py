@@ -48,6 +48,7 @@ class Lowered(NamedTuple):
     rewrite: str | None = None
     restated: Callable[[Sequence[Array]], Array] | None = None
     view: View | None = None
+    is_box: bool = False
 
 
 def side_of(lower: Array, upper: Array) -> Array:
@@ -159,7 +160,7 @@ def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, widt
     if not parts:
         return Lowered(parts, dual)
     sides = np.concatenate([np.tile(side_of(part.lower, part.upper), count) for part in rows])
-    return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides))
+    return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides), constraint._set.separable)
 
 
 def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:

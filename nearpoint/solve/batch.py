@@ -104,7 +104,9 @@ def _retargeting(
 
     def job(k: int) -> _Job:
         distance = Quadratic(goal.weights, targets[k], constant=goal.constant, units=goal.units)
-        moved = Convex(Program(distance, program.blocks, program.bounds, False, program.memo), form.rewrite)
+        moved = Convex(
+            Program(distance, program.blocks, program.bounds, False, program.memo), form.rewrite, form.boxes
+        )
         return _Job(
             Compilation(moved, *base.compilation[1:]),
             base.plan,

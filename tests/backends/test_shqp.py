@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import nearpoint as nr
+from nearpoint.backends.engines import halfspaces
 from nearpoint.backends.engines.halfspaces import nearest_point, solve_osqp
 from nearpoint.backends.sweeps import supports
 
@@ -95,3 +96,45 @@ def test_solve_osqp_fails_silently(capfd):
     assert solve_osqp(eye, np.zeros(1), twice, np.array([1.0, -2]), np.array([2.0, -1]), 1e-8) is None
     assert solve_osqp(eye, np.zeros(1), eye, np.ones(1), np.zeros(1), 1e-8) is None
     assert capfd.readouterr() == ("", "")
+
+
+@variants
+@pytest.mark.parametrize("memory", [0, 16])
+@pytest.mark.parametrize("model", [pool.balls, pool.rows, pool.terms, pool.linear, pool.cut_sets])
+def test_the_papers_iterates_reach_the_answer(model, memory, variant):
+    pool.assert_agrees(model, "shqp", variant=variant, memory=memory, accelerate=False)
+
+
+def test_no_halfspace_enters_a_step_unless_osqp_chose_it(monkeypatch):
+    problem = (np.ones(2), np.eye(2), np.zeros(2))
+    np.testing.assert_allclose(nearest_point(*problem)[0], 0, atol=1e-15)
+    monkeypatch.setattr(halfspaces, "_run", lambda *_, **__: (np.zeros(2), np.zeros(2)))
+    assert nearest_point(*problem) is None
+
+
+def cap(size, p=2):
+    x = nr.Variable(size)
+    target, level = np.random.default_rng(0).normal(size=size), 0.9999 * size ** (1 - 1 / p)
+    return nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [nr.norm(x, p) <= 1, nr.sum(x) >= level])
+
+
+def test_auto_takes_qp_steps_in_a_thin_lens():
+    x, _, problem = pool.lens()
+    result = problem.solve()
+    assert (result.status, result.method) == ("optimal", "shqp") and result.iterations <= 30
+    np.testing.assert_allclose(x.value, [0, np.sqrt(1 - 0.9999**2)], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("problem", "tried"),
+    [(cap(40), True), (cap(2, 1.5), True), (cap(40, 1.5), False), (pool.lens(0.5)[2], False)],
+    ids=["round cap", "corner in the plane", "curvature matters", "sweeps are quick"],
+)
+def test_auto_tries_qp_steps_only_where_they_pin_the_answer(problem, tried):
+    result = problem.solve()
+    assert result.status == "optimal"
+    assert any(step.method == "shqp" for step in result.history) == tried
+
+
+def test_auto_still_proves_that_two_discs_are_apart():
+    assert pool.lens(1.001)[2].solve().status == "infeasible"

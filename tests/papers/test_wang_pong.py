@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from convex_papers import CASES, N, assert_follows, ball, halfspace, nearest, watched
+import scipy.sparse as sp
+from convex_papers import CASES, N, assert_follows, ball, box, halfspace, nearest, watched
+from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 
@@ -43,6 +45,13 @@ def test_a_simplex_in_two_constraints_is_not_fused():
     assert_follows(watched(problem.solve, x, 8, **PLAIN), algorithm_2_1(target, projections))
 
 
+def test_bounds_that_follow_each_other_stay_two_sets():
+    target, shapes = CASES["bounds apart"]
+    shapes = [shapes[k] for k in (0, 2, 1, 3)]
+    x, problem = nearest(target, shapes)
+    assert_follows(watched(problem.solve, x, 8, **PLAIN), algorithm_2_1(target, [s.project for s in shapes]))
+
+
 def test_each_row_of_a_constraint_is_a_set():
     target, x, A = CASES["balls"][0], nr.Variable(N), np.random.default_rng(0).normal(size=(7, N))
     problem = nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [A @ x <= 0.1])
@@ -72,3 +81,19 @@ def test_algorithm_3_1(weight):
     assert_follows(
         watched(problem.solve, x, 12, **PLAIN), algorithm_3_1(v, maps, [s.project for s in shapes])
     )
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array, aslinearoperator])
+def test_algorithm_3_1_keeps_the_scale_of_boxes_under_maps_and_resumes(kind):
+    rng, x = np.random.default_rng(2), nr.Variable(N)
+    v, maps = (
+        3 * rng.normal(size=N),
+        [rng.normal(size=(m, N)) * rng.uniform(0.5, 3, (m, 1)) for m in (3, 4, 2)],
+    )
+    shapes = [box(-0.2, 0.5), box(0, np.inf), ball(np.zeros(2), 0.3)]
+    constraints = [shape.constraint(nr.matmul(kind(A), x)) for shape, A in zip(shapes, maps)]
+    problem = nr.Problem(nr.Minimize(3 * nr.sum_squares(x - v)), constraints)
+    paper = algorithm_3_1(v, maps, [shape.project for shape in shapes])
+    for _ in range(2):
+        assert_follows(watched(problem.solve, x, 6, **PLAIN), paper)
+    assert problem.solve(**PLAIN).status == "optimal"

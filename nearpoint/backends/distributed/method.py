@@ -28,6 +28,7 @@ from nearpoint.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.numerics.momentum import Momentum
 
+NODES = 4  # of a problem that is split in one process: the fewest on a ring that are not all neighbours
 ANCHOR_ROUNDS = 10  # between two looks at whether a sequence of projections can move on
 LEAST_AGE = 4  # times √(rounds in a batch): momentum is not curbed below this, or rings would crawl
 
@@ -35,7 +36,8 @@ LEAST_AGE = 4  # times √(rounds in a batch): momentum is not curbed below this
 class Distributed(Method):
     """`schedule="pairwise"` takes the edges in random order, each followed by a step of its two nodes.
     `coordinates` is how many entries an exchange carries. `accelerate=False` gives the paper's iterates.
-    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known.
+    `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known;
+    with `accelerate=False` too, that step is Algorithm 3.5 and keeps no bundle.
     `nodes` and `edges` say how an ordinary problem is split; a `Network` brings its own."""
 
     name, max_iter = "distributed", 100_000
@@ -59,7 +61,7 @@ class Distributed(Method):
         self.pairwise = one_of(schedule, "schedule", "synchronous", "pairwise") == "pairwise"
         self.rng, self.split = np.random.default_rng(as_count(seed, "seed")), None
         if isinstance(form, Convex):
-            workers = len(client.nthreads()) if hasattr(client, "nthreads") else 4
+            workers = len(client.nthreads()) if hasattr(client, "nthreads") else NODES
             count = max(workers, 1) if nodes is None else as_count(nodes, "nodes", least=1)
             topology = Topology(
                 [(k, (k + 1) % count) for k in range(count)] if edges is None else edges, count

@@ -21,6 +21,8 @@ from nearpoint.forms import Candidate, Convex, Quadratic
 from nearpoint.verify.checker import NOTHING, Tally
 from nearpoint.verify.pairs import Scales
 
+NODE_TIME, BLOCK_TIME = 40, 20  # microseconds that Python spends on each in a round, however small it is
+PRODUCT_RATE = 500  # a map's multiplications for each microsecond of its block's step
 Mail = dict[int, Array]  # the exchanged entries of the nodes that have an edge to another shard
 
 
@@ -193,7 +195,8 @@ class Shard:
     def cost(self) -> float:
         """About how many microseconds one round takes."""
         return sum(
-            40 + sum(20 + block.map.cost / 500 for block in node.blocks) for node in self.nodes.values()
+            NODE_TIME + sum(BLOCK_TIME + block.map.cost / PRODUCT_RATE for block in node.blocks)
+            for node in self.nodes.values()
         )
 
 

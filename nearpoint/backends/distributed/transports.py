@@ -81,7 +81,7 @@ def _forget(prefix: str) -> None:
 class OnDask(InProcess):
     """One shard on each worker. A round is one task on each, whose inputs are its neighbours' mail."""
 
-    batch = 20
+    batch = 20  # a look at the progress waits for every worker, so it is taken seldom
 
     def __init__(self, builders: Builders, shared: int, client: Any) -> None:
         self.dask = require("distributed", "distributed")

@@ -17,6 +17,9 @@ STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set
 STEP_SOLVES = 12  # of one QP step; each after the first looks closer, at the violations that are left
 STUBBORN = 100.0  # rounding errors: a violation this small is accepted once a second solve has not mended it
 DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
+PRODUCT_NOISE = 4 * EPS  # bounds an inner product's rounding error, relative to the size of its terms
+BASIS_NOISE = 16 * EPS  # the same for a vector's parts along computed singular vectors
+USUAL_NOISE = 0.25  # the share of such a bound that rounding usually reaches
 INFINITE = 1e30  # OSQP takes a bound past this to be no bound
 RHO_INTERVAL = 25  # between OSQP's changes of step; fixed, so that the iterates do not depend on the clock
 LONGEST = 1e10  # seconds: OSQP's own default for no time limit
@@ -161,7 +164,9 @@ class _Dual(NamedTuple):
     def slope(self, weights: Array) -> tuple[Array, Array]:
         """The gradient, which is the slack at the point that these multipliers give, and its rounding error."""
         change = weights - self.held
-        return self.slack + self.rows @ (change @ self.rows), self.noise + 4 * EPS * np.abs(change).sum()
+        return self.slack + self.rows @ (change @ self.rows), self.noise + PRODUCT_NOISE * np.abs(
+            change
+        ).sum()
 
     def by_osqp(self, weights: Array) -> Array | None:
         """OSQP's multipliers. It solves for their change, with the largest violation scaled to 1."""
@@ -206,8 +211,8 @@ def _descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
     """
     basis, values, _ = np.linalg.svd(rows, full_matrices=len(rows) > rows.shape[1])
     rank, parts = np.count_nonzero(values > DEPENDENT * values[0]), slope @ basis
-    doubt = 16 * EPS * norm(parts) + error @ np.abs(basis)
-    parts[np.abs(parts) <= doubt / 4] = 0.0  # a small singular value would blow rounding errors up
+    doubt = BASIS_NOISE * norm(parts) + error @ np.abs(basis)
+    parts[np.abs(parts) <= USUAL_NOISE * doubt] = 0.0  # a small singular value would blow rounding errors up
     if (np.abs(parts[rank:]) > doubt[rank:]).any():
         ray = -basis[:, rank:] @ parts[rank:]
         return np.where(np.abs(ray) < DEPENDENT * norm(ray), 0.0, ray), math.inf
@@ -216,4 +221,4 @@ def _descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
 
 def slack_noise(point: Array, normals: Array, offsets: Array) -> Array:
     """The rounding error of offsets − normals @ point."""
-    return 4 * EPS * (np.abs(normals) @ np.abs(point) + np.abs(offsets))
+    return PRODUCT_NOISE * (np.abs(normals) @ np.abs(point) + np.abs(offsets))

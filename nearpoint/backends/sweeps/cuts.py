@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nearpoint.backends.engines.halfspaces import slack_noise
+from nearpoint.backends.engines.halfspaces import USUAL_NOISE, slack_noise
 from nearpoint.backends.sweeps.steps import Move, ProxStep
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
@@ -27,7 +27,6 @@ from nearpoint.verify.pairs import cut_of
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
 ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is taken with a poor model
-USUAL_NOISE = 0.25  # of the bound on a slack's rounding; a cut that was worth adding must show above it
 ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 

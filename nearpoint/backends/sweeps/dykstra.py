@@ -32,7 +32,7 @@ class Dykstra(DualMethod):
 
     name = "dykstra"
     drawback = "sweeps need more iterations here than Newton steps cost"
-    lead_steps = 300
+    lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
     @staticmethod
     def patience(form: Convex, following: type[Method]) -> float:

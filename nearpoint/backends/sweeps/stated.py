@@ -1,7 +1,7 @@
 """The user's sets in the user's order, for the modes that give a paper's own iterates.
 
-The compiler stacks the rows of all constraints and joins their bounds in one box. That would change the
-order of a sweep and the number of sets, so it is undone here.
+The compiler stacks the rows of all constraints, scales them to unit length, and joins their bounds in one
+box. That would change the order of a sweep, the number of sets and the steps, so it is undone here.
 """
 
 from __future__ import annotations
@@ -13,43 +13,49 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from nearpoint import maps
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Approximation, Block, Candidate, Convex
-from nearpoint.functions.pieces import Interval
-from nearpoint.maps import Matrix
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.sets import Box
+
+Grain = Literal["row", "constraint", "run"]
 
 
 class _Share(NamedTuple):
     """One constraint's part of a block: these rows, or all of it."""
 
-    owner: int
+    owner: Array | int  # one for each row, where a run of constraints was joined
     block: int
     rows: Array | None = None
+    lengths: Array | None = None  # that the rows were stated with, if they are one box under a map
 
 
-def as_stated(form: Convex, rows_by: Literal["row", "constraint", "run"] = "row") -> Approximation:
-    """The projection with one block for each row, each constraint's bounds, and each other set; terms last.
+def as_stated(form: Convex, grain: Grain = "row") -> Approximation:
+    """The projection with one block for each set, each constraint's bounds and each other row; terms last.
 
     For a step that takes rows in turn, those of one constraint, or of a run of constraints, can stay one block.
     """
-    whole, box = form.projection(False), form.program.bounds
+    whole, bounds = form.projection(False), form.program.bounds
     found = (share for k, block in enumerate(whole.blocks) for share in _shares(block, k))
     ordered = sorted(found, key=lambda share: math.inf if share.owner == OBJECTIVE else share.owner)
-    shares: list[_Share] = []
-    for k, group in itertools.groupby(ordered, key=lambda share: share.block):
-        run = list(group)
-        if k == box or run[0].rows is None or rows_by == "constraint":
-            shares += run
-        elif rows_by == "row":
-            shares += [share._replace(rows=row) for share in run for row in np.reshape(share.rows, (-1, 1))]
-        else:
-            shares.append(run[0]._replace(rows=np.concatenate([share.rows for share in run])))
-    blocks = [_part(whole.blocks[share.block], share, share.block == box) for share in shares]
+    if form.boxes:
+        scales = whole.recover(whole.target, [np.ones(block.piece.size) for block in whole.blocks])
+        for position, (owner, k, rows, _) in enumerate(ordered):
+            if owner in form.boxes and k != bounds and isinstance(whole.blocks[k].piece, Interval):
+                lengths = whole.gain / scales[k]
+                ordered[position] = _Share(owner, k, rows, lengths if rows is None else lengths[rows])
+    shares = list(_regrouped(ordered, grain, bounds))
+    blocks = [_part(whole.blocks[share.block], share, share.block == bounds) for share in shares]
 
     def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
         joined = [np.zeros(block.piece.size) for block in whole.blocks]
-        for share, y in zip(shares, multipliers):
-            joined[share.block][slice(None) if share.rows is None else share.rows] += y
+        for (_, k, rows, lengths), y in zip(shares, multipliers):
+            own = y if lengths is None else y * lengths
+            if rows is None:
+                joined[k] = own
+            else:  # a run of bounds may hold an entry twice
+                np.add.at(joined[k], rows, own)
         return whole.recover(u, joined)
 
     def restate(candidate: Candidate) -> list[Array]:
@@ -72,22 +78,46 @@ def _shares(block: Block, k: int) -> Iterator[_Share]:
     yield from (_Share(owner, k, own) for owner, own in zip(names.tolist(), np.split(rows, firsts[1:])))
 
 
-def _part(block: Block, share: _Share, is_box: bool) -> Block:
-    piece, rows = block.piece, share.rows
-    if rows is None:
+def _regrouped(shares: Sequence[_Share], grain: Grain, bounds: int | None) -> Iterator[_Share]:
+    """The shares, with those that are plain rows cut up or joined."""
+
+    def rows_block(share: _Share) -> int | None:
+        return None if share.rows is None or share.lengths is not None else share.block
+
+    for k, group in itertools.groupby(shares, key=rows_block):
+        run = list(group)
+        if k is None or grain == "constraint" or (grain == "row" and k == bounds):
+            yield from run
+            continue
+        rows = np.concatenate([share.rows for share in run])
+        owners = np.repeat([share.owner for share in run], [np.size(share.rows) for share in run])
+        if grain == "row":
+            yield from (_Share(owner, k, row) for owner, row in zip(owners.tolist(), rows[:, None]))
+        else:
+            yield _Share(owners, k, rows)
+
+
+def _part(block: Block, share: _Share, is_bounds: bool) -> Block:
+    piece, inner, rows, lengths = block.piece, block.map, share.rows, share.lengths
+    if rows is None and lengths is None:
         return block
     assert isinstance(piece, Interval)
-    # The two bounds of an entry may come from two constraints.
-    own = (np.broadcast_to(block.owners, (2, piece.size))[:, rows] == share.owner) | (not is_box)
-    sides = np.where(own, [piece.lower[rows], piece.upper[rows]], [[-np.inf], [np.inf]])
-    inner = block.map if np.array_equal(rows, np.arange(piece.size)) else Matrix(block.map.sparse[rows])
-    return Block(inner, Interval(sides[0], sides[1]), share.owner, block.name)
+    rows = np.arange(piece.size) if rows is None else rows
+    sides = np.array([piece.lower[rows], piece.upper[rows]])
+    if is_bounds:  # the two bounds of an entry may come from two constraints
+        own = np.broadcast_to(block.owners, (2, piece.size))[:, rows] == share.owner
+        sides = np.where(own, sides, [[-np.inf], [np.inf]])
+    if len(rows) != piece.size or (np.diff(rows) != 1).any():
+        inner = maps.Matrix(inner.sparse[rows])
+    if lengths is None:
+        return Block(inner, Interval(sides[0], sides[1]), share.owner, block.name)
+    box = Member(Box(*(sides * lengths)), 1, lengths.shape)
+    return Block(maps.compose(maps.diagonal(len(lengths), lengths), inner), box, share.owner, block.name)
 
 
 def _held(y: Array, share: _Share, part: Block) -> Array:
-    """The share of a block's multiplier that presses on this part's sides."""
-    if share.rows is None:
-        return y
-    assert isinstance(part.piece, Interval)
-    own = y[share.rows]
-    return np.where(np.isfinite(np.where(own > 0, part.piece.upper, part.piece.lower)), own, 0.0)
+    """The share of a block's multiplier that presses on this part."""
+    own = y if share.rows is None else y[share.rows]
+    if isinstance(part.piece, Interval):
+        return np.where(np.isfinite(np.where(own > 0, part.piece.upper, part.piece.lower)), own, 0.0)
+    return own if share.lengths is None else own / share.lengths
