@@ -93,6 +93,10 @@ def label_of(piece: Piece) -> str:
     return ", ".join(f"{count:,} {name}{'s' * (count > 1)}" for count, name in counts if count)
 
 
+def latex_of(block: CompiledBlock) -> str | None:
+    return block._piece.latex
+
+
 def viewed(block: Block, gain: float = 1.0) -> CompiledBlock:
     """A block of a form whose objective is the user's over `gain`."""
     kind = "set" if block.piece.is_set else "term"

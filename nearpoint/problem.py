@@ -12,7 +12,7 @@ import numpy as np
 
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.compiled_block import CompiledBlock
+from nearpoint.compiled_block import CompiledBlock, latex_of
 from nearpoint.data import Array, as_array, labels_of
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
@@ -226,7 +226,7 @@ class Compiled:
 
     def to_latex(self, standalone: bool = False) -> str:
         """The form as a LaTeX display that needs no package; with `standalone`, as a whole document."""
-        return latex.to_latex(self.to_dict(), standalone)
+        return latex.to_latex(self.to_dict(), [latex_of(block) for block in self.blocks], standalone)
 
     def to_cvxpy(self) -> Any:
         """A convex problem as a `cvxpy.Problem`, with variables and parameters under the same names."""

@@ -6,24 +6,17 @@ and Examples 4.1 and 4.2 for the p-norm sets.
 
 from __future__ import annotations
 
-from nearpoint import sets
 from nearpoint.forms import Program
 from nearpoint.functions.pieces import Member, Piece
-from nearpoint.sets._norms import parse_order
 
 CONDITIONS = "if the sets' relative interiors meet and strict complementarity holds at the answer"
-_SMOOTHLY_REDUCIBLE = (sets.PSD, sets.Ellipsoid, sets.NuclearBall, sets.SpectralBall)
 
 
 def _smoothness(piece: Piece) -> float | None:
     """The α for which the piece is C^{1,α}-cone reducible, if that is known."""
     if piece.polyhedral:
         return 1.0
-    if not isinstance(piece, Member):
-        return None
-    if isinstance(piece.set, sets.Ball | sets.NormCone):
-        return min(parse_order(piece.set._arguments.get("p", 2), "p") - 1, 1.0)
-    return 1.0 if isinstance(piece.set, _SMOOTHLY_REDUCIBLE) else None
+    return piece.hooks.reducibility if isinstance(piece, Member) else None
 
 
 def promised_rate(program: Program) -> str:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import sets
 from nearpoint.compile.definite import definiteness
+from nearpoint.cones import ConicForm, triangle_places
 from nearpoint.data import Shape
 from nearpoint.errors import ModelError
 from nearpoint.extras import require
-from nearpoint.functions import catalogue as f
+from nearpoint.functions.pieces import Member
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix
@@ -24,7 +24,8 @@ from nearpoint.model.constraints import Comparison, Constraint, Membership, Obje
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable, wrap
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
-from nearpoint.sets._norms import parse_order
+from nearpoint.sets import Set
+from nearpoint.sets.interface import hooks, saved_name
 
 WRITTEN_ENTRIES = 4_000_000  # of one operator or sparse parameter: 32 MB as a dense matrix
 
@@ -36,7 +37,7 @@ def to_cvxpy(objective: Objective | None, constraints: Sequence[Constraint]) -> 
     """
     # We judge convexity at the parameters' present values, and CVXPY by their declared signs.
     for signed in (False, True):
-        problem = _Writer(objective, constraints, signed).problem()
+        problem = Writer(objective, constraints, signed).problem()
         if problem.is_dcp():
             return problem
     faulty = (c.name for c, theirs in zip(constraints, problem.constraints) if not theirs.is_dcp())
@@ -64,7 +65,7 @@ def _written(value: Any, what: str) -> Any:
     return value.matmat(np.eye(columns)) if columns <= rows else value.T.matmat(np.eye(rows)).T
 
 
-class _Writer:
+class Writer:
     """Writes each node once. With `signed`, a parameter is declared to keep its present sign."""
 
     def __init__(self, objective: Objective | None, constraints: Sequence[Constraint], signed: bool) -> None:
@@ -231,31 +232,14 @@ class _Writer:
         return [self.shaped(rows[k], shape) for k in range(rows.shape[0])]
 
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
-        cp, kind = self.cp, node._kind
-        entrywise = {f.Square: cp.square, f.Abs: cp.abs, f.Pos: cp.pos, f.Exp: cp.exp}
-        if kind in entrywise:
-            return entrywise[kind](arg)
-        if kind is f.NegatedLog:
-            return -cp.log(arg)
-        if kind is f.Huber:
-            threshold = self.shaped(data[0], ())
-            return cp.huber(arg, threshold if threshold.parameters() else float(threshold.value))
-        numbers = [float(datum.value) for datum in data]
-        if kind in (f.Power, f.NegatedRoot):
-            return self.power(arg, numbers[0]) if kind is f.Power else -cp.power(arg, numbers[0])
-        if kind is f.SumSquares and node.size == 1:
-            return cp.sum_squares(arg)
-        rows = self.shaped(arg, (node.size, node._run))
-        if kind is f.SumSquares:
-            return cp.sum(cp.square(rows), axis=1)
-        if kind is f.Max:
-            return cp.max(rows, axis=1)
-        if kind is f.Norm:
-            return self.norms(rows, numbers[0])
-        if kind in (f.Nuclear, f.Spectral):
-            norm, height = cp.normNuc if kind is f.Nuclear else cp.sigma_max, int(numbers[0])
-            return cp.hstack([norm(matrix) for matrix in self.slices(rows, (height, node._run // height))])
-        raise _refuse(str(node), "it has no such function")
+        kind, numbers = node._kind, [self.shaped(datum, ()) for datum in data]
+        operand = arg if kind.entrywise else self.shaped(arg, (node.size, node._run))
+        numbers = [number if number.parameters() else float(number.value) for number in numbers]
+        # A subclass with no name of its own may mean something else than the hook that it inherits.
+        item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
+        if item is None:
+            raise _refuse(str(node), "it has no such function")
+        return item
 
     def formula(self, part: Any, bindings: dict[Any, Any], node: Formula) -> Any:
         cp = self.cp
@@ -288,74 +272,106 @@ class _Writer:
         shape = constraint._slice
         rows = self.shaped(self.expression(constraint._arranged), (constraint._count, math.prod(shape)))
         try:
-            return self.membership(constraint._set, rows, shape) if rows.size else []
+            return Slices(self, constraint._set, rows, shape).constraints() if rows.size else []
         except ModelError as error:
             raise ModelError(f"in the constraint {constraint.name}: {error}") from None
 
-    def membership(self, region: sets.Set, rows: Any, shape: Shape) -> list[Any]:
-        """The constraints that put each row, a flattened point of the given shape, in a set."""
-        cp, kind = self.cp, type(region)
 
-        def given(name: str) -> Expression:
-            value = region._arguments.get(name, inspect.signature(kind.__init__).parameters[name].default)
-            return wrap(value, f"{name} of {kind.__name__}")
+class Slices:
+    """What a set's `_cvxpy_form` writes with. Each of the `rows` is a flattened point of the given shape."""
 
-        def number(name: str) -> Any:
-            return self.shaped(self.expression(given(name)), ())
+    def __init__(self, writer: Writer, region: Set, rows: Any, shape: Shape) -> None:
+        self.writer, self.cp, self.rows, self.shape = writer, writer.cp, rows, shape
+        self._region, self._hooks, self.norms = region, hooks(region), writer.norms
 
-        def each(name: str, one: Shape = shape) -> Any:
-            """A datum of one slice, repeated for every slice."""
-            row = self.shaped(self.shaped(self.expression(given(name)), one), (1, math.prod(one)))
-            return self.shaped(row, (rows.shape[0], row.size))
+    def constraints(self) -> list[Any]:
+        """The constraints that put each point in the set."""
+        region, own, what = self._region, self._hooks, f"the set {type(self._region).__name__}"
+        if saved_name(region) is not None:  # a user's subclass may mean anything
+            if (stated := own.cvxpy_form(self)) is not None:
+                return stated
+            if own.has_conic_form and own.deferred:
+                raise _refuse(what, "it cannot keep its parameters there; give it numbers")
+            if own.has_conic_form:
+                return self._from_cones(Member(region, self.rows.shape[0], self.shape).conic_form())
+        raise _refuse(what, "it is known only by its projection" if region.convex else "it is not convex")
 
-        def at_most(left: Any, right: Any) -> list[Any]:
-            """left ≤ right, without the entries that a fixed infinite bound leaves free."""
-            bounds = [side.value for side in (left, right) if side.is_constant() and not side.parameters()]
-            if all(np.isfinite(bound).all() for bound in bounds):
-                return [left <= right]
-            kept = np.flatnonzero(np.isfinite(bounds[0]))
-            return [self.flat(left)[kept] <= self.flat(right)[kept]] if len(kept) else []
+    def _from_cones(self, form: ConicForm) -> list[Any]:
+        cp, point, stated, start = self.cp, self.writer.flat(self.rows), [], 0
+        if extra := form.matrix.shape[1] - point.size:
+            point = cp.hstack([point, cp.Variable(extra)])
+        for kind, size, number, alpha in form.cones:
+            span, start = slice(start, start + size * number), start + size * number
+            entries = form.side[span] - cp.Constant(form.matrix[span]) @ point
+            rows = self.writer.shaped(entries, (number, size))
+            match kind:
+                case "zero":
+                    stated.append(entries == 0)
+                case "nonnegative":
+                    stated.append(entries >= 0)
+                case "second_order":
+                    stated.append(self.norms(rows[:, 1:], 2) <= rows[:, 0] if size > 1 else entries >= 0)
+                case "exponential":
+                    stated.append(cp.ExpCone(rows[:, 0], rows[:, 1], rows[:, 2]))
+                case "power":
+                    stated.append(cp.PowCone3D(rows[:, 0], rows[:, 1], rows[:, 2], alpha))
+                case "semidefinite":
+                    places = triangle_places(math.isqrt(2 * size))
+                    shares = np.where(np.eye(len(places)), 1.0, math.sqrt(0.5))
+                    matrices = self.writer.slices(rows[:, places.ravel()], places.shape)
+                    stated += [cp.multiply(shares, matrix) >> 0 for matrix in matrices]
+        return stated
 
-        match kind:
-            case sets.Box:
-                stated = [name for name in ("lower", "upper") if region._arguments.get(name) is not None]
-                pairs = ((each(name), rows) if name == "lower" else (rows, each(name)) for name in stated)
-                return [c for pair in pairs for c in at_most(*pair)]
-            case sets.Halfspace | sets.Hyperplane:
-                image = rows @ self.flat(self.expression(given("a")))
-                return at_most(image, number("b")) if kind is sets.Halfspace else [image == number("b")]
-            case sets.Affine | sets.Polyhedron:
-                matrix = self.expression(given("A"))
-                image = rows @ self.shaped(matrix, (matrix.size // rows.shape[1], rows.shape[1])).T
-                side = each("b", image.shape[1:])
-                return [image == side] if kind is sets.Affine else at_most(image, side)
-            case sets.Simplex | sets.CappedSimplex:
-                caps = at_most(rows, each("upper")) if kind is sets.CappedSimplex else []
-                return [cp.sum(rows, axis=1) == number("total"), rows >= 0, *caps]
-            case sets.Monotone | sets.Hankel | sets.Toeplitz:
-                parts = [part for part in region._rows(shape) or [] if part.map.shape[0]]
-                images = [rows @ cp.Constant(part.map.sparse.T) for part in parts]
-                return [image <= 0 if kind is sets.Monotone else image == 0 for image in images]
-            case sets.Ball | sets.NormCone:
-                order = region._arguments.get("p", 2)
-                p = parse_order(order._data() if isinstance(order, Expression) else order, "p")
-                if kind is sets.NormCone:
-                    return [self.norms(rows[:, :-1], p) <= rows[:, -1]] if shape[0] > 1 else [rows >= 0]
-                return at_most(self.norms(rows - each("center"), p), number("radius"))
-            case sets.Ellipsoid:
-                points, curvature = self.slices(rows, rows.shape[1:]), given("B")
-                if curvature.ndim < 2:
-                    squares = cp.square(rows) @ self.shaped(self.expression(curvature), rows.shape[1:])
-                else:
-                    squares = cp.hstack([self.quadratic(point, curvature, True) for point in points])
-                slope = self.shaped(self.flat(self.expression(given("c"))), rows.shape[1:])
-                return [squares / 2 + rows @ slope <= number("alpha")]
-            case sets.PSD:
-                matrices, floor = self.slices(rows, shape), number("floor") * np.eye(shape[0])
-                mirrored = [cp.upper_tri(m) == cp.upper_tri(m.T) for m in matrices if shape[0] > 1]
-                return [*(matrix >> floor for matrix in matrices), *mirrored]
-            case sets.NuclearBall | sets.SpectralBall:
-                norm = cp.normNuc if kind is sets.NuclearBall else cp.sigma_max
-                return at_most(cp.hstack(list(map(norm, self.slices(rows, shape)))), number("radius"))
-        why = "it is known only by its projection" if region.convex else "it is not convex"
-        raise _refuse(f"the set {kind.__name__}", why)
+    def _given(self, name: str) -> Any:
+        default = inspect.signature(type(self._region).__init__).parameters[name].default
+        return self._hooks.arguments.get(name, default)
+
+    def _argument(self, name: str) -> Expression:
+        return wrap(self._given(name), f"{name} of {type(self._region).__name__}")
+
+    def is_given(self, name: str) -> bool:
+        return self._hooks.arguments.get(name) is not None
+
+    def present(self, name: str) -> Any:
+        """An argument that CVXPY cannot take as a parameter, at its present value."""
+        value = self._given(name)
+        return value._data() if isinstance(value, Expression) else value
+
+    def shaped(self, name: str, shape: Shape) -> Any:
+        """An argument, reshaped or broadcast."""
+        return self.writer.shaped(self.writer.expression(self._argument(name)), shape)
+
+    def number(self, name: str) -> Any:
+        return self.shaped(name, ())
+
+    def vector(self, name: str) -> Any:
+        """An argument with one entry for each entry of a point, or one for all."""
+        return self.shaped(name, self.rows.shape[1:])
+
+    def each(self, name: str, shape: Shape | None = None) -> Any:
+        """An argument of a point's shape, or of the one given, as a row that is repeated for every point."""
+        one = self.shaped(name, self.shape if shape is None else shape)
+        return self.writer.shaped(self.writer.shaped(one, (1, one.size)), (self.rows.shape[0], one.size))
+
+    def under(self, name: str) -> Any:
+        """Each point under a matrix argument."""
+        width = self.rows.shape[1]
+        return self.rows @ self.shaped(name, (self._argument(name).size // width, width)).T
+
+    def quadratic(self, name: str) -> Any:
+        """xᵀBx for each point, where the argument is a semidefinite matrix B or its diagonal."""
+        matrix = self._argument(name)
+        if matrix.ndim < 2:
+            return self.cp.square(self.rows) @ self.vector(name)
+        return self.cp.hstack([self.writer.quadratic(point, matrix, True) for point in self.points()])
+
+    def points(self) -> list[Any]:
+        return self.writer.slices(self.rows, self.shape)
+
+    def at_most(self, left: Any, right: Any) -> list[Any]:
+        """left ≤ right, without the entries that a fixed infinite bound leaves free."""
+        bounds = [side.value for side in (left, right) if side.is_constant() and not side.parameters()]
+        if all(np.isfinite(bound).all() for bound in bounds):
+            return [left <= right]
+        kept = np.flatnonzero(np.isfinite(bounds[0]))
+        return [self.writer.flat(left)[kept] <= self.writer.flat(right)[kept]] if len(kept) else []

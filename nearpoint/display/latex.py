@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from nearpoint.display.text import cut, few, shapes
@@ -35,7 +36,8 @@ def _text(words: str, width: int = 48) -> str:
     return r"\mbox{" + "".join(pieces) + "}"
 
 
-def to_latex(facts: dict[str, Any], standalone: bool) -> str:
+def to_latex(facts: dict[str, Any], formulas: Sequence[str | None], standalone: bool) -> str:
+    """`formulas` has the LaTeX that each block declares. A block with none is shown by its text."""
     shown, rest = few(facts["blocks"], "blocks")
     terms, conditions, legend = [], [], [rf"x & {_text(shapes(facts['variables']), 70)}"]
     for k, block in enumerate(shown, 1):
@@ -51,7 +53,7 @@ def to_latex(facts: dict[str, Any], standalone: bool) -> str:
             if "A_" in image
             else ""
         )
-        legend.append(f"{symbol} & {_text(block['set'])}{under}")
+        legend.append(f"{symbol} & {formulas[k - 1] or _text(block['set'])}{under}")
     conditions += [_text(rest)] * bool(rest)
     if facts["form"] in ("BAP", "BA-MSF"):
         goal = r"\mbox{minimise} & \frac{1}{2} \| x - v \|^2" + "".join(terms)

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder, ConicForm
 from nearpoint.data import Array, Shape, SparseArray, norm
-from nearpoint.functions.catalogue import Function
+from nearpoint.functions.base import Function
 from nearpoint.sets import Set
-from nearpoint.sets._derivative import Derivative, LowRank
+from nearpoint.sets.interface import Derivative, LowRank, hooks
 
 
 class Lifted(NamedTuple):
@@ -29,9 +30,11 @@ class Piece:
 
     size: int
     label: str
+    latex: str | None = None  # the label as mathematics
     is_set = True
     convex = True
     polyhedral = False
+    has_conic_form = False
     has_prox = True
     offset: Array | None = None
     extent = 0.0  # the size of its own data, which scales rounding errors
@@ -70,6 +73,16 @@ class Piece:
         shift = 0.0 if self.offset is None else rows.own @ self.offset
         return rows._replace(lower=rows.lower - shift, upper=rows.upper - shift)
 
+    def conic_form(self) -> ConicForm:
+        """h as a conic problem in the point, then auxiliary variables. Ask `has_conic_form` first.
+
+        With the cones' multipliers z, the first `size` entries of quadratic @ v + linear + matrixᵀ z are
+        the piece's own multiplier.
+        """
+        cones = Builder()
+        self._state(cones, self._inside(cones.variables(self.size)))
+        return cones.form()
+
     def _prox(self, point: Array, step: float) -> Array:
         raise NotImplementedError
 
@@ -82,11 +95,14 @@ class Piece:
     def _lifted(self) -> Lifted:
         raise NotImplementedError
 
+    def _state(self, cones: Builder, point: AffineArray) -> None:
+        raise NotImplementedError
+
 
 class Interval(Piece):
     """lower ≤ u ≤ upper, entry by entry. Under a map these are the rows of a polyhedron."""
 
-    polyhedral = True
+    polyhedral = has_conic_form = True
 
     def __init__(self, lower: Array, upper: Array, label: str = "rows") -> None:
         self.lower, self.upper, self.size, self.label = lower, upper, len(lower), label
@@ -105,6 +121,9 @@ class Interval(Piece):
         own = sp.eye_array(self.size, format="csr")
         return Lifted(own, sp.csr_array((self.size, 0)), self.lower, self.upper, np.zeros(0))
 
+    def _state(self, cones: Builder, point: AffineArray) -> None:
+        cones.between(self.lower, point, self.upper)
+
 
 class Member(Piece):
     """Each of `count` consecutive arrays of one shape lies in a set."""
@@ -112,20 +131,21 @@ class Member(Piece):
     def __init__(self, set: Set, count: int, shape: Shape, offset: Array | None = None) -> None:
         self.set, self.batch, self.size = set, (count, *shape), count * math.prod(shape)
         self.convex, self.label = set.convex, repr(set) if count == 1 else f"{count} × {set!r}"
-        self.polyhedral = set.polyhedral and type(set)._rows is not Set._rows
-        self.extent, self.radius = set._extent * count**0.5, set._radius or math.inf
+        self.hooks = own = hooks(set)
+        self.polyhedral, self.has_conic_form = own.has_rows, own.has_conic_form
+        self.extent, self.radius = own.extent * count**0.5, own.radius or math.inf
         self._shift_by(offset)
 
     def _prox(self, point: Array, step: float) -> Array:
-        return self.set._project(point.reshape(self.batch)).reshape(-1)
+        return self.hooks.project(point.reshape(self.batch)).reshape(-1)
 
     def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
-        image, derivative = self.set._linearize(point.reshape(self.batch))
+        image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
     def _lifted(self) -> Lifted:
         count, width = self.batch[0], math.prod(self.batch[1:])
-        parts = self.set._rows(self.batch[1:]) or []
+        parts = self.hooks.rows(self.batch[1:]) or []
         total = max([width, *(part.map.shape[1] for part in parts)])
         padded = [part.map.sparse @ sp.eye_array(part.map.shape[1], total) for part in parts]
         matrix, copies = sp.vstack([sp.csr_array((0, total)), *padded], format="csr"), sp.eye_array(count)
@@ -137,6 +157,9 @@ class Member(Piece):
             np.zeros(count * (total - width)),
         )
 
+    def _state(self, cones: Builder, point: AffineArray) -> None:
+        self.hooks.conic_form(cones, point.reshape(*self.batch))
+
 
 class Term(Piece):
     """Σₖ weightsₖ · f(uₖ), where the uₖ are consecutive runs of the vector."""
@@ -146,8 +169,10 @@ class Term(Piece):
     def __init__(self, function: Function, weights: Array, run: int, offset: Array | None = None) -> None:
         self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
         self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
-        name = function.template.format("·", *(f"{v:g}" for v in vars(function).values() if type(v) is float))
+        self.has_conic_form = function.has_conic_form
+        name, formula = function.labels()
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
+        self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
         self._shift_by(offset)
 
     def rows(self, point: Array) -> Array:
@@ -183,3 +208,6 @@ class Term(Piece):
             np.zeros(own.shape[0]),
             np.repeat(self.weights, self.run // share),
         )
+
+    def _state(self, cones: Builder, point: AffineArray) -> None:
+        self.function.minimise(cones, self.rows(point), self.weights)

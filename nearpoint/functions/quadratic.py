@@ -1,25 +1,71 @@
-"""A positive semidefinite quadratic form as a function with a prox."""
+"""Sums of squares, and positive semidefinite quadratic forms."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array
-from nearpoint.functions.catalogue import Function
+from nearpoint.cones import AffineArray, Builder
+from nearpoint.data import EPS, Array, SparseArray
+from nearpoint.functions.base import Function
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank
+from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 EIGEN_SIDE = 1500  # past this, an eigendecomposition of a sparse matrix costs more than CG solves do
+
+
+class SumSquares(Function, saved="sum_squares"):
+    """‖u‖²."""
+
+    template, latex = "sum_squares({})", r"\|#1\|_2^2"
+    smooth, monotone, infimum, is_loss = True, "outward", 0.0, True
+
+    def values(self, rows: Array) -> Array:
+        return np.einsum("ij,ij->i", rows, rows)
+
+    def gradients(self, rows: Array) -> Array:
+        return 2 * rows
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return rows / (1 + 2 * steps[:, None])
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        return self.prox(rows, steps), LowRank(np.repeat(1 / (1 + 2 * steps), rows.shape[1]))
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        bounds = cones.variables(len(rows))
+        cones.squares(rows, bounds)
+        return bounds
+
+    def minimise(self, cones: Builder, rows: AffineArray, weights: Array) -> None:
+        cones.minimise_quadratic(rows, sp.diags_array(np.repeat(weights, rows.shape[1])))
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        cp = out.cp
+        return cp.sum_squares(operand) if operand.shape[0] == 1 else cp.sum(cp.square(operand), axis=1)
+
+
+class Square(SumSquares, saved="square"):
+    """u²."""
+
+    template, latex, entrywise = "square({})", "(#1)^2", True
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.square(operand)
 
 
 class QuadraticForm(Function):
     """uᵀ P u for a symmetric P."""
 
-    template, smooth, monotone = "quad_form({})", True, None
+    template, smooth, infimum = "quad_form({})", True, 0.0
 
     def __init__(self, matrix: LinearMap) -> None:
         self.matrix = matrix
@@ -57,3 +103,29 @@ class QuadraticForm(Function):
         if isinstance(self.matrix, Gather):
             return self.prox(rows, steps), LowRank(self.prox(np.ones_like(rows), steps).ravel())
         return self.prox(rows, steps), Implicit(lambda d: self.prox(d.reshape(rows.shape), steps).ravel())
+
+    @property
+    def has_conic_form(self) -> bool:
+        return self.matrix.explicit
+
+    def _root(self) -> Array | SparseArray:
+        """An R with R Rᵀ = P, to rounding."""
+        if self._eigen is not None:
+            spectrum, basis = self._eigen
+            return (
+                sp.diags_array(np.sqrt(spectrum))
+                if basis is None
+                else (basis * np.sqrt(spectrum))[:, spectrum > 0]
+            )
+        diagonal = self.matrix.sparse.diagonal()
+        # The shift is just above the factorisation's rounding, and lets a singular matrix through.
+        shift = len(diagonal) * EPS * diagonal + (diagonal == 0)
+        factors = symmetric_factors(self.matrix.sparse + sp.diags_array(shift))
+        root = factors.L @ sp.diags_array(np.sqrt(np.maximum(factors.U.diagonal(), 0.0)))
+        return sp.diags_array(np.sign(diagonal)) @ sp.csr_array(root)[factors.perm_c]
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        return SumSquares().epigraph(cones, rows @ self._root())
+
+    def minimise(self, cones: Builder, rows: AffineArray, weights: Array) -> None:
+        cones.minimise_quadratic(rows, sp.kron(sp.diags_array(weights), self.matrix.sparse, format="csr"))

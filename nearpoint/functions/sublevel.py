@@ -12,9 +12,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import EPS, Array
 from nearpoint.functions.pieces import Lifted, Piece, Term
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank
+from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 GROWTH = 16.0
 ROOT_STEPS = 200
@@ -35,6 +36,7 @@ class Sublevel(Piece):
         self.size = self.edges[-1] + free * self.count
         self.levels = np.zeros(self.count) if free else levels
         self.polyhedral = all(term.polyhedral for term in terms)
+        self.has_conic_form = all(term.has_conic_form for term in terms)
         self.has_prox = all(term.has_prox for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
         self._shift_by(np.concatenate([offset, levels]) if free else offset)
@@ -124,6 +126,13 @@ class Sublevel(Piece):
             upper,
             np.zeros(cost.size),
         )
+
+    def _state(self, cones: Builder, point: AffineArray) -> None:
+        total: Array = self.levels + point[self.edges[-1] :] if self.free else self.levels
+        for term, group, rows in self._parts(point):
+            shares = sp.csr_array((term.weights, (np.arange(len(group)), group)), (len(group), self.count))
+            total = total + term.function.epigraph(cones, rows) @ shares
+        cones.nonnegative(-total)
 
 
 def _side_by_side(parts: Sequence[Derivative], edges: Sequence[int]) -> Derivative:

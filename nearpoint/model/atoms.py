@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import Array, Shape, as_answer, call_user, coming_from
 from nearpoint.errors import ModelError
-from nearpoint.functions.catalogue import Function
+from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.graph import dense

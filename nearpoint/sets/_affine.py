@@ -72,18 +72,29 @@ class _OneRow(Set):
         image, active = self._move(batch)
         return image, tangential(np.ones(flat(batch).shape), np.outer(active, self._normal))
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array] | None:
+        if self._empty:
+            return None
+        if self._upper == math.inf:
+            return np.zeros(batch.shape), np.zeros(len(batch))
+        along = np.maximum(flat(batch) @ self._normal, -math.inf if self._lower == self._upper else 0.0)
+        return np.outer(along, self._normal).reshape(batch.shape), along * self._offset
+
     def _rows(self, shape: Shape) -> list[Rows]:
         return [rows_between(Matrix(self._a.reshape(1, -1)), self._lower, self._upper)]
 
 
-class Halfspace(_OneRow):
+class Halfspace(_OneRow, saved="halfspace"):
     """{x : ⟨a, x⟩ ≤ b}, where a has the shape of the point."""
 
     def __init__(self, a: Any, b: Any) -> None:
         self._read(a, -math.inf, as_scalar(b, "b of Halfspace", infinite=True))
 
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        return [*out.at_most(out.rows @ out.vector("a"), out.number("b"))]
 
-class Hyperplane(_OneRow):
+
+class Hyperplane(_OneRow, saved="hyperplane"):
     """{x : ⟨a, x⟩ = b}, where a has the shape of the point."""
 
     manifold = True
@@ -92,8 +103,11 @@ class Hyperplane(_OneRow):
         level = as_scalar(b, "b of Hyperplane")
         self._read(a, level, level)
 
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        return [out.rows @ out.vector("a") == out.number("b")]
 
-class Affine(Set):
+
+class Affine(Set, saved="affine"):
     """{x : Ax = b}, where A is dense, sparse or matrix-free and acts on the flattened point.
 
     Rows may be dependent and in any units. Nothing is factorised before the first projection, which
@@ -101,6 +115,7 @@ class Affine(Set):
     """
 
     convex = polyhedral = manifold = _unfolds = True
+    _sparse_arguments = ("A",)
 
     def __init__(self, A: Any, b: Any) -> None:
         self._map, self._b = read_system(A, b, "Affine")
@@ -142,8 +157,17 @@ class Affine(Set):
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
         return self._project(batch), null_projector([self._system[0]] * len(batch), self._map.shape[1])
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        equations, anchor = self._system[0], self._project(np.zeros((1, self._map.shape[1])))[0]
+        normals = flat(batch) - np.reshape([equations.along(row) for row in flat(batch)], flat(batch).shape)
+        return normals.reshape(batch.shape), normals @ anchor
+
     def _rows(self, shape: Shape) -> list[Rows]:
         return [rows_between(self._map, self._b, self._b)]
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        image = out.under("A")
+        return [image == out.each("b", image.shape[1:])]
 
 
 class _Banded(Set):
@@ -178,13 +202,13 @@ class _Banded(Set):
         return [rows_between(differences, 0.0, 0.0)]
 
 
-class Hankel(_Banded):
+class Hankel(_Banded, saved="hankel"):
     """{X : X[i, j] depends only on i + j}, square or rectangular."""
 
     _direction = -1
 
 
-class Toeplitz(_Banded):
+class Toeplitz(_Banded, saved="toeplitz"):
     """{X : X[i, j] depends only on i − j}, square or rectangular."""
 
     _direction = 1

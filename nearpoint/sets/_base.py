@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder, concatenate
 from nearpoint.data import (
     EPS,
     Array,
@@ -25,6 +26,8 @@ from nearpoint.data import (
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.sets._derivative import Derivative, by_differences, normal_by_differences
+
+SAVED: dict[str, type[Set]] = {}  # filled by `class Name(Set, saved=...)`
 
 
 class Rows(NamedTuple):
@@ -68,6 +71,8 @@ class Set:
     _unfolds = False  # the compiler does better with its `_rows` than with its projection
     _extent = 0.0  # the Euclidean size of its own data, such as a centre: it scales rounding errors
     _radius = math.inf  # about how large a bounded set is, if it is more than a point
+    _reducibility: float | None = None  # the α for which it is C^{1,α}-cone reducible, if that is known
+    _sparse_arguments: tuple[str, ...] = ()  # those that the constructor does not make dense
     _arguments: dict[str, Any]  # what the constructor was given, by name
     _labels: tuple[Any, ...] = ()
     _deferred = False  # some argument is a parameter, so only `_bound()` can project
@@ -77,8 +82,13 @@ class Set:
         self._arguments = {}
         return self
 
-    def __init_subclass__(cls, recorded: bool = True) -> None:
-        if recorded and cls.__module__.startswith("nearpoint.") and "__init__" in vars(cls):
+    def __init_subclass__(cls, recorded: bool = True, saved: str | None = None) -> None:
+        """`saved` is a built-in set's name in files. It never changes, and no subclass inherits it."""
+        if not cls.__module__.startswith("nearpoint."):
+            return
+        if saved is not None:
+            SAVED[saved] = cls
+        if recorded and "__init__" in vars(cls):
             cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
     def _bound(self) -> Set:
@@ -137,9 +147,41 @@ class Set:
             return Local(image)
         return Local(image, below=slice_rows(gaps[outside] / lengths[outside, None], outside))
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array] | None:
+        """Directions y, and the largest ⟨y, x⟩ over the set for each. None if there is no formula.
+
+        The directions are the nearest to those given for which that is finite, since rounding alone
+        takes a multiplier out of a domain as thin as a hyperplane's.
+        """
+        return (batch - self._project(batch), np.zeros(len(batch))) if self.convex and self.cone else None
+
     def _rows(self, shape: Shape) -> list[Rows] | None:
         """A polyhedral set as linear inequalities on one flattened point."""
         return None
+
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        """State that each of batch[0], batch[1], … lies in the set. A polyhedral set's rows do that."""
+        parts, size = self._rows(batch.shape[1:]), math.prod(batch.shape[1:])
+        assert parts is not None, "ask _has_conic_form first"
+        width = max([size, *(part.map.shape[1] for part in parts)])
+        lifted = concatenate([batch.reshape(len(batch), size), cones.variables(len(batch), width - size)])
+        for part in parts:
+            cones.between(part.lower, lifted[:, : part.map.shape[1]] @ part.map.sparse.T, part.upper)
+
+    def _cvxpy_form(self, out: Any) -> list[Any] | None:
+        """CVXPY's constraints on `out.rows`, for a `cvxpy.export.Slices`. None leaves it to the conic form.
+
+        The data must come from `out`, which keeps a parameter a parameter.
+        """
+        return None
+
+    @property
+    def _has_rows(self) -> bool:
+        return self.polyhedral and type(self)._rows is not Set._rows
+
+    @property
+    def _has_conic_form(self) -> bool:
+        return self._has_rows or type(self)._conic_form is not Set._conic_form
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={_brief(value)}" for name, value in self._arguments.items())

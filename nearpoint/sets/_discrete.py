@@ -16,7 +16,7 @@ from nearpoint.sets._common import flat, picking_rows
 from nearpoint.sets._norms import norms
 
 
-class Sparse(Set):
+class Sparse(Set, saved="sparse"):
     """{x : at most k entries are not zero}. Among entries of equal magnitude the first are kept."""
 
     cone = True
@@ -41,7 +41,7 @@ class Sparse(Set):
         return Local(np.where(dropped, 0.0, batch), picking_rows(dropped) if dropped.any() else None)
 
 
-class Finite(Set):
+class Finite(Set, saved="finite"):
     """{x : each entry is one of `values`}, or, if `values` is a matrix, {x : x is one of its rows}.
 
     A tie goes to the smaller value, or to the earlier row.
@@ -81,7 +81,7 @@ class Finite(Set):
         return Local(self._project(batch), sp.eye_array(batch.size, format="csr"))
 
 
-class Union(Set, recorded=False):
+class Union(Set, recorded=False, saved="union"):
     """{x : x lies in at least one of the sets}. A tie goes to the earlier set."""
 
     def __init__(self, *sets: Set) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.jit import kernel
@@ -19,7 +20,7 @@ INDEFINITE = 1e-10  # a negative eigenvalue below this share of the largest is t
 STEPS = 2000  # an ellipsoid takes under ten; on a paraboloid λ may grow by only half at each
 
 
-class Ellipsoid(Set):
+class Ellipsoid(Set, saved="ellipsoid"):
     """{x : ½xᵀBx + cᵀx ≤ alpha}, for a positive semidefinite B that acts on the flattened point.
 
     B is dense, sparse, or the vector of its diagonal. A singular B gives a cylinder or a paraboloid.
@@ -27,6 +28,7 @@ class Ellipsoid(Set):
     """
 
     convex = True
+    _reducibility, _sparse_arguments = 1.0, ("B",)
 
     def __init__(self, B: Any, c: Any, alpha: Any) -> None:
         self._shape, values, self._axes = _decompose(B)
@@ -122,6 +124,29 @@ class Ellipsoid(Set):
             return self._from_axes(turned.reshape(shape)).ravel()
 
         return image, Implicit(product)
+
+    def _support_function(self, batch: Array) -> tuple[Array, Array] | None:
+        if self._depth == math.inf:
+            return None
+        turned = self._to_axes(flat(batch)) * (self._values > 0)
+        reach = np.sqrt(2 * self._depth * quotient(turned**2, self._values).sum(axis=1))
+        center = self._origin - quotient(self._linear, self._values)
+        return self._from_axes(turned).reshape(batch.shape), reach + turned @ center
+
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        x, curved = (
+            self._to_axes(batch.reshape(len(batch), len(self._values))) - self._origin,
+            self._values > 0,
+        )
+        roots = np.sqrt(self._values[curved] / 2)
+        if self._depth == math.inf:
+            cones.squares(x[:, curved] * roots, self._level - (x * self._linear).sum())
+        else:
+            centered = x + quotient(self._linear, self._values)
+            cones.second_order(centered[:, curved] * roots, math.sqrt(self._depth))
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        return [out.quadratic("B") / 2 + out.rows @ out.vector("c") <= out.number("alpha")]
 
 
 def _decompose(B: Any) -> tuple[Shape, Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder, Operand
 from nearpoint.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
@@ -40,6 +41,11 @@ def parse_order(p: Any, what: str) -> float:
     if p.lower() != "inf":
         raise ModelError(f'{what} is {p!r}; give a number that is at least 1, or "inf"')
     return math.inf
+
+
+def dual_order(p: float) -> float:
+    """The q with 1/p + 1/q = 1."""
+    return math.inf if p == 1 else 1.0 if p == math.inf else p / (p - 1)
 
 
 def norms(rows: Array, p: float) -> Array:
@@ -103,6 +109,27 @@ def _boundary(rows: Array, image: Array, radii: Array, p: float) -> tuple[Array,
     return np.where(outside, scales, 1.0) * (radii > 0)[:, None], normals * outside
 
 
+def bound_norms(cones: Builder, rows: AffineArray, p: float, bounds: Operand) -> None:
+    """State that ‖row‖ₚ ≤ bound for each row of a (k, d) array."""
+    if p == 2:
+        cones.second_order(rows, bounds)
+        return
+    shares = tops = bounds[:, None] if isinstance(bounds, AffineArray) else bounds
+    if p < math.inf:
+        shares = cones.variables(*rows.shape)
+        cones.nonnegative(bounds - shares.sum())
+    if p in (1, math.inf):
+        cones.nonnegative(shares - rows)
+        cones.nonnegative(shares + rows)
+    else:  # |xᵢ|ᵖ ≤ shareᵢ · tᵖ⁻¹
+        cones.power(shares, tops, rows, 1 / p)
+
+
+def ball_support(batch: Array, radius: float, dual_norms: Array) -> tuple[Array, Array]:
+    """`Set._support_function` for a ball about 0."""
+    return (batch, radius * dual_norms) if radius < math.inf else (0 * batch, np.zeros(len(batch)))
+
+
 def _absolute_rows(entries: Array, caps: Array, center: Array | float, width: int) -> list[Rows]:
     """|x[entries] − center| ≤ x[caps]."""
     return [
@@ -111,7 +138,7 @@ def _absolute_rows(entries: Array, caps: Array, center: Array | float, width: in
     ]
 
 
-class Ball(Set):
+class Ball(Set, saved="ball"):
     """{x : ‖x − center‖ₚ ≤ radius}, for p ≥ 1 or "inf". The norm is entrywise, whatever the shape."""
 
     convex = True
@@ -125,6 +152,7 @@ class Ball(Set):
         self.separable = self._unfolds = self._p == math.inf
         self._keeps_symmetry = is_symmetric(self._center)
         self._extent, self._radius = norm(self._center), self._size or math.inf
+        self._reducibility = min(self._p - 1, 1.0)
 
     def _accept(self, shape: Shape) -> None:
         require_broadcast(self._center, shape, "center of Ball")
@@ -148,6 +176,10 @@ class Ball(Set):
         image, derivative = linearize_ball(offsets, radii, self._p)
         return self._restore(batch, offsets, image), derivative
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        normals, reach = ball_support(batch, self._size, norms(flat(batch), dual_order(self._p)))
+        return normals, reach + flat(normals) @ spread(self._center, batch.shape[1:])
+
     def _rows(self, shape: Shape) -> list[Rows] | None:
         if self._p == math.inf:
             return [bound_rows(self._center - self._size, self._center + self._size, shape)]
@@ -160,8 +192,16 @@ class Ball(Set):
             rows_between(total, -math.inf, self._size),
         ]
 
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        if self._size < math.inf:
+            bound_norms(cones, (batch - self._center).reshape(*flat(batch.offset).shape), self._p, self._size)
 
-class NormCone(Set):
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        lengths = out.norms(out.rows - out.each("center"), parse_order(out.present("p"), "p"))
+        return [*out.at_most(lengths, out.number("radius"))]
+
+
+class NormCone(Set, saved="norm_cone"):
     """{(x, t) : ‖x‖ₚ ≤ t}, for p ≥ 1 or "inf". The bound t is the last entry of the vector."""
 
     convex = cone = True
@@ -169,6 +209,7 @@ class NormCone(Set):
     def __init__(self, p: Any = 2) -> None:
         self._p = parse_order(p, "p of NormCone")
         self.polyhedral, self._unfolds = self._p in (1, math.inf), self._p == math.inf
+        self._reducibility = min(self._p - 1, 1.0)
 
     def _accept(self, shape: Shape) -> None:
         require_vector(shape, "NormCone")
@@ -222,6 +263,13 @@ class NormCone(Set):
             *_absolute_rows(entries, n + 1 + entries, 0.0, 2 * n + 1),
             rows_between(total, -math.inf, 0.0),
         ]
+
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        bound_norms(cones, batch[:, :-1], self._p if batch.shape[1] > 1 else 1, batch[:, -1])
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        rows, p = out.rows, parse_order(out.present("p"), "p")
+        return [out.norms(rows[:, :-1], p) <= rows[:, -1] if rows.shape[1] > 1 else rows >= 0]
 
 
 def _level(rows: Array, offsets: Array) -> Array:

@@ -14,6 +14,7 @@ from nearpoint.maps import Matrix
 from nearpoint.sets._base import Rows, Set
 from nearpoint.sets._common import (
     bound_rows,
+    dots,
     flat,
     is_symmetric,
     pair_rows,
@@ -27,7 +28,7 @@ from nearpoint.sets._derivative import Derivative, LowRank
 from nearpoint.sets._knapsack import knapsack, project_simplex
 
 
-class Box(Set):
+class Box(Set, saved="box"):
     """{x : lower ≤ x ≤ upper}. The bounds broadcast to the point; an infinite one, or None, is no bound."""
 
     convex = polyhedral = separable = _unfolds = True
@@ -67,12 +68,25 @@ class Box(Set):
         free = (self._lower < batch) & (batch < self._upper)
         return self._project(batch), LowRank(free.ravel().astype(float))
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        corners = np.where(batch > 0, self._upper, self._lower)
+        normals = batch * np.isfinite(corners)
+        return normals, dots(flat(normals), flat(np.nan_to_num(corners, posinf=0.0, neginf=0.0)))
+
     def _rows(self, shape: Shape) -> list[Rows]:
         return [bound_rows(self._lower, self._upper, shape)]
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        floors = out.at_most(out.each("lower"), out.rows) if out.is_given("lower") else []
+        return [*floors, *(out.at_most(out.rows, out.each("upper")) if out.is_given("upper") else [])]
 
 
 def _budget_rows(total: float, upper: Array | float, shape: Shape) -> list[Rows]:
     return [bound_rows(0.0, upper, shape), rows_between(Matrix(np.ones((1, math.prod(shape)))), total, total)]
+
+
+def _cvxpy_budget(out: Any) -> list[Any]:
+    return [out.cp.sum(out.rows, axis=1) == out.number("total"), out.rows >= 0]
 
 
 def _centering(free: Array) -> LowRank:
@@ -81,7 +95,7 @@ def _centering(free: Array) -> LowRank:
     return tangential(mask, mask)
 
 
-class Simplex(Set):
+class Simplex(Set, saved="simplex"):
     """{x : x ≥ 0, Σx = total}, over all the entries of a point."""
 
     convex = polyhedral = _unfolds = _keeps_symmetry = True
@@ -103,11 +117,17 @@ class Simplex(Set):
         image = self._project(batch)
         return image, _centering(image > 0)
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        return batch, self._total * flat(batch).max(axis=1) if batch.size else np.zeros(len(batch))
+
     def _rows(self, shape: Shape) -> list[Rows]:
         return _budget_rows(self._total, math.inf, shape)
 
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        return _cvxpy_budget(out)
 
-class CappedSimplex(Set):
+
+class CappedSimplex(Set, saved="capped_simplex"):
     """{x : 0 ≤ x ≤ upper, Σx = total}, over all the entries of a point, to which `upper` broadcasts."""
 
     convex = polyhedral = _unfolds = True
@@ -139,11 +159,20 @@ class CappedSimplex(Set):
         image = self._project(batch)
         return image, _centering((image > 0) & (image < self._upper))
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        """The total goes to the largest entries first."""
+        order = np.argsort(-flat(batch), axis=1)
+        spent = np.minimum(spread(self._upper, batch.shape[1:])[order].cumsum(axis=1), self._total)
+        return batch, dots(np.take_along_axis(flat(batch), order, 1), np.diff(spent, axis=1, prepend=0.0))
+
     def _rows(self, shape: Shape) -> list[Rows]:
         return _budget_rows(self._total, self._upper, shape)
 
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        return [*_cvxpy_budget(out), *out.at_most(out.rows, out.each("upper"))]
 
-class Monotone(Set):
+
+class Monotone(Set, saved="monotone"):
     """{x : x₀ ≤ x₁ ≤ … ≤ xₙ₋₁}, the nondecreasing vectors."""
 
     convex = polyhedral = cone = True

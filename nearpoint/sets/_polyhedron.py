@@ -23,7 +23,7 @@ FACE_CHANGES = 20  # of the proposed face, which is wrong only in nearly degener
 RESTARTS = 4
 
 
-class Polyhedron(Set):
+class Polyhedron(Set, saved="polyhedron"):
     """{x : Ax ≤ b}, where A is dense, sparse or matrix-free and acts on the flattened point.
 
     A projection solves a quadratic program and checks its optimality conditions. It raises `SolveError`
@@ -31,6 +31,7 @@ class Polyhedron(Set):
     """
 
     convex = polyhedral = _unfolds = True
+    _sparse_arguments = ("A",)
 
     def __init__(self, A: Any, b: Any) -> None:
         self._map, self._b = read_system(A, b, "Polyhedron", infinite=True)
@@ -95,6 +96,10 @@ class Polyhedron(Set):
 
     def _rows(self, shape: Shape) -> list[Rows]:
         return [rows_between(self._map, -math.inf, self._b)]
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        image = out.under("A")
+        return [*out.at_most(image, out.each("b", image.shape[1:]))]
 
 
 def _violated(matrix: Array, side: Array, image: Array, point: Array) -> Array:

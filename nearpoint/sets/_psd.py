@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape, SparseArray, as_scalar
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import dots, quotient, require_square, symmetric_part
@@ -18,10 +19,11 @@ SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by
 CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
 
 
-class PSD(Set):
+class PSD(Set, saved="psd"):
     """{X : X = Xᵀ, X ⪰ floor · I}. A square matrix is projected by way of its symmetric part."""
 
     convex = _of_matrices = _keeps_symmetry = True
+    _reducibility = 1.0
 
     def __init__(self, floor: Any = 0) -> None:
         self._floor = as_scalar(floor, "floor of PSD")
@@ -61,6 +63,21 @@ class PSD(Set):
             return (vectors @ (shares * turned) @ vectors.mT).ravel()
 
         return image, Implicit(product)
+
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        normals = batch - PSD()._project(batch)
+        return normals, self._floor * np.trace(normals, axis1=1, axis2=2)
+
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        i, j = np.triu_indices(batch.shape[1], 1)
+        cones.semidefinite(batch - self._floor * np.eye(batch.shape[1]))
+        cones.zero(batch[:, i, j] - batch[:, j, i])
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        cp, matrices, n = out.cp, out.points(), out.shape[0]
+        mirrored = [cp.upper_tri(matrix) == cp.upper_tri(matrix.T) for matrix in matrices if n > 1]
+        floor = out.number("floor") * np.eye(n)
+        return [*(matrix >> floor for matrix in matrices), *mirrored]
 
 
 def _rebuild(vectors: Array, weights: Array) -> Array:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint.cones import AffineArray, Builder, Operand, concatenate
 from nearpoint.data import EPS, Array, Shape, as_scalar
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import require_matrix
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
-from nearpoint.sets._norms import linearize_ball, project_ball
+from nearpoint.sets._norms import ball_support, dual_order, linearize_ball, norms, project_ball
 
 
 def spectral_map(
@@ -68,10 +69,24 @@ def _divided_differences(values: Array, mapped: Array, slopes: Array) -> list[Ar
     ]
 
 
+def bound_singular_values(cones: Builder, batch: AffineArray, p: float, bounds: Operand) -> None:
+    """State that each matrix X of a batch has ‖σ(X)‖ₚ ≤ bound, for p = 1 or ∞, by [[U, X], [Xᵀ, V]] ⪰ 0."""
+    count, m, n = batch.shape
+    if p == 1:
+        left, right = cones.symmetric(count, m), cones.symmetric(count, n)
+        diagonals = [part[:, np.arange(k), np.arange(k)] for part, k in ((left, m), (right, n))]
+        cones.nonnegative(2 * bounds - concatenate(diagonals).sum())
+    else:
+        tops = bounds[:, None, None] if isinstance(bounds, AffineArray) else np.full((count, 1, 1), bounds)
+        left, right = tops * np.eye(m), tops * np.eye(n)
+    cones.semidefinite(concatenate([concatenate([left, batch]), concatenate([batch.mT, right])], axis=1))
+
+
 class _SchattenBall(Set):
     """Matrices whose singular values lie in a p-norm ball."""
 
     convex = _of_matrices = _keeps_symmetry = True
+    _reducibility = 1.0
     _p: float
 
     def __init__(self, radius: Any) -> None:
@@ -88,14 +103,26 @@ class _SchattenBall(Set):
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
         return spectral_map(batch, lambda values: linearize_ball(values, self._size, self._p))
 
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        values = np.linalg.svd(batch, compute_uv=False)
+        return ball_support(batch, self._size, norms(values, dual_order(self._p)))
 
-class NuclearBall(_SchattenBall):
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        if self._size < math.inf:
+            bound_singular_values(cones, batch, self._p, self._size)
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        norm = out.cp.normNuc if self._p == 1 else out.cp.sigma_max
+        return [*out.at_most(out.cp.hstack([norm(matrix) for matrix in out.points()]), out.number("radius"))]
+
+
+class NuclearBall(_SchattenBall, saved="nuclear_ball"):
     """{X : Σσᵢ(X) ≤ radius}, for the singular values σ."""
 
     _p = 1.0
 
 
-class SpectralBall(_SchattenBall):
+class SpectralBall(_SchattenBall, saved="spectral_ball"):
     """{X : max σᵢ(X) ≤ radius}, for the singular values σ."""
 
     _p = math.inf

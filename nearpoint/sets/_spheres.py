@@ -71,7 +71,7 @@ class Shells(Set):
         return Local(image, equal if equal.shape[0] else None, below, room=room[thick])
 
 
-class Annulus(Shells):
+class Annulus(Shells, saved="annulus"):
     """{x : inner ≤ ‖x − center‖₂ ≤ outer}, over all the entries. `outer` may be infinite."""
 
     def __init__(self, center: Any, inner: Any, outer: Any) -> None:
@@ -87,7 +87,7 @@ class Annulus(Shells):
         self._set_radii(inner, outer)
 
 
-class Sphere(Annulus):
+class Sphere(Annulus, saved="sphere"):
     """{x : ‖x − center‖₂ = radius}, over all the entries. The centre is projected along the first axis."""
 
     def __init__(self, center: Any = 0, radius: Any = 1) -> None:

@@ -20,6 +20,7 @@ from nearpoint.model.constraints import (
 )
 from nearpoint.model.expression import Expression
 from nearpoint.sets import Set
+from nearpoint.sets.interface import hooks
 from nearpoint.storage import nodes as node_records
 from nearpoint.storage.archive import Contents
 from nearpoint.storage.regions import SetReader, SetWriter
@@ -50,7 +51,7 @@ def encode(saved: Saved) -> Contents:
     for constraint in saved.constraints:
         roots += _operands(constraint)
         if isinstance(constraint, Membership):
-            roots += [v for v in constraint._set._arguments.values() if isinstance(v, Expression)]
+            roots += [v for v in hooks(constraint._set).arguments.values() if isinstance(v, Expression)]
     numbers = {node: k for k, node in enumerate(graph.ordered(roots))}
     sets = SetWriter(numbers, out)
     goal = None

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.functions import catalogue as f
+from nearpoint.functions.base import SAVED, Function
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
-from nearpoint.model.functions import huber, quad_form
+from nearpoint.model.functions import quad_form
 from nearpoint.model.leaves import Constant, Parameter, Variable, wrap
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
 from nearpoint.storage.values import Reader, Writer, earlier, field, named, shape_of
+
+# The number of operands, or None for any, and the builder.
+Decoder = tuple[int | None, Callable[[Any, list[Expression], Reader], Expression]]
 
 PLAIN: dict[str, Any] = {
     "multiply": Multiply,
@@ -23,35 +26,7 @@ PLAIN: dict[str, Any] = {
     "convolve": Convolve,
     "concatenate": Concatenate,
 }
-ENTRYWISE: dict[str, type[f.Function]] = {
-    "square": f.Square,
-    "abs": f.Abs,
-    "pos": f.Pos,
-    "huber": f.Huber,
-    "exp": f.Exp,
-    "negated_log": f.NegatedLog,
-    "power": f.Power,
-    "negated_root": f.NegatedRoot,
-    "sin": f.Sin,
-    "cos": f.Cos,
-}
-REDUCTIONS: dict[str, type[f.Function]] = {
-    "sum_squares": f.SumSquares,
-    "norm": f.Norm,
-    "max": f.Max,
-    "nuclear_norm": f.Nuclear,
-    "spectral_norm": f.Spectral,
-}
-_NAMES = {kind: name for name, kind in (PLAIN | ENTRYWISE | REDUCTIONS).items()}
-
-# For a function with a fixed number as its second operand: whether that number suits runs of this length.
-_SUITS: dict[str, Callable[[float, int], bool]] = {
-    "power": lambda p, run: math.isfinite(p) and not 0 <= p <= 1,
-    "negated_root": lambda p, run: 0 < p < 1,
-    "norm": lambda p, run: p >= 1,
-    "nuclear_norm": lambda rows, run: not run or (rows >= 1 and rows.is_integer() and not run % rows),
-}
-_SUITS["spectral_norm"] = _SUITS["nuclear_norm"]
+_NAMES = {kind: name for name, kind in PLAIN.items()}
 
 
 def encode(node: Expression, numbers: dict[Expression, int], out: Writer) -> dict[str, Any]:
@@ -91,14 +66,15 @@ def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
                 "write it with nr.formula or the built-in functions"
             )
     kind = node._kind if isinstance(node, Apply) else type(node)
-    if kind not in _NAMES:
+    name = node._kind.saved if isinstance(node, Apply) else _NAMES.get(kind)
+    if name is None:
         raise ValueError(f"{node} is a {kind.__name__}, which the file format does not have")
-    return _NAMES[kind], {}
+    return name, {}
 
 
 def decode(record: Any, nodes: list[Expression], source: Reader) -> Expression:
     """The node of a record, whose operands are among `nodes`."""
-    count, build = named(_DECODERS, field(record, "op"), "operation")
+    count, build = _decoder(field(record, "op"))
     args = [earlier(nodes, k, "node") for k in field(record, "args", list)]
     if count is not None and len(args) != count:
         raise ValueError(f"{record['op']} takes {count} operands, not {len(args)}")
@@ -113,6 +89,12 @@ def decode(record: Any, nodes: list[Expression], source: Reader) -> Expression:
         for arg in args:
             source.fit(arg.shape)
     return node
+
+
+def _decoder(operation: Any) -> Decoder:
+    if isinstance(operation, str) and operation in SAVED:
+        return 1 + SAVED[operation].data_count, _function
+    return named(_DECODERS, operation, "operation")
 
 
 def _is_sparse(value: Any) -> bool:
@@ -172,21 +154,26 @@ def _along(record: Any, args: list[Expression], source: Reader) -> Expression:
 
 
 def _function(record: Any, args: list[Expression], source: Reader) -> Expression:
-    operation, arg = record["op"], args[0]
-    shape = arg.shape if operation in ENTRYWISE else shape_of(record)
+    operation, kind, (arg, *data) = record["op"], SAVED[record["op"]], args
+    shape = arg.shape if kind.entrywise else shape_of(record)
     size = math.prod(shape)
     run = arg.size // size if size else 0
-    if run * size != arg.size or (operation == "max" and not run):
+    if run * size != arg.size or not (data or kind.suits(run)):
         raise ValueError(f"{operation} cannot reduce the shape {arg.shape} to {shape}")
-    if operation in _SUITS:
-        number = args[1]
-        if not isinstance(number, Constant) or number.shape or not _SUITS[operation](number._value, run):
-            raise ValueError(f"{operation} of the shape {arg.shape} cannot take {number} as its number")
-    return Apply((ENTRYWISE | REDUCTIONS)[operation], shape, *args)
+    if data and not _suits(kind, run, data):
+        given = ", ".join(map(str, data))
+        raise ValueError(f"{operation} of the shape {arg.shape} cannot take {given} as its number")
+    return Apply(kind, shape, *args)
 
 
-def _huber(record: Any, args: list[Expression], source: Reader) -> Expression:
-    return huber(*args)
+def _suits(kind: type[Function], run: int, data: list[Expression]) -> bool:
+    if not kind.parametric and not all(isinstance(datum, Constant) and not datum.shape for datum in data):
+        return False
+    if any(datum.has_variables or datum.size != 1 for datum in data):
+        return False
+    if any(datum._has_parameters for datum in data):
+        return True  # the constructor checks each value that it is given
+    return kind.suits(run, *(float(datum._data().item()) for datum in data))
 
 
 def _quad_form(record: Any, args: list[Expression], source: Reader) -> Expression:
@@ -200,10 +187,9 @@ def _formula(record: Any, args: list[Expression], source: Reader) -> Expression:
     return formulas.decode(record, args, source)
 
 
-# operation: (the number of operands, or None for any; the builder)
-_DECODERS: dict[str, tuple[int | None, Callable[[Any, list[Expression], Reader], Expression]]] = {
+# The operations that are not functions. A function declares its own name.
+_DECODERS: dict[str, Decoder] = {
     **dict.fromkeys(PLAIN, (2, _plain)),
-    **{name: (2 if name in _SUITS else 1, _function) for name in ENTRYWISE | REDUCTIONS},
     **dict.fromkeys(("sum", "cumsum", "diff", "diag"), (1, _along)),
     **dict.fromkeys(("add", "subtract"), (2, _add)),
     "variable": (0, _variable),
@@ -211,7 +197,6 @@ _DECODERS: dict[str, tuple[int | None, Callable[[Any, list[Expression], Reader],
     "constant": (0, _constant),
     "concatenate": (None, _plain),
     "take": (1, _take),
-    "huber": (2, _huber),
     "quad_form": (2, _quad_form),
     "formula": (None, _formula),
 }

@@ -9,37 +9,8 @@ import scipy.sparse as sp
 
 from nearpoint import sets
 from nearpoint.model.expression import Expression
+from nearpoint.sets.interface import SAVED, hooks, members, saved_name, sparse_arguments
 from nearpoint.storage.values import Reader, Writer, earlier, field, named
-
-SETS: dict[str, type[sets.Set]] = {
-    "affine": sets.Affine,
-    "annulus": sets.Annulus,
-    "ball": sets.Ball,
-    "box": sets.Box,
-    "capped_simplex": sets.CappedSimplex,
-    "ellipsoid": sets.Ellipsoid,
-    "finite": sets.Finite,
-    "fourier_magnitude": sets.FourierMagnitude,
-    "halfspace": sets.Halfspace,
-    "hankel": sets.Hankel,
-    "hyperplane": sets.Hyperplane,
-    "monotone": sets.Monotone,
-    "norm_cone": sets.NormCone,
-    "nuclear_ball": sets.NuclearBall,
-    "polyhedron": sets.Polyhedron,
-    "psd": sets.PSD,
-    "rank": sets.Rank,
-    "simplex": sets.Simplex,
-    "sparse": sets.Sparse,
-    "spectral_ball": sets.SpectralBall,
-    "spectrum": sets.Spectrum,
-    "sphere": sets.Sphere,
-    "stiefel": sets.Stiefel,
-    "toeplitz": sets.Toeplitz,
-    "union": sets.Union,
-}
-_NAMES = {kind: name for name, kind in SETS.items()}
-_MATRICES = ("A", "B")  # the arguments that stay sparse
 
 # Unions that share members can double in size at each level, so members are counted as often as they occur.
 MAX_MEMBERS = 1_000_000
@@ -61,17 +32,18 @@ class SetWriter:
         return self._numbers[id(region)]
 
     def _record(self, region: sets.Set) -> dict[str, Any]:
-        kind = type(region)
-        if kind not in _NAMES:
+        kind, name = type(region), saved_name(region)
+        if name is None:
             shown = repr(region) if kind is sets.FromProjection else kind.__name__
             raise ValueError(
                 f"the set {shown} is defined by Python code, and a file holds no code; "
                 "use the built-in sets of nearpoint.sets"
             )
         if isinstance(region, sets.Union):
-            return {"set": "union", "members": [self.number(member) for member in region._members]}
-        arguments = {k: self._argument(v, f"{k} of {kind.__name__}") for k, v in region._arguments.items()}
-        return {"set": _NAMES[kind], "arguments": arguments}
+            return {"set": name, "members": [self.number(member) for member in members(region)]}
+        given = hooks(region).arguments
+        arguments = {k: self._argument(v, f"{k} of {kind.__name__}") for k, v in given.items()}
+        return {"set": name, "arguments": arguments}
 
     def _argument(self, value: Any, what: str) -> Any:
         if isinstance(value, Expression):
@@ -90,28 +62,29 @@ class SetReader:
         self._extents: list[tuple[int, int]] = []  # of each set: its members in all, and their depth
 
     def add(self, record: Any) -> None:
-        kind, count, depth = named(SETS, field(record, "set"), "set"), 1, 0
+        kind, count, depth = named(SAVED, field(record, "set"), "set"), 1, 0
         if kind is sets.Union:
-            members = field(record, "members", list)
-            for k in members:
+            numbers = field(record, "members", list)
+            for k in numbers:
                 size, below = earlier(self._extents, k, "set")
                 count, depth = count + size, max(depth, below + 1)
             self._source.spend("members of unions", count, MAX_MEMBERS)
             if depth > MAX_NESTING:
                 raise ValueError(f"a union is nested too deeply: the limit is {MAX_NESTING} levels")
-            self.sets.append(sets.Union(*(self.sets[k] for k in members)))
+            self.sets.append(sets.Union(*(self.sets[k] for k in numbers)))
         else:
             given = field(record, "arguments", dict)
             if given and kind.__init__ is object.__init__:
                 raise ValueError(f"{kind.__name__} takes no arguments")
-            self.sets.append(kind(**{name: self._argument(name, value) for name, value in given.items()}))
+            sparse = sparse_arguments(kind)
+            self.sets.append(kind(**{k: self._argument(value, k in sparse) for k, value in given.items()}))
         self._extents.append((count, depth))
 
-    def _argument(self, name: str, record: Any) -> Any:
+    def _argument(self, record: Any, stays_sparse: bool) -> Any:
         if isinstance(record, bool):
             return record
         is_node = isinstance(record, dict) and "node" in record
         value = earlier(self._nodes, record["node"], "node") if is_node else self._source.value(record)
-        if is_node or (sp.issparse(value) and name not in _MATRICES):
+        if is_node or (sp.issparse(value) and not stays_sparse):
             self._source.reserve(value.shape)
         return value

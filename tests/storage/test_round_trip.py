@@ -12,7 +12,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint import sets, storage
-from nearpoint.storage import formulas, model, nodes, regions
+from nearpoint.functions.base import SAVED
+from nearpoint.sets import interface
+from nearpoint.storage import formulas, model, nodes
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RNG = np.random.default_rng(0)
@@ -38,7 +40,7 @@ def test_every_operation(tmp_path):
     ]
     constraints = [e <= np.inf for e in expressions]
     used = model.encode(storage.Saved(None, constraints, "auto", None)).manifest["nodes"]
-    assert {node["op"] for node in used} == set(nodes._DECODERS)
+    assert {node["op"] for node in used} == {*nodes._DECODERS, *SAVED}
     for before, after in zip(constraints, reloaded(tmp_path, constraints).constraints, strict=True):
         assert str(after) == str(before)
         np.testing.assert_array_equal(after._expression._args[0].value, before._expression._args[0].value)
@@ -60,7 +62,7 @@ def test_every_set(tmp_path):
     ]
     covered = {type(region).__name__ for region in of_vectors + of_matrices}
     assert covered == set(sets.__all__) - {"Set", "FromProjection"}
-    assert covered == {kind.__name__ for kind in regions.SETS.values()}
+    assert covered == {kind.__name__ for kind in interface.SAVED.values()}
     x, X = nr.Variable(4, name="x", value=V), nr.Variable((4, 4), name="X", value=M)
     constraints = [*map(x.within, of_vectors), *map(X.within, of_matrices), X >> M.T, X << 0]
     constraints += [X.within(sets.Simplex(), axis=np.int64(0)), X.within(sets.PSD(), axis=(1, 0))]

@@ -1,0 +1,135 @@
+"""What a function declares. Each acts on the rows of a (k, d) array, and a row is called a run.
+
+The prox of f with step t sends u to the minimiser of t·f(z) + ½‖z − u‖². Each row has its own step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nearpoint.cones import AffineArray, Builder
+from nearpoint.data import Array
+from nearpoint.sets.interface import Derivative, Implicit, LowRank
+
+SAVED: dict[str, type[Function]] = {}  # filled by `class Name(Function, saved=...)`
+
+
+class Function:
+    """A function from each row of an array to a number. Its data, such as an exponent, are numbers."""
+
+    template: str  # its text, with {} for the operand and then for each datum
+    latex: str | None = None  # the same in plain LaTeX, with #1, #2, …; by default the text is set
+    saved: ClassVar[str | None] = None
+    entrywise = False  # every run is one entry
+    data_count = 0  # the constructor's arguments
+    parametric = False  # a datum may be a parameter
+
+    convex = True
+    smooth = False
+    has_prox = True
+    infimum = -math.inf  # a lower bound on its values, which also gives their sign
+    is_loss = False  # never negative, and 0 at a perfect fit
+    # "up", "down", "up from 0", or "outward" for one that grows with the magnitude of each entry
+    monotone: str | None = None
+    # The half-line to which the prox keeps, if any: "open" for u > 0, or "closed" for u ≥ 0.
+    domain: str | None = None
+    needs_sign = False  # it has values below that half-line too, but is not convex across 0
+    # A polyhedral function is the least t with sign·u ≤ t for these signs: one t, or one an entry, summed.
+    facets: tuple[float, ...] = ()
+    shared_bound = False
+
+    def __init_subclass__(cls, saved: str | None = None) -> None:
+        """`saved` is the function's name in files. It never changes, and no subclass inherits it."""
+        cls.saved = saved
+        if saved is not None:
+            SAVED[saved] = cls
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        """Whether runs of this length, and these data, make sense. A file's are not believed."""
+        return True
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for functions that can share one array of rows."""
+        return (id(type(self)), *vars(self).values())
+
+    def labels(self) -> tuple[str, str | None]:
+        """Its text and its LaTeX, with a dot for the operand. The data are its attributes that are floats."""
+        data, formula = [f"{value:g}" for value in vars(self).values() if type(value) is float], self.latex
+        for k, part in enumerate([r"{\cdot}", *data], 1):
+            formula = formula and formula.replace(f"#{k}", r"\infty" if part == "inf" else part)
+        return self.template.format("·", *data), formula
+
+    def values(self, rows: Array) -> Array:
+        raise NotImplementedError
+
+    def gradients(self, rows: Array) -> Array:
+        """A subgradient for each row."""
+        raise NotImplementedError
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        raise NotImplementedError
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        """The prox and its derivative."""
+        raise NotImplementedError
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        """What the prox takes away. The plain difference loses its digits under a short step."""
+        return rows - self.prox(rows, steps)
+
+    @property
+    def has_conic_form(self) -> bool:
+        return bool(self.facets) or type(self).epigraph is not Function.epigraph
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        """For each row, a bound that the cones keep at or above the value, and that can reach it."""
+        assert self.facets, "ask has_conic_form first"
+        bounds = cones.variables(len(rows), 1 if self.shared_bound else rows.shape[1])
+        for sign in self.facets:
+            cones.nonnegative(bounds - sign * rows if sign else bounds)
+        return bounds.sum()
+
+    def minimise(self, cones: Builder, rows: AffineArray, weights: Array) -> None:
+        """Add the weighted values to the objective. A quadratic does better than its epigraph."""
+        cones.minimise(weights * self.epigraph(cones, rows))
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        """CVXPY's expression for the values, or None if it has none. `out` is a `cvxpy.export.Writer`.
+
+        The operand has one run in each row, unless the function is entrywise.
+        """
+        return None
+
+
+class Entrywise(Function):
+    """A function of one number, given by its value, slope and curvature."""
+
+    smooth = entrywise = True
+
+    def value(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def curvature(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def values(self, rows: Array) -> Array:
+        return self.value(rows[:, 0])
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        image = self.prox(rows, steps)
+        return image, LowRank(np.nan_to_num(1 / (1 + steps * self.curvature(image[:, 0])), nan=1.0))
+
+
+def complement(derivative: Derivative) -> Derivative:
+    """I − J."""
+    if isinstance(derivative, LowRank):
+        weights = None if derivative.weights is None else -derivative.weights
+        return LowRank(1 - derivative.diagonal, derivative.vectors, weights)
+    return Implicit(lambda direction: direction - derivative.apply(direction))

@@ -1,0 +1,135 @@
+"""Norms of vectors and of matrices."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nearpoint.cones import AffineArray, Builder
+from nearpoint.data import TINY, Array
+from nearpoint.functions.base import Function, complement
+from nearpoint.functions.piecewise import Max
+from nearpoint.sets.interface import (
+    Derivative,
+    bound_norms,
+    bound_singular_values,
+    dual_order,
+    linearize_ball,
+    norms,
+    project_ball,
+    spectral_map,
+)
+
+
+class Norm(Function, saved="norm"):
+    """‖u‖ₚ. By Moreau's identity its prox is what a projection on the dual ball leaves."""
+
+    template, latex, data_count = "norm({}, {})", r"\|#1\|_{#2}", 1
+    monotone, infimum, is_loss = "outward", 0.0, True
+
+    def __init__(self, p: float) -> None:
+        self.p, self.dual = float(p), dual_order(p)
+        self.facets, self.shared_bound = (1.0, -1.0) if p in (1, math.inf) else (), p == math.inf
+
+    def values(self, rows: Array) -> Array:
+        return norms(rows, self.p)
+
+    def gradients(self, rows: Array) -> Array:
+        if self.p == math.inf:
+            return np.sign(rows) * Max().gradients(np.abs(rows))
+        return np.sign(rows) * (np.abs(rows) / np.maximum(self.values(rows), TINY)[:, None]) ** (self.p - 1)
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return rows - self.shrinkage(rows, steps)
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return project_ball(rows, steps, self.dual)
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        image, derivative = linearize_ball(rows, steps, self.dual)
+        return rows - image, complement(derivative)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        if self.facets:
+            return super().epigraph(cones, rows)
+        bounds = cones.variables(len(rows))
+        bound_norms(cones, rows, self.p, bounds)
+        return bounds
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return data[0] >= 1
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.norms(operand, data[0])
+
+
+class Abs(Norm, saved="abs"):
+    """|u|."""
+
+    template, latex, data_count, entrywise = "abs({})", "|#1|", 0, True
+
+    def __init__(self) -> None:
+        super().__init__(1.0)
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return True
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.abs(operand)
+
+
+class Nuclear(Function, saved="nuclear_norm"):
+    """The sum of the singular values of a matrix with `height` rows."""
+
+    template, latex, data_count = "norm({}, nuc)", r"\|#1\|_*", 1
+    infimum, p = 0.0, 1.0
+
+    def __init__(self, height: float) -> None:
+        self.height = int(height)
+
+    def _matrices(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), self.height, -1)
+
+    def values(self, rows: Array) -> Array:
+        if not np.isfinite(rows).all():
+            return np.full(len(rows), np.nan)
+        return norms(np.linalg.svd(self._matrices(rows), compute_uv=False), self.p)
+
+    def gradients(self, rows: Array) -> Array:
+        left, spectrum, right = np.linalg.svd(self._matrices(rows), full_matrices=False)
+        return ((left * Norm(self.p).gradients(spectrum)[:, None, :]) @ right).reshape(rows.shape)
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        left, spectrum, right = np.linalg.svd(self._matrices(rows), full_matrices=False)
+        return ((left * Norm(self.p).prox(spectrum, steps)[:, None, :]) @ right).reshape(rows.shape)
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        image, derivative = spectral_map(self._matrices(rows), lambda s: Norm(self.p).linearize(s, steps))  # type: ignore[arg-type, return-value]
+        return image.reshape(rows.shape), derivative
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        bounds = cones.variables(len(rows))
+        bound_singular_values(cones, self._matrices(rows), self.p, bounds)
+        return bounds
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return not run or (data[0] >= 1 and data[0].is_integer() and not run % data[0])
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        norm, height = out.cp.normNuc if cls.p == 1 else out.cp.sigma_max, int(data[0])
+        matrices = out.slices(operand, (height, operand.shape[1] // height))
+        return out.cp.hstack([norm(matrix) for matrix in matrices])
+
+
+class Spectral(Nuclear, saved="spectral_norm"):
+    """The largest singular value of a matrix with `height` rows."""
+
+    template, latex, p = "norm({}, 2)", r"\sigma_{\max}(#1)", math.inf

@@ -1,0 +1,106 @@
+"""What the rest of the package may know of sets. Users see only the names in `nearpoint.sets`.
+
+A set's hooks are private, so that they stay out of the manual and out of the way of users' subclasses.
+`hooks(region)` hands them out, and `Set` says what each of them does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from nearpoint.cones import AffineArray, Builder
+from nearpoint.data import Array, Shape
+from nearpoint.sets._base import SAVED, Local, Rows, Set
+from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
+from nearpoint.sets._discrete import Union
+from nearpoint.sets._ellipsoid import Ellipsoid
+from nearpoint.sets._knapsack import knapsack, project_simplex
+from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms, parse_order, project_ball
+from nearpoint.sets._spectral import bound_singular_values, spectral_map
+from nearpoint.sets._spheres import Shells
+
+__all__ = [
+    "SAVED",
+    "Derivative",
+    "Hooks",
+    "Implicit",
+    "Local",
+    "LowRank",
+    "Quadric",
+    "Rows",
+    "Shells",
+    "bound_norms",
+    "bound_singular_values",
+    "by_differences",
+    "dual_order",
+    "hooks",
+    "knapsack",
+    "linearize_ball",
+    "members",
+    "norms",
+    "parse_order",
+    "project_ball",
+    "project_simplex",
+    "quadric",
+    "saved_name",
+    "sparse_arguments",
+    "spectral_map",
+]
+
+
+class Hooks(NamedTuple):
+    """Each field is the set's attribute of that name, with an underscore before it."""
+
+    bound: Callable[[], Set]
+    accept: Callable[[Shape], None]
+    project: Callable[[Array], Array]
+    linearize: Callable[[Array], tuple[Array, Derivative]]
+    local: Callable[[Array], Local]
+    support_function: Callable[[Array], tuple[Array, Array] | None]
+    rows: Callable[[Shape], list[Rows] | None]
+    conic_form: Callable[[Builder, AffineArray], None]
+    cvxpy_form: Callable[[Any], list[Any] | None]
+    has_rows: bool
+    has_conic_form: bool
+    of_matrices: bool
+    keeps_symmetry: bool
+    unfolds: bool
+    extent: float
+    radius: float
+    reducibility: float | None
+    arguments: Mapping[str, Any]
+    labels: tuple[Any, ...]
+    deferred: bool
+
+
+def hooks(region: Set) -> Hooks:
+    return Hooks._make([getattr(region, f"_{name}") for name in Hooks._fields])
+
+
+def saved_name(region: Set) -> str | None:
+    """The name that the set's own class declares for files. A user's class has none."""
+    return next((name for name, kind in SAVED.items() if kind is type(region)), None)
+
+
+def sparse_arguments(kind: type[Set]) -> Collection[str]:
+    """The arguments that the constructor does not make dense."""
+    return kind._sparse_arguments
+
+
+def members(region: Set) -> Sequence[Set]:
+    """The sets of a union, and none for any other set."""
+    return region._members if isinstance(region, Union) else ()
+
+
+class Quadric(NamedTuple):
+    """An ellipsoid's inequality, and the steps of its projection, as `Ellipsoid` describes them."""
+
+    quadratic: Callable[[Array], tuple[float, Array]]
+    secular: Callable[..., tuple[Array, Array]]
+    pulled_in: Callable[[Array, float], Array]
+    depth: float
+
+
+def quadric(region: Ellipsoid) -> Quadric:
+    return Quadric(region._quadratic, region._secular, region._pulled_in, region._depth)
