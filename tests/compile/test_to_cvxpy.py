@@ -96,6 +96,26 @@ def test_sets_have_their_projections(region, point, axis):
     np.testing.assert_allclose(problem.var_dict["X"].value, expected, atol=2e-4)
 
 
+@pytest.mark.parametrize(
+    ("region", "point"),
+    [
+        *((sets.Ball(v, 0.5, p), -v) for p in (1, 2, 3)),
+        (sets.CappedSimplex(1, 0.4), v),
+        (sets.PSD(0.1), G),
+        (sets.NuclearBall(1), A),
+    ],
+)
+def test_a_set_with_no_hook_goes_by_its_conic_form(monkeypatch, region, point):
+    monkeypatch.setattr(type(region), "_cvxpy_form", sets.Set._cvxpy_form)
+    test_sets_have_their_projections(region, point, None)
+
+
+def test_a_conic_form_never_freezes_a_parameter(monkeypatch):
+    monkeypatch.setattr(sets.Ball, "_cvxpy_form", sets.Set._cvxpy_form)
+    with pytest.raises(nr.ModelError, match="parameters"):
+        to_cvxpy(None, [nr.Variable(2).within(sets.Ball(radius=nr.Parameter(value=1.0)))])
+
+
 def test_values_duals_and_order():
     X, x = nr.Variable((4, 4), symmetric=True, name="X"), nr.Variable(4, nonneg=True, name="x")
     weight = nr.Parameter(name="weight", value=0.1)
@@ -128,6 +148,7 @@ def test_refusals():
         (nr.formula(sympy.cosh(a), {a: x[0]}, True) <= 2, "no cosh"),
         (nr.formula(sympy.sqrt(a**2 + 1), {a: x[0]}, True) <= 2, "formula"),
         (x.within(sets.FromProjection(np.abs, convex=True)), "FromProjection"),
+        (x.within(type("Mine", (sets.Ball,), {})()), "Mine.*only by its projection"),
         (x.within(sets.Sphere()), "Sphere.*not convex"),
         (aslinearoperator(sp.eye_array(3000)) @ long == 1, "3000×3000 operator"),
         ((nr.norm(x) >= 1).named("outside"), "outside"),

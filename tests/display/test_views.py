@@ -93,6 +93,14 @@ def test_latex_is_plain_and_compiles_where_latex_is_installed(form, tmp_path):
         )
 
 
+def test_latex_shows_a_term_as_its_function_declares():
+    x = nr.Variable(3, name="x")
+    terms = nr.sum_squares(x - 2) + nr.norm(x, "inf") + nr.sum(nr.exp(x)) + nr.huber(x[0], 2)
+    source = nr.Problem(nr.Minimize(terms)).compile().to_latex()
+    for shown in (r"\|{\cdot}\|_{\infty}", r"3 \times \exp({\cdot})", r"\mbox{huber($\cdot$, 2)}"):
+        assert shown in source
+
+
 class Terminal(io.StringIO):
     def isatty(self):
         return True

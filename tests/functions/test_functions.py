@@ -2,12 +2,16 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from conic import conic_prox
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import huber
 
 from nearpoint import maps
 from nearpoint.functions import catalogue as f
+from nearpoint.functions import quadratic
+from nearpoint.functions.base import SAVED
 from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
@@ -106,3 +110,58 @@ def test_level_set(name, free):
         assert normal @ (member - image) <= 1e-9
     expected = slope(lambda u: piece.split(u, 1.0)[0], point, direction)
     assert_allclose(derivative.apply(direction), expected, atol=1e-5)
+
+
+def assert_conic_form_has_the_prox(piece, point):
+    (image, excess), (theirs, multiplier, value) = piece.split(point, 1.0), conic_prox(piece, point)
+    assert_allclose(theirs, image, atol=2e-4)
+    assert_allclose(multiplier, excess, atol=2e-4)
+    assert value == pytest.approx(piece.value(image) + excess @ excess / 2, rel=1e-7)
+
+
+@pytest.mark.parametrize("role", ["term", "level set", "epigraph"])
+@pytest.mark.parametrize("name", CONVEX)
+def test_conic_form(name, role):
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(4)
+    weights, offset = rng.uniform(0.5, 2, 4), rng.random(4 * run + 2)
+    piece = Term(function, weights, run, offset[:-2])
+    if role != "term":
+        terms = [Term(function, weights, run), Term(f.Abs(), np.ones(2), 1)]
+        levels = -0.4 - (weights * function.values(np.full((4, run), 0.4))).reshape(2, 2).sum(axis=0)
+        piece = Sublevel(
+            terms, [np.array([0, 1, 0, 1]), np.array([1, 0])], levels, role == "epigraph", offset
+        )
+    if name == "free form":
+        assert not piece.has_conic_form
+    else:
+        assert_conic_form_has_the_prox(piece, 2 * rng.standard_normal(piece.size))
+
+
+def test_conic_form_of_a_sparse_singular_quadratic(monkeypatch):
+    monkeypatch.setattr(quadratic, "EIGEN_SIDE", 0)
+    rng = np.random.default_rng(5)
+    factor = sp.random_array((60, 100), density=0.025, rng=rng)
+    function = QuadraticForm(maps.Matrix(sp.csr_array(factor.T @ factor)))
+    assert function._eigen is None
+    piece = Sublevel([Term(function, np.ones(1), 100)], [np.zeros(1, int)], -np.ones(1), False, np.zeros(100))
+    assert_conic_form_has_the_prox(piece, rng.standard_normal(100))
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_declarations_hold(name):
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(6)
+    assert (function.domain is not None) == (name in ON_HALF_LINE)
+    assert not function.entrywise or run == 1
+    rows = in_domain(name, 3 * rng.standard_normal((200, run)))
+    assert (function.values(rows) >= function.infimum).all()
+    if function.is_loss:
+        assert function.infimum == function.values(np.zeros((1, run)))[0] == 0
+    if function.domain:
+        assert np.isfinite(function.values(np.zeros((1, 1)))[0]) == (function.domain == "closed")
+    if function.monotone:
+        uphill = {"up": 1, "up from 0": 1, "down": -1, "outward": np.sign(rows)}[function.monotone]
+        assert (uphill * function.gradients(rows) >= 0).all()
+
+
+def test_every_saved_function_has_a_case():
+    assert set(SAVED.values()) == {type(function) for function, _, _ in ALL.values()} - {QuadraticForm}

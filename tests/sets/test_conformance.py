@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from conic import conic_prox
 from scipy.optimize import linprog
 from scipy.sparse.linalg import aslinearoperator
 
 from nearpoint import sets
+from nearpoint.functions.pieces import Member
 
 Array = Any
 norm = np.linalg.norm
@@ -224,3 +226,36 @@ def test_traits_hold(case: Case) -> None:
     if region._keeps_symmetry:
         image = region.project(WIDE.T @ WIDE - 1)
         np.testing.assert_allclose(image, image.T, atol=1e-13)
+
+
+def test_every_convex_set_has_a_case() -> None:
+    convex = {kind for name in sets.__all__ if (kind := getattr(sets, name)).convex}
+    assert {type(case.make(1)) for case in CASES.values()} == convex
+
+
+@every_set
+def test_conic_form_has_the_same_projection(case: Case) -> None:
+    batch = points(case)[2::3]
+    piece = Member(case.make(1), len(batch), case.shape, np.full(batch.size, 0.25))
+    point = batch.ravel() - 0.25
+    (image, normal), (theirs, multiplier, value) = piece.split(point, 1.0), conic_prox(piece, point)
+    np.testing.assert_allclose(theirs, image, rtol=0, atol=2e-4)
+    np.testing.assert_allclose(multiplier, normal, rtol=0, atol=2e-4)
+    assert value == pytest.approx(normal @ normal / 2, rel=1e-7)
+
+
+@every_set
+def test_support_function_is_attained_at_the_projection(case: Case) -> None:
+    region, batch = case.make(1), points(case)
+    images = region._project(batch)
+    if region._support_function(batch) is None:
+        assert isinstance(region, sets.Polyhedron) or region._depth == math.inf
+        return
+    members = images.reshape(len(batch), -1)
+    normals, values = region._support_function(batch - images)
+    np.testing.assert_allclose(normals, batch - images, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(values, (normals.reshape(members.shape) * members).sum(axis=1), atol=1e-9)
+    # Any other direction is first moved to where the bound holds, also for members that lie far out.
+    normals, values = region._support_function(batch)
+    members = np.vstack([members, region._project(1e3 * batch).reshape(members.shape)])
+    assert (normals.reshape(len(batch), -1) @ members.T <= values[:, None] + 1e-7).all()
