@@ -6,6 +6,7 @@ A set's hooks are private, so that they stay out of the manual and out of the wa
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -74,8 +75,11 @@ class Hooks(NamedTuple):
     deferred: bool
 
 
+_READ = operator.attrgetter(*(f"_{name}" for name in Hooks._fields))
+
+
 def hooks(region: Set) -> Hooks:
-    return Hooks._make([getattr(region, f"_{name}") for name in Hooks._fields])
+    return Hooks._make(_READ(region))
 
 
 def saved_name(region: Set) -> str | None:
