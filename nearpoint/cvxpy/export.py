@@ -346,7 +346,7 @@ class Slices:
 
     def vector(self, name: str) -> Any:
         """An argument with one entry for each entry of a point, or one for all."""
-        return self.shaped(name, self.rows.shape[1:])
+        return self.writer.shaped(self.shaped(name, (self._argument(name).size,)), self.rows.shape[1:])
 
     def each(self, name: str, shape: Shape | None = None) -> Any:
         """An argument of a point's shape, or of the one given, as a row that is repeated for every point."""

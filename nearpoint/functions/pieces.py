@@ -26,7 +26,10 @@ class Lifted(NamedTuple):
 
 
 class Piece:
-    """A closed set or a convex function h, applied to a vector plus `offset`."""
+    """A closed set or a convex function h, applied to a vector plus `offset`.
+
+    `inside` adds the offset, and the members named `own_…` take a point that already has it.
+    """
 
     size: int
     label: str

@@ -70,6 +70,7 @@ VECTOR_SETS = [
     *(sets.Ball(v, 0.5, p) for p in (1, 2, 3, "inf")),
     sets.Ellipsoid(P, v, 1),
     sets.Ellipsoid(np.diag(P), 0, 1),
+    sets.Ellipsoid(P, [[0.5]], 1),
     *(sets.NormCone(p) for p in (1, 2)),
 ]
 MATRIX_SETS = [sets.Hankel(), sets.Toeplitz(), sets.PSD(0.1), sets.NuclearBall(1), sets.SpectralBall(1)]
