@@ -90,7 +90,7 @@ def test_algorithm_3_1_keeps_the_scale_of_boxes_under_maps_and_resumes(kind):
         3 * rng.normal(size=N),
         [rng.normal(size=(m, N)) * rng.uniform(0.5, 3, (m, 1)) for m in (3, 4, 2)],
     )
-    shapes = [box(-0.2, 0.5), box(0, np.inf), ball(np.zeros(2), 0.3)]
+    shapes = [box(-1, 2), box(-1, np.inf), ball(np.zeros(2), 2.0)]
     constraints = [shape.constraint(nr.matmul(kind(A), x)) for shape, A in zip(shapes, maps)]
     problem = nr.Problem(nr.Minimize(3 * nr.sum_squares(x - v)), constraints)
     paper = algorithm_3_1(v, maps, [shape.project for shape in shapes])

@@ -89,8 +89,8 @@ def _regrouped(shares: Sequence[_Share], grain: Grain, bounds: int | None) -> It
         if k is None or grain == "constraint" or (grain == "row" and k == bounds):
             yield from run
             continue
-        rows = np.concatenate([share.rows for share in run])
-        owners = np.repeat([share.owner for share in run], [np.size(share.rows) for share in run])
+        each: list[Array] = [share.rows for share in run]
+        rows, owners = np.concatenate(each), np.repeat([share.owner for share in run], list(map(len, each)))
         if grain == "row":
             yield from (_Share(owner, k, row) for owner, row in zip(owners.tolist(), rows[:, None]))
         else:
