@@ -26,6 +26,7 @@ from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.solve.driver import Objection
 from nearpoint.verify.checker import Verdict
+from nearpoint.verify.pairs import ROUNDING
 
 # The audit is a cross-check, which leaves precision to the checker. Its errors are relative to the terms of
 # a sum, and may be this many times the tolerance, and always this share.
@@ -75,7 +76,7 @@ class Auditor:
         fresh = not _same(self._probed, inners)
         if fresh:
             size = np.ones(compilation.layout.width) if verdict is None else np.abs(verdict.candidate.x)
-            size[size == 0] = largest(size) or 1.0
+            size[size <= ROUNDING * largest(size)] = largest(size) or 1.0
             size *= np.random.default_rng(0).uniform(0.5, 1.5, len(size))
             if objection := self._disagreement(compilation, size, at(size, user_code=False)):
                 return objection
