@@ -124,4 +124,8 @@ class Hessian:
         # A slope that is clear of rounding, along an axis whose curvature is not, may go on for very long.
         slopes = np.abs((self.units * self.at.residual / self.energy) @ self.axes[:, weak])
         self.floors[weak[slopes > SLOPED]] = min(self.floors[weak[0]], max(0.01 * least, SLOPED**2))
+        # An axis that is truly flat, as a dummy too many makes one, must not hide what the others have shown.
+        bends, shares = np.abs(self.bends[weak]), turn**2
+        shown = (clear @ shares > 0.99) & (bends >= seen @ shares / 2)
+        self.floors[weak[shown]] = np.minimum(self.floors[weak], 0.01 * bends + EPS**2)[shown]
         return bool(settled)

@@ -76,14 +76,16 @@ def pair(
     size, noise, top = _magnitudes(block.map, scales)
     reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
     total, floor = norm(size) + piece.extent, norm(noise)
-    if not total:  # at the origin of a cone, only the multiplier has a size
+    at_origin, at_apex = not total, False
+    if at_origin:  # only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
     if piece.is_set:
         own = norm(piece._inside(image)) + piece.own_extent
         if reach < math.inf:  # a faint weight makes for a long reach, though nothing has moved far
             reach = min(reach, max(SIDES * own, APEX**0.5 * reach))
         else:
-            reach = SIDES * own if own > APEX**3 * total else APEX * total
+            at_apex = own <= APEX**3 * total
+            reach = APEX * total if at_apex else SIDES * own
     allowed = float(scales.allowance(total, floor, min(reach, piece.radius)))
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
@@ -101,6 +103,10 @@ def pair(
     z, excess = piece.split(image + step * y, step)
     y, shift = excess / step, image - z
     gap, value = abs(float(y @ shift)), piece.value(z)
+    if at_apex:  # nearly every multiplier is a normal there, so this one does not price the violation
+        gap = max(gap, norm(y) * norm(piece.split(image, step)[1]))
+    if at_origin:  # an image of 0 is exact, and only z was rounded
+        least = float(scales.rounding(norm(z), norm(top)))
     if not piece.is_set and math.isfinite(at_x := piece.value(image)):
         gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
     return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)

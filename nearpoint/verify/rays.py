@@ -7,9 +7,11 @@ import numpy as np
 from nearpoint.data import Array, norm
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Term
+from nearpoint.maps import Gather
 from nearpoint.verify.pairs import cut_of
 
 EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's terms
+VISIBLE = 100 * EXACT  # a term below this share of its row may be what the row's test has excused
 CURVED = 1e-9  # the same for a set that is asked by projection
 STEEP = 1e-6  # the least fall along the ray, relative to the terms of the slope
 FAR = 1e20  # times the size of a block's data: where a ray has shown its true course
@@ -24,6 +26,7 @@ def may_fall(program: Program) -> bool:
 
 def is_ray(program: Program, x: Array, direction: Array) -> bool:
     """Whether x + t·direction stays feasible for all t ≥ 0 while the objective falls in proportion to t."""
+    direction = _without_hidden(program, direction)
     objective, size = program.objective, np.abs(direction)
     if not size.any() or not np.isfinite(size).all() or (objective.weights * direction).any():
         return False
@@ -36,6 +39,25 @@ def is_ray(program: Program, x: Array, direction: Array) -> bool:
     slopes = [] if objective.linear is None else list(objective.linear * direction)
     slopes += [_slope(block, x, direction) for block in program.blocks]
     return bool(sum(slopes) < -STEEP * sum(map(abs, slopes)))
+
+
+def _without_hidden(program: Program, direction: Array) -> Array:
+    """The direction without the entries that are lost in the rounding of a row which it leaves alone.
+
+    Beside a long move that changes nothing, any short one would seem to keep to such a row.
+    """
+    objective = program.objective
+    inners = [*(block.map for block in program.blocks), *filter(None, [objective.factor, objective.matrix])]
+    matrices = [inner.sparse for inner in inners if inner.explicit and not isinstance(inner, Gather)]
+    direction, count = np.array(direction), -1
+    while count != np.count_nonzero(direction):
+        count = int(np.count_nonzero(direction))
+        for matrix in matrices:
+            terms = (matrix * direction).tocoo()
+            sizes, course = abs(terms).sum(axis=1)[terms.row], terms.sum(axis=1)[terms.row]
+            hidden = (np.abs(course) <= EXACT * sizes) & (np.abs(terms.data) < VISIBLE * sizes)
+            direction[terms.col[hidden & (terms.data != 0)]] = 0.0
+    return direction
 
 
 def _slope(block: Block, x: Array, direction: Array) -> float:

@@ -20,6 +20,20 @@ def test_no_status_is_false_and_most_models_are_answered(family):
     assert len(missed) <= 0.1 * len(rated), "\n".join(missed)
 
 
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param("fits", 30018, id="a violation at a cone's apex"),
+        pytest.param("fits", 30037, id="a fall that hides beside a move which changes nothing"),
+        pytest.param("fits", 31105, id="a huge multiplier at the origin"),
+        pytest.param("disguised", 30401, id="a flat axis beside a nearly flat one"),
+    ],
+)
+def test_rare_traps(family, seed):
+    finding = hunt.run(family, seed, max_iter=2000)
+    assert finding.verdict == "right", finding
+
+
 def test_the_judge_catches_each_kind_of_false_status():
     case = hunt.build("chains", 0)
     assert judge(case)[0] == "right"
