@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from nearpoint.data import EPS, Array, largest, norm
+from nearpoint.data import EPS, Array, norm
 from nearpoint.numerics.active_set import best_multipliers, compressed
+from nearpoint.numerics.least_distance import least_distance
 
 ROW_ROUNDING = 4 * EPS
 FEW_PIVOTS = 12  # each costs a singular value decomposition, so more of them are worth a guess
@@ -52,18 +53,9 @@ def project(
 
 
 def _guess(normals: Array, slack: Array, held: Array, free: Array) -> Array | None:
-    """Multipliers with about the right zeros, by Lawson and Hanson's reduction to nonnegative least squares."""
-    from scipy.optimize import nnls
-
+    """DAQP's multipliers, which have about the right zeros."""
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = 1.0
-    excess = (normals @ (held @ normals) - slack) / lengths
-    scale = largest(excess) or 1.0
-    columns = np.vstack([normals.T / lengths, excess / scale])
-    try:
-        found, miss = nnls(np.hstack([columns, -columns[:, free]]), np.eye(len(columns))[-1])
-    except (RuntimeError, ValueError):
-        return None
-    weights = found[: len(held)]
-    weights[free] -= found[len(held) :]
-    return weights * (scale / miss**2) / lengths if miss > EPS**0.5 else None
+    sides, units = slack / lengths, normals / lengths[:, None]
+    _, (found,) = least_distance((held @ normals)[None], units, np.where(free, sides, -np.inf), sides)
+    return np.where(free, found, np.maximum(found, 0.0)) / lengths if found.any() else None
