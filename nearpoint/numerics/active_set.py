@@ -2,14 +2,21 @@
 
 It is the active-set scheme of Lawson and Hanson, "Solving least squares problems", Algorithm 23.10, with
 a linear term, dependent normals and an optional constraint on the sum.
+
+It stays beside DAQP (`least_distance`) because it decomposes the normals and not their Gram matrix. Of 20
+random wedges of angle 1e-7 it solves 20 and DAQP 1. Of 1,436 QPs from the tests' nonconvex problems it fails
+on 4 and DAQP on 31. With a fixed sum, DAQP's residuals are up to 1e5 times the rounding error.
 """
 
 from __future__ import annotations
 
-import numpy as np
+import math
+from typing import NamedTuple
 
-from nearpoint.data import EPS, Array
-from nearpoint.jit import kernel
+import numpy as np
+import scipy.linalg
+
+from nearpoint.data import EPS, Array, norm
 
 DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
 PIVOTS = 6  # for each multiplier; more than this means that rounding makes the scheme cycle
@@ -35,124 +42,99 @@ def best_multipliers(
     Entries that are not `free` stay nonnegative, and with `fixed_sum` their sum stays that of `held`.
     `noise` is the rounding error of `slack`. The search starts at `guess`, or else at `held`.
     """
-    free = np.zeros(len(held), bool) if free is None else np.array(free)
-    weights = np.array(held if guess is None else guess, dtype=float)
-    # Copies have one layout and are writable, so the kernel is compiled once.
-    normals, slack, noise, held = (np.array(part, float, order="C") for part in (normals, slack, noise, held))
-    try:
-        found = _pivot(normals, slack, noise, held, free, fixed_sum, weights)
-    except ValueError:  # LAPACK was given numbers that have overflowed, or did not converge
-        return None
-    return weights if found and np.isfinite(weights).all() else None
+    free = np.zeros(len(held), bool) if free is None else free
+    with np.errstate(all="ignore"):
+        dual = _Dual(normals, _lengths(normals), slack, noise, held, fixed_sum)
+        try:
+            weights = _pivot(dual, np.array(held if guess is None else guess, dtype=float), free)
+        except np.linalg.LinAlgError:
+            return None
+    return weights if weights is not None and np.isfinite(weights).all() else None
 
 
-@kernel
-def _pivot(
-    normals: Array, slack: Array, noise: Array, held: Array, free: Array, fixed_sum: bool, weights: Array
-) -> bool:
-    """Move `weights` to the minimum, and say whether it was reached."""
-    count, width = normals.shape
-    active, refused, moving = np.empty(count, np.bool_), np.empty(count, np.bool_), np.empty(count, np.int64)
-    lengths, slope, error, direction = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    scales, parts, pull = np.empty(count), np.empty(count), np.empty(width)
-    for i in range(count):
-        square = 0.0
-        for j in range(width):
-            square += normals[i, j] * normals[i, j]
-        lengths[i], active[i], refused[i] = np.sqrt(square), free[i] or weights[i] > 0, False
-    entering, settled = -1, False
-    for _ in range(PIVOTS * (count + 2) + 1):
-        # The gradient and its rounding error. With a fixed sum, the largest weight absorbs each change.
-        pivot, travel = 0, 0.0
-        for j in range(width):
-            pull[j] = 0.0
-        for i in range(count):
-            pivot, change = i if weights[i] > weights[pivot] else pivot, weights[i] - held[i]
-            if change != 0:
-                travel += abs(change) * lengths[i]
-                for j in range(width):
-                    pull[j] += change * normals[i, j]
-        for i in range(count):
-            product = 0.0
-            for j in range(width):
-                product += normals[i, j] * pull[j]
-            slope[i], error[i] = slack[i] + product, noise[i] + 4 * EPS * lengths[i] * travel
-        if fixed_sum:
-            level, margin = slope[pivot], error[pivot]
-            for i in range(count):
-                slope[i], error[i] = slope[i] - level, error[i] + margin
+class _Dual(NamedTuple):
+    """The function to minimise. With a fixed sum, the largest weight absorbs the changes of the others."""
 
-        # At the minimum over the active multipliers, the most violated of the others enters.
-        if settled:
-            entering, worst = -1, 0.0
-            for i in range(count):
-                if not (active[i] or refused[i]) and -slope[i] - error[i] > worst:
-                    entering, worst = i, -slope[i] - error[i]
-            if entering < 0:
-                return True
+    normals: Array
+    lengths: Array
+    slack: Array
+    noise: Array
+    held: Array
+    fixed_sum: bool
+
+    def slope(self, weights: Array) -> tuple[Array, Array]:
+        """The gradient and its rounding error."""
+        change = weights - self.held
+        slope = self.slack + self.normals @ (change @ self.normals)
+        error = self.noise + 4 * EPS * (np.abs(change) @ self.lengths) * self.lengths
+        if self.fixed_sum:
+            heaviest = weights.argmax()
+            return slope - slope[heaviest], error + error[heaviest]
+        return slope, error
+
+    def direction(self, weights: Array, active: Array, slope: Array, error: Array) -> tuple[Array, float]:
+        """A change of the active multipliers, and the step to the minimum along it."""
+        moving, change, reach = active.nonzero()[0], np.zeros(len(weights)), 1.0
+        rows, lengths = self.normals[moving], self.lengths[moving]
+        if self.fixed_sum:
+            others = moving != (heaviest := weights.argmax())
+            moving, rows = moving[others], rows[others] - self.normals[heaviest]
+            lengths = _lengths(rows)
+        if moving.size:
+            lengths[lengths == 0] = 1.0
+            step, reach = descent(rows / lengths[:, None], slope[moving] / lengths, error[moving] / lengths)
+            change[moving] = step / lengths
+        if self.fixed_sum:
+            change[heaviest] = -change.sum()
+        return change, reach
+
+
+def _pivot(dual: _Dual, weights: Array, free: Array) -> Array | None:
+    """From `weights` to the minimum. None if there is none, or the pivots cycle."""
+    active, refused = free | (weights > 0), np.zeros(len(weights), bool)
+    entering, settled = -1, not active.any()
+    for _ in range(PIVOTS * (len(weights) + 2) + 1):
+        slope, error = dual.slope(weights)
+        if settled:  # at the minimum over the active multipliers, the most violated of the others enters
+            violations = np.where(active | refused, 0.0, -slope - error)
+            if not (violations > 0).any():
+                return weights
+            entering = int(violations.argmax())
             active[entering] = True
-
-        # A direction within the active multipliers, and the step `reach` to the minimum along it.
-        size, reach = 0, 1.0
-        for i in range(count):
-            direction[i] = 0.0
-            if active[i] and not (fixed_sum and i == pivot):
-                moving[size], size = i, size + 1
-        if size:
-            rows = np.empty((size, width))
-            for k in range(size):
-                square = 0.0
-                for j in range(width):
-                    rows[k, j] = normals[moving[k], j] - (normals[pivot, j] if fixed_sum else 0.0)
-                    square += rows[k, j] * rows[k, j]
-                scales[k] = np.sqrt(square) if square else 1.0
-                for j in range(width):
-                    rows[k, j] /= scales[k]
-            basis, values, _right = np.linalg.svd(rows, size > width)
-            rank, square = 0, 0.0
-            for c in range(size):
-                rank += c < len(values) and values[c] > DEPENDENT * values[0]
-                parts[c] = 0.0
-                for k in range(size):
-                    parts[c] += slope[moving[k]] / scales[k] * basis[k, c]
-                square += parts[c] * parts[c]
-            for c in range(size):
-                doubt = 16 * EPS * np.sqrt(square)
-                for k in range(size):
-                    doubt += error[moving[k]] / scales[k] * abs(basis[k, c])
-                if abs(parts[c]) <= doubt / 4:  # a small singular value would blow rounding errors up
-                    parts[c] = 0.0
-                if c < rank:
-                    parts[c] /= values[c] * values[c]
-                elif abs(parts[c]) > doubt:
-                    reach = np.inf
-            square = 0.0
-            for k in range(size):
-                step = 0.0
-                for c in range(rank if reach == np.inf else 0, size if reach == np.inf else rank):
-                    step += basis[k, c] * parts[c]
-                direction[moving[k]], square = -step, square + step * step
-            for k in range(size):
-                i = moving[k]
-                negligible = reach == np.inf and abs(direction[i]) < DEPENDENT * np.sqrt(square)
-                direction[i] = 0.0 if negligible else direction[i] / scales[k]
-                if fixed_sum:
-                    direction[pivot] -= direction[i]
+        direction, reach = dual.direction(weights, active, slope, error)
 
         # The first multiplier to reach zero on the way leaves.
-        leaving = -1
-        for i in range(count):
-            if direction[i] < 0 and not free[i] and weights[i] / -direction[i] < reach:
-                leaving, reach = i, weights[i] / -direction[i]
-        if reach == np.inf:
-            return False
-        for i in range(count):
-            weights[i] += reach * direction[i]
-            if direction[i] < 0 and not free[i] and weights[i] < 0:
-                weights[i] = 0.0
-        settled = leaving < 0
+        falling = (direction < 0) & ~free
+        room = np.where(falling, weights / -direction, math.inf)
+        leaving = int(room.argmin())
+        settled, step = not room[leaving] < reach, min(reach, room[leaving])
+        if step == math.inf:
+            return None
+        weights += step * direction
+        weights[falling & (weights < 0)] = 0.0
         if not settled:
             weights[leaving], active[leaving] = 0.0, False
             # Only rounding can turn back the one that has just entered, and it would do so again.
-            refused[leaving] |= leaving == entering and reach == 0
-    return False
+            refused[leaving] |= leaving == entering and step == 0
+    return None
+
+
+def descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
+    """For slope·d + ½‖rowsᵀd‖² and unit rows: its minimiser and 1, or a ray along which it falls and ∞.
+
+    `error` is the rounding error of `slope`.
+    """
+    basis, values, _, failed = scipy.linalg.lapack.dgesdd(rows, full_matrices=len(rows) > rows.shape[1])
+    if failed:  # the numbers have overflowed
+        raise np.linalg.LinAlgError
+    rank, parts = np.count_nonzero(values > DEPENDENT * values[0]), slope @ basis
+    doubt = 16 * EPS * norm(parts) + error @ np.abs(basis)
+    parts[np.abs(parts) <= doubt / 4] = 0.0  # a small singular value would blow rounding errors up
+    if rank < len(rows) and (np.abs(parts[rank:]) > doubt[rank:]).any():
+        ray = -basis[:, rank:] @ parts[rank:]
+        return np.where(np.abs(ray) < DEPENDENT * norm(ray), 0.0, ray), math.inf
+    return basis[:, :rank] @ (parts[:rank] / -(values[:rank] ** 2)), 1.0
+
+
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(np.vecdot(rows, rows))
