@@ -6,18 +6,15 @@ nearest point is (prox of λ·w·f at u, s − λ), so one monotone equation in 
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array
+from nearpoint.data import Array
 from nearpoint.functions.pieces import Lifted, Piece, Term
+from nearpoint.numerics.roots import decreasing_root, decreasing_roots
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
-
-GROWTH = 16.0
-ROOT_STEPS = 200
 
 
 class Sublevel(Piece):
@@ -80,7 +77,9 @@ class Sublevel(Piece):
             return np.array(
                 [decreasing_root(lambda at: self._excess(self._at(point, np.array([at])))[0], guess[0])]
             )
-        return decreasing_roots(lambda at: self._excess(self._at(point, at)), excess, guess)
+        return decreasing_roots(
+            lambda at: (self._excess(self._at(point, at)), None), guess * (excess > 0), excess
+        )
 
     def multipliers(self, point: Array, normal: Array, step: float) -> Array:
         """The inequalities' own multipliers, for a point of the set and its normal."""
@@ -137,51 +136,3 @@ def _side_by_side(parts: Sequence[Derivative], edges: Sequence[int]) -> Derivati
         sp.block_diag(vectors, format="csr"),
         np.concatenate([[], *(part.weights for part in simple if part.weights is not None)]),
     )
-
-
-def decreasing_root(function: Callable[[float], float], guess: float) -> float:
-    """`decreasing_roots` for one function that is positive at 0, without the cost of array operations."""
-    from scipy.optimize import brentq
-
-    known = functools.cache(lambda at: min(float(function(at)), 1e300))
-    low, high, growth = guess, guess, 2.0
-    while known(high) > 0 and high < 1e150:
-        low, high, growth = high, high * growth, min(growth**2, 1e30)
-    while not known(low) > 0 and low > 1e-250:
-        low, high, growth = low / growth, low, min(growth**2, 1e30)
-    if not known(low) > 0 >= known(high):
-        return high
-    while high > GROWTH * low:
-        middle = low**0.5 * high**0.5
-        low, high = (middle, high) if known(middle) > 0 else (low, middle)
-    return float(brentq(known, low, high, xtol=1e-300, rtol=4 * EPS, disp=False))
-
-
-def decreasing_roots(function: Callable[[Array], Array], at_zero: Array, guess: Array) -> Array:
-    """Entry by entry, the least λ ≥ 0 at which a decreasing function is not positive.
-
-    The root is bracketed by geometric steps and then found by the Illinois rule.
-    """
-    low, above = np.zeros_like(guess), at_zero
-    high, below = np.where(at_zero > 0, np.inf, 0.0), np.full_like(guess, -np.inf)
-    trial, side, growth = np.where(at_zero > 0, guess, 0.0), np.zeros_like(guess), GROWTH
-    for count in range(ROOT_STEPS):
-        value = function(trial)
-        positive = value > 0
-        # An end that is kept twice running has its value halved, which keeps the secant honest.
-        above = np.where(positive, value, np.where(side < 0, above / 2, above))
-        below = np.where(positive, np.where(side > 0, below / 2, below), value)
-        low, high = np.where(positive, trial, low), np.where(positive, high, trial)
-        side = np.where(positive, 1.0, -1.0)
-        done = (low >= (1 - 4 * EPS) * high) | (low > 1e150) | (high < 1e-250)
-        if done.all():
-            break
-        if count >= 4 and count % 2 == 0:
-            growth = min(growth**2, 1e30)
-        secant = low + (high - low) * above / (above - below)
-        middle = np.where(low > 0, np.sqrt(low) * np.sqrt(high), high / growth)
-        trusted = np.isfinite(secant) & (count % 6 != 5) & ((count < 2) | (high <= GROWTH * low))
-        secant = np.clip(secant, low + 2 * EPS * high, (1 - 2 * EPS) * high)
-        trial = np.where(np.isinf(high), low * growth, np.where(trusted, secant, middle))
-        trial = np.where(done, np.where(np.isinf(high), low, high), trial)
-    return np.where(np.isinf(high), low, high)
