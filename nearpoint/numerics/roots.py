@@ -17,6 +17,7 @@ SMALLEST, LARGEST = 1e-250, 1e150  # the search stops here, short of underflow a
 CLOSED = 4 * EPS  # the relative width of a bracket that holds no better point
 SETTLED = 1e3 * EPS  # a relative Newton step that is rounding, or leaves only rounding
 BISECT_EVERY = 6  # steps, which bounds the harm that a kink does to secants
+SECANT_STEPS = 60  # after so many, the root is at a kink or the edge of a plateau, and only bisections help
 
 
 def decreasing_roots(
@@ -67,7 +68,8 @@ class _Illinois:
         secant = low + (high - low) * self.above / (self.above - self.below)
         useful = (low < (1 - CLOSED) * high) & ((count < 2) | (high <= WIDE * low)) & np.isfinite(secant)
         secant = np.clip(secant, low + CLOSED / 2 * high, (1 - CLOSED / 2) * high)
-        return np.where(useful & ((count + 1) % BISECT_EVERY > 0), secant, np.nan)
+        due = (count + 1) % BISECT_EVERY == 0 or count >= SECANT_STEPS
+        return np.where(useful & (not due), secant, np.nan)
 
 
 def decreasing_root(function: Callable[[float], float], guess: float) -> float:
