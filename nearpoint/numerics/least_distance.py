@@ -18,6 +18,7 @@ EQUATION = 5  # DAQP's flags for a row that is active and may not leave
 SETTINGS = {"sing_tol": ROUNDING, "zero_tol": ROUNDING, "eq_reduction": -1}
 
 
+@np.errstate(over="ignore")  # a far side may become infinite
 def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The projection of each of `points` between the sides of rows of length 1 or 0, and its multipliers.
 
