@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,20 @@ import scipy.sparse as sp
 from nearpoint.data import Array, SparseArray, norm
 
 DENSE_SIDE = 150  # below this a dense LU costs less than setting up a sparse one
-REFINEMENTS = 6
+DENSE_SHARE = 0.2  # of the entries, past which sparse factors would be full anyway
+REFINEMENTS = 6  # each at least halves the residual, and most gain several digits
+EXACT = 1e-15  # a relative residual that no refinement can improve
 TRUSTED = 1e-6  # a relative residual above this calls for pivoting
+
+
+def solve_definite(matrix: Array, right: Array, lifts: Sequence[float] = (0.0,)) -> Array | None:
+    """M⁻¹ right by Cholesky's factors, with the diagonal raised by the first share in `lifts` that gives some."""
+    for lift in lifts:
+        lifted = matrix + np.diag(lift * np.abs(matrix.diagonal())) if lift else matrix
+        _, solution, failed = scipy.linalg.lapack.dposv(lifted, right)
+        if not failed:
+            return solution
+    return None
 
 
 def solve_saddle(
@@ -37,7 +49,7 @@ def solve_saddle(
         ),
         shape=(side, side),
     )
-    if side <= DENSE_SIDE or matrix.nnz > side * side / 5:
+    if side <= DENSE_SIDE or matrix.nnz > DENSE_SHARE * side * side:
         matrix, makers = matrix.toarray(), [_dense]
     else:
         matrix, makers = matrix.tocsc(), [_unpivoted, _pivoted]
@@ -54,7 +66,7 @@ def solve_saddle(
             before, size = size, norm(residual)
             if size < error:
                 best, error = trial, size
-            if not 1e-15 * norm(target) < size < before / 2:
+            if not EXACT * norm(target) < size < before / 2:
                 break
             solution = trial
         if error <= TRUSTED * norm(target):

@@ -28,6 +28,8 @@ from nearpoint.verify.checker import check
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
 THREADED_COST = 50_000  # multiplications a sweep; below it, threads would only contend for the interpreter
+ENTRY_COST = 10  # multiplications that a block's own step takes for each entry
+PAUSED_NODES = 1e7  # over a whole batch; for more, garbage must be collected on the way
 
 
 class _Job(NamedTuple):
@@ -149,7 +151,7 @@ def solve_batch(
         return result_of(survey, job.compilation, outcome, now, job.data)
 
     try:
-        with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < 1e7):
+        with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < PAUSED_NODES):
             make = (count and _retargeting(compiler, auditor, stacked, method)) or _compiling(
                 compiler, stacked, method
             )
@@ -163,7 +165,7 @@ def solve_batch(
                         results += map(solved, jobs, solve_ahead(forms, pool, cores))
                 else:
                     blocks = getattr(forms[0], "program", forms[0]).blocks
-                    heavy = sum(block.map.cost + 10 * block.piece.size for block in blocks) >= THREADED_COST
+                    heavy = sum(b.map.cost + ENTRY_COST * b.piece.size for b in blocks) >= THREADED_COST
                     results += pool.map(solved, jobs) if heavy else map(solved, jobs)
                 unfinished += [k for k, form in enumerate(forms, first) if is_unfinished(results[k], form)]
     finally:

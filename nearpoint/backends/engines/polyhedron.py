@@ -14,6 +14,8 @@ from nearpoint.functions.pieces import Interval
 GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many times larger
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
+DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
+ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
 
 
 class Flat(NamedTuple):
@@ -134,12 +136,12 @@ def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
     n = len(qp.q)
     equal = qp.lower == qp.upper
     ranged = ~equal & (np.isfinite(qp.lower) | np.isfinite(qp.upper))
-    dense = n <= 3000 and qp.P.nnz + qp.A.nnz > n * (n + qp.A.shape[0]) / 4
+    dense = n <= DENSE_SIDE and qp.P.nnz + qp.A.nnz > DENSE_SHARE * n * (n + qp.A.shape[0])
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
     settings.max_iter = max_iter
-    settings.eps_abs = settings.eps_duality_gap_abs = accuracy * 1e-2
-    settings.eps_rel = settings.eps_duality_gap_rel = accuracy * 1e-3
+    settings.eps_abs = settings.eps_duality_gap_abs = accuracy * ABSOLUTE
+    settings.eps_rel = settings.eps_duality_gap_rel = accuracy * RELATIVE
 
     def held(matrix: SparseArray) -> Array:
         if dense:

@@ -24,8 +24,10 @@ from nearpoint.verify.checker import check
 from nearpoint.verify.units import column_units, hessian_diagonal
 
 AFFINE_FACTORISATIONS = 2  # that equations alone need
-NEARLY_RIGHT = 1e-6
-POLISH_STIFFNESS = 1e6
+NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
+POLISH_STIFFNESS = 1e6  # the active rows are known by then, so the soft first iterations can be skipped
+OSQP_ACCURACY = 1e-6  # enough to find them; the polish gains further digits more cheaply
+MOST_ENTRIES = 5e7  # of a matrix-free map that is written out: 400 MB
 
 
 class Qp(Method):
@@ -49,7 +51,7 @@ class Qp(Method):
         for block in form.program.blocks:
             if not block.piece.polyhedral:
                 return f"{block.name} is not polyhedral"
-            if block.map.entries > 5e7 and not block.map.explicit:
+            if block.map.entries > MOST_ENTRIES and not block.map.explicit:
                 return f"the map in {block.name} is matrix-free, or too large to write out"
         return None if form.program.objective.explicit else "the objective's map is matrix-free"
 
@@ -112,7 +114,7 @@ class Qp(Method):
         rows = sp.vstack([qp.A, sp.eye_array(len(qp.q))], format="csc")
         lower, upper = np.r_[qp.lower, qp.low], np.r_[qp.upper, qp.high]
         found = solve_osqp(
-            qp.P, qp.q, rows, lower, upper, 1e-6, time_limit=self.deadline - time.perf_counter()
+            qp.P, qp.q, rows, lower, upper, OSQP_ACCURACY, time_limit=self.deadline - time.perf_counter()
         )
         m = qp.A.shape[0]
         return None if found is None else Answer(found[0], found[1][:m], found[1][m:], True)

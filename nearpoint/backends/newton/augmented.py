@@ -12,6 +12,8 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,19 +24,42 @@ from nearpoint.backends.newton.system import NewtonSystem
 from nearpoint.backends.scaling import typical_sizes
 from nearpoint.data import EPS, Array, norm
 from nearpoint.forms import Candidate, Convex
-from nearpoint.numerics.line_search import line_search
+from nearpoint.numerics.newton import damped_step
 from nearpoint.verify.units import column_units
 
-NEWTON_STEPS = 40  # in one iteration
 SWEEPS_A_STEP = 10  # what a Newton step costs beside its factorisation
 LONGEST_TRIAL = 4000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
-INNER_ACCURACY = 0.1
-STIFFEST = 1e14  # σ over the problem's own curvature
-CLOSE = 1e-8  # the least share of x that a violation is measured against
+
+# The Newton steps of one iteration.
+NEWTON_STEPS = 40  # more mean that σ has grown too fast
+EASY_STEPS = 10  # so few mean that it can grow faster
+INNER_ACCURACY = 0.1  # the gradient that may be left, over the change that the iteration makes
+NEGLIGIBLE = 0.01  # or over the force that the tolerance allows, once steps no longer halve it
+FINEST, COARSEST = 1e-6, 0.01  # bounds on the accuracy that is asked of conjugate gradients
+AS_EXPECTED = 1e-4  # share of the slope that is left by a full step that met no kink
+
+# The stiffness is σ, and the damping ρ, over the problem's own curvature.
+FIRST_STIFFNESS, STIFFEST = 10.0, 1e14  # past that, the curvature is lost in the rounding of σ
+SAFE_STIFFNESS = 1e3  # allowed however coarse the projections are
+FAST, SLOW, RETREAT = 10.0, 3.0, 0.5  # its growth after an easy iteration, a hard one and an unfinished one
+CALMING = 0.2  # and when rounding in the projections, which grows with σ, is all the error that is left
+NOISE_SHARE, LEAST_SIGNAL = 0.1, 1e-3  # of the tolerance, for that rounding; a floor for force over rounding
+DAMPING_SHARE, LEAST_DAMPING = 1e-2, 1e-15  # over the stiffness, so that it fades; but systems stay regular
 STEEPEST = 1e100  # a curvature whose forces still have finite squares
 FIRST_STEPS, OVERRATED = 2, 1e-8  # so early, or in a lull, a curvature that has fallen this far is taken anew
-LEAST_DAMPING = 1e-15
-IDLE_ITERATIONS = 12  # with no better residual, after which the method gives up
+
+CLOSE = 1e-8  # the least share of x that a violation is measured against
+PROGRESS = 0.8  # a residual counts as better below this share of the best
+IDLE_ITERATIONS = 12  # with no better one, after which the method gives up; twice that unless σ grows fast
+
+
+class _Inner(NamedTuple):
+    """A point of one iteration. The move is kept apart from x, so that no digit of it is lost."""
+
+    move: Array  # from the anchor, in the units
+    slope: Array  # the gradient of the objective and the proximal term
+    shifts: list[Array]  # the move's image under each block's map
+    forces: list[Array]  # each block's next multiplier
 
 
 class Augmented(Method):
@@ -56,11 +81,13 @@ class Augmented(Method):
         self.penalties = [penalty_for(block, units, y) for block, y in zip(program.blocks, start.y)]
         self.system = NewtonSystem(program, self.penalties, units, curved=not nearest_miss)
         self.strong = not nearest_miss and bool(program.objective.weights.all())
-        self.length, self.curvature = self._sizes()
-        self.count = 0
-        self.stiffness = 10.0  # σ over the curvature
-        self.damping = 1.0  # ρ over the curvature
-        self.best, self.idle, self.pull = math.inf, 0, 0.0
+        self.pull = 0.0  # the size of the forces that the multipliers must balance
+        self._begin(*self._sizes())
+
+    def _begin(self, length: float, curvature: float) -> None:
+        self.length, self.curvature = length, curvature
+        self.stiffness, self.damping = FIRST_STIFFNESS, 1.0
+        self.best, self.count, self.idle = math.inf, 0, 0
 
     def _sizes(self) -> tuple[float, float]:
         """A length and a curvature for the problem near x."""
@@ -70,111 +97,110 @@ class Augmented(Method):
 
     def _look_again(self) -> None:
         """An exponential can be steeper at the start than near the answer by any factor. Begin anew if so."""
+        if all(p.piece.is_set or p.piece.polyhedral for p in self.penalties):
+            return
         length, curvature = self._sizes()
         if curvature < OVERRATED * self.curvature:
-            self.length, self.curvature, self.stiffness, self.damping = length, curvature, 10.0, 1.0
-            self.best, self.count, self.idle = math.inf, 0, 0
+            self._begin(length, curvature)
             for penalty in self.penalties:
                 penalty.forget()
 
     def step(self) -> float:
-        curved = not all(p.piece.is_set or p.piece.polyhedral for p in self.penalties)
-        if curved and (0 < self.count <= FIRST_STEPS or self.idle == IDLE_ITERATIONS // 2):
+        if 0 < self.count <= FIRST_STEPS or self.idle == IDLE_ITERATIONS // 2:
             self._look_again()
         self.count += 1
-        units, penalties = self.units, self.penalties
-        sigma = self.curvature * self.stiffness
-        self.damping = max(min(self.damping, 1e-2 / self.stiffness), LEAST_DAMPING)
-        rho = 0.0 if self.strong else self.curvature * self.damping
-        for penalty in penalties:
+        self.damping = max(min(self.damping, DAMPING_SHARE / self.stiffness), LEAST_DAMPING)
+        sigma, rho = self.curvature * self.stiffness, 0.0 if self.strong else self.curvature * self.damping
+
+        start = self._anchor(sigma)
+        end, error, steps = self._minimise(start, rho)
+        self.x = self.x + self.units * end.move
+        change = math.hypot(*(p.accept(*own) for p, *own in zip(self.penalties, end.shifts, end.forces)))
+
+        # Three errors are left: the violation, the proximal term's drag, and the gradient.
+        pulling = [p for p in self.penalties if not p.piece.is_set or self.nearest_miss]
+        pull = self.pull = norm(start.slope) + sum(norm(p.y * p.lengths) for p in pulling)
+        blur = 0.0 if self.nearest_miss else math.hypot(*(p.blur() for p in self.penalties))
+        size, drag = norm(self.x / self.units) or self.length, rho * norm(end.move)
+        outside = change / sigma / (min(size, blur + CLOSE * size) if blur else size)
+        residual = max(outside, (error + drag) / (pull or self.curvature * size))
+
+        only_gradient = bool(pull) and max(outside, drag / pull) < error / pull
+        growth = self._stiffen(steps, blur, only_gradient)
+        self.idle = 0 if residual < PROGRESS * self.best else self.idle + 1
+        self.best = min(self.best, residual)
+        self.exhausted = self.idle >= IDLE_ITERATIONS * (1 if growth == FAST else 2)
+        return residual
+
+    def _anchor(self, sigma: float) -> _Inner:
+        """Centre the penalties at x, where the iteration starts."""
+        for penalty in self.penalties:
             if self.nearest_miss:
                 penalty.forget()
             penalty.anchor(self.x, sigma)
-        slope = (
-            np.zeros_like(self.x) if self.nearest_miss else units * self.program.objective.gradient(self.x)
-        )
-        move, shifts, forces, error, steps = self._minimise(slope, sigma, rho)
-        self.x = self.x + units * move
-        change = math.hypot(*(p.accept(shift, force) for p, shift, force in zip(penalties, shifts, forces)))
-        size = norm(self.x / units) or self.length
-        pull = norm(slope) + sum(
-            norm(p.y * p.lengths) for p in penalties if not p.piece.is_set or self.nearest_miss
-        )
-        blur = 0.0 if self.nearest_miss else math.hypot(*(p.blur() for p in penalties))
-        outside, self.pull = change / sigma / min(size, blur + CLOSE * size if blur else size), pull
-        residual = max(outside, (error + rho * norm(move)) / (pull or self.curvature * size))
+        still, shifts = np.zeros_like(self.x), [np.zeros(p.piece.size) for p in self.penalties]
+        slope = still if self.nearest_miss else self.units * self.program.objective.gradient(self.x)
+        return _Inner(still, slope, shifts, [p.force(shift) for p, shift in zip(self.penalties, shifts)])
 
-        # Past this, the rounding error of a projection would swamp the multiplier that it gives.
-        noisy = 0.1 * self.tol * max(pull / (blur * self.curvature), 1e-3) / EPS if blur else math.inf
-        growth = 10.0 if steps <= NEWTON_STEPS / 4 else 3.0 if steps < NEWTON_STEPS else 0.5
+    def _stiffen(self, steps: int, blur: float, only_gradient: bool) -> float:
+        """Choose the next σ and ρ by how hard this iteration was. Returns the factor that σ was offered."""
+        growth = FAST if steps <= EASY_STEPS else SLOW if steps < NEWTON_STEPS else RETREAT
         self.damping /= growth
-        if (
-            blur
-            and steps < NEWTON_STEPS
-            and max(outside, rho * norm(move) / (pull or 1.0)) < error / (pull or math.inf)
-        ):
-            growth = 0.2  # rounding in the projections is what is left, and it grows with σ
-        self.stiffness = min(self.stiffness * growth, max(noisy, 1e3), STIFFEST)
-        self.idle = 0 if residual < 0.8 * self.best else self.idle + 1
-        self.best, self.exhausted = (
-            min(self.best, residual),
-            self.idle >= IDLE_ITERATIONS * (1 + (growth < 10)),
-        )
-        return residual
+        limit = STIFFEST
+        if blur:  # the rounding error of a projection must not swamp the multiplier that it gives
+            signal = max(self.pull / (blur * self.curvature), LEAST_SIGNAL)
+            limit = min(limit, max(NOISE_SHARE * self.tol * signal / EPS, SAFE_STIFFNESS))
+            if only_gradient and steps < NEWTON_STEPS:
+                growth = CALMING
+        self.stiffness = min(self.stiffness * growth, limit)
+        return growth
 
-    def _minimise(
-        self, slope: Array, sigma: float, rho: float
-    ) -> tuple[Array, list[Array], list[Array], float, int]:
-        """Newton's method from the anchor. The move is kept apart from x, so that no digit of it is lost."""
-        units, penalties = self.units, self.penalties
-        move, shifts = np.zeros_like(slope), [np.zeros(p.piece.size) for p in penalties]
-        forces = [p.force(shift) for p, shift in zip(penalties, shifts)]
-        settled, error, steps = False, math.inf, 0
+    def _minimise(self, point: _Inner, rho: float) -> tuple[_Inner, float, int]:
+        """Newton's method. Returns its last point, the length of the gradient there, and the number of steps."""
+        settled, error = False, math.inf
         for steps in range(NEWTON_STEPS + 1):
-            gradient = slope + units * sum(p.map.rmatvec(force) for p, force in zip(penalties, forces))
-            before, error = error, norm(gradient)
-            change = math.hypot(*(norm((force - p.y) * p.lengths) for p, force in zip(penalties, forces)))
-            goal = INNER_ACCURACY * max(
-                change * (not self.nearest_miss) / self.stiffness**0.5, rho * norm(move)
-            )
-            at_rounding = (settled or error <= 0.01 * self.tol * self.pull) and error > before / 2
-            if (
-                not error > goal * (steps > 0)
-                or at_rounding
-                or steps == NEWTON_STEPS
-                or time.perf_counter() > self.deadline
-            ):
+            forces = sum(p.map.rmatvec(force) for p, force in zip(self.penalties, point.forces))
+            gradient = point.slope + self.units * forces
+            before, error, goal = error, norm(gradient), self._goal(point, rho)
+            reached = not error > (goal if steps else 0.0)
+            at_rounding = (settled or error <= NEGLIGIBLE * self.tol * self.pull) and error > before / 2
+            if reached or at_rounding or steps == NEWTON_STEPS or time.perf_counter() > self.deadline:
                 break
-            stiffness = [p.stiffness(shift) for p, shift in zip(penalties, shifts)]
-            direction = self.system.solve(stiffness, rho, gradient, min(max(goal / error / 2, 1e-6), 0.01))
-            images = [p.map.matvec(units * direction) for p in penalties]
-            bend = rho * direction
-            if not self.nearest_miss:
-                bend += units * self.program.objective.curvature(units * direction)
+            stiffness = [p.stiffness(shift) for p, shift in zip(self.penalties, point.shifts)]
+            accuracy = min(max(goal / error / 2, FINEST), COARSEST)
+            direction = self.system.solve(stiffness, rho, gradient, accuracy)
             descent = float(gradient @ direction)
-            t, forces, left = self._search(shifts, forces, images, descent, float(bend @ direction))
-            if not t:
+            if (found := damped_step(self._line(point, direction, rho, descent), descent)) is None:
                 break
+            t, moved, left = found
             # A full step that met the curvature it expected should have all but removed the gradient.
-            settled = (t == 1.0 and abs(left) <= 1e-4 * -descent) or t * norm(direction) <= EPS * norm(move)
-            move, slope = move + t * direction, slope + t * bend
-            shifts = [shift + t * image for shift, image in zip(shifts, images)]
-        return move, shifts, forces, error, steps
+            as_expected = t == 1.0 and abs(left) <= AS_EXPECTED * -descent
+            settled, point = as_expected or t * norm(direction) <= EPS * norm(point.move), moved
+        return point, error, steps
 
-    def _search(
-        self, shifts: list[Array], forces: list[Array], images: list[Array], descent: float, rise: float
-    ) -> tuple[float, list[Array], float]:
-        """The step along a direction, the forces there, and the derivative that is left."""
-        tried = {0.0: (forces, descent)}
+    def _goal(self, point: _Inner, rho: float) -> float:
+        """The gradient that is small beside what the iteration has changed."""
+        changes = (norm((force - p.y) * p.lengths) for p, force in zip(self.penalties, point.forces))
+        change = 0.0 if self.nearest_miss else math.hypot(*changes)
+        return INNER_ACCURACY * max(change / self.stiffness**0.5, rho * norm(point.move))
 
-        def derivative(t: float) -> float:
-            new = [p.force(shift + t * image) for p, shift, image in zip(self.penalties, shifts, images)]
-            gain = sum(float((after - before) @ image) for after, before, image in zip(new, forces, images))
-            tried[t] = new, descent + t * rise + gain
-            return tried[t][1]
+    def _line(
+        self, point: _Inner, direction: Array, rho: float, descent: float
+    ) -> Callable[[float], tuple[_Inner, float]]:
+        """The points along a direction. Their slopes are found as changes from `descent`, which keeps digits."""
+        move, bend = self.units * direction, rho * direction
+        if not self.nearest_miss:
+            bend += self.units * self.program.objective.curvature(move)
+        images, rise = [p.map.matvec(move) for p in self.penalties], float(bend @ direction)
 
-        t = line_search(derivative, descent) if descent < 0 else 0.0
-        return t, *tried[t]
+        def along(t: float) -> tuple[_Inner, float]:
+            shifts = [shift + t * image for shift, image in zip(point.shifts, images)]
+            forces = [p.force(shift) for p, shift in zip(self.penalties, shifts)]
+            gain = sum(float((new - old) @ image) for new, old, image in zip(forces, point.forces, images))
+            moved = _Inner(point.move + t * direction, point.slope + t * bend, shifts, forces)
+            return moved, descent + t * rise + gain
+
+        return along
 
     def candidate(self) -> Candidate:
         cuts = {k: cut for k, penalty in enumerate(self.penalties) if (cut := penalty.cut(self.x))}

@@ -8,26 +8,42 @@ It is a poor choice when the equations touch C only at its boundary.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends.method import Method
-from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.data import EPS, TINY, Array, SparseArray, norm
 from nearpoint.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.factorisation import solve_definite
+from nearpoint.numerics.newton import damped_step
 from nearpoint.sets._derivative import Derivative
 
 CG_STEPS = 200  # rows that need more are better factorised
 DENSE_SIDE = 200  # up to this many equations over a box, the Newton matrix is factorised
 TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
-BACKTRACKS = 25
+DENSE_ENTRIES = 200_000  # of the equations: from so few, dense columns are picked faster than sparse ones
 CROWDED = 0.2  # with more of a box's entries free than this, products use the whole map
+SAME_LENGTH = 1e-12  # columns whose squared lengths differ by this share differ by rounding
+COARSEST = (
+    0.02  # the accuracy of a direction follows the error from here down, which keeps the rate quadratic
+)
+SPARE = 0.01  # but no step aims at an error below this share of the tolerance
+RIDGE, LEAST_RIDGE = (
+    1e-3,
+    1e-12,
+)  # ε over the diagonal: this share of the error, and enough for dependent rows
+LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e3  # a factor on that share, which a short step raises
+RELIEF = 10  # and a full step divides by this
+UNSERVED = 1e-14  # a diagonal entry this small is rounding, since the rows have length 1
+
+Product = Callable[[Array], Array]
 
 
 class Parts(NamedTuple):
@@ -76,7 +92,7 @@ def _is_direct(block: Block) -> bool:
     if inner.identity:
         return True
     used = inner.gram[inner.gram > 0]
-    if not used.size or used.max() > (1 + 1e-12) * used.min():
+    if not used.size or used.max() > (1 + SAME_LENGTH) * used.min():
         return False
     if len(used) == inner.shape[0]:
         return True
@@ -95,8 +111,6 @@ class _Point(NamedTuple):
     multipliers: Array
     x: Array
     residual: Array  # E x − b
-    value: float
-    size: float  # of the terms in the value
     normal: Array  # the set's multiplier, times ‖A‖²
     derivative: Derivative | None
 
@@ -152,17 +166,7 @@ class DualNewton(Method):
             _, normal, derivative = piece.linearize(inner.matvec(shifted), 1.0)
             gap = inner.rmatvec(normal) / self.gamma
             x = shifted - gap
-        terms = (float(x @ x) / 2, float(x @ gap), float(self.right @ multipliers))
-        residual = self.equations.matvec(x) - self.right
-        return _Point(
-            multipliers,
-            x,
-            residual,
-            sum(terms),
-            sum(map(abs, terms)) + norm(x) * norm(gap),
-            normal,
-            derivative,
-        )
+        return _Point(multipliers, x, self.equations.matvec(x) - self.right, normal, derivative)
 
     def step(self) -> float:
         point = self.point
@@ -170,72 +174,73 @@ class DualNewton(Method):
         error = norm(point.residual) / scale
         if not error:
             return 0.0
-        accuracy = max(min(error, 0.02), 0.01 * self.tol / error)
-        direction = self._direction(point, self.damping * 1e-3 * min(error, 1.0) + 1e-12, min(accuracy, 0.02))
-        descent, t = -float(point.residual @ direction), 1.0
-        for _ in range(BACKTRACKS):
+        ridge = self.damping * RIDGE * min(error, 1.0) + LEAST_RIDGE
+        direction = self._direction(point, ridge, min(max(error, SPARE * self.tol / error), COARSEST))
+        rounding = EPS * (norm(point.x) + norm(point.normal)) * norm(direction)
+
+        def along(t: float) -> tuple[_Point, float]:
             trial = self._at(point.multipliers + t * direction)
-            rise = trial.value - point.value
-            if rise <= 1e-4 * t * descent + 64 * EPS * point.size:
-                break
-            t *= min(max(-t * descent / (2 * (rise - t * descent)), 0.1), 0.5)
-        else:
+            slope = -float(trial.residual @ direction)
+            return trial, 0.0 if abs(slope) <= rounding else slope
+
+        if (found := damped_step(along, -float(point.residual @ direction))) is None:
             self.exhausted = True
             return error
-        self.point, self.damping = (
-            trial,
-            min(self.damping / t, 1e3) if t < 1 else max(self.damping / 10, 1e-6),
-        )
-        return norm(trial.residual) / scale
+        t, self.point, _ = found
+        damping = self.damping / t if t < 1 else self.damping / RELIEF
+        self.damping = min(max(damping, LEAST_DAMPING), MOST_DAMPING)
+        return norm(self.point.residual) / scale
 
     def _direction(self, point: _Point, ridge: float, accuracy: float) -> Array:
-        equations, piece, inner = self.equations, self.region.piece, self.region.map
-        product: Callable[[Array], Array]
-        if isinstance(piece, Interval):
-            free = (piece.lower < point.x) & (point.x < piece.upper)
-            share = np.count_nonzero(free) / len(free)
-            small = equations.shape[0] <= DENSE_SIDE and equations.explicit
-            if small and len(free) * equations.shape[0] <= 200_000:
-                picked = self.memo.get("dense equations", (equations,), equations.dense)[:, free]
-                return _factorised(picked @ picked.T, ridge, point.residual)
-            if not small and (share > CROWDED or equations.entries == np.inf):
-                mask, diagonal = free.astype(float), np.full(equations.shape[0], share)
-
-                def product(h: Array) -> Array:
-                    return equations.matvec(mask * equations.rmatvec(h))
-            else:
-                columns = equations.columns(np.flatnonzero(free))
-                if small:
-                    return _factorised((columns @ columns.T).toarray(), ridge, point.residual)
-                back = columns.T
-                diagonal = np.asarray(np.bincount(columns.indices, columns.data**2, columns.shape[0]), float)
-
-                def product(h: Array) -> Array:
-                    return columns @ (back @ h)
-        else:
-            assert point.derivative is not None and isinstance(inner, Gather)
-            if not hasattr(self, "_lifted"):
-                self._lifted = sp.csr_array((inner.sparse @ equations.sparse.T).T) / self.gamma**0.5
-                self._outside = equations.sparse[:, np.flatnonzero(inner.gram == 0)]
-            within, diagonal = point.derivative.gram(self._lifted)
-            outside = self._outside
-            diagonal = diagonal + outside.power(2) @ np.ones(outside.shape[1])
-
-            def product(h: Array) -> Array:
-                return within(h) + outside @ (outside.T @ h) if outside.nnz else within(h)
-
-        # An equation that no free entry serves gets a step as if one did.
-        ridges = np.where(diagonal > 1e-14, ridge * diagonal, max(float(diagonal.mean()), ridge))
-        products = 0
-
-        def counted(h: Array) -> Array:
-            nonlocal products
-            products += 1
-            return product(h) + ridges * h
-
-        direction = conjugate_gradients(counted, point.residual, accuracy, CG_STEPS, diagonal + ridges + TINY)
-        self.struggling = products >= CG_STEPS and isinstance(piece, Interval) and equations.explicit
+        """The d with (E J Eᵀ + ε) d = E x − b. Over a box, J keeps the entries that are free."""
+        piece, equations = self.region.piece, self.equations
+        if not isinstance(piece, Interval):
+            return _iterated(*self._through_set(point), ridge, point.residual, accuracy)[0]
+        free = (piece.lower < point.x) & (point.x < piece.upper)
+        if equations.explicit and equations.shape[0] <= DENSE_SIDE:
+            matrix = self._gram(free)
+            direction = solve_definite(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), point.residual)
+            return point.residual if direction is None else direction
+        direction, cut_short = _iterated(*self._through_box(free), ridge, point.residual, accuracy)
+        self.struggling = cut_short and equations.explicit
         return direction
+
+    def _gram(self, free: Array) -> Array:
+        """E J Eᵀ over a box, written out."""
+        equations = self.equations
+        if len(free) * equations.shape[0] <= DENSE_ENTRIES:
+            columns = self.memo.get("dense equations", (equations,), equations.dense)[:, free]
+            return columns @ columns.T
+        columns = equations.columns(np.flatnonzero(free))
+        return (columns @ columns.T).toarray()
+
+    def _through_box(self, free: Array) -> tuple[Product, Array]:
+        """The product with E J Eᵀ over a box, and about its diagonal."""
+        equations, share = self.equations, np.count_nonzero(free) / len(free)
+        if share > CROWDED or equations.entries == np.inf:
+            mask = free.astype(float)
+            return lambda h: equations.matvec(mask * equations.rmatvec(h)), np.full(equations.shape[0], share)
+        columns = equations.columns(np.flatnonzero(free))
+        back, diagonal = columns.T, np.bincount(columns.indices, columns.data**2, columns.shape[0])
+        return lambda h: columns @ (back @ h), np.asarray(diagonal, float)
+
+    def _through_set(self, point: _Point) -> tuple[Product, Array]:
+        """The same over any other set. J is 1 on the entries that the set does not hold."""
+        assert point.derivative is not None
+        inside, outside = self._split_equations
+        within, diagonal = point.derivative.gram(inside)
+        if not outside.nnz:
+            return within, diagonal
+        diagonal = diagonal + outside.power(2) @ np.ones(outside.shape[1])
+        return lambda h: within(h) + outside @ (outside.T @ h), diagonal
+
+    @cached_property
+    def _split_equations(self) -> tuple[SparseArray, SparseArray]:
+        """E on the set's own entries, and on the entries of x that it does not hold."""
+        inner, rows = self.region.map, self.equations.sparse
+        assert isinstance(inner, Gather)
+        inside = sp.csr_array((inner.sparse @ rows.T).T) / self.gamma**0.5
+        return inside, rows[:, np.flatnonzero(inner.gram == 0)]
 
     def candidate(self) -> Candidate:
         point, first = self.point, 0
@@ -247,9 +252,21 @@ class DualNewton(Method):
         return Candidate(self.problem.to_user.matvec(point.x), self.problem.recover(point.x, y))
 
 
-def _factorised(matrix: Array, ridge: float, right: Array) -> Array:
-    diagonal = matrix.diagonal()
-    matrix = matrix + np.diag(
-        np.where(diagonal > 1e-14, ridge * diagonal, max(float(diagonal.mean()), ridge))
-    )
-    return scipy.linalg.lapack.dposv(matrix, right)[1]
+def _ridges(diagonal: Array, ridge: float) -> Array:
+    """ε for each equation. One that no free entry serves gets a step as if one did."""
+    return np.where(diagonal > UNSERVED, ridge * diagonal, max(float(diagonal.mean()), ridge))
+
+
+def _iterated(
+    product: Product, diagonal: Array, ridge: float, right: Array, accuracy: float
+) -> tuple[Array, bool]:
+    """The direction by conjugate gradients, and whether they ran out of steps."""
+    ridges, products = _ridges(diagonal, ridge), 0
+
+    def counted(h: Array) -> Array:
+        nonlocal products
+        products += 1
+        return product(h) + ridges * h
+
+    direction = conjugate_gradients(counted, right, accuracy, CG_STEPS, diagonal + ridges + TINY)
+    return direction, products >= CG_STEPS

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.backends.costs import factor_work
@@ -13,14 +12,19 @@ from nearpoint.backends.newton.penalties import Penalty, RowPenalty
 from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.forms import Program
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.factorisation import solve_saddle
+from nearpoint.numerics.factorisation import solve_definite, solve_saddle
 from nearpoint.sets._derivative import Derivative, LowRank
 from nearpoint.verify.units import hessian_diagonal
 
 FACTOR_WORK = 3e10  # multiplications; a dearer factorisation gives way to conjugate gradients
 PROBED_SIDE = 400  # a derivative known only by products is written out up to this side
 DENSE_ENTRIES = 200_000  # of all maps together: this few are handled as dense arrays
-CG_STEPS = 1000
+DENSE_SHARE, DENSE_SIDE = 0.25, 2000  # so are maps this full, up to the side at which a factor takes 0.1 s
+CG_STEPS = 1000  # a direction that is cut short still descends
+LIFTS = (1e-15, 1e-12, 1e-9, 1e-6)  # rounding, or a difference quotient, may cost definiteness
+FLAT = 1e-14  # a derivative's eigenvalue that is this share of the largest is rounding
+WEIGHTLESS = 1e-200  # a row's weight whose reciprocal would overflow in the factors
+MEAN_STIFFNESS = 0.5  # a guess at the diagonal of a derivative that is known by products: it lies in [0, 1]
 
 
 class NewtonSystem:
@@ -33,7 +37,8 @@ class NewtonSystem:
         height = sum(p.map.shape[0] for p in penalties)
         small = n <= PROBED_SIDE and n * height <= DENSE_ENTRIES
         self.direct = small or factor_work(program) <= FACTOR_WORK
-        mostly_full = self.direct and sum(p.map.entries for p in penalties) > n * height / 4 and n <= 2000
+        full = sum(p.map.entries for p in penalties) > DENSE_SHARE * n * height
+        mostly_full = self.direct and full and n <= DENSE_SIDE
         # The dense path forms products of rows, so it is only for penalties whose σ stays moderate.
         self.dense = (small or mostly_full) and not all(isinstance(p, RowPenalty) for p in penalties)
         if self.direct:
@@ -76,11 +81,7 @@ class NewtonSystem:
                 images = np.array([part.apply(np.ascontiguousarray(matrix[:, j])) for j in used])
                 block = penalty.sigma * images.reshape(len(used), len(matrix)) @ matrix[:, used]
                 total[np.ix_(used, used)] += (block + block.T) / 2
-        for lift in (1e-15, 1e-12, 1e-9, 1e-6):  # rounding, or a difference quotient, may cost definiteness
-            factor, failed = scipy.linalg.lapack.dpotrf(total + np.diag(lift * np.abs(total.diagonal())))
-            if not failed:
-                return scipy.linalg.lapack.dpotrs(factor, -gradient)[0]
-        return None
+        return solve_definite(total, -gradient, LIFTS)
 
     def _sparse(self, stiffness: Sequence[Derivative], rho: float, gradient: Array) -> Array:
         n = len(gradient)
@@ -89,21 +90,20 @@ class NewtonSystem:
             parts.append((self.factor, np.ones(self.factor.shape[0])))
         for penalty, matrix, part in zip(self.penalties, self.maps, stiffness):
             part = part if isinstance(part, LowRank) else _written_out(part, matrix.shape[0])
-            used = np.flatnonzero(part.diagonal > 1e-14)
+            used = np.flatnonzero(part.diagonal > FLAT)
             parts.append((matrix[used], (penalty.sigma * part.diagonal)[used]))
             if part.vectors is not None and part.weights is not None:
                 parts.append((part.vectors @ matrix, _weights(penalty, part)))
         rows = sp.vstack([rows for rows, _ in parts], format="csr")
         weights = np.concatenate([weights for _, weights in parts])
         lengths = np.sqrt(rows.power(2) @ np.ones(n))
-        counts = np.where(np.abs(weights) * lengths**2 > 1e-200, np.diff(rows.indptr), 0)
+        counts = np.where(np.abs(weights) * lengths**2 > WEIGHTLESS, np.diff(rows.indptr), 0)
         single, several = np.flatnonzero(counts == 1), np.flatnonzero(counts > 1)
         weights = weights * lengths**2
         diagonal = rho + np.bincount(rows.indices[rows.indptr[single]], weights[single], n)
         unit_rows = sp.diags_array(1 / lengths[several]) @ rows[several]
-        return solve_saddle(self.hessian + sp.diags_array(diagonal), unit_rows, weights[several], -gradient)[
-            :n
-        ]
+        top = self.hessian + sp.diags_array(diagonal)
+        return solve_saddle(top, unit_rows, weights[several], -gradient)[:n]
 
     def _iterative(
         self, stiffness: Sequence[Derivative], rho: float, gradient: Array, accuracy: float
@@ -120,7 +120,7 @@ class NewtonSystem:
         diagonal = self.diagonal + rho
         for penalty, part in zip(self.penalties, stiffness):
             share = penalty.sigma * (
-                part.diagonal if isinstance(part, LowRank) else np.full(penalty.piece.size, 0.5)
+                part.diagonal if isinstance(part, LowRank) else np.full(penalty.piece.size, MEAN_STIFFNESS)
             )
             if penalty.map.explicit:
                 diagonal = diagonal + units**2 * (penalty.map.sparse.power(2).T @ share)
@@ -141,5 +141,5 @@ def _weights(penalty: Penalty, part: LowRank) -> Array:
 def _written_out(derivative: Derivative, side: int) -> LowRank:
     matrix = np.array([derivative.apply(unit) for unit in np.eye(side)])
     spectrum, basis = np.linalg.eigh((matrix + matrix.T) / 2)
-    kept = spectrum > 1e-14 * spectrum[-1]
+    kept = spectrum > FLAT * spectrum[-1]
     return LowRank(np.zeros(side), sp.csr_array(basis.T[kept]), spectrum[kept])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,14 +12,18 @@ import scipy.sparse as sp
 from nearpoint.backends.nonconvex.regions import Linear
 from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.factorisation import solve_saddle
-from nearpoint.numerics.line_search import line_search
+from nearpoint.numerics.factorisation import solve_definite, solve_saddle
+from nearpoint.numerics.newton import damped_step
 
 LEAST_RIDGE = 1e-13  # lets dependent rows through without slowing the quadratic rate
 DENSE_ENTRIES = 300_000  # so few rows × columns are handled as a dense array
+DENSE_SHARE = 0.25  # and so are rows this full
 DENSE_HALFSPACES = 200  # OSQP works in the multipliers up to this many rows, and on the step beyond
-ACTIVE_SET_STEPS = 15
-CG_STEPS = 400
+HALFSPACE_ENTRIES = 6_000_000  # of those rows when they are written out: 48 MB
+OSQP_ACCURACY, OSQP_STEPS = 1e-7, 1000  # on the step itself; if that is not enough, the elastic step serves
+ACTIVE_SET_STEPS = 15  # each descends, so a step that is cut short is still of use
+CG_STEPS = 400  # likewise
+RANK_CUT = 1e-7  # singular values below this share are those that the Gram matrix had lost
 
 
 def _written_out(parts: Sequence[Linear]) -> tuple[Array, Array, Array] | None:
@@ -27,7 +32,7 @@ def _written_out(parts: Sequence[Linear]) -> tuple[Array, Array, Array] | None:
         return None
     lower, upper = np.concatenate([p.lower for p in parts]), np.concatenate([p.upper for p in parts])
     entries = len(lower) * parts[0].map.shape[1]
-    if entries <= max(DENSE_ENTRIES, 4 * sum(part.map.entries for part in parts)):
+    if entries <= max(DENSE_ENTRIES, sum(part.map.entries for part in parts) / DENSE_SHARE):
         rows = np.vstack([part.map.dense() for part in parts])
     else:
         rows = sp.vstack([part.map.sparse for part in parts], format="csr")
@@ -52,7 +57,7 @@ def exact_step(parts: Sequence[Linear]) -> Array | None:
         return None
     rows, lower, upper = written
     n = rows.shape[1]
-    if len(lower) <= DENSE_HALFSPACES and len(lower) * n <= 20 * DENSE_ENTRIES:
+    if len(lower) <= DENSE_HALFSPACES and len(lower) * n <= HALFSPACE_ENTRIES:
         rows = rows.toarray() if sp.issparse(rows) else rows
         equal, above = lower == upper, np.isfinite(upper)
         below = np.isfinite(lower) & ~equal
@@ -60,9 +65,8 @@ def exact_step(parts: Sequence[Linear]) -> Array | None:
         found = nearest_point(np.zeros(n), normals, offsets, np.r_[equal[above], np.zeros(below.sum(), bool)])
         return None if found is None else found[0]
     scale = largest(np.clip(0.0, lower, upper)) or 1.0
-    found = solve_osqp(
-        sp.eye_array(n), np.zeros(n), sp.csc_array(rows), lower / scale, upper / scale, 1e-7, iterations=1000
-    )
+    qp = (sp.eye_array(n), np.zeros(n), sp.csc_array(rows), lower / scale, upper / scale)
+    found = solve_osqp(*qp, OSQP_ACCURACY, iterations=OSQP_STEPS)
     return None if found is None else scale * found[0]
 
 
@@ -75,6 +79,11 @@ def elastic_step(parts: Sequence[Linear], ridge: float, accuracy: float) -> Arra
     else:
         rows, lower, upper = written
     image, equal, active = np.zeros(len(lower)), lower == upper, None
+
+    def along(direction: Array, change: Array, t: float) -> tuple[tuple[Array, Array], float]:
+        moved, at = step + t * direction, image + t * change
+        return (moved, at), float((at - np.clip(at, lower, upper)) @ change + ridge * (moved @ direction))
+
     for _ in range(ACTIVE_SET_STEPS):
         side = np.clip(image, lower, upper)
         before, active = active, equal | (image != side)
@@ -86,17 +95,10 @@ def elastic_step(parts: Sequence[Linear], ridge: float, accuracy: float) -> Arra
         else:
             direction = _least_squares(rows if active.all() else rows[active], side[active], ridge) - step
             change = rows @ direction
-
-        def slope(
-            t: float, d: Array = direction, at: Array = image, by: Array = change, s: Array = step
-        ) -> float:
-            moved = at + t * by
-            return float((moved - np.clip(moved, lower, upper)) @ by + ridge * ((s + t * d) @ d))
-
-        if not np.isfinite(norm(direction)) or not (descent := slope(0.0)) < 0:
+        line = functools.partial(along, direction, change)
+        if not np.isfinite(norm(direction)) or (found := damped_step(line, line(0.0)[1])) is None:
             break
-        t = line_search(slope, descent)
-        step, image = step + t * direction, image + t * change
+        step, image = found[1]
     return step
 
 
@@ -107,13 +109,10 @@ def _least_squares(rows: Array | SparseArray, side: Array, ridge: float) -> Arra
         return solve_saddle(root * sp.eye_array(n), rows, np.full(m, 1 / root), np.zeros(n), side)[:n]
     gram = rows @ rows.T if m <= n else rows.T @ rows
     gram[np.diag_indices_from(gram)] += max(ridge, LEAST_RIDGE * gram.trace() / len(gram))
-    _, solution, failed = scipy.linalg.lapack.dposv(gram, side if m <= n else rows.T @ side)
-    if failed:
-        return (
-            scipy.linalg.lstsq(rows, side, cond=1e-7, check_finite=False)[0]
-            if np.isfinite(gram).all()
-            else np.zeros(n)
-        )
+    solution = solve_definite(gram, side if m <= n else rows.T @ side)
+    if solution is None:
+        finite = np.isfinite(gram).all()
+        return scipy.linalg.lstsq(rows, side, cond=RANK_CUT, check_finite=False)[0] if finite else np.zeros(n)
     return rows.T @ solution if m <= n else solution
 
 

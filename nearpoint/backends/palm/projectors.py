@@ -19,6 +19,12 @@ from nearpoint.functions.pieces import Interval, Member
 
 FLOOR = 1e-13  # no residual is asked to be smaller: it would be rounding error
 FEASIBLE_SHARE = 0.99 / 2  # η/2σ in the test that stops PALM-F's subsolver
+WORTH_CHECKING = 3  # a method's own guess at its error is right to about this factor
+AT_REST = FLOOR / 10  # a guess after which no step can help
+RESTING_RESIDUAL = 1e3 * FLOOR  # what is accepted then, since the residual has rounding errors of its own
+FINEST, COARSEST = 1e-10, 1e-6  # for the whole plan: its checker sees little finer, and coarser saves little
+SECULAR_STEPS = 100  # a guard only: an ellipsoid takes under ten
+SHORTEST_ROW = 1e-150  # keeps a row of zeros from dividing by 0
 
 
 class Projection(NamedTuple):
@@ -47,14 +53,15 @@ class Projector:
             method = lead(form, point, accuracy)
             for count in range(1, lead.lead_steps + 1):
                 guess = method.step()
-                if guess <= 3 * accuracy:
+                if guess <= WORTH_CHECKING * accuracy:
                     point = method.candidate()
-                    at_rest = guess <= FLOOR / 10
-                    if self.residual(point, sigma) <= (max(accuracy, 1e3 * FLOOR) if at_rest else accuracy):
+                    allowed = max(accuracy, RESTING_RESIDUAL) if guess <= AT_REST else accuracy
+                    if self.residual(point, sigma) <= allowed:
                         return self._keep(point, count)
-                if method.exhausted or method.struggling or guess <= FLOOR / 10:
+                if method.exhausted or method.struggling or guess <= AT_REST:
                     break
-        point, more = self.subsolver.finish(form, Candidate(target, self.y), min(max(accuracy, 1e-10), 1e-6))
+        tol = min(max(accuracy, FINEST), COARSEST)
+        point, more = self.subsolver.finish(form, Candidate(target, self.y), tol)
         return self._keep(point, count + more)
 
     def _keep(self, point: Candidate, count: int) -> Projection:
@@ -66,7 +73,7 @@ class Projector:
         for block, y in zip(self.part.blocks, point.y):
             piece, image = block.piece, block.map.matvec(point.x)
             if isinstance(piece, Interval):
-                miss = (image - piece.clip(image)) / np.maximum(block.map.row_norms, 1e-150)
+                miss = (image - piece.clip(image)) / np.maximum(block.map.row_norms, SHORTEST_ROW)
                 shift = np.where(y > 0, piece.upper, np.where(y < 0, piece.lower, image)) - image
             else:
                 stretch = block.map.norm or 1.0
@@ -106,7 +113,7 @@ class Secular(Projector):
     ) -> Projection:
         region, piece = self.region, self.part.blocks[0].piece
         shifted, multiplier = piece._inside(target), self.weight / sigma
-        for count in range(1, 100):  # noqa: B007
+        for count in range(1, SECULAR_STEPS):  # noqa: B007
             image, (multiplier,) = region._secular(shifted[None], steps=1, start=multiplier)
             x = image[0]
             excess, gradient = region._quadratic(x)
