@@ -9,16 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array, largest
+from nearpoint.data import TINY, Array, largest
 
 ROUNDING = 1e-14  # of a slack or a pivot, once the rows and the largest violation have length 1
 PIVOTS = 10  # for each row and unknown; more means that rounding makes the method cycle
-EQUATION = 5  # DAQP's flags for a row that is active and may not leave
 # Its defaults take a wedge of angle 1e-5 for empty, and its elimination of equations fails on dependent ones.
 SETTINGS = {"sing_tol": ROUNDING, "zero_tol": ROUNDING, "eq_reduction": -1}
 
 
-@np.errstate(over="ignore")  # a far side may become infinite
+@np.errstate(all="ignore")  # a far side may become infinite, and a point that is inside has no scale
 def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """The projection of each of `points` between the sides of rows of length 1 or 0, and its multipliers.
 
@@ -26,23 +25,22 @@ def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tu
     """
     import daqp
 
-    rows = np.require(rows, float, ["C", "W"])  # it only reads them, but refuses a read-only array
-    kinds, limit = (lower == upper) * np.intc(EQUATION), PIVOTS * (sum(rows.shape) + 1)
-    images = points @ rows.T
+    rows = rows if rows.flags.writeable else rows.copy()  # it only reads them, but refuses a read-only array
+    images, limit = points @ rows.T, PIVOTS * (sum(rows.shape) + 1)
     below, above = lower - images, upper - images
     # Its tolerances are absolute, so it is given the move from the point, in units of the largest violation.
-    scales = np.maximum(below, -above).max(axis=1, initial=0.0)
-    nearest, multipliers = np.array(points), np.zeros(images.shape)
-    for k, scale in enumerate(scales.tolist()):
-        if not 0 < scale < np.inf:
-            continue
-        problem = (None, None, rows, above[k] / scale, below[k] / scale, kinds)
+    scales = np.maximum(below, -above).max(axis=1, initial=TINY, keepdims=True)
+    moves, multipliers = np.zeros(points.shape), np.zeros(images.shape)
+    for k, sides in enumerate(zip(above / scales, below / scales)):
         # One tolerance serves all rows, so any would hide the violations of rows in much smaller units.
-        move, _, flag, found = daqp.solve(*problem, primal_tol=0.0, iter_limit=limit, **SETTINGS)
+        move, _, flag, found = daqp.solve(
+            None, None, rows, *sides, primal_tol=0.0, iter_limit=limit, **SETTINGS
+        )
         if flag < 0:  # rounding can make dependent rows clash
-            slack = ROUNDING * (1 + largest(points[k]) / scale)
-            move, _, flag, found = daqp.solve(*problem, primal_tol=slack, iter_limit=limit, **SETTINGS)
+            slack = ROUNDING * (1 + largest(points[k]) / scales[k, 0])
+            move, _, flag, found = daqp.solve(
+                None, None, rows, *sides, primal_tol=slack, iter_limit=limit, **SETTINGS
+            )
         if flag > 0:  # after a failure its arrays may be uninitialised
-            nearest[k] += scale * move
-            multipliers[k] = scale * found["lam"]
-    return nearest, multipliers
+            moves[k], multipliers[k] = move, found["lam"]
+    return points + scales * moves, scales * multipliers
