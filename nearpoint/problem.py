@@ -23,6 +23,7 @@ from nearpoint.model.functions import sum_squares
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.result import Progress, Result
 from nearpoint.sets import Set
+from nearpoint.sets.interface import hooks
 from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import choose, compile_for
@@ -284,7 +285,7 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
             raise ModelError(
                 f"project needs sets from nearpoint.sets, not {region!r:.80}; write project(v, A, B)"
             )
-    labelled = labels_of(point) or any(region._labels for region in sets)
+    labelled = labels_of(point) or any(hooks(region).labels for region in sets)
     if len(sets) == 1 and not options and not labelled:
         try:
             return sets[0].project(point)

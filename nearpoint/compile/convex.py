@@ -22,7 +22,7 @@ from nearpoint.memo import Memo
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
-from nearpoint.sets._base import Rows
+from nearpoint.sets.interface import Rows
 
 T = TypeVar("T")
 

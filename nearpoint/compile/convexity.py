@@ -17,7 +17,7 @@ from nearpoint.compile.definite import definiteness
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
-from nearpoint.functions.catalogue import Function, Power
+from nearpoint.functions.catalogue import Function
 from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
@@ -26,7 +26,7 @@ from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
-from nearpoint.sets._base import Rows
+from nearpoint.sets.interface import Rows
 
 
 class NotConvex(ModelError):
@@ -56,7 +56,7 @@ class _Entries(NamedTuple):
 class _Oracle(Function):
     """An opaque atom as a function of its operands' entries, one operand after another."""
 
-    has_prox, monotone, infimum = False, None, -np.inf
+    has_prox = False
 
     def __init__(self, atom: Opaque) -> None:
         self.atom, self.smooth = atom, atom._smooth
@@ -122,11 +122,7 @@ class Atoms:
         """The convex function f and the sign for which the atom is sign · f."""
         if isinstance(atom, Apply):
             function = atom._function([arg._data() for arg in atom._args[1:]])
-            if (
-                isinstance(function, Power)
-                and function.needs_sign
-                and not self._signs(self.expand(atom._args[0]))[0].all()
-            ):
+            if function.needs_sign and not self._signs(self.expand(atom._args[0]))[0].all():
                 raise NotConvex(
                     f"{atom} is convex only for a nonnegative operand; declare it with nonneg=True"
                 )
@@ -184,7 +180,7 @@ class Atoms:
             if not in_order:
                 index = (run * columns[:, None] + np.arange(run)).ravel()
                 operand = operand.under(Gather(index, len(operand.offset)))
-            closed = isinstance(function, Power) and function.p > 0 and not function.even
+            closed = function.domain == "closed"
             if closed and atom._args[0]._affine and (entries := maps.as_gather(operand.map(self.width))):
                 self.edges.append(Rows(entries, -operand.offset, np.inf))
             found.append(Use(function, run, rows, sign * weights, operand))

@@ -13,7 +13,7 @@ from nearpoint.data import Array, SparseArray
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.maps import Gather, LinearMap
-from nearpoint.sets._knapsack import knapsack
+from nearpoint.sets.interface import knapsack
 
 
 class Fused(Piece):
@@ -43,7 +43,7 @@ class Knapsack(Fused):
         matrix, (lower, upper, least, most) = self.matrix, self.bounds
         return knapsack(point, lower, upper, matrix.indptr, matrix.indices, matrix.data, least, most)
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         return self._solve(point)[0]
 
     def separate(self, u: Array, y: Array) -> list[Array]:
@@ -61,7 +61,7 @@ class Chain(Fused):
         self.size, self.span = size, slice(int(firsts.min()), int(firsts.max()) + 2)
         self.firsts, self.entries, self.units, self.rising = firsts, entries, units, rising
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         from scipy.optimize import isotonic_regression
 
         units, image = self.units[self.span], np.array(point)

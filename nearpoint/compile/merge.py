@@ -16,7 +16,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Row
 from nearpoint.maps.base import SMALL
 from nearpoint.memo import Memo
-from nearpoint.sets._base import Rows
+from nearpoint.sets.interface import Rows
 
 Owned = tuple[int, Rows | Block]  # a part, and the position of its constraint
 Restated = tuple[int, Array, View | None]  # a constraint's position, its compiled value, and the view of it
@@ -194,7 +194,7 @@ class Merged:
             image, piece = block.map.matvec(x), block.piece
             if isinstance(piece, Interval) and k != self.bounds:
                 image = image - side_of(piece.lower, piece.upper)
-            whole.append(piece._inside(image))
+            whole.append(piece.inside(image))
         if bounds and self.bounds is not None:
             each = zip(bounds.parts, bounds.rows)
             own = [g.matvec(whole[self.bounds]) - side_of(r.lower, r.upper) for (g, _, _), r in each]

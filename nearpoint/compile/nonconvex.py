@@ -30,7 +30,7 @@ from nearpoint.functions.sublevel import Sublevel
 from nearpoint.memo import Memo
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Comparison, Constraint, Membership
-from nearpoint.sets._spheres import Shells
+from nearpoint.sets.interface import Shells
 
 MANY_SHELLS = 64  # so many sphere constraints of one dimension are projected as one batch
 

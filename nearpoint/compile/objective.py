@@ -85,7 +85,7 @@ def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
     terms = []
     for group in grouped(uses):
         term, operand = as_term(group, width)
-        term._shift_by(operand.offset)
+        term.shift_by(operand.offset)
         terms.append(Block(operand.map(width), term, name="objective"))
     return terms
 

@@ -20,8 +20,7 @@ from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
-from nearpoint.sets._base import Rows
-from nearpoint.sets._norms import norms
+from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
 View = tuple[LinearMap, Array]
 _only = operator.itemgetter(0)
@@ -133,8 +132,8 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
     region, count, shape = constraint._bound_set(), constraint._count, constraint._slice
     if not constraint._expression.size:
         return Lowered([], lambda shares: np.zeros(0))
-    if region._unfolds:
-        return _unfolded(constraint, region._rows(shape) or [], affine, width)
+    if hooks(region).unfolds:
+        return _unfolded(constraint, hooks(region).rows(shape) or [], affine, width)
     sign, view = 1.0, None
     if isinstance(constraint, Semidefinite):
         sign, (affine, view) = -1.0, _symmetric_part(affine, (count, *shape), width)
@@ -317,7 +316,7 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
         return norm(shares[0].y) / (norm(gradient) + TINY) / use.weights
 
     def restated(readings: Sequence[Array]) -> Array:
-        return use.weights * region._quadratic(readings[0])[0]
+        return use.weights * quadric(region).quadratic(readings[0])[0]
 
     block = Block(inner, Member(region, 1, (use.run,), offset))
     return Lowered([block], dual, "recognised an ellipsoid", restated)
@@ -341,5 +340,5 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
         return piece.multipliers(image, y, (norm(image) + piece.extent or 1.0) / norm(y))
 
     how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
-    restated = (lambda readings: piece._excess(readings[0])) if piece.has_prox else None
+    restated = (lambda readings: piece.own_excess(readings[0])) if piece.has_prox else None
     return Lowered([Block(inner, piece)], dual, f"kept a convex inequality as a level set, {how}", restated)

@@ -9,7 +9,7 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
-from nearpoint.functions import catalogue as f
+from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply
@@ -44,12 +44,11 @@ class Smooth:
         self.stale = 0
 
     def nonnegative(self) -> list[Array]:
-        """Entries of x whose logarithm or fractional power is taken, so that they cannot be negative."""
+        """Entries of x under a function that has no value below 0, so that they cannot be negative."""
         found = []
         for node in self.inner:
             function = self._function(node)
-            is_root = isinstance(function, f.Power) and function.p != int(function.p)
-            if (is_root or isinstance(function, f.NegatedLog)) and node._args[0]._affine:
+            if function and function.domain and not function.needs_sign and node._args[0]._affine:
                 operand = self.expand(node._args[0])
                 gather = maps.as_gather(operand.map(self.layout.width))
                 if gather is not None:
@@ -61,15 +60,11 @@ class Smooth:
         linear, atoms, offset = self.affine
         for atom, outer in atoms.items():
             function = self._function(atom)
-            is_loss = isinstance(function, f.SumSquares | f.Norm | f.Huber | f.Pos)
-            if (
-                not (is_loss or getattr(function, "even", False))
-                or outer.rmatvec(np.ones(1)).min(initial=0) < 0
-            ):
+            if not (function and function.is_loss) or outer.rmatvec(np.ones(1)).min(initial=0) < 0:
                 return -np.inf
         return float(offset[0]) if linear is None else -np.inf
 
-    def _function(self, node: Expression) -> f.Function | None:
+    def _function(self, node: Expression) -> Function | None:
         return (
             node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
         )

@@ -12,6 +12,7 @@ from nearpoint.model import graph
 from nearpoint.model.constraints import Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf, Parameter, Variable
+from nearpoint.sets.interface import hooks, members
 
 
 def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
@@ -32,7 +33,7 @@ class Survey:
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
         self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
         self.stated = len(constraints)
-        self._labels = [a for c in constraints if isinstance(c, Membership) for a in c._set._labels]
+        self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c._set).labels]
         self._labels += [axis for node in self.nodes if node._args for axis in node._labels]
         self._leaves = [
             v for v in self._leaves if v._labels or v._has_parameters or isinstance(v._value, Outside)
@@ -73,7 +74,7 @@ class Survey:
 
 def _sets_in(region: Any) -> list[Any]:
     """A set, and the members of a union."""
-    return [region, *(inner for member in getattr(region, "_members", ()) for inner in _sets_in(member))]
+    return [region, *(inner for member in members(region) for inner in _sets_in(member))]
 
 
 def _declared(variable: Variable) -> Iterable[Constraint]:

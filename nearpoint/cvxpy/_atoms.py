@@ -111,7 +111,8 @@ class _HalfLinePower(Power):
 
     def __init__(self, p: float) -> None:
         super().__init__(p)
-        self.even = self.needs_sign = False
+        self.even = self.needs_sign = self.is_loss = False
+        self.domain = "closed" if p > 0 else "open"
         self.monotone = "down" if p < 1 else "up from 0"
 
     def value(self, u: Array) -> Array:

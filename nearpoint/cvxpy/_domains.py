@@ -13,7 +13,6 @@ import numpy as np
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.data import EPS, Array
-from nearpoint.functions.catalogue import NegatedLog, Power
 from nearpoint.model import functions, graph
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Constraint
@@ -28,13 +27,11 @@ LEAST_MARGIN = 1e-30  # its powers down to −10 are finite, so a weight of 0 st
 
 def _edge(node: Expression) -> str | None:
     """Whether an atom's domain is the "open" or the "closed" half-line; None if it needs no constraint."""
-    if not (isinstance(node, Apply) and node.has_variables and issubclass(node._kind, NegatedLog | Power)):
+    if not (isinstance(node, Apply) and node.has_variables and node._kind.domain):
         return None
     function = node._function([arg._data() for arg in node._args[1:]])
-    if not isinstance(function, Power) or function.p < 0:
-        return "open"
-    # Above 1, a nonlinear operand is one that is never negative.
-    return None if function.even or (function.p > 1 and not node._args[0]._affine) else "closed"
+    # Under a function that rises from 0, a nonlinear operand is one that is never negative.
+    return None if function.monotone == "up from 0" and not node._args[0]._affine else function.domain
 
 
 class Domains:

@@ -44,27 +44,27 @@ class Piece:
     own_extent = 0.0  # the same without the offset
     radius = math.inf  # the size of a bounded set
 
-    def _shift_by(self, offset: Array | None) -> None:
+    def shift_by(self, offset: Array | None) -> None:
         self.own_extent = self.extent
         if offset is not None and offset.any():
             self.offset, self.extent = offset, self.extent + norm(offset)
 
-    def _inside(self, point: Array) -> Array:
+    def inside(self, point: Array) -> Array:
         return point if self.offset is None else point + self.offset
 
-    def _outside(self, inside: Array, image: Array) -> tuple[Array, Array]:
+    def outside(self, inside: Array, image: Array) -> tuple[Array, Array]:
         return image if self.offset is None else image - self.offset, inside - image
 
     def split(self, point: Array, step: float) -> tuple[Array, Array]:
         """point = z + excess, where z is the prox; excess / step is a normal or subgradient at z."""
-        inside = self._inside(point)
-        return self._outside(inside, self._prox(inside, step))
+        inside = self.inside(point)
+        return self.outside(inside, self.own_prox(inside, step))
 
     def linearize(self, point: Array, step: float) -> tuple[Array, Array, Derivative]:
         """`split`, and the derivative of the prox."""
-        inside = self._inside(point)
-        image, derivative = self._linearize(inside, step)
-        return *self._outside(inside, image), derivative
+        inside = self.inside(point)
+        image, derivative = self.own_linearize(inside, step)
+        return *self.outside(inside, image), derivative
 
     def value(self, point: Array) -> float:
         """h at a point; 0 for a set, whose points are taken on trust."""
@@ -83,16 +83,16 @@ class Piece:
         the piece's own multiplier.
         """
         cones = Builder()
-        self._state(cones, self._inside(cones.variables(self.size)))
+        self._state(cones, self.inside(cones.variables(self.size)))
         return cones.form()
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         raise NotImplementedError
 
-    def _shrinkage(self, point: Array, step: float) -> Array:
-        return point - self._prox(point, step)
+    def own_shrinkage(self, point: Array, step: float) -> Array:
+        return point - self.own_prox(point, step)
 
-    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         raise NotImplementedError
 
     def _lifted(self) -> Lifted:
@@ -114,10 +114,10 @@ class Interval(Piece):
         image = np.maximum(point, self.lower)
         return np.minimum(image, self.upper, out=image)
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         return self.clip(point)
 
-    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         return self.clip(point), LowRank(((self.lower < point) & (point < self.upper)).astype(float))
 
     def _lifted(self) -> Lifted:
@@ -137,12 +137,12 @@ class Member(Piece):
         self.hooks = own = hooks(set)
         self.polyhedral, self.has_conic_form = own.has_rows, own.has_conic_form
         self.extent, self.radius = own.extent * count**0.5, own.radius or math.inf
-        self._shift_by(offset)
+        self.shift_by(offset)
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         return self.hooks.project(point.reshape(self.batch)).reshape(-1)
 
-    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
@@ -176,25 +176,25 @@ class Term(Piece):
         name, formula = function.labels()
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
-        self._shift_by(offset)
+        self.shift_by(offset)
 
     def rows(self, point: Array) -> Array:
         return point.reshape(-1, self.run)
 
     def value(self, point: Array) -> float:
-        return float(self.weights @ self.function.values(self.rows(self._inside(point))))
+        return float(self.weights @ self.function.values(self.rows(self.inside(point))))
 
     def gradient(self, point: Array) -> Array:
         """A subgradient."""
-        return (self.weights[:, None] * self.function.gradients(self.rows(self._inside(point)))).ravel()
+        return (self.weights[:, None] * self.function.gradients(self.rows(self.inside(point)))).ravel()
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         return self.function.prox(self.rows(point), step * self.weights).ravel()
 
-    def _shrinkage(self, point: Array, step: float) -> Array:
+    def own_shrinkage(self, point: Array, step: float) -> Array:
         return self.function.shrinkage(self.rows(point), step * self.weights).ravel()
 
-    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.function.linearize(self.rows(point), step * self.weights)
         return image.ravel(), derivative
 

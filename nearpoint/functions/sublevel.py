@@ -39,13 +39,13 @@ class Sublevel(Piece):
         self.has_conic_form = all(term.has_conic_form for term in terms)
         self.has_prox = all(term.has_prox for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
-        self._shift_by(np.concatenate([offset, levels]) if free else offset)
+        self.shift_by(np.concatenate([offset, levels]) if free else offset)
 
     def _parts(self, point: Array) -> list[tuple[Term, Array, Array]]:
         spans = zip(self.terms, self.groups, self.edges, self.edges[1:])
         return [(term, group, term.rows(point[start:stop])) for term, group, start, stop in spans]
 
-    def _excess(self, point: Array) -> Array:
+    def own_excess(self, point: Array) -> Array:
         total = self.levels + point[self.edges[-1] :] if self.free else self.levels
         for term, group, rows in self._parts(point):
             total = total + np.bincount(group, term.weights * term.function.values(rows), self.count)
@@ -57,8 +57,8 @@ class Sublevel(Piece):
 
     def cut(self, point: Array) -> tuple[float, Array]:
         """The value and a subgradient of the only inequality."""
-        inside = self._inside(point)
-        return float(self._excess(inside)[0]), self._slopes(inside)
+        inside = self.inside(point)
+        return float(self.own_excess(inside)[0]), self._slopes(inside)
 
     def _owners(self) -> Array:
         runs = [np.repeat(group, term.run) for term, group in zip(self.terms, self.groups)]
@@ -73,25 +73,25 @@ class Sublevel(Piece):
 
     def _solve(self, point: Array) -> Array:
         nearest = self._at(point, np.zeros(self.count))  # the projection on the functions' domains
-        excess = self._excess(nearest)
+        excess = self.own_excess(nearest)
         if not (excess > 0).any():
             return np.zeros(self.count)
         newton = excess / np.bincount(self._owners(), self._slopes(nearest) ** 2, self.count)
         guess = np.where(np.isfinite(newton) & (newton > 0), newton, 1.0)
         if self.count == 1:
             return np.array(
-                [decreasing_root(lambda at: self._excess(self._at(point, np.array([at])))[0], guess[0])]
+                [decreasing_root(lambda at: self.own_excess(self._at(point, np.array([at])))[0], guess[0])]
             )
-        return decreasing_roots(lambda at: self._excess(self._at(point, at)), excess, guess)
+        return decreasing_roots(lambda at: self.own_excess(self._at(point, at)), excess, guess)
 
     def multipliers(self, point: Array, normal: Array, step: float) -> Array:
         """The inequalities' own multipliers, for a point of the set and its normal."""
-        return self._solve(self._inside(point + step * normal)) / step
+        return self._solve(self.inside(point + step * normal)) / step
 
-    def _prox(self, point: Array, step: float) -> Array:
+    def own_prox(self, point: Array, step: float) -> Array:
         return self._at(point, self._solve(point))
 
-    def _linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         """J = D − Σ_g (D n_g)(D n_g)ᵀ / (n_gᵀ D n_g), for the proxes' derivative D and the normals n_g."""
         multipliers, owners = self._solve(point), self._owners()
         image = self._at(point, multipliers)

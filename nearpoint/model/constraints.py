@@ -15,6 +15,7 @@ from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.linear import Add
 from nearpoint.model.operations import axes_of, to_last
 from nearpoint.sets import PSD, Set
+from nearpoint.sets.interface import hooks
 
 
 class Constraint:
@@ -94,19 +95,19 @@ class Membership(Constraint):
             raise ModelError(f"within needs a set, not {set!r}; {mend}")
         self._expression, self._set, self._axis = expression, set, axis
         axes = axes_of(expression, axis, "within")
-        if set._of_matrices and len(axes) == 1 and expression.ndim == 3:
+        if hooks(set).of_matrices and len(axes) == 1 and expression.ndim == 3:
             axes = tuple(k for k in range(3) if k not in axes)
         self._axes = axes
         self._arranged = to_last(expression, axes)
         self._slice = tuple(expression.shape[k] for k in axes)
         self._count = math.prod(n for k, n in enumerate(expression.shape) if k not in axes)
-        if not set._deferred:
+        if not hooks(set).deferred:
             self._bound_set()
 
     def _bound_set(self) -> Set:
         try:
-            bound = self._set._bound()
-            bound._accept(self._slice)
+            bound = hooks(self._set).bound()
+            hooks(bound).accept(self._slice)
         except ModelError as error:
             raise ModelError(f"in the constraint {self.name}: {error}") from None
         return bound
@@ -117,11 +118,14 @@ class Membership(Constraint):
         return np.moveaxis(arranged.reshape(self._arranged.shape), tuple(last), self._axes)
 
     def _roots(self) -> list[Expression]:
-        return [self._arranged, *(v for v in self._set._arguments.values() if isinstance(v, Expression))]
+        return [
+            self._arranged,
+            *(v for v in hooks(self._set).arguments.values() if isinstance(v, Expression)),
+        ]
 
     def violation(self) -> Array:
         batch = np.asarray(self._arranged._data()).reshape(self._count, *self._slice)
-        return np.linalg.norm((batch - self._bound_set()._project(batch)).ravel())
+        return np.linalg.norm((batch - hooks(self._bound_set()).project(batch)).ravel())
 
     def __str__(self) -> str:
         return f"{self._expression} in {self._set}{'' if self._axis is None else f' along axis {self._axis}'}"

@@ -16,7 +16,7 @@ from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.operations import Axis, axes_of, reduced_shape, to_last
-from nearpoint.sets._norms import parse_order
+from nearpoint.sets.interface import parse_order
 
 
 def _number(value: float) -> Expression:

@@ -59,7 +59,7 @@ def is_at_floor(program: Program, x: Array, scales: Scales) -> bool:
         if isinstance(term := block.piece, Term):
             if term.function.infimum != 0 or term.function.values(np.zeros((1, term.run)))[0] != 0:
                 return False
-            error = _error(block.map, term._inside(np.zeros(term.size)), scales)
+            error = _error(block.map, term.inside(np.zeros(term.size)), scales)
             if not term.value(block.map.matvec(x)) <= term.weights @ term.function.values(term.rows(error)):
                 return False
     return True

@@ -161,7 +161,7 @@ def _scale(block: Block, x: Array, pair: Pair, units: Array, budget: float, size
         offered = largest(pair.y * lengths) / np.where(lengths > 0, lengths, np.inf)
         offered *= ROW_SHARE if len(x) > FEW_COLUMNS else 1.0
         return np.where(piece.lower == piece.upper, offered, np.minimum(np.abs(pair.y), offered))
-    inside = piece._inside(block.map.matvec(x))
+    inside = piece.inside(block.map.matvec(x))
     if isinstance(piece, Term) and piece.has_prox:
         return _of_term(piece, inside, pair.y, budget, size)
     pressure = pair.pressure or norm(pair.y)

@@ -79,7 +79,7 @@ def pair(
     if not total:  # at the origin of a cone, only the multiplier has a size
         total = (reach or SPECK) if reach < math.inf else norm(y) or 1.0
     if piece.is_set:
-        own = norm(piece._inside(image)) + piece.own_extent
+        own = norm(piece.inside(image)) + piece.own_extent
         if reach < math.inf:  # a faint weight makes for a long reach, though nothing has moved far
             reach = min(reach, max(SIDES * own, APEX**0.5 * reach))
         else:

@@ -21,7 +21,7 @@ from nearpoint.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.sets._derivative import Derivative
+from nearpoint.sets.interface import Derivative
 
 CG_STEPS = 200  # rows that need more are better factorised
 DENSE_SIDE = 200  # up to this many equations over a box, the Newton matrix is factorised
@@ -80,7 +80,7 @@ def _is_direct(block: Block) -> bool:
         return False
     if len(used) == inner.shape[0]:
         return True
-    if not (isinstance(piece, Member) and piece.set._keeps_symmetry and len(piece.batch) == 3):
+    if not (isinstance(piece, Member) and piece.hooks.keeps_symmetry and len(piece.batch) == 3):
         return False
     count, rows, columns = piece.batch
     arrays = [a.reshape(piece.batch) for a in (inner.positions, inner.weights, piece.offset) if a is not None]

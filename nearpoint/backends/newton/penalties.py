@@ -9,7 +9,7 @@ from nearpoint.data import Array, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.functions.catalogue import complement
 from nearpoint.functions.pieces import Interval, Term
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
+from nearpoint.sets.interface import Derivative, Implicit, LowRank, by_differences
 from nearpoint.verify.pairs import cut_of
 
 
@@ -28,7 +28,7 @@ class Penalty:
 
     def anchor(self, x: Array, sigma: float) -> None:
         self.image, self.sigma = self.map.matvec(x), sigma / self.lengths**2
-        self.inside = self.piece._inside(self.image)
+        self.inside = self.piece.inside(self.image)
 
     def blur(self) -> float:
         """The rounding error of y⁺ over ε·σ, as a length in x."""
@@ -37,11 +37,15 @@ class Penalty:
         return norm(self.inside / self.lengths) + self.piece.own_extent / float(np.max(self.lengths))
 
     def force(self, shift: Array) -> Array:
-        return self.sigma * self.piece._shrinkage(self.inside + shift + self.y / self.sigma, 1 / self.sigma)
+        return self.sigma * self.piece.own_shrinkage(
+            self.inside + shift + self.y / self.sigma, 1 / self.sigma
+        )
 
     def stiffness(self, shift: Array) -> Derivative:
         """The derivative of `force`, divided by σ."""
-        return complement(self.piece._linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1])
+        return complement(
+            self.piece.own_linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1]
+        )
 
     def accept(self, shift: Array, force: Array) -> float:
         """Take the new multiplier. Returns the length of its change, in the units of a force on x."""

@@ -14,7 +14,7 @@ from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.forms import Program
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.factorisation import solve_saddle
-from nearpoint.sets._derivative import Derivative, LowRank
+from nearpoint.sets.interface import Derivative, LowRank
 from nearpoint.verify.units import hessian_diagonal
 
 FACTOR_WORK = 3e10  # multiplications; a dearer factorisation gives way to conjugate gradients

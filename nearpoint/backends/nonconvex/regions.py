@@ -105,8 +105,8 @@ class _Projected(Sight):
         piece, image = region.source.piece, region.source.map.matvec(x)
         self.local = None
         if modelled and isinstance(piece, Member):
-            inside = piece._inside(image)
-            self.local = piece.set._local(inside.reshape(piece.batch))
+            inside = piece.inside(image)
+            self.local = piece.hooks.local(inside.reshape(piece.batch))
             self.gap = region.factor * (inside - self.local.image.ravel())
         else:
             self.gap = region.factor * piece.split(image, 1.0)[1]

@@ -16,6 +16,7 @@ from nearpoint.backends.method import Subsolver
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import Block, Candidate, Part
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.sets.interface import hooks, quadric
 
 FLOOR = 1e-13  # no residual is asked to be smaller: it would be rounding error
 FEASIBLE_SHARE = 0.99 / 2  # η/2σ in the test that stops PALM-F's subsolver
@@ -99,34 +100,34 @@ class Secular(Projector):
 
     def __init__(self, part: Part, y: list[Array], region: sets.Ellipsoid) -> None:
         super().__init__(part, y)
-        self.region, self.weight = region, 0.0
+        self.region, self.weight = quadric(region), 0.0
 
     def __call__(
         self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
     ) -> Projection:
         region, piece = self.region, self.part.blocks[0].piece
-        shifted, multiplier = piece._inside(target), self.weight / sigma
+        shifted, multiplier = piece.inside(target), self.weight / sigma
         for count in range(1, 100):  # noqa: B007
-            image, (multiplier,) = region._secular(shifted[None], steps=1, start=multiplier)
+            image, (multiplier,) = region.secular(shifted[None], steps=1, start=multiplier)
             x = image[0]
-            excess, gradient = region._quadratic(x)
-            error = (abs(excess) if multiplier else max(excess, 0.0)) / region._depth
+            excess, gradient = region.quadratic(x)
+            error = (abs(excess) if multiplier else max(excess, 0.0)) / region.depth
             if feasible_from is not None:
-                x = region._pulled_in(x, excess)
-                misfit = norm(x - shifted + multiplier * region._quadratic(x)[1])
-                if misfit <= FEASIBLE_SHARE * largest(x - piece._inside(feasible_from)) or error <= FLOOR:
+                x = region.pulled_in(x, excess)
+                misfit = norm(x - shifted + multiplier * region.quadratic(x)[1])
+                if misfit <= FEASIBLE_SHARE * largest(x - piece.inside(feasible_from)) or error <= FLOOR:
                     break
             elif error <= max(accuracy, FLOOR):
                 break
         self.weight = sigma * multiplier
-        return Projection(piece._outside(x, x)[0], [self.weight * gradient], count)
+        return Projection(piece.outside(x, x)[0], [self.weight * gradient], count)
 
 
 def projector_for(part: Part, y: list[Array]) -> Projector:
     blocks: list[Block] = list(part.blocks)
     if len(blocks) == 1 and isinstance(piece := blocks[0].piece, Member) and blocks[0].map.kind == "identity":
         region = piece.set
-        if isinstance(region, sets.Ellipsoid) and piece.batch[0] == 1 and region._radius < math.inf:
+        if isinstance(region, sets.Ellipsoid) and piece.batch[0] == 1 and hooks(region).radius < math.inf:
             return Secular(part, y, region)
     plain = not blocks or (len(blocks) == 1 and blocks[0].piece.has_prox and blocks[0].map.kind == "identity")
     return Direct(part, y) if plain or not part.convex else Projector(part, y)
