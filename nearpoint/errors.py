@@ -8,7 +8,12 @@ from typing import Any
 class ModelError(ValueError):
     """The model or its data is faulty. The message names the operand and the mend."""
 
-    _source: Any = None  # the set or expression whose own code failed
+    _source: Any = None
+
+
+def source_of(error: ModelError) -> Any:
+    """The set or expression whose own code failed, if one did."""
+    return error._source
 
 
 class OptionError(ModelError, TypeError):

@@ -12,6 +12,7 @@ from nearpoint.display.residuals import new_axes
 from nearpoint.display.text import cut
 from nearpoint.errors import ModelError
 from nearpoint.forms import Convex
+from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint
 from nearpoint.problem import Compiled, Problem
 
@@ -40,7 +41,7 @@ def plot_path(
         return callback and callback(progress)
 
     result = compiled.solve(method, **{"warm_start": False, **options}, callback=follow)
-    answer = [v._value for v in variables]
+    answer = [tree.held(v) for v in variables]
     if answer[0] is not None:
         path.append(np.concatenate([np.ravel(value) for value in answer]))
     points = np.array([point for point in path if np.isfinite(point).all()] or [np.zeros(2)])
@@ -50,7 +51,7 @@ def plot_path(
     def on_grid(measure: Callable[[], Any]) -> Array:
         def at(*point: float) -> float:
             for variable, part in zip(variables, np.split(np.array(point), [variables[0].size])):
-                variable._value = part.reshape(variable.shape)
+                tree.hold(variable, part.reshape(variable.shape))
             return float(measure())
 
         return np.array([[at(x, y) for x in xs] for y in ys])
@@ -62,7 +63,7 @@ def plot_path(
                 ax.plot([], [], color=f"C{k % 10}", label=_plain(constraint.name))
     finally:
         for variable, value in zip(variables, answer):
-            variable._value = value
+            tree.hold(variable, value)
     ax.plot(
         *points.T,
         "k.-",
@@ -87,12 +88,12 @@ def _plain(name: str) -> str:
 def _draw(
     ax: Any, xs: Array, ys: Array, constraint: Constraint, on_grid: Callable[..., Array], colour: str
 ) -> None:
-    is_equation = isinstance(constraint, Comparison) and constraint._relation == "=="
+    is_equation = isinstance(constraint, Comparison) and constraint.relation == "=="
     if is_equation:
-        entries = range(constraint._expression.size)
-        fields = [on_grid(lambda k=k: constraint._expression._data().flat[k]) for k in entries]
+        entries = range(tree.expression(constraint).size)
+        fields = [on_grid(lambda k=k: tree.data(tree.expression(constraint)).flat[k]) for k in entries]
     elif isinstance(constraint, Comparison):
-        fields = [on_grid(lambda: np.max(constraint._expression._data(), initial=-np.inf))]
+        fields = [on_grid(lambda: np.max(tree.data(tree.expression(constraint)), initial=-np.inf))]
     else:  # a set with no interior shows as a band about one cell wide
         fields = [on_grid(constraint.violation) - 0.7 * (xs[1] - xs[0])]
     for values in map(np.ma.masked_invalid, fields):

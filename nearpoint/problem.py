@@ -18,6 +18,7 @@ from nearpoint.display import html, latex, text
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.extras import require
 from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.model import tree
 from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
 from nearpoint.model.functions import sum_squares
 from nearpoint.model.leaves import Parameter, Variable
@@ -85,7 +86,7 @@ class Problem:
 
     def _repr_html_(self) -> str:
         shown, rest = text.few(self._constraints, "constraints")
-        lines = [str(c) if c._name is None else f"{c._name}: {c}" for c in shown]
+        lines = [str(c) if tree.given_name(c) is None else f"{tree.given_name(c)}: {c}" for c in shown]
         fields = [
             ("Objective", [str(self._objective or "none: any feasible point")]),
             ("Subject to", [*lines, *filter(None, [rest])]),
@@ -133,10 +134,9 @@ class Problem:
         trusted = plan[0].method.is_ours or result.status in results.ANSWERED
         self._doubted = None if trusted else plan[0].method.name
         for variable, array in result._values.items():
-            variable._value = None if array is None else array.copy()
+            tree.hold(variable, None if array is None else array.copy())
         dual = None if outcome.verdict is None else compilation.duals(outcome.verdict.candidate)
-        for k, constraint in enumerate(self._constraints):
-            constraint._dual = None if dual is None else (dual, k)
+        tree.set_duals(self._constraints, dual)
         if verbose:
             print(result)
         if results.is_unfinished(result, compilation.form):

@@ -19,6 +19,7 @@ from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Candidate, Convex, Program
 from nearpoint.memo import Memo
+from nearpoint.model import tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
@@ -47,11 +48,13 @@ class ConvexCompiler:
 
     def __init__(self, survey: Survey, whole: bool = True) -> None:
         self.survey, self.whole = survey, whole
-        products = (n for n in survey.nodes if not n._linear and isinstance(n, Multiply | MatMul | Convolve))
+        products = (
+            n for n in survey.nodes if not tree.is_linear(n) and isinstance(n, Multiply | MatMul | Convolve)
+        )
         self._product = next(products, None)
         self._liftable = liftable(survey.nodes) if self._product is None else {}
-        roots = [[] if survey.objective is None else [survey.objective._expression]]
-        roots += [constraint._roots() for constraint in survey.constraints]
+        roots = [[] if survey.objective is None else [tree.expression(survey.objective)]]
+        roots += [tree.roots(constraint) for constraint in survey.constraints]
         self._depends = {
             k - 1: found for k, r in enumerate(roots) if survey.parameters and (found := parameters_in(r))
         }
@@ -68,7 +71,7 @@ class ConvexCompiler:
         self._split: objective.Split | None = None
 
     def _stale(self, k: int) -> bool:
-        return self._versions.get(k) != [p._version for p in self._depends.get(k, ())]
+        return self._versions.get(k) != [tree.version(p) for p in self._depends.get(k, ())]
 
     def _with_lifts(self, k: int, compute: Callable[[], T]) -> T:
         """Lower the objective or constraint k, and the constraints that its lifted atoms bring."""
@@ -89,7 +92,7 @@ class ConvexCompiler:
         if edges or k in self._edges:
             self._edges[k], self._merged = edges, None
         if k in self._depends or k == OBJECTIVE:
-            self._versions[k] = [p._version for p in self._depends.get(k, ())]
+            self._versions[k] = [tree.version(p) for p in self._depends.get(k, ())]
         return result
 
     def _refresh(self) -> None:
@@ -147,7 +150,7 @@ class ConvexCompiler:
         def restated(x: Array) -> list[Restated]:
             found = merged.restated(x, enumerate(lowered))
             if goal is not None and not program.any_point and all(b.piece.has_prox for b in split.terms):
-                found.append((OBJECTIVE, np.array([goal._sign * split.value(x)]), None))
+                found.append((OBJECTIVE, np.array([tree.sense(goal) * split.value(x)]), None))
             # A lifted variable stands for its operand only at an answer.
             return [one for one in found if one[0] not in lifted] if lifted else found
 

@@ -22,7 +22,7 @@ from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.memo import Memo
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
@@ -59,7 +59,7 @@ class _Oracle(Function):
     has_prox = False
 
     def __init__(self, atom: Opaque) -> None:
-        self.atom, self.smooth = atom, atom._smooth
+        self.atom, self.smooth = atom, atom.smooth
         self.template = str(atom).replace("{", "{{").replace("}", "}}")
 
     @property
@@ -67,24 +67,26 @@ class _Oracle(Function):
         return id(self)
 
     def _operands(self, row: Array) -> list[Array]:
-        edges = np.cumsum([arg.size for arg in self.atom._args])
-        return [part.reshape(arg.shape) for part, arg in zip(np.split(row, edges[:-1]), self.atom._args)]
+        edges = np.cumsum([arg.size for arg in tree.operands(self.atom)])
+        return [
+            part.reshape(arg.shape) for part, arg in zip(np.split(row, edges[:-1]), tree.operands(self.atom))
+        ]
 
     def values(self, rows: Array) -> Array:
-        return np.array([self.atom._forward(*self._operands(row)) for row in rows])
+        return np.array([tree.forward(self.atom, *self._operands(row)) for row in rows])
 
     def gradients(self, rows: Array) -> Array:
         return np.array(
-            [np.concatenate([*map(np.ravel, self.atom._slopes(self._operands(row)))]) for row in rows]
+            [np.concatenate([*map(np.ravel, self.atom.slopes(self._operands(row)))]) for row in rows]
         )
 
 
 def liftable(nodes: Sequence[Expression]) -> dict[Expression, Variable]:
     """A new variable for each atom with a nonlinear operand."""
     return {
-        node: Variable(node._args[0].size, name=f"operand of {node}")
+        node: Variable(node.operand.size, name=f"operand of {node}")
         for node in nodes
-        if isinstance(node, Apply) and not node._args[0]._affine
+        if isinstance(node, Apply) and not tree.is_affine(node.operand)
     }
 
 
@@ -121,31 +123,31 @@ class Atoms:
     def function(self, atom: Expression) -> tuple[Function, float]:
         """The convex function f and the sign for which the atom is sign · f."""
         if isinstance(atom, Apply):
-            function = atom._function([arg._data() for arg in atom._args[1:]])
-            if function.needs_sign and not self._signs(self.expand(atom._args[0]))[0].all():
+            function = atom.present()
+            if function.needs_sign and not self._signs(self.expand(atom.operand))[0].all():
                 raise NotConvex(
                     f"{atom} is convex only for a nonnegative operand; declare it with nonneg=True"
                 )
             if function.convex:
                 return function, 1.0
         elif isinstance(atom, QuadForm):
-            value = graph.evaluate(atom._args[1])
+            value = graph.evaluate(tree.operands(atom)[1])
             if not isinstance(value, LinearMap) and not np.isfinite(value).all():
-                blame(atom._args[1], str(atom))
+                blame(tree.operands(atom)[1], str(atom))
             matrix, sign, self.raised[atom] = self.memo.get(
-                atom, (value,), lambda: definiteness(as_matrix(value), atom._assume_psd)
+                atom, (value,), lambda: definiteness(as_matrix(value), atom.assume_psd)
             )
             if sign:
                 return QuadraticForm(matrix), sign
             raise NotConvex(
                 f"the matrix in {atom} is not semidefinite, or is matrix-free without assume_PSD=True"
             )
-        elif isinstance(atom, Opaque) and atom._convex:
+        elif isinstance(atom, Opaque) and atom.convex:
             return _Oracle(atom), 1.0
         raise NotConvex(f"{atom} is not convex")
 
     def _entries(self, atom: Expression, outer: LinearMap) -> _Entries:
-        if not atom._has_parameters:
+        if not tree.has_parameters(atom):
             return self._listed(atom, outer)
         return self.memo.get(("entries", atom), (outer,), lambda: self._listed(atom, outer))
 
@@ -180,14 +182,14 @@ class Atoms:
             if not in_order:
                 index = (run * columns[:, None] + np.arange(run)).ravel()
                 operand = operand.under(Gather(index, len(operand.offset)))
-            closed = function.domain == "closed"
-            if closed and atom._args[0]._affine and (entries := maps.as_gather(operand.map(self.width))):
+            closed = function.domain == "closed" and tree.is_affine(tree.operands(atom)[0])
+            if closed and (entries := maps.as_gather(operand.map(self.width))):
                 self.edges.append(Rows(entries, -operand.offset, np.inf))
             found.append(Use(function, run, rows, sign * weights, operand))
         return found
 
     def _operand(self, atom: Expression, function: Function, lift: bool) -> Affine:
-        args = atom._args if isinstance(atom, Opaque) else atom._args[:1]
+        args = tree.operands(atom) if isinstance(atom, Opaque) else tree.operands(atom)[:1]
         parts = [self.expand(arg) for arg in args]
         for arg, part in zip(args, parts):
             if not np.isfinite(part.offset).all():
@@ -241,7 +243,7 @@ class Atoms:
                 return positive & False, negative & False
             declared = np.zeros(self.width, dtype=bool)
             for variable, span in self.expand.layout.spans.items():
-                declared[span] = variable._nonneg
+                declared[span] = tree.is_nonneg(variable)
             entries = sp.coo_array(affine.linear.sparse)
             used = entries.data != 0
             add(entries.row[used], entries.data[used], declared[entries.col[used]])

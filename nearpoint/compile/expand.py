@@ -18,7 +18,7 @@ from nearpoint.compile.layout import Layout
 from nearpoint.data import Array, Shape, require_finite
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Row
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.model.linear import Add, Concatenate, Multiply, Take
@@ -62,7 +62,7 @@ class _Structure:
     versions: dict[Parameter, int] = field(default_factory=dict)  # of the parameters in the maps
 
     def number(self) -> float:
-        return sum([c * float(node._data().flat[at]) for c, node, at in self.entries], 0.0)
+        return sum([c * float(tree.data(node).flat[at]) for c, node, at in self.entries], 0.0)
 
     def offset(self) -> Array:
         if not (self.constants or self.joins):
@@ -71,7 +71,7 @@ class _Structure:
             return np.array([self.number()])
         parts = [outer.matvec(np.concatenate([p.offset() for p in join])) for outer, join in self.joins]
         for outer, node, shape in self.constants:
-            value = node._data()
+            value = tree.data(node)
             parts.append(
                 outer.matvec((value if node.shape == shape else np.broadcast_to(value, shape)).reshape(-1))
             )
@@ -81,9 +81,9 @@ class _Structure:
 def blame(expression: Expression, where: str) -> NoReturn:
     """Raise the error for an expression whose data are not finite, naming the leaf at fault."""
     for leaf in graph.leaves([expression]):
-        if not leaf.has_variables and not isinstance(leaf._value, LinearMap):
+        if not leaf.has_variables and not isinstance(tree.held(leaf), LinearMap):
             what = f"the parameter {leaf.name}" if isinstance(leaf, Parameter) else f"the constant {leaf}"
-            require_finite(leaf._data(), f"{what} in {where}")
+            require_finite(tree.data(leaf), f"{what} in {where}")
     raise ModelError(
         f"the data in {where} work out to NaN or infinity; look for a division by 0 or an overflow"
     )
@@ -98,7 +98,7 @@ class Expander:
 
     def __call__(self, expression: Expression) -> Affine:
         structure = None if self._kept is None else self._kept.get(expression)
-        if structure is None or any(p._version != version for p, version in structure.versions.items()):
+        if structure is None or any(tree.version(p) != version for p, version in structure.versions.items()):
             structure = self._structure(expression, None)
             if self._kept is not None:
                 self._kept[expression] = structure
@@ -106,7 +106,7 @@ class Expander:
 
     def row(self, expression: Expression) -> tuple[LinearMap, float] | None:
         """A scalar expression of fixed, finite data as a row and a number, with no array made; else None."""
-        if expression.size != 1 or expression._has_parameters or not expression._affine:
+        if expression.size != 1 or tree.has_parameters(expression) or not tree.is_affine(expression):
             return None
         structure = self._scalar(expression)
         if structure is None or structure.linear is None or not math.isfinite(number := structure.number()):
@@ -118,14 +118,14 @@ class Expander:
         return self._structure(expression, values).linear or maps.zero(expression.size, self.layout.width)
 
     def _structure(self, root: Expression, values: dict[Expression, Any] | None) -> _Structure:
-        scalar = self._scalar(root) if root.size == 1 and root._affine else None
+        scalar = self._scalar(root) if root.size == 1 and tree.is_affine(root) else None
         return scalar or self._general(root, values)
 
     def _coefficient(self, node: Expression, user: Expression, structure: _Structure) -> Any:
         value = graph.evaluate(node)
-        if node._has_parameters:
+        if tree.has_parameters(node):
             structure.versions.update(
-                {p: p._version for p in graph.leaves([node]) if isinstance(p, Parameter)}
+                {p: tree.version(p) for p in graph.leaves([node]) if isinstance(p, Parameter)}
             )
         if not isinstance(value, LinearMap) and not np.isfinite(value).all():
             blame(node, str(user))
@@ -141,19 +141,19 @@ class Expander:
             if not node.has_variables:
                 structure.entries.append((factor, node, at))
             elif isinstance(node, Take):
-                index = node._index
+                index = node.picks
                 at = at if index is None else index if isinstance(index, int) else int(index[at])
-                pending.append((node._args[0], at, factor))
+                pending.append((tree.operands(node)[0], at, factor))
             elif isinstance(node, Variable):
                 column = self.layout.column(node, at)
                 row[column] = row.get(column, 0.0) + factor
             elif isinstance(node, Add | Multiply) and (id(node), at) not in seen:
                 seen.add((id(node), at))  # a shared node would be walked once for each path to it
-                left, right = node._args
+                left, right = tree.operands(node)
                 if left.size not in (1, node.size) or right.size not in (1, node.size):
                     return None
                 if isinstance(node, Add):
-                    pending += ((right, at % right.size, factor * node._sign), (left, at % left.size, factor))
+                    pending += ((right, at % right.size, factor * node.sign), (left, at % left.size, factor))
                 else:
                     arg, data = (left, right) if left.has_variables else (right, left)
                     scale = graph.dense(self._coefficient(data, node, structure)).flat[at % data.size]
@@ -165,7 +165,7 @@ class Expander:
 
     def _general(self, root: Expression, values: dict[Expression, Any] | None) -> _Structure:
         def passes_through(node: Expression) -> bool:
-            return node.has_variables and (node._linear or values is not None)
+            return node.has_variables and (tree.is_linear(node) or values is not None)
 
         structure, linear = _Structure(root.size), []
         incoming: dict[Expression, list[LinearMap]] = {root: [maps.diagonal(root.size)]}
@@ -181,15 +181,19 @@ class Expander:
             elif not passes_through(node):
                 structure.atoms[node] = maps.add([outer, *filter(None, [structure.atoms.get(node)])])
             elif isinstance(node, Concatenate):
-                linear += self._join(outer, [self._structure(arg, values) for arg in node._args], structure)
+                linear += self._join(
+                    outer, [self._structure(arg, values) for arg in tree.operands(node)], structure
+                )
             else:
                 operands = self._operands(node, values, structure)
-                for k, arg in enumerate(node._args):
+                for k, arg in enumerate(tree.operands(node)):
                     if arg.has_variables:
-                        incoming.setdefault(arg, []).append(maps.compose(outer, node._partial(k, operands)))
+                        incoming.setdefault(arg, []).append(
+                            maps.compose(outer, tree.partial(node, k, operands))
+                        )
                     elif isinstance(node, Add) and values is None:
                         structure.constants.append(
-                            (maps.scaled(outer, node._sign if k else 1.0), arg, node.shape)
+                            (maps.scaled(outer, node.sign if k else 1.0), arg, node.shape)
                         )
         structure.linear = maps.add(linear) if linear else None
         return structure
@@ -200,8 +204,11 @@ class Expander:
         if isinstance(node, Add):
             return ()
         if values is not None:
-            return [values[arg] for arg in node._args]
-        return [None if arg.has_variables else self._coefficient(arg, node, structure) for arg in node._args]
+            return [values[arg] for arg in tree.operands(node)]
+        return [
+            None if arg.has_variables else self._coefficient(arg, node, structure)
+            for arg in tree.operands(node)
+        ]
 
     def _join(self, outer: LinearMap, parts: list[_Structure], structure: _Structure) -> list[LinearMap]:
         structure.joins.append((outer, parts))

@@ -9,6 +9,7 @@ import numpy as np
 
 from nearpoint.data import Array
 from nearpoint.maps import Gather
+from nearpoint.model import tree
 from nearpoint.model.leaves import Variable
 
 
@@ -21,7 +22,7 @@ class Layout:
         self.width = 0
         for variable in variables:
             size = variable.size
-            if variable._symmetric:
+            if tree.is_symmetric(variable):
                 size, self._columns[variable] = _packed(variable, self.width)
             self.spans[variable] = slice(self.width, self.width + size)
             self.width += size
@@ -32,22 +33,22 @@ class Layout:
         return self._maps[variable]
 
     def column(self, variable: Variable, position: int) -> int:
-        if variable._symmetric:
+        if tree.is_symmetric(variable):
             return int(self._columns[variable][position])
         return int(self.spans[variable].start + position)
 
     def value(self, variable: Variable, x: Array) -> Array:
         """A variable's part of the flat vector, as a new array."""
         part = self._maps[variable].matvec(x)
-        return (part if variable._symmetric else part.copy()).reshape(variable.shape)
+        return (part if tree.is_symmetric(variable) else part.copy()).reshape(variable.shape)
 
     def start(self, fill: Array | None = None) -> Array:
         """The flat vector of the variables' values, with `fill`, or 0, for those that have none."""
         x = np.zeros(self.width) if fill is None else fill.copy()
         for variable, span in self.spans.items():
-            if variable._value is not None:
-                value = variable._value
-                if variable._symmetric:
+            if tree.held(variable) is not None:
+                value = tree.held(variable)
+                if tree.is_symmetric(variable):
                     x[self._columns[variable]] = (value + value.swapaxes(-1, -2)).ravel() / 2
                 else:
                     x[span] = value.ravel()

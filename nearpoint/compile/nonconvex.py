@@ -14,7 +14,6 @@ from nearpoint.compile import objective, recognise
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import Atoms, NotConvex, Use, join
 from nearpoint.compile.expand import Affine, Expander, blame
-from nearpoint.compile.kernels import cheaper
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.merge import Merged, Owned
 from nearpoint.compile.parts import labels, partition, support
@@ -28,8 +27,10 @@ from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.memo import Memo
+from nearpoint.model import tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Comparison, Constraint, Membership
+from nearpoint.model.stand_ins import cheaper
 from nearpoint.sets.interface import Shells
 
 MANY_SHELLS = 64  # so many sphere constraints of one dimension are projected as one batch
@@ -50,22 +51,27 @@ def _shell(affine: Affine, equal: bool, atoms: Atoms) -> _Shell | None:
         return None
     ((atom, outer),) = affine.atoms.items()
     gather = maps.as_gather(outer)
-    if not isinstance(atom, Apply) or gather is None or not atom._args[0]._affine or not gather.weights.all():
+    if (
+        not isinstance(atom, Apply)
+        or gather is None
+        or not tree.is_affine(atom.operand)
+        or not gather.weights.all()
+    ):
         return None
-    function = atom._function([arg._data() for arg in atom._args[1:]])
+    function = atom.present()
     squared = isinstance(function, f.SumSquares)
-    is_norm = isinstance(function, f.Norm) and (function.p == 2 or atom._run == 1)
+    is_norm = isinstance(function, f.Norm) and (function.p == 2 or atom.run == 1)
     level = -affine.offset / gather.weights
     if not (squared or is_norm) or not np.isfinite(level).all():
         return None
     if (level < 0).any() if equal else (gather.weights > 0).any():
         return None
     radii = np.maximum(level, 0.0) ** (0.5 if squared else 1.0)
-    operand = atoms.expand(atom._args[0])
+    operand = atoms.expand(atom.operand)
     if not np.isfinite(operand.offset).all():
-        blame(atom._args[0], str(atom))
+        blame(atom.operand, str(atom))
     if not gather.diagonal:
-        index = (atom._run * gather.positions[:, None] + np.arange(atom._run)).ravel()
+        index = (atom.run * gather.positions[:, None] + np.arange(atom.run)).ravel()
         operand = operand.under(maps.Gather(index, len(operand.offset)))
     slope = gather.weights * (2 * radii if squared else 1.0)
     return _Shell(operand, radii, radii if equal else np.full_like(radii, math.inf), slope)
@@ -75,15 +81,15 @@ def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Aff
     """A constraint as sets under maps if it can be, and otherwise as a curve."""
     if isinstance(constraint, Membership):
         try:
-            return recognise.membership(constraint, atoms.expand(constraint._arranged), atoms.width)
+            return recognise.membership(constraint, atoms.expand(constraint.arranged), atoms.width)
         except NotConvex:
             raise ModelError(
                 f"the constraint {constraint.name} puts a nonlinear expression in a set; "
                 "set a new variable equal to the expression, and put that in the set"
             ) from None
     assert isinstance(constraint, Comparison)
-    affine, equal = atoms.expand(constraint._expression), constraint._relation == "=="
-    if all(arg._affine for atom in affine.atoms for arg in atom._args):
+    affine, equal = atoms.expand(tree.expression(constraint)), constraint.relation == "=="
+    if all(tree.is_affine(arg) for atom in affine.atoms for arg in tree.operands(atom)):
         try:
             lowered = recognise.lower(constraint, atoms)
             pieces = [part.piece for part in lowered.parts if isinstance(part, Block)]
@@ -92,7 +98,7 @@ def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Aff
         except NotConvex:
             pass
     if not (np.isfinite(affine.offset) | ((affine.offset < 0) & (not equal))).all():
-        blame(constraint._expression, constraint.name)
+        blame(tree.expression(constraint), constraint.name)
     rows = Interval(-affine.offset if equal else np.full_like(affine.offset, -math.inf), -affine.offset)
     return _shell(affine, equal, atoms) or (affine._replace(offset=np.zeros_like(affine.offset)), rows)
 
@@ -125,16 +131,16 @@ def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
 def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], Array]:
     """The smooth part, the nonsmooth convex atoms, and the target where the objective has one."""
     goal, target = survey.objective, np.full(atoms.width, math.nan)
-    if goal is None or not goal._expression.has_variables:
+    if goal is None or not tree.expression(goal).has_variables:
         return None, [], target
-    affine = atoms.expand(goal._expression).under(maps.diagonal(1, goal._sign))
+    affine = atoms.expand(tree.expression(goal)).under(maps.diagonal(1, tree.sense(goal)))
     if not np.isfinite(affine.offset).all():
-        blame(goal._expression, "the objective")
+        blame(tree.expression(goal), "the objective")
     uses: list[Use] = []
     smooth = {}
     alone = len(affine.atoms) == 1 and affine.linear is None
     for atom, outer in affine.atoms.items():
-        kinked = isinstance(atom, Apply) and not atom._kind.smooth and atom._args[0]._affine
+        kinked = isinstance(atom, Apply) and not atom.kind.smooth and tree.is_affine(atom.operand)
         # A lone 2-norm is a distance, which is smooth wherever it is not at its least.
         if kinked and not (alone and atom.size == 1 and getattr(atoms.function(atom)[0], "dual", 0) == 2):
             try:
@@ -143,7 +149,7 @@ def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], 
             except NotConvex:
                 pass
         smooth[cheaper(atom)] = outer
-    if all(arg._affine for atom in affine.atoms for arg in atom._args):
+    if all(tree.is_affine(arg) for atom in affine.atoms for arg in tree.operands(atom)):
         try:
             split = objective.split(goal, atoms)
             if split is not None:
@@ -163,7 +169,9 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     curves: list[Curve] = []
     for k, constraint in enumerate(survey.constraints):
         found = (
-            _lower(constraint, atoms) if constraint._expression.size else Lowered([], lambda s: np.zeros(0))
+            _lower(constraint, atoms)
+            if tree.expression(constraint).size
+            else Lowered([], lambda s: np.zeros(0))
         )
         if isinstance(found, Lowered):
             lowered[k] = found

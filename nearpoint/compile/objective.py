@@ -15,6 +15,7 @@ from nearpoint.forms import Block, Quadratic
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
+from nearpoint.model import tree
 from nearpoint.model.constraints import Objective
 
 
@@ -40,11 +41,11 @@ def distance_from(point: Array) -> Quadratic:
 
 def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | None:
     """The objective to minimise; None if it is constant. Unless `whole`, it is one term of a larger sum."""
-    expression, width = objective._expression, atoms.width
+    expression, width = tree.expression(objective), atoms.width
     affine = atoms.expand(expression)
     if not np.isfinite(affine.offset[0]):
         blame(expression, "the objective")
-    if objective._sign < 0:
+    if tree.sense(objective) < 0:
         affine = affine.under(maps.diagonal(1, -1.0))
     uses = atoms.uses(affine)
     linear = None if affine.linear is None else affine.linear.rmatvec(np.ones(1))

@@ -20,6 +20,7 @@ from nearpoint.functions.pieces import Member
 from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
+from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
 from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
@@ -92,24 +93,24 @@ def _together(pieces: Sequence[tuple[Lowered, Gather]], size: int, rewrite: str 
 def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     """A convex constraint's parts. Raises `NotConvex` for any other."""
     if isinstance(constraint, Membership):
-        lowered = membership(constraint, atoms.expand(constraint._arranged), atoms.width)
+        lowered = membership(constraint, atoms.expand(constraint.arranged), atoms.width)
         if not all(isinstance(part, Rows) or part.piece.convex for part in lowered.parts):
-            raise NotConvex(f"{constraint._set} is not a convex set")
+            raise NotConvex(f"{constraint.region} is not a convex set")
         return lowered
     assert isinstance(constraint, Comparison)
-    equal = constraint._relation == "=="
-    if (row := atoms.expand.row(constraint._expression)) is not None:
+    equal = constraint.relation == "=="
+    if (row := atoms.expand.row(tree.expression(constraint))) is not None:
         return Lowered((Rows(row[0], -row[1] if equal else -math.inf, -row[1]),), _first, None, _only)
-    affine = atoms.expand(constraint._expression)
+    affine = atoms.expand(tree.expression(constraint))
     if affine.atoms:
         if np.isnan(affine.offset).any():
-            blame(constraint._expression, constraint.name)
+            blame(tree.expression(constraint), constraint.name)
         if equal:
             raise NotConvex("an equation between nonlinear expressions is not convex")
         return inequality(affine, atoms)
     bound = -float(affine.offset[0]) if len(affine.offset) == 1 else -affine.offset
     if (~np.isfinite(bound) if equal else np.isnan(bound)).any():
-        blame(constraint._expression, constraint.name)
+        blame(tree.expression(constraint), constraint.name)
     return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first, None, _only)
 
 
@@ -130,9 +131,9 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
     if affine.atoms:
         raise NotConvex("within and >> need an affine expression")
     if not np.isfinite(affine.offset).all():
-        blame(constraint._expression, constraint.name)
-    region, count, shape = constraint._bound_set(), constraint._count, constraint._slice
-    if not constraint._expression.size:
+        blame(tree.expression(constraint), constraint.name)
+    region, count, shape = constraint.bound_set(), constraint.slices, constraint.slice_shape
+    if not tree.expression(constraint).size:
         return Lowered([], lambda shares: np.zeros(0))
     if hooks(region).unfolds:
         return _unfolded(constraint, hooks(region).rows(shape) or [], affine, width)
@@ -140,11 +141,11 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
     if isinstance(constraint, Semidefinite):
         sign, (affine, view) = -1.0, _symmetric_part(affine, (count, *shape), width)
     block = Block(affine.map(width), Member(region, count, shape, affine.offset))
-    return Lowered([block], lambda shares: sign * constraint._restore(shares[0].y), None, _only, view)
+    return Lowered([block], lambda shares: sign * constraint.restore(shares[0].y), None, _only, view)
 
 
 def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, width: int) -> Lowered:
-    count = constraint._count
+    count = constraint.slices
     outers = [maps.along(part.map, (count, part.map.shape[1]), 1) for part in rows]
     parts = []
     for part, outer in zip(rows, outers):
@@ -154,12 +155,12 @@ def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, widt
 
     def dual(shares: Sequence[Share]) -> Array:
         normals = (outer.rmatvec(share.y) for outer, share in zip(outers, shares))
-        return constraint._restore(sum(normals, np.zeros(len(affine.offset))))
+        return constraint.restore(sum(normals, np.zeros(len(affine.offset))))
 
     if not parts:
         return Lowered(parts, dual)
     sides = np.concatenate([np.tile(side_of(part.lower, part.upper), count) for part in rows])
-    return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides), constraint._set.separable)
+    return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides), constraint.region.separable)
 
 
 def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:

@@ -11,7 +11,7 @@ from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
 from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
@@ -25,12 +25,14 @@ class Smooth:
         self.affine, self.expand, self.layout = affine, expand, expand.layout
         nodes = graph.ordered(affine.atoms, lambda node: node.has_variables)
         self.variables = [node for node in nodes if isinstance(node, Variable)]
-        self.inner = [node for node in nodes if node.has_variables and node._args]
+        self.inner = [node for node in nodes if node.has_variables and tree.operands(node)]
         self.known: dict[Expression, Any] = {
             node: graph.evaluate(node) for node in nodes if not node.has_variables
         }
         for user in self.inner:
-            for arg in () if isinstance(user, Apply) else user._args:  # a norm's order may be infinite
+            for arg in (
+                () if isinstance(user, Apply) else tree.operands(user)
+            ):  # a norm's order may be infinite
                 value = self.known.get(arg, 0.0)
                 if not isinstance(value, LinearMap) and not np.isfinite(value).all():
                     blame(arg, str(user))
@@ -38,7 +40,7 @@ class Smooth:
         self.masks: dict[Expression, int] = {variable: 1 << k for k, variable in enumerate(self.variables)}
         for node in self.inner:
             self.masks[node] = 0
-            for arg in node._args:
+            for arg in tree.operands(node):
                 self.masks[node] |= self.masks.get(arg, 0)
         self.seen: dict[Variable, Array] = {}
         self.stale = 0
@@ -48,8 +50,10 @@ class Smooth:
         found = []
         for node in self.inner:
             function = self._function(node)
-            if function and function.domain and not function.needs_sign and node._args[0]._affine:
-                operand = self.expand(node._args[0])
+            if not (isinstance(node, Apply) and function and tree.is_affine(node.operand)):
+                continue
+            if function.domain and not function.needs_sign:
+                operand = self.expand(node.operand)
                 gather = maps.as_gather(operand.map(self.layout.width))
                 if gather is not None:
                     found.append(gather.positions[(gather.weights > 0) & (operand.offset == 0)])
@@ -66,7 +70,9 @@ class Smooth:
 
     def _function(self, node: Expression) -> Function | None:
         return (
-            node._function([self.known[arg] for arg in node._args[1:]]) if isinstance(node, Apply) else None
+            node.function([self.known[arg] for arg in tree.operands(node)[1:]])
+            if isinstance(node, Apply)
+            else None
         )
 
     def _at(self, x: Array) -> dict[Expression, Any]:
@@ -74,7 +80,7 @@ class Smooth:
             entries = x[self.layout.spans[variable]]
             if variable not in self.seen or not np.array_equal(entries, self.seen[variable]):
                 value = self.known[variable] = self.layout.value(variable, x)
-                self.seen[variable] = entries.copy() if variable._symmetric else value.ravel()
+                self.seen[variable] = entries.copy() if tree.is_symmetric(variable) else value.ravel()
                 self.stale |= self.masks[variable]
         if self.stale:
             for node in self.inner:
@@ -106,14 +112,14 @@ class Smooth:
         for node in reversed(self.inner):
             seed = flowing.pop(node, None)
             if seed is not None:
-                operands = [known[arg] for arg in node._args]
-                for k, arg in enumerate(node._args):
+                operands = [known[arg] for arg in tree.operands(node)]
+                for k, arg in enumerate(tree.operands(node)):
                     if self.masks.get(arg, 0) & mask:
-                        part = node._pullback(k, operands, seed)
+                        part = tree.pullback(node, k, operands, seed)
                         flowing[arg] = flowing[arg] + part if arg in flowing else part
         total = np.zeros(len(x)) if linear is None else np.array(linear.rmatvec(cotangent))
         for variable in wanted:
-            if variable._symmetric:
+            if tree.is_symmetric(variable):
                 total += self.layout.map(variable).rmatvec(flowing[variable])
             else:
                 total[spans[variable]] += flowing[variable]
@@ -129,13 +135,13 @@ class Smooth:
             seed = flowing.pop(node, None)
             if seed is None:
                 continue
-            operands = [known[arg] for arg in node._args]
+            operands = [known[arg] for arg in tree.operands(node)]
             total += np.abs(seed) @ (np.abs(np.ravel(known[node])) + getattr(node, "cancelled", 0.0))
-            for k, arg in enumerate(node._args):
+            for k, arg in enumerate(tree.operands(node)):
                 if arg in self.masks:
-                    part = node._pullback(k, operands, seed)
+                    part = tree.pullback(node, k, operands, seed)
                     flowing[arg] = flowing[arg] + part if arg in flowing else part
                     if isinstance(node, MatMul):  # its terms may cancel, and are no nodes of their own
-                        part = node._partial(k, operands).absolute.rmatvec(np.abs(seed))
+                        part = tree.partial(node, k, operands).absolute.rmatvec(np.abs(seed))
                     total += np.abs(part) @ np.abs(np.ravel(operands[k]))
         return float(total)

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from nearpoint.data import compare_labels
-from nearpoint.errors import ModelError
+from nearpoint.errors import ModelError, source_of
 from nearpoint.maps import Outside
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf, Parameter, Variable
@@ -16,9 +16,9 @@ from nearpoint.sets.interface import hooks, members
 
 
 def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
-    if not any(root._has_parameters for root in roots):
+    if not any(tree.has_parameters(root) for root in roots):
         return []
-    return [n for n in graph.ordered(roots, lambda n: n._has_parameters) if isinstance(n, Parameter)]
+    return [n for n in graph.ordered(roots, lambda n: tree.has_parameters(n)) if isinstance(n, Parameter)]
 
 
 class Survey:
@@ -26,22 +26,24 @@ class Survey:
 
     def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
         self.objective = objective
-        roots = [] if objective is None else [objective._expression]
-        self.nodes = graph.ordered([*roots, *(root for c in constraints for root in c._roots())])
+        roots = [] if objective is None else [tree.expression(objective)]
+        self.nodes = graph.ordered([*roots, *(root for c in constraints for root in tree.roots(c))])
         self._leaves = [node for node in self.nodes if isinstance(node, Leaf)]
         self.variables = [leaf for leaf in self._leaves if isinstance(leaf, Variable)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
         self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
         self.stated = len(constraints)
-        self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c._set).labels]
-        self._labels += [axis for node in self.nodes if node._args for axis in node._labels]
+        self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c.region).labels]
+        self._labels += [axis for node in self.nodes if tree.operands(node) for axis in tree.labels(node)]
         self._leaves = [
-            v for v in self._leaves if v._labels or v._has_parameters or isinstance(v._value, Outside)
+            v
+            for v in self._leaves
+            if tree.labels(v) or tree.has_parameters(v) or isinstance(tree.held(v), Outside)
         ]
         self._verified: set[Outside] = set()
 
     def versions(self) -> list[int]:
-        return [parameter._version for parameter in self.parameters]
+        return [tree.version(parameter) for parameter in self.parameters]
 
     def name(self, owner: int) -> str:
         return "objective" if owner < 0 else self.constraints[owner].name
@@ -49,7 +51,7 @@ class Survey:
     def verify(self) -> None:
         """Check the data as they now stand."""
         for leaf in self._leaves:
-            value = leaf._forward()
+            value = tree.forward(leaf)
             if isinstance(value, Outside) and value not in self._verified:
                 try:
                     value.verify()
@@ -57,17 +59,18 @@ class Survey:
                     raise ModelError(f"in {self.user_of(leaf)}: {error}") from error.__cause__
                 self._verified.add(value)
                 value.what = f"the operator in {self.user_of(leaf)}"
-        compare_labels([*self._labels, *(axis for leaf in self._leaves for axis in leaf._labels)])
+        compare_labels([*self._labels, *(axis for leaf in self._leaves for axis in tree.labels(leaf))])
 
     def located(self, error: ModelError) -> ModelError:
         """The error, saying where in the model the user's code failed, if that is what happened."""
-        return error if error._source is None else ModelError(f"in {self.user_of(error._source)}: {error}")
+        source = source_of(error)
+        return error if source is None else ModelError(f"in {self.user_of(source)}: {error}")
 
     def user_of(self, part: object) -> str:
         """The first constraint that holds a node or a set, or else the objective."""
         for constraint in self.constraints:
-            regions = _sets_in(constraint._set) if isinstance(constraint, Membership) else []
-            if any(other is part for other in (*regions, *graph.ordered(constraint._roots()))):
+            regions = _sets_in(constraint.region) if isinstance(constraint, Membership) else []
+            if any(other is part for other in (*regions, *graph.ordered(tree.roots(constraint)))):
                 return f"the constraint {constraint.name}"
         return "the objective"
 
@@ -78,7 +81,7 @@ def _sets_in(region: Any) -> list[Any]:
 
 
 def _declared(variable: Variable) -> Iterable[Constraint]:
-    if variable._nonneg:
+    if tree.is_nonneg(variable):
         yield variable >= 0
-    if variable._psd:
+    if tree.is_psd(variable):
         yield variable >> 0

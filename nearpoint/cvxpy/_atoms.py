@@ -15,7 +15,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.functions.catalogue import Power
-from nearpoint.model import functions, operations
+from nearpoint.model import functions, operations, tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, Variable, wrap
@@ -48,7 +48,7 @@ def fit(arg: Expression, shape: Shape) -> Expression:
     """`arg` broadcast to a shape, or with axes of length 1 added or dropped."""
     if arg.size == math.prod(shape):
         return arg if arg.shape == shape else arg.reshape(shape)
-    return take(arg, np.broadcast_to(arg._positions, shape), "{}")
+    return take(arg, np.broadcast_to(tree.positions(arg), shape), "{}")
 
 
 def _aligned(atom: Any, args: tuple[Expression, ...]) -> list[Expression]:
@@ -57,10 +57,10 @@ def _aligned(atom: Any, args: tuple[Expression, ...]) -> list[Expression]:
 
 def _rearranged(_: Translation, atom: Any, *args: Expression) -> Expression:
     """An atom that only moves entries. Applied to their positions, it tells where each one goes."""
-    source, numbered = args[0], [args[0]._positions]
+    source, numbered = args[0], [tree.positions(args[0])]
     if len(args) > 1:
         source = Concatenate(*args)
-        numbered = [start + arg._positions for start, arg in zip(source._edges, args)]
+        numbered = [start + tree.positions(arg) for start, arg in zip(source.edges, args)]
     positions = np.asarray(atom.numeric(numbered)).astype(np.intp).reshape(atom.shape)
     if positions.size == source.size and np.array_equal(positions.ravel(), np.arange(source.size)):
         return source.reshape(atom.shape)
@@ -84,15 +84,20 @@ def _trace(_: Translation, atom: Any, arg: Expression) -> Expression:
 def _maximum(_: Translation, atom: Any, *args: Expression) -> Expression:
     if len(args) == 2:
         for level, other in (args, args[::-1]):
-            if not (level.has_variables or level._has_parameters) and np.isfinite(level._data()).all():
+            if (
+                not (level.has_variables or tree.has_parameters(level))
+                and np.isfinite(tree.data(level)).all()
+            ):
                 level, other = _aligned(atom, (level, other))
-                return functions.pos(other - level) + level if level._data().any() else functions.pos(other)
+                return (
+                    functions.pos(other - level) + level if tree.data(level).any() else functions.pos(other)
+                )
     return functions.max(operations.stack([fit(arg, atom.shape) for arg in args]), axis=0)
 
 
 def _stand_in(translation: Translation, source: Any, arg: Expression) -> Expression:
     """A new variable on the side of a nonlinear operand that DCP has shown to do no harm."""
-    if arg._affine:
+    if tree.is_affine(arg):
         return arg
     bound = Variable(arg.shape, name=f"bound on {arg}")
     translation.implied.append(arg <= bound if source.is_convex() else bound <= arg)
@@ -101,7 +106,7 @@ def _stand_in(translation: Translation, source: Any, arg: Expression) -> Express
 
 def _magnitude(translation: Translation, atom: Any, arg: Expression) -> Expression:
     """The operand of a function that grows with magnitude, for which CVXPY may know a sign that we do not."""
-    if isinstance(arg, Apply) and arg._kind.infimum >= 0:
+    if isinstance(arg, Apply) and arg.kind.infimum >= 0:
         return arg
     return _stand_in(translation, atom.args[0], arg)
 
@@ -139,7 +144,7 @@ def _norm(translation: Translation, atom: Any, arg: Expression) -> Expression:
     arg = _magnitude(translation, atom, arg)
     axes = tuple(range(arg.ndim)) if atom.axis is None else np.atleast_1d(atom.axis).tolist()
     # One axis at the end, since our norm over two axes is a matrix norm.
-    moved = np.moveaxis(arg._positions, axes, range(-len(axes), 0)).reshape(atom.size, -1)
+    moved = np.moveaxis(tree.positions(arg), axes, range(-len(axes), 0)).reshape(atom.size, -1)
     return (
         functions.norm(operations.vec(arg), p)
         if atom.size == 1
@@ -150,10 +155,14 @@ def _norm(translation: Translation, atom: Any, arg: Expression) -> Expression:
 def _quad_over_lin(translation: Translation, atom: Any, arg: Expression, divisor: Expression) -> Expression:
     if divisor.has_variables:
         return _by_cones(translation, atom, arg, divisor)
-    if not divisor._has_parameters and not divisor._data().item() > 0:
-        raise ModelError(f"the divisor of quad_over_lin is {divisor._data().item():g}; it must be positive")
+    if not tree.has_parameters(divisor) and not tree.data(divisor).item() > 0:
+        raise ModelError(
+            f"the divisor of quad_over_lin is {tree.data(divisor).item():g}; it must be positive"
+        )
     squares = functions.sum_squares(_magnitude(translation, atom, arg), getattr(atom, "axis", None))
-    return squares if isinstance(divisor, Constant) and divisor._data() == 1 else squares / fit(divisor, ())
+    return (
+        squares if isinstance(divisor, Constant) and tree.data(divisor) == 1 else squares / fit(divisor, ())
+    )
 
 
 def _quad_form(translation: Translation, atom: Any, arg: Expression, matrix: Expression) -> Expression:
@@ -189,7 +198,7 @@ def _by_cones(translation: Translation, atom: Any, *args: Expression) -> Express
     """An atom by CVXPY's own reduction to linear, second-order and semidefinite constraints."""
     name, operands = f"the atom {kind_of(atom)}", list(atom.args)
     for k, arg in enumerate(args):
-        if not arg._affine:
+        if not tree.is_affine(arg):
             source, operands[k] = operands[k], cp.Variable(arg.shape)
             translation.impose(source <= operands[k] if source.is_convex() else operands[k] <= source, name)
     value, constraints = CANON_METHODS[type(atom)](atom, operands)

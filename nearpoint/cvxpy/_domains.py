@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.data import EPS, Array
-from nearpoint.model import functions, graph
+from nearpoint.model import functions, graph, tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Constraint
 from nearpoint.model.expression import Expression
@@ -25,32 +25,34 @@ MARGIN = 4 * EPS  # of the operand's constant term
 LEAST_MARGIN = 1e-30  # its powers down to −10 are finite, so a weight of 0 still cancels them
 
 
-def _edge(node: Expression) -> str | None:
+def _edge(node: Apply) -> str | None:
     """Whether an atom's domain is the "open" or the "closed" half-line; None if it needs no constraint."""
-    if not (isinstance(node, Apply) and node.has_variables and node._kind.domain):
+    if not (node.has_variables and node.kind.domain):
         return None
-    function = node._function([arg._data() for arg in node._args[1:]])
+    function = node.present()
     # Under a function that rises from 0, a nonlinear operand is one that is never negative.
-    return None if function.monotone == "up from 0" and not node._args[0]._affine else function.domain
+    return None if function.monotone == "up from 0" and not tree.is_affine(node.operand) else function.domain
 
 
 class Domains:
     """Watches the atoms in `expressions`, of which the problem states only what lies under its `roots`."""
 
     def __init__(self, expressions: Iterable[Expression], roots: Sequence[Expression]) -> None:
-        nodes = graph.ordered((e for e in expressions if not e._affine), lambda node: not node._affine)
-        self._edges = {node: edge for node in nodes if (edge := _edge(node))}
-        self._idle: dict[Expression, Array] = {}
-        self._margins: dict[Expression, Parameter] = {}
+        nodes = graph.ordered(
+            (e for e in expressions if not tree.is_affine(e)), lambda node: not tree.is_affine(node)
+        )
+        self._edges = {node: edge for node in nodes if isinstance(node, Apply) and (edge := _edge(node))}
+        self._idle: dict[Apply, Array] = {}
+        self._margins: dict[Apply, Parameter] = {}
         if self._edges:
-            roots = [root for root in roots if not root._affine]
+            roots = [root for root in roots if not tree.is_affine(root)]
             variables = [leaf for leaf in graph.leaves([*roots, *self._edges]) if isinstance(leaf, Variable)]
             self._expand = Expander(Layout(variables), keep=True)
-            self._moving = [root for root in roots if root._has_parameters]
+            self._moving = [root for root in roots if tree.has_parameters(root)]
             self._spare = {atom: np.ones(atom.size, dtype=bool) for atom in self._edges}
-            self._strike([root for root in roots if not root._has_parameters], self._spare)
+            self._strike([root for root in roots if not tree.has_parameters(root)], self._spare)
 
-    def _strike(self, roots: Sequence[Expression], idle: dict[Expression, Array]) -> None:
+    def _strike(self, roots: Sequence[Expression], idle: dict[Apply, Array]) -> None:
         """Clear the flags of the entries that the roots depend on."""
         pending: list[tuple[Expression, Array]] = [(root, np.ones(root.size, dtype=bool)) for root in roots]
         while pending:
@@ -61,11 +63,11 @@ class Domains:
             for atom, outer in affine.atoms.items():
                 matrix = outer.sparse
                 used = matrix.indices[np.repeat(wanted, np.diff(matrix.indptr)) & (matrix.data != 0)]
-                if atom in idle:
+                if isinstance(atom, Apply) and atom in idle:
                     idle[atom][used] = False
-                if isinstance(atom, Apply) and used.size and not atom._args[0]._affine:
+                if isinstance(atom, Apply) and used.size and not tree.is_affine(atom.operand):
                     runs = np.bincount(used, minlength=atom.size) > 0
-                    pending.append((atom._args[0], np.repeat(runs, atom._run)))
+                    pending.append((atom.operand, np.repeat(runs, atom.run)))
 
     def update(self) -> bool:
         """Find the unused entries at the parameters' present values, and tell whether they have changed."""
@@ -79,7 +81,7 @@ class Domains:
             if self._edges[atom] == "open":
                 margin = self._margins.setdefault(atom, Parameter(atom.size, name="margin"))
                 if not np.array_equal(
-                    margin.value, wanted := MARGIN * np.abs(self._expand(atom._args[0]).offset)
+                    margin.value, wanted := MARGIN * np.abs(self._expand(atom.operand).offset)
                 ):
                     margin.value = wanted
         return before.keys() != self._idle.keys() or not all(
@@ -95,7 +97,7 @@ class Domains:
         for atom, idle in self._idle.items():
             if self._edges[atom] == "open":
                 margin = self._margins[atom]
-                stuck = idle[(atom._args[0]._data().ravel()[idle] <= 0) & (margin.value[idle] == 0)]
+                stuck = idle[(tree.data(atom.operand).ravel()[idle] <= 0) & (margin.value[idle] == 0)]
                 if stuck.size:
                     margin.value, moved = (
                         margin.value + LEAST_MARGIN * np.bincount(stuck, minlength=atom.size),
@@ -111,7 +113,7 @@ class Domains:
         """
         found = []
         for atom, idle in self._idle.items():
-            operand = take(atom._args[0], idle, "{}")
+            operand = take(atom.operand, idle, "{}")
             if self._edges[atom] == "closed":
                 inside = operand >= 0
             elif any_point:

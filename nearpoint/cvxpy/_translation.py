@@ -16,7 +16,7 @@ from nearpoint.cvxpy._atoms import fit, kind_of
 from nearpoint.cvxpy._domains import Domains
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
-from nearpoint.model import operations
+from nearpoint.model import operations, tree
 from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter, Variable, wrap
@@ -101,7 +101,7 @@ class Translation:
         stated = [c.named(f"constraints[{k}]") for k, (_, c, _) in enumerate(self._constraints)]
         direction = Minimize if isinstance(source.objective, cp.Minimize) else Maximize
         self._goal, self._always = direction(self._objective), [*stated, *self.implied]
-        roots = [self._objective, *(root for c in self._always for root in c._roots())]
+        roots = [self._objective, *(root for c in self._always for root in tree.roots(c))]
         self._domains = Domains((built for _, built in self._known.values()), roots)
         self._domains.update()
         self._state()

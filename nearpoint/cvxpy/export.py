@@ -18,7 +18,7 @@ from nearpoint.errors import ModelError
 from nearpoint.extras import require
 from nearpoint.functions.pieces import Member
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective, Semidefinite
 from nearpoint.model.expression import Expression
@@ -77,8 +77,8 @@ class Writer:
         cp, objective = self.cp, self.objective
         goal = cp.Minimize(0)
         if objective is not None:
-            direction = cp.Minimize if objective._sign > 0 else cp.Maximize
-            goal = direction(self.shaped(self.expression(objective._expression), ()))
+            direction = cp.Minimize if tree.sense(objective) > 0 else cp.Maximize
+            goal = direction(self.shaped(self.expression(tree.expression(objective)), ()))
         parts = [self.constraint(c) or [cp.Constant(0) <= 0] for c in self.constraints]
         return cp.Problem(goal, [*(part[0] for part in parts), *(c for part in parts for c in part[1:])])
 
@@ -99,16 +99,16 @@ class Writer:
 
     def expression(self, root: Expression) -> Any:
         def live(node: Expression) -> bool:
-            return node not in self.known and (node.has_variables or node._has_parameters)
+            return node not in self.known and (node.has_variables or tree.has_parameters(node))
 
         nodes = [node for node in graph.ordered([root], live) if node not in self.known]
-        uses = collections.Counter(arg for node in nodes for arg in node._args)
+        uses = collections.Counter(arg for node in nodes for arg in tree.operands(node))
         # CVXPY copies a sum's terms at each +, so a long sum is gathered first and written once.
         inner = {
             arg
             for node in nodes
             if isinstance(node, Add) and live(node)
-            for arg in node._args
+            for arg in tree.operands(node)
             if isinstance(arg, Add) and live(arg) and uses[arg] == 1 and arg.shape == node.shape
         }
         for node in nodes:
@@ -125,7 +125,7 @@ class Writer:
         while pending:
             node, sign = pending.pop()
             if isinstance(node, Add) and node not in self.known:
-                pending += ((node._args[1], sign * node._sign), (node._args[0], sign))
+                pending += ((tree.operands(node)[1], sign * node.sign), (tree.operands(node)[0], sign))
             else:
                 term = self.operand(node, root.shape)
                 terms.append(term if sign > 0 else -term)
@@ -134,35 +134,39 @@ class Writer:
         return terms[0]
 
     def node(self, node: Expression) -> Any:
-        cp, args = self.cp, [self.known[arg] for arg in node._args]
+        cp, args = self.cp, [self.known[arg] for arg in tree.operands(node)]
         match node:
             case Variable():
-                symmetric = node._symmetric and not node._psd
+                symmetric = tree.is_symmetric(node) and not tree.is_psd(node)
                 return cp.Variable(
-                    node.shape, name=node.name, nonneg=node._nonneg, symmetric=symmetric, PSD=node._psd
+                    node.shape,
+                    name=node.name,
+                    nonneg=tree.is_nonneg(node),
+                    symmetric=symmetric,
+                    PSD=tree.is_psd(node),
                 )
             case Parameter():
                 return self.parameter(node)
             case Multiply():
-                return cp.multiply(*(self.operand(arg, node.shape) for arg in node._args))
+                return cp.multiply(*(self.operand(arg, node.shape) for arg in tree.operands(node)))
             case MatMul():
                 return args[0] @ args[1]
             case Take():
-                return args[0] if node._index is None else self.flat(args[0])[node._index]
+                return args[0] if node.picks is None else self.flat(args[0])[node.picks]
             case Concatenate():
                 return cp.hstack([self.flat(arg) for arg in args if arg.size] or [np.zeros(0)])
-            case Mapped() if node._operation in ("sum", "cumsum"):
-                return getattr(cp, node._operation)(args[0], axis=node._axis)
+            case Mapped() if node.operation in ("sum", "cumsum"):
+                return getattr(cp, node.operation)(args[0], axis=node.axis)
             case Mapped():
-                return cp.Constant(node._map.sparse) @ self.flat(args[0])
+                return cp.Constant(node.linear_map.sparse) @ self.flat(args[0])
             case Convolve():
                 return self.convolution(node)
             case Apply():
                 return self.function(node, *args)
             case QuadForm():
-                return self.quadratic(args[0], node._args[1], node._assume_psd)
+                return self.quadratic(args[0], tree.operands(node)[1], node.assume_psd)
             case Formula():
-                item = self.formula(node._formula, dict(zip(node._symbols, args)), node)
+                item = self.formula(node.formula, dict(zip(node.symbols, args)), node)
                 if not item.is_dcp():
                     raise _refuse(str(node), "its rules do not show it convex; use the language's functions")
                 return item
@@ -170,25 +174,27 @@ class Writer:
 
     def parameter(self, node: Parameter) -> Any:
         what = f"the parameter {node.name}"
-        value = None if node._value is None else _written(node._value, what)
+        value = None if tree.held(node) is None else _written(tree.held(node), what)
         if value is not None and sp.issparse(value):
             if node.size > WRITTEN_ENTRIES:
                 raise _refuse(what, "it is too large to hold densely; make it a constant")
             value = value.toarray()
-        nonneg = node._nonneg or bool(self.signed and value is not None and (value >= 0).all())
+        nonneg = tree.is_nonneg(node) or bool(self.signed and value is not None and (value >= 0).all())
         nonpos = not nonneg and bool(self.signed and value is not None and (value <= 0).all())
         return self.cp.Parameter(node.shape, name=node.name, value=value, nonneg=nonneg, nonpos=nonpos)
 
     def convolution(self, node: Convolve) -> Any:
-        kernel, signal = sorted(node._args, key=lambda arg: (arg.has_variables, arg._has_parameters))
+        kernel, signal = sorted(
+            tree.operands(node), key=lambda arg: (arg.has_variables, tree.has_parameters(arg))
+        )
         if node.ndim == 1:
             return self.cp.convolve(self.known[kernel], self.known[signal])
         # Laid out in the result's shape, the two convolve as vectors do.
-        places = [node._positions[tuple(map(slice, arg.shape))].ravel() for arg in (kernel, signal)]
-        if not kernel._has_parameters:
+        places = [tree.positions(node)[tuple(map(slice, arg.shape))].ravel() for arg in (kernel, signal)]
+        if not tree.has_parameters(kernel):
             rows = np.add.outer(*places).ravel()
             columns = np.tile(np.arange(signal.size), kernel.size)
-            entries = np.repeat(kernel._data().ravel(), signal.size), (rows, columns)
+            entries = np.repeat(tree.data(kernel).ravel(), signal.size), (rows, columns)
             matrix = sp.csr_array(entries, shape=(node.size, signal.size))
             return self.cp.Constant(matrix) @ self.flat(self.known[signal])
         spaced = (
@@ -203,7 +209,7 @@ class Writer:
         if not sign:
             raise _refuse(f"quad_form with {matrix}", "the matrix is not semidefinite")
         square = self.shaped(self.expression(matrix), (point.size, point.size))
-        if matrix._has_parameters:
+        if tree.has_parameters(matrix):
             symmetric = (square + square.T) * (sign / 2)
         elif raised is not None:
             symmetric = self.cp.Constant(mended.sparse.copy() if mended.kind == "sparse" else mended.dense())
@@ -232,8 +238,8 @@ class Writer:
         return [self.shaped(rows[k], shape) for k in range(rows.shape[0])]
 
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
-        kind, numbers = node._kind, [self.shaped(datum, ()) for datum in data]
-        operand = arg if kind.entrywise else self.shaped(arg, (node.size, node._run))
+        kind, numbers = node.kind, [self.shaped(datum, ()) for datum in data]
+        operand = arg if kind.entrywise else self.shaped(arg, (node.size, node.run))
         numbers = [number if number.parameters() else float(number.value) for number in numbers]
         # A subclass with no name of its own may mean something else than the hook that it inherits.
         item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
@@ -263,16 +269,16 @@ class Writer:
 
     def constraint(self, constraint: Constraint) -> list[Any]:
         if isinstance(constraint, Comparison):
-            sides = (self.expression(side) for side in constraint._expression._args)
+            sides = (self.expression(side) for side in tree.operands(tree.expression(constraint)))
             left, right = (self.shaped(side, constraint.shape) if side.shape else side for side in sides)
-            return [left == right if constraint._relation == "==" else left <= right]
+            return [left == right if constraint.relation == "==" else left <= right]
         assert isinstance(constraint, Membership)
         if isinstance(constraint, Semidefinite):
-            return [self.expression(constraint._expression) >> 0]
-        shape = constraint._slice
-        rows = self.shaped(self.expression(constraint._arranged), (constraint._count, math.prod(shape)))
+            return [self.expression(tree.expression(constraint)) >> 0]
+        shape = constraint.slice_shape
+        rows = self.shaped(self.expression(constraint.arranged), (constraint.slices, math.prod(shape)))
         try:
-            return Slices(self, constraint._set, rows, shape).constraints() if rows.size else []
+            return Slices(self, constraint.region, rows, shape).constraints() if rows.size else []
         except ModelError as error:
             raise ModelError(f"in the constraint {constraint.name}: {error}") from None
 
@@ -335,7 +341,7 @@ class Slices:
     def present(self, name: str) -> Any:
         """An argument that CVXPY cannot take as a parameter, at its present value."""
         value = self._given(name)
-        return value._data() if isinstance(value, Expression) else value
+        return tree.data(value) if isinstance(value, Expression) else value
 
     def shaped(self, name: str, shape: Shape) -> Any:
         """An argument, reshaped or broadcast."""

@@ -27,25 +27,30 @@ class Apply(Expression):
     _linear = False
 
     def __init__(self, kind: type[Function], shape: Shape, arg: Expression, *data: Expression) -> None:
-        self._kind = kind
+        self.kind, self.operand = kind, arg
         super().__init__(shape, arg, *data)
-        self._run = arg.size // self.size if self.size else 1
+        self.run = arg.size // self.size if self.size else 1
 
-    def _function(self, data: Sequence[Any]) -> Function:
-        return self._kind(*(float(np.asarray(value).item()) for value in data))
+    def function(self, data: Sequence[Any]) -> Function:
+        """The function for these values of its data."""
+        return self.kind(*(float(np.asarray(value).item()) for value in data))
+
+    def present(self) -> Function:
+        """The function for the present values of its data."""
+        return self.function([datum._data() for datum in self._args[1:]])
 
     def _forward(self, *values: Any) -> Any:
-        rows = np.reshape(values[0], (self.size, self._run))
-        return self._function(values[1:]).values(rows).reshape(self.shape)
+        rows = np.reshape(values[0], (self.size, self.run))
+        return self.function(values[1:]).values(rows).reshape(self.shape)
 
     def _gradients(self, values: Sequence[Any]) -> Array:
-        return self._function(values[1:]).gradients(np.reshape(dense(values[0]), (self.size, self._run)))
+        return self.function(values[1:]).gradients(np.reshape(dense(values[0]), (self.size, self.run)))
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         slopes = self._gradients(values).ravel()
-        if self._run == 1:
+        if self.run == 1:
             return maps.diagonal(self.size, slopes)
-        pointers = self._run * np.arange(self.size + 1)
+        pointers = self.run * np.arange(self.size + 1)
         return Matrix(
             sp.csr_array((slopes, np.arange(slopes.size), pointers), shape=(self.size, slopes.size))
         )
@@ -54,7 +59,7 @@ class Apply(Expression):
         return (self._gradients(values) * cotangent[:, None]).ravel()
 
     def _text(self, *operands: str) -> str:
-        return self._kind.template.format(*operands, *"…" * 3)
+        return self.kind.template.format(*operands, *"…" * 3)
 
 
 def as_matrix(value: Any) -> LinearMap:
@@ -68,7 +73,7 @@ class QuadForm(Expression):
     _linear, _takes_maps = False, True
 
     def __init__(self, arg: Expression, matrix: Expression, assume_psd: bool) -> None:
-        self._assume_psd = assume_psd
+        self.assume_psd = assume_psd
         super().__init__((), arg, matrix)
 
     def _forward(self, *values: Any) -> Any:
@@ -87,15 +92,15 @@ class Opaque(Expression):
     """A scalar function known only by its value and gradient."""
 
     _linear = False
-    _convex: bool | None  # None: not convex, as far as anyone has shown
-    _smooth = False
+    convex: bool | None  # None: not convex, as far as anyone has shown
+    smooth = False
 
-    def _slopes(self, values: Sequence[Any]) -> list[Array]:
+    def slopes(self, values: Sequence[Any]) -> list[Array]:
         """The gradient in each operand."""
         raise NotImplementedError
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
-        return Matrix(self._slopes([dense(value) for value in values])[k].reshape(1, -1))
+        return Matrix(self.slopes([dense(value) for value in values])[k].reshape(1, -1))
 
 
 class Callback(Opaque):
@@ -104,20 +109,20 @@ class Callback(Opaque):
     def __init__(
         self, value: Callable[..., Any], gradient: Callable[..., Any], convex: bool, *args: Expression
     ) -> None:
-        self._value_of, self._gradient_of, self._convex = value, gradient, convex
-        self._label = getattr(value, "__name__", "function").replace("<lambda>", "function")
+        self._value_of, self._gradient_of, self.convex = value, gradient, convex
+        self.label = getattr(value, "__name__", "function").replace("<lambda>", "function")
         super().__init__((), *args)
 
     def _forward(self, *values: Any) -> Any:
-        what = f"the value of {self._label}"
+        what = f"the value of {self.label}"
         with coming_from(self):
             answer = np.asarray(call_user(self._value_of, what, None, *values))
             if answer.size != 1 or answer.dtype.kind not in "biuf":
                 raise ModelError(f"{what} must be one real number, but is {answer!r:.60}")
         return np.float64(answer.item())
 
-    def _slopes(self, values: Sequence[Any]) -> list[Array]:
-        what = f"the gradient of {self._label}"
+    def slopes(self, values: Sequence[Any]) -> list[Array]:
+        what = f"the gradient of {self.label}"
         with coming_from(self):
             answer = call_user(self._gradient_of, what, None, *values)
             if len(values) == 1 and not (isinstance(answer, tuple) and len(answer) == 1):
@@ -129,7 +134,7 @@ class Callback(Opaque):
             return [as_answer(part, what, arg.shape) for part, arg in zip(answer, self._args)]
 
     def _text(self, *operands: str) -> str:
-        return f"{self._label}({', '.join(operands)})"
+        return f"{self.label}({', '.join(operands)})"
 
 
 class Formula(Opaque):
@@ -138,14 +143,14 @@ class Formula(Opaque):
     def __init__(self, formula: Any, symbols: Sequence[Any], convex: bool | None, *args: Expression) -> None:
         from nearpoint.model import symbolic
 
-        self._formula, self._symbols, self._declared = formula, tuple(symbols), convex
+        self.formula, self.symbols, self._declared = formula, tuple(symbols), convex
         self._value_of, self._gradient_of = symbolic.numeric(formula, symbols)
-        self._convex = symbolic.is_convex(formula, symbols) if convex is None else convex
-        self._smooth = symbolic.is_smooth(formula)
+        self.convex = symbolic.is_convex(formula, symbols) if convex is None else convex
+        self.smooth = symbolic.is_smooth(formula)
         super().__init__((), *args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self._formula, self._symbols, self._declared, *self._args)
+        return Formula, (self.formula, self.symbols, self._declared, *self._args)
 
     @staticmethod
     def _numbers(values: Sequence[Any]) -> list[Any]:
@@ -155,8 +160,8 @@ class Formula(Opaque):
         answer = self._value_of(*self._numbers(values))
         return np.float64(math.nan if np.iscomplexobj(answer) else answer)
 
-    def _slopes(self, values: Sequence[Any]) -> list[Array]:
+    def slopes(self, values: Sequence[Any]) -> list[Array]:
         return [np.array(slope, dtype=float) for slope in self._gradient_of(*self._numbers(values))]
 
     def _text(self, *operands: str) -> str:
-        return f"formula({self._formula})"
+        return f"formula({self.formula})"

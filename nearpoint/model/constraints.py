@@ -74,16 +74,16 @@ class Comparison(Constraint):
     """left == right, left <= right or left >= right, held as an expression that is = 0 or ≤ 0."""
 
     def __init__(self, left: Expression, relation: str, right: Expression) -> None:
-        self._relation = relation
+        self.relation = relation
         self._expression = Add(right, left, -1.0) if relation == ">=" else Add(left, right, -1.0)
 
     def violation(self) -> Array:
         excess = self._expression._data()
-        return np.abs(excess) if self._relation == "==" else np.maximum(excess, 0.0)
+        return np.abs(excess) if self.relation == "==" else np.maximum(excess, 0.0)
 
     def __str__(self) -> str:
-        left, right = self._expression._args[:: -1 if self._relation == ">=" else 1]
-        return f"{left} {self._relation} {right}"
+        left, right = self._expression._args[:: -1 if self.relation == ">=" else 1]
+        return f"{left} {self.relation} {right}"
 
 
 class Membership(Constraint):
@@ -93,42 +93,42 @@ class Membership(Constraint):
         if not isinstance(set, Set):
             mend = f"write {set.__name__}(...)" if isinstance(set, type) else "take one from nearpoint.sets"
             raise ModelError(f"within needs a set, not {set!r}; {mend}")
-        self._expression, self._set, self._axis = expression, set, axis
+        self._expression, self.region, self.axis = expression, set, axis
         axes = axes_of(expression, axis, "within")
         if hooks(set).of_matrices and len(axes) == 1 and expression.ndim == 3:
             axes = tuple(k for k in range(3) if k not in axes)
         self._axes = axes
-        self._arranged = to_last(expression, axes)
-        self._slice = tuple(expression.shape[k] for k in axes)
-        self._count = math.prod(n for k, n in enumerate(expression.shape) if k not in axes)
+        self.arranged = to_last(expression, axes)
+        self.slice_shape = tuple(expression.shape[k] for k in axes)
+        self.slices = math.prod(n for k, n in enumerate(expression.shape) if k not in axes)
         if not hooks(set).deferred:
-            self._bound_set()
+            self.bound_set()
 
-    def _bound_set(self) -> Set:
+    def bound_set(self) -> Set:
         try:
-            bound = hooks(self._set).bound()
-            hooks(bound).accept(self._slice)
+            bound = hooks(self.region).bound()
+            hooks(bound).accept(self.slice_shape)
         except ModelError as error:
             raise ModelError(f"in the constraint {self.name}: {error}") from None
         return bound
 
-    def _restore(self, arranged: Array) -> Array:
+    def restore(self, arranged: Array) -> Array:
         """An array laid out slice by slice, back in the expression's own order."""
         last = range(-len(self._axes), 0)
-        return np.moveaxis(arranged.reshape(self._arranged.shape), tuple(last), self._axes)
+        return np.moveaxis(arranged.reshape(self.arranged.shape), tuple(last), self._axes)
 
     def _roots(self) -> list[Expression]:
         return [
-            self._arranged,
-            *(v for v in hooks(self._set).arguments.values() if isinstance(v, Expression)),
+            self.arranged,
+            *(v for v in hooks(self.region).arguments.values() if isinstance(v, Expression)),
         ]
 
     def violation(self) -> Array:
-        batch = np.asarray(self._arranged._data()).reshape(self._count, *self._slice)
-        return np.linalg.norm((batch - hooks(self._bound_set()).project(batch)).ravel())
+        batch = np.asarray(self.arranged._data()).reshape(self.slices, *self.slice_shape)
+        return np.linalg.norm((batch - hooks(self.bound_set()).project(batch)).ravel())
 
     def __str__(self) -> str:
-        return f"{self._expression} in {self._set}{'' if self._axis is None else f' along axis {self._axis}'}"
+        return f"{self._expression} in {self.region}{'' if self.axis is None else f' along axis {self.axis}'}"
 
 
 class Semidefinite(Membership):
@@ -139,7 +139,7 @@ class Semidefinite(Membership):
         difference = left if is_zero else Add(left, right, -1.0)
         if difference.ndim < 2 or difference.shape[-1] != difference.shape[-2]:
             raise ModelError(f">> and << need square matrices, but {difference} has shape {difference.shape}")
-        self._sides = (left, right)
+        self.sides = (left, right)
         super().__init__(difference, PSD(), (-2, -1))
 
     def violation(self) -> Array:
@@ -147,7 +147,7 @@ class Semidefinite(Membership):
         return np.maximum(-np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2)).min() / 2, 0.0)
 
     def __str__(self) -> str:
-        return f"{self._sides[0]} >> {self._sides[1]}"
+        return f"{self.sides[0]} >> {self.sides[1]}"
 
 
 def flatten(constraints: Any) -> list[Constraint]:

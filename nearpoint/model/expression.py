@@ -70,7 +70,7 @@ class Expression:
         return np.arange(self.size).reshape(self.shape)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_positions", "_map")}
+        return {name: value for name, value in vars(self).items() if name not in ("_positions", "linear_map")}
 
     @property
     def value(self) -> Array | None:

@@ -132,7 +132,7 @@ def tv(x: Any) -> Expression:
 def square(x: Any) -> Expression:
     """x², entry by entry."""
     arg = wrap(x, "the operand of square")
-    if isinstance(arg, Apply) and arg._kind is f.Norm and arg._args[1]._data() == 2:
+    if isinstance(arg, Apply) and arg.kind is f.Norm and arg._args[1]._data() == 2:
         return Apply(f.SumSquares, arg.shape, arg._args[0])
     return Apply(f.Square, arg.shape, arg)
 
@@ -144,7 +144,7 @@ def power(x: Any, p: Any) -> Expression:
     arg, exponent = wrap(x, "the base of power"), as_scalar(p, "the exponent of power")
     if exponent in (0, 1, 2):
         return (Constant(np.ones(arg.shape)), arg, square(arg))[int(exponent)]
-    if exponent == 0.5 and isinstance(arg, Apply) and arg._kind is f.SumSquares:
+    if exponent == 0.5 and isinstance(arg, Apply) and arg.kind is f.SumSquares:
         return Apply(f.Norm, arg.shape, arg._args[0], _number(2))
     if 0 < exponent < 1:
         return -Apply(f.NegatedRoot, arg.shape, arg, _number(exponent))

@@ -55,18 +55,18 @@ class Add(Expression):
     """left + sign · right."""
 
     def __init__(self, left: Expression, right: Expression, sign: float) -> None:
-        self._sign = sign
+        self.sign = sign
         super().__init__(broadcast_shape(left, right), left, right)
 
     def _forward(self, *values: Any) -> Any:
-        return values[0] + values[1] if self._sign > 0 else values[0] - values[1]
+        return values[0] + values[1] if self.sign > 0 else values[0] - values[1]
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
-        return spread(self._args[k], self.shape, self._sign if k else 1.0)
+        return spread(self._args[k], self.shape, self.sign if k else 1.0)
 
     def _text(self, *operands: str) -> str:
         left, right = operands
-        return f"{left} + {right}" if self._sign > 0 else f"{left} - {_grouped(right)}"
+        return f"{left} + {right}" if self.sign > 0 else f"{left} - {_grouped(right)}"
 
 
 class Multiply(Expression):
@@ -132,26 +132,26 @@ class Take(Expression):
 
     def __init__(self, arg: Expression, shape: Shape, index: Array | int | None, label: str) -> None:
         # The index is one position, an array of them, or None for all in order.
-        self._index, self._label = index, label
+        self.picks, self.label = index, label
         super().__init__(shape, arg)
 
     def _forward(self, *values: Any) -> Any:
         flat = values[0].reshape(-1)
-        return (flat if self._index is None else flat[self._index]).reshape(self.shape)
+        return (flat if self.picks is None else flat[self.picks]).reshape(self.shape)
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         width = self._args[0].size
-        if self._index is None:
+        if self.picks is None:
             return maps.diagonal(width)
-        if isinstance(self._index, int):
-            return Gather(slice(self._index, self._index + 1), width)
-        first = int(self._index[0]) if self.size else 0
-        if self.size and self._index[-1] - first == self.size - 1 and (np.diff(self._index) == 1).all():
+        if isinstance(self.picks, int):
+            return Gather(slice(self.picks, self.picks + 1), width)
+        first = int(self.picks[0]) if self.size else 0
+        if self.size and self.picks[-1] - first == self.size - 1 and (np.diff(self.picks) == 1).all():
             return Gather(slice(first, first + self.size), width)
-        return Gather(self._index, width)
+        return Gather(self.picks, width)
 
     def _text(self, *operands: str) -> str:
-        return self._label.replace("{}", _grouped(operands[0]), 1)
+        return self.label.replace("{}", _grouped(operands[0]), 1)
 
 
 def take(arg: Expression, positions: Array, label: str) -> Expression:
@@ -189,22 +189,22 @@ class Mapped(Expression):
     """A fixed linear operation on the operand, one of `_BUILDERS`, along an axis where it has one."""
 
     def __init__(self, arg: Expression, shape: Shape, operation: str, axis: int, label: str) -> None:
-        self._operation, self._axis, self._label = operation, axis, label
+        self.operation, self.axis, self.label = operation, axis, label
         super().__init__(shape, arg)
 
     @cached_property
-    def _map(self) -> LinearMap:
+    def linear_map(self) -> LinearMap:
         shape = self._args[0].shape
-        return maps.along(_BUILDERS[self._operation](shape[self._axis]), shape, self._axis)
+        return maps.along(_BUILDERS[self.operation](shape[self.axis]), shape, self.axis)
 
     def _forward(self, *values: Any) -> Any:
-        return self._map.matvec(values[0].ravel()).reshape(self.shape)
+        return self.linear_map.matvec(values[0].ravel()).reshape(self.shape)
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
-        return self._map
+        return self.linear_map
 
     def _text(self, *operands: str) -> str:
-        return self._label.replace("{}", operands[0], 1)
+        return self.label.replace("{}", operands[0], 1)
 
 
 def _differences(n: int) -> LinearMap:
@@ -225,14 +225,14 @@ class Concatenate(Expression):
     """The operands' entries, one operand after another, as a vector."""
 
     def __init__(self, *args: Expression) -> None:
-        self._edges = np.cumsum([0, *(arg.size for arg in args)]).tolist()
-        super().__init__((self._edges[-1],), *args)
+        self.edges = np.cumsum([0, *(arg.size for arg in args)]).tolist()
+        super().__init__((self.edges[-1],), *args)
 
     def _forward(self, *values: Any) -> Any:
         return np.concatenate([np.ravel(value) for value in values])
 
     def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
-        return cotangent[self._edges[k] : self._edges[k + 1]]
+        return cotangent[self.edges[k] : self.edges[k + 1]]
 
     def _text(self, *operands: str) -> str:
         return f"[{', '.join(operands)}{', …' * (len(self._args) > len(operands))}]"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -198,8 +198,15 @@ def slice_rows(vectors: Array, chosen: Array) -> SparseArray:
     return rows
 
 
-def _is_symbolic(value: Any) -> bool:
-    """Whether `value` is an expression of the modeling layer, which this layer cannot import."""
+class _Symbolic(Protocol):
+    """What a set needs of an expression of the modeling layer, which this layer cannot import."""
+
+    has_variables: bool
+
+    def _data(self) -> Array: ...
+
+
+def _is_symbolic(value: Any) -> TypeGuard[_Symbolic]:
     return hasattr(value, "has_variables")
 
 

@@ -20,7 +20,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, largest
 from nearpoint.forms import OBJECTIVE, Convex
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Comparison
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
@@ -39,10 +39,10 @@ class Auditor:
 
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
-        self.roots = [constraint._roots()[0] for constraint in survey.constraints]
+        self.roots = [tree.roots(constraint)[0] for constraint in survey.constraints]
         declared = survey.constraints[survey.stated :]
-        self.nodes = [*survey.nodes, *graph.ordered(root for c in declared for root in c._roots())]
-        self.affine = all(root._affine for root in self.roots)
+        self.nodes = [*survey.nodes, *graph.ordered(root for c in declared for root in tree.roots(c))]
+        self.affine = all(tree.is_affine(root) for root in self.roots)
         self._probed: Sequence[Any] | None = None
         self._passed: Sequence[Any] | None = None
 
@@ -99,12 +99,12 @@ class Auditor:
         user_code: bool = True,
     ) -> Evaluation:
         goal = self.survey.objective
-        nodes = self.nodes if whole else graph.ordered([] if goal is None else [goal._expression])
+        nodes = self.nodes if whole else graph.ordered([] if goal is None else [tree.expression(goal)])
         known = {v: compilation.layout.value(v, x) for v in self.survey.variables}
         model = Evaluation(nodes, {**data, **known}, slack, user_code)
         for node, raised in compilation.raised.items():
             if node in model.values:
-                model.doubts[node] = float(raised @ np.ravel(model.values[node._args[0]]) ** 2)
+                model.doubts[node] = float(raised @ np.ravel(model.values[tree.operands(node)[0]]) ** 2)
         return model
 
     def _fault(self, owner: int) -> Objection:
@@ -119,7 +119,7 @@ class Auditor:
         goal, compiled = self.survey.objective, compilation.restated(x)
         expressions: dict[int, Expression] = dict(enumerate(self.roots))
         if goal is not None:
-            expressions[OBJECTIVE] = goal._expression
+            expressions[OBJECTIVE] = tree.expression(goal)
         owners, theirs, ours = [k for k, *_ in compiled], [values for _, values, _ in compiled], []
         for k, _, view in compiled:
             stated = graph.dense(model.values[expressions[k]]).ravel()
@@ -140,16 +140,16 @@ class Auditor:
         goal = self.survey.objective
         if goal is not None and not compilation.form.any_point:
             value, blurred = map(compilation.stated, (verdict.value, verdict.value + MARGIN * verdict.blur))
-            miss = abs(goal._sign * float(model.values[goal._expression].item()) - value)
+            miss = abs(tree.sense(goal) * float(model.values[tree.expression(goal)].item()) - value)
             allowed = model.slack * abs(value) + (blurred - value)
-            if not (miss <= allowed or miss <= allowed + model.error(goal._expression)[0]):
+            if not (miss <= allowed or miss <= allowed + model.error(tree.expression(goal))[0]):
                 return Objection("the objective, as it was written, does not have the value that was checked")
         for constraint in () if rows_known else self.survey.constraints:
             if isinstance(constraint, Comparison) and not _holds(constraint, model):
                 return Objection(f"the constraint {constraint.name} does not hold as it was written")
-        stated = [] if goal is None or not model.doubts else [goal._expression]
+        stated = [] if goal is None or not model.doubts else [tree.expression(goal)]
         for root in [*stated, *(self.roots if model.doubts else ())]:
-            if not root._affine and _rounding_decides(root, model):
+            if not tree.is_affine(root) and _rounding_decides(root, model):
                 return Objection(
                     "a matrix is semidefinite only up to its rounding, and here that rounding decides the answer; "
                     "bound the variables, or give the matrix more digits",
@@ -160,7 +160,7 @@ class Auditor:
 
 def _rounding_decides(root: Expression, model: Evaluation) -> bool:
     """Whether the mending of the quadratic forms in an expression weighs against the rest of it."""
-    leaves = {node: value for node, value in model.values.items() if not node._args}
+    leaves = {node: value for node, value in model.values.items() if not tree.operands(node)}
     rest, doubted = (
         np.ravel(
             graph.evaluate(
@@ -182,13 +182,13 @@ def _near(stated: Array, restated: Array, slack: float) -> bool:
 
 
 def _holds(constraint: Comparison, model: Evaluation) -> bool:
-    expression = constraint._expression
+    expression = tree.expression(constraint)
     excess = np.ravel(model.values[expression])
-    excess = np.abs(excess) if constraint._relation == "==" else excess
+    excess = np.abs(excess) if constraint.relation == "==" else excess
     worst = float(excess.max(initial=0.0))
     if worst <= 0:
         return True
-    sides = (largest(graph.dense(model.values[side])) for side in expression._args)
+    sides = (largest(graph.dense(model.values[side])) for side in tree.operands(expression))
     if (
         any(worst <= model.slack * side < np.inf for side in sides)
         or worst <= model.slack * -excess.min() < np.inf

@@ -16,6 +16,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex, Program, Quadratic, Step
+from nearpoint.model import tree
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.model.linear import Add
 from nearpoint.result import Result
@@ -68,7 +69,7 @@ def _compiling(compiler: Compiler, stacked: Mapping[Parameter, Any], method: Ask
             compilation = compile_for(compiler, method)
         except ModelError as error:
             raise ModelError(f"in problem {k} of the batch: {error}") from None
-        return _Job(compilation, choose(compilation.form, method).plan, {p: p._value for p in stacked})
+        return _Job(compilation, choose(compilation.form, method).plan, {p: tree.held(p) for p in stacked})
 
     return job
 
@@ -78,18 +79,20 @@ def _retargeting(
 ) -> Callable[[int], _Job] | None:
     """If the only parameter that changes is the point to project, one compilation serves the whole batch."""
     survey, (parameter, values) = compiler.survey, next(iter(stacked.items()))
-    users = [node for node in survey.nodes if any(arg is parameter for arg in node._args)]
-    roots = [root for constraint in survey.constraints for root in constraint._roots()]
+    users = [node for node in survey.nodes if any(arg is parameter for arg in tree.operands(node))]
+    roots = [root for constraint in survey.constraints for root in tree.roots(constraint)]
     if len(stacked) > 1 or any(p is parameter for p in parameters_in(roots)):
         return None
-    if not all(isinstance(n, Add) and any(isinstance(arg, Variable) for arg in n._args) for n in users):
+    if not all(
+        isinstance(n, Add) and any(isinstance(arg, Variable) for arg in tree.operands(n)) for n in users
+    ):
         return None
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiu" or np.ma.is_masked(values):
         return None
     if (
         values.shape[1:] != parameter.shape
         or not np.isfinite(values).all()
-        or (parameter._nonneg and (values < 0).any())
+        or (tree.is_nonneg(parameter) and (values < 0).any())
     ):
         return None  # the ordinary path names the fault
     probe = np.random.default_rng(0).random(parameter.shape)
@@ -135,7 +138,7 @@ def solve_batch(
     stacked = {
         key: values.to_numpy() if hasattr(values, "iloc") else values for key, values in stacked.items()
     }
-    before = {parameter: (parameter._value, parameter._labels) for parameter in stacked}
+    before = {parameter: (tree.held(parameter), tree.labels(parameter)) for parameter in stacked}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     chunk = max(2 * cores, CHUNK_ENTRIES // max(sum(v.size for v in survey.variables), 1))
 
@@ -172,5 +175,5 @@ def solve_batch(
                 unfinished += [k for k, form in enumerate(forms, first) if is_unfinished(results[k], form)]
     finally:
         for parameter, (value, labels) in before.items():
-            parameter._value, parameter._labels, parameter._version = value, labels, parameter._version + 1
+            tree.restore(parameter, value, labels)
     return results, unfinished

@@ -17,7 +17,7 @@ from nearpoint.data import Array, as_count, as_scalar
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
 from nearpoint.forms import Candidate, Step
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.result import Progress, Residuals, Result
@@ -80,10 +80,10 @@ def result_of(
     values = values_at(survey, compilation, None if verdict is None else verdict.candidate.x)
     value, residuals = None, Residuals()
     if verdict is not None:
-        value = 0.0 if goal is None else goal._sign * verdict.value
+        value = 0.0 if goal is None else tree.sense(goal) * verdict.value
         if goal is not None and not compilation.is_literal:
             known: dict[Expression, Any] = {**data, **values}  # type: ignore[dict-item]
-            stated = float(graph.evaluate(goal._expression, known).item())
+            stated = float(graph.evaluate(tree.expression(goal), known).item())
             # An answer may lie a rounding error outside a function's domain.
             value = stated if math.isfinite(stated) or outcome.status not in ANSWERED else value
         residuals = Residuals(

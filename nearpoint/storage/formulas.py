@@ -55,8 +55,8 @@ _NAMES = {kind: name for name, (kind, _) in OPERATIONS.items()}
 
 def encode(node: Formula) -> dict[str, Any]:
     """The fields of a formula's record."""
-    tree = _tree(node._formula, {symbol: k for k, symbol in enumerate(node._symbols)})
-    return {"tree": tree, "symbols": [str(s) for s in node._symbols], "convex": bool(node._convex)}
+    tree = _tree(node.formula, {symbol: k for k, symbol in enumerate(node.symbols)})
+    return {"tree": tree, "symbols": [str(s) for s in node.symbols], "convex": bool(node.convex)}
 
 
 def _tree(term: Any, symbols: dict[Any, int]) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.forms import Candidate
-from nearpoint.model import graph
+from nearpoint.model import graph, tree
 from nearpoint.model.constraints import (
     Comparison,
     Constraint,
@@ -47,18 +47,18 @@ class Saved(NamedTuple):
 def encode(saved: Saved) -> Contents:
     """The contents of a model's file."""
     out, objective = Writer(), saved.objective
-    roots = [] if objective is None else [objective._expression]
+    roots = [] if objective is None else [tree.expression(objective)]
     for constraint in saved.constraints:
         roots += _operands(constraint)
         if isinstance(constraint, Membership):
-            roots += [v for v in hooks(constraint._set).arguments.values() if isinstance(v, Expression)]
+            roots += [v for v in hooks(constraint.region).arguments.values() if isinstance(v, Expression)]
     numbers = {node: k for k, node in enumerate(graph.ordered(roots))}
     sets = SetWriter(numbers, out)
     goal = None
     if objective is not None:
         goal = {
-            "sense": "minimize" if objective._sign > 0 else "maximize",
-            "node": numbers[objective._expression],
+            "sense": "minimize" if tree.sense(objective) > 0 else "maximize",
+            "node": numbers[tree.expression(objective)],
         }
     return out.contents(
         {
@@ -74,19 +74,19 @@ def encode(saved: Saved) -> Contents:
 
 def _operands(constraint: Constraint) -> Sequence[Expression]:
     if isinstance(constraint, Comparison):
-        return constraint._expression._args[:: -1 if constraint._relation == ">=" else 1]
-    return constraint._sides if isinstance(constraint, Semidefinite) else [constraint._expression]
+        return tree.operands(tree.expression(constraint))[:: -1 if constraint.relation == ">=" else 1]
+    return constraint.sides if isinstance(constraint, Semidefinite) else [tree.expression(constraint)]
 
 
 def _constraint_record(constraint: Constraint, numbers: dict[Expression, int], sets: SetWriter) -> Any:
-    record = {"name": constraint._name, "args": [numbers[arg] for arg in _operands(constraint)]}
+    record = {"name": tree.given_name(constraint), "args": [numbers[arg] for arg in _operands(constraint)]}
     if isinstance(constraint, Comparison):
-        return {"relation": constraint._relation, **record}
+        return {"relation": constraint.relation, **record}
     if isinstance(constraint, Semidefinite):
         return {"relation": ">>", **record}
     if isinstance(constraint, Membership):
-        axis = None if constraint._axis is None else np.asarray(constraint._axis).tolist()
-        return {"relation": "in", **record, "set": sets.number(constraint._set), "axis": axis}
+        axis = None if constraint.axis is None else np.asarray(constraint.axis).tolist()
+        return {"relation": "in", **record, "set": sets.number(constraint.region), "axis": axis}
     raise ValueError(
         f"the constraint {constraint.name} is a {type(constraint).__name__}, which no file holds"
     )

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.functions.base import SAVED, Function
+from nearpoint.model import tree
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.functions import quad_form
@@ -32,30 +33,43 @@ _NAMES = {kind: name for name, kind in PLAIN.items()}
 def encode(node: Expression, numbers: dict[Expression, int], out: Writer) -> dict[str, Any]:
     """A node's record. `numbers` gives the position of each of its operands."""
     operation, details = _describe(node, out)
-    return {"op": operation, "shape": list(node.shape), "args": [numbers[a] for a in node._args], **details}
+    return {
+        "op": operation,
+        "shape": list(node.shape),
+        "args": [numbers[a] for a in tree.operands(node)],
+        **details,
+    }
 
 
 def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
     match node:
         case Variable():
-            start = node._value if node._value is not None and np.isfinite(node._value).all() else None
-            traits = {"nonneg": node._nonneg, "symmetric": node._symmetric, "psd": node._psd}
+            start = (
+                tree.held(node)
+                if tree.held(node) is not None and np.isfinite(tree.held(node)).all()
+                else None
+            )
+            traits = {
+                "nonneg": tree.is_nonneg(node),
+                "symmetric": tree.is_symmetric(node),
+                "psd": tree.is_psd(node),
+            }
             return "variable", {"name": node.name, **traits, "value": out.value(start, node.name)}
         case Parameter():
-            value = out.value(node._value, f"the parameter {node.name}")
-            return "parameter", {"name": node.name, "nonneg": node._nonneg, "value": value}
+            value = out.value(tree.held(node), f"the parameter {node.name}")
+            return "parameter", {"name": node.name, "nonneg": tree.is_nonneg(node), "value": value}
         case Constant():
-            return "constant", {"value": out.value(node._value, f"the constant of shape {node.shape}")}
+            return "constant", {"value": out.value(tree.held(node), f"the constant of shape {node.shape}")}
         case Add():
-            return "add" if node._sign > 0 else "subtract", {}
+            return "add" if node.sign > 0 else "subtract", {}
         case Take():
-            index = node._index
+            index = node.picks
             stored = out.array(index, "integers") if isinstance(index, np.ndarray) else index
-            return "take", {"index": stored, "label": node._label}
-        case Mapped() if node._operation in _DECODERS:
-            return node._operation, {"axis": int(node._axis), "label": node._label}
+            return "take", {"index": stored, "label": node.label}
+        case Mapped() if node.operation in _DECODERS:
+            return node.operation, {"axis": int(node.axis), "label": node.label}
         case QuadForm():
-            return "quad_form", {"assume_psd": node._assume_psd}
+            return "quad_form", {"assume_psd": node.assume_psd}
         case Formula():
             from nearpoint.storage import formulas
 
@@ -65,8 +79,8 @@ def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
                 f"{node} is an nr.function of Python callables, and a file holds no code; "
                 "write it with nr.formula or the built-in functions"
             )
-    kind = node._kind if isinstance(node, Apply) else type(node)
-    name = node._kind.saved if isinstance(node, Apply) else _NAMES.get(kind)
+    kind = node.kind if isinstance(node, Apply) else type(node)
+    name = node.kind.saved if isinstance(node, Apply) else _NAMES.get(kind)
     if name is None:
         raise ValueError(f"{node} is a {kind.__name__}, which the file format does not have")
     return name, {}
@@ -85,7 +99,7 @@ def decode(record: Any, nodes: list[Expression], source: Reader) -> Expression:
     node = build(record, args, source)
     if node.shape != shape:
         raise ValueError(f"{record['op']} declares the shape {shape}, but has the shape {node.shape}")
-    if not node._takes_maps:
+    if not tree.takes_maps(node):
         for arg in args:
             source.fit(arg.shape)
     return node
@@ -171,9 +185,9 @@ def _suits(kind: type[Function], run: int, data: list[Expression]) -> bool:
         return False
     if any(datum.has_variables or datum.size != 1 for datum in data):
         return False
-    if any(datum._has_parameters for datum in data):
+    if any(tree.has_parameters(datum) for datum in data):
         return True  # the constructor checks each value that it is given
-    return kind.suits(run, *(float(datum._data().item()) for datum in data))
+    return kind.suits(run, *(float(tree.data(datum).item()) for datum in data))
 
 
 def _quad_form(record: Any, args: list[Expression], source: Reader) -> Expression:

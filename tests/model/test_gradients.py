@@ -11,10 +11,10 @@ from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint.compile.expand import Expander
-from nearpoint.compile.kernels import cheaper
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.smooth import Smooth
 from nearpoint.model import graph
+from nearpoint.model.stand_ins import cheaper
 
 STEP = 1e-6  # balances truncation against rounding, which leaves errors near 1e-9
 

@@ -67,7 +67,7 @@ def test_every_set(tmp_path):
     constraints = [*map(x.within, of_vectors), *map(X.within, of_matrices), X >> M.T, X << 0]
     constraints += [X.within(sets.Simplex(), axis=np.int64(0)), X.within(sets.PSD(), axis=(1, 0))]
     for before, after in zip(constraints, reloaded(tmp_path, constraints).constraints, strict=True):
-        assert type(after._set) is type(before._set)
+        assert type(after.region) is type(before.region)
         assert after.violation() == before.violation()
 
 

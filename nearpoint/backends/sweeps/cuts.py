@@ -27,6 +27,7 @@ from nearpoint.verify.pairs import cut_of
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
 ROUNDS = 4  # most new cuts in one step: they are cheap beside a sweep that is taken with a poor model
+CUT_ACCURACY = 1e-6  # cuts find a normal to about this, so a smaller change would undo the prox's last steps
 ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 
@@ -172,9 +173,10 @@ class PlainCutStep(CutStep):
         self._settle(normals, x + self.map.rmatvec(y - self.weights @ self.slopes) / share, 1 / share)
         new, support = self._mean()
         if self._can_sharpen():
-            image = self.map.matvec(x - self.map.rmatvec(new - y) / share)
-            if self._is_tight(image, *self._cut_at(image)):
-                new, support = ProxStep.multiplier(self, image, new, self.gamma / share)
+            reached = self.map.matvec(x - self.map.rmatvec(new - y) / share)
+            if self._is_tight(reached, *self._cut_at(reached)):
+                start = (image, y) if norm(new - y) <= CUT_ACCURACY * norm(y) else (reached, new)
+                new, support = ProxStep.multiplier(self, *start, self.gamma / share)
         pull = self.map.rmatvec(new - y)
         return Move(x - pull, new, support, float(pull @ pull) / share)
 

@@ -106,7 +106,7 @@ def cheaper(atom: Expression) -> Expression:
         matrix = as_matrix(graph.evaluate(atom._args[1]))
         if matrix.kind == "dense" and np.isfinite(matrix.dense()).all():
             return _DenseForm(atom._args[0], matrix.dense())
-    if isinstance(atom, Apply) and atom._kind is SumSquares and atom.size == 1:
+    if isinstance(atom, Apply) and atom.kind is SumSquares and atom.size == 1:
         difference = atom._args[0]
         for product, data in (
             (difference._args, difference._args[::-1]) if isinstance(difference, Add) else ()
@@ -118,6 +118,6 @@ def cheaper(atom: Expression) -> Expression:
                 if np.isfinite(value.sum()):
                     assert isinstance(difference, Add)
                     return _Misfit(
-                        product._args[0], product._args[1], value if difference._sign < 0 else -value
+                        product._args[0], product._args[1], value if difference.sign < 0 else -value
                     )
     return atom
