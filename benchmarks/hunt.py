@@ -70,6 +70,8 @@ if __name__ == "__main__":
         parser.error("--show takes one family")
     case = hunt.build(options.families[0], options.show)
     problem = case.problem
-    print(case.text, problem.compile(case.method).explain(), sep="\n")
+    print(case.text)
+    if hasattr(problem, "compile"):  # a model that goes through CVXPY has nothing to explain
+        print(problem.compile(case.method).explain())
     result = case.solve(time_limit=options.time_limit, verbose=True)
     print(f"reference {case.best}, slack {case.slack:.1e}, at {case.solution}")

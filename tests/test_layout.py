@@ -26,11 +26,14 @@ def is_own(node):
 
 
 def declared(tree):
+    """The members of its classes, and the attributes that they give themselves."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            yield node.name
-        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
-            yield node.id
+        if isinstance(node, ast.ClassDef):
+            for member in node.body:
+                if isinstance(member, ast.FunctionDef):
+                    yield member.name
+                else:
+                    yield from (name.id for name in ast.walk(member) if isinstance(name, ast.Name))
         elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node):
             yield node.attr
 

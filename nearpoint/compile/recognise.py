@@ -337,7 +337,7 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
         return use.weights * quadric(region).quadratic(readings[0])[0]
 
     block = Block(inner, Member(region, 1, (use.run,), offset))
-    block.piece.level = region._quadratic
+    block.piece.level = quadric(region).quadratic
     return Lowered([block], dual, "recognised an ellipsoid", restated)
 
 

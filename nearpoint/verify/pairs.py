@@ -22,6 +22,8 @@ MANY_ROWS = 5000
 # this many times its own side.
 SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
+STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
+STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -109,7 +111,11 @@ def pair(
         least = float(scales.rounding(norm(z), norm(top)))
     if not piece.is_set and math.isfinite(at_x := piece.value(image)):
         gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
-    return Pair(y, norm(shift) / allowed, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
+    error = norm(shift) / allowed
+    if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
+        slack = (STEEP_ROUNDING / scales.tol) * size + noise
+        error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
+    return Pair(y, error, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
 
 
 def _magnitudes(inner: LinearMap, scales: Scales) -> tuple[Array, Array, Array]:

@@ -27,6 +27,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("fits", 30037, id="a fall that hides beside a move which changes nothing"),
         pytest.param("fits", 31105, id="a huge multiplier at the origin"),
         pytest.param("disguised", 30401, id="a flat axis beside a nearly flat one"),
+        pytest.param("bridged", 40943, id="a logarithm near 0 magnifies a violation"),
     ],
 )
 def test_rare_traps(family, seed):
