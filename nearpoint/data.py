@@ -153,6 +153,14 @@ def with_entries(pattern: SparseArray, entries: Array) -> SparseArray:
     return frozen(matrix)
 
 
+def scaled_entries(matrix: SparseArray, rows: Array, columns: Array) -> SparseArray:
+    """A CSR matrix with its rows and columns multiplied by factors, or all by one."""
+    matrix = frozen(matrix)
+    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
+    data *= columns[matrix.indices] if np.ndim(columns) else columns
+    return with_entries(matrix, data)
+
+
 def is_operator(value: Any) -> bool:
     """Whether `value` is a matrix known only by its products."""
     return hasattr(value, "matvec") and hasattr(value, "shape")

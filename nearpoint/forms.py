@@ -14,7 +14,8 @@ from nearpoint.data import Array, SparseArray
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.functions.pieces import Interval, Piece, Term
 from nearpoint.functions.quadratic import QuadraticForm
-from nearpoint.maps import LinearMap, compose, diagonal
+from nearpoint.maps import Gather, LinearMap, compose, diagonal, gram
+from nearpoint.maps.cost import Fill, fill_of
 from nearpoint.memo import Memo
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
@@ -115,6 +116,8 @@ class Quadratic:
         """About how many entries factorᵀ factor has."""
         if self.factor is None:
             return 0.0
+        if self.factor.kind == "dense":
+            return float(self.factor.shape[1]) ** 2
         counts = np.diff(self.factor.sparse.indptr).astype(float)
         return min(float(counts @ counts), float(self.factor.shape[1]) ** 2)
 
@@ -132,8 +135,7 @@ class Quadratic:
         """The Hessian, written out."""
         total = sp.diags_array(np.array(self.weights), format="csr")
         if self.factor is not None and with_factor:
-            rows = self.factor.dense() if self.factor.kind == "dense" else self.factor.sparse
-            total = total + sp.csr_array(rows.T @ rows)
+            total = total + gram(self.factor)
         return total if self.matrix is None else total + self.matrix.sparse
 
 
@@ -178,6 +180,19 @@ class Program:
         """The simple bounds."""
         piece = None if self.bounds is None else self.blocks[self.bounds].piece
         return piece if isinstance(piece, Interval) else None
+
+    @property
+    def coupling(self) -> list[LinearMap]:
+        """The maps whose rows combine entries."""
+        parts = [block.map for block in self.blocks if not isinstance(block.map, Gather)]
+        return parts + [part for part in (self.objective.factor, self.objective.matrix) if part is not None]
+
+    def fill(self) -> Fill:
+        """Of one factorisation of the optimality conditions. It takes about as long as 50 sweeps to find."""
+        parts = self.coupling
+        if not all(part.explicit for part in parts):
+            return Fill(np.inf, np.inf)
+        return self.memo.get("fill", parts, lambda: fill_of(parts, self.size))
 
     def in_units(self, k: int) -> LinearMap:
         """Block k's map on the coordinates in which a weighted distance is Euclidean, up to a factor."""

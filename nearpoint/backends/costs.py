@@ -1,39 +1,59 @@
-"""What methods cost, in multiplications of a sparse product. The choice compares them."""
+"""What methods cost, in multiplications of a sparse product, which take about a nanosecond. The choice compares them.
+
+The figures come from the problem's structure and never from a clock, so the same call takes the same course.
+"""
 
 from __future__ import annotations
 
-import math
-
 from nearpoint.forms import Program
-from nearpoint.maps.cost import envelope_work
+from nearpoint.maps.cost import Fill
 
 CALL_COST = 20_000  # one block's step, however small
-FACTORISATIONS = 30  # that a method which factorises needs in all
-FACTOR_SPEED = 4  # a factorisation's multiplications are this much quicker than a sparse product's
-SETUP_COST = 20  # of a factorisation and its solves, for each entry of the maps
-SETUP_CALLS = 5  # and in calls, however small it is
 PASSES = 4  # over each entry, in one sweep
+DENSE_SPEED = 4  # a dense product's multiplications are this much quicker than a sparse one's
+FACTOR_SPEED = 1.5  # and so are those of a sparse factorisation
+BLAS_SPEED = 16  # and those of a dense one
+SETUP_COST = 60  # of assembling and ordering a factorisation, for each entry of the maps
+SETUP_CALLS = 25  # and in calls, however small it is
+LEAST_FILL = 2  # a factor's entries over the data's; even a band has nearly this
+INTERIOR_STEPS = 20  # that an interior-point method usually takes
+INTERIOR_ENTRY, INTERIOR_ROW = 15, 100  # one such step, for each entry of the factor and each row or column
+INTERIOR_CALLS = 60  # writing one block out for an engine, and checking its answer
 
 
-def factor_work(program: Program) -> float:
-    """About how many multiplications one factorisation of the optimality conditions takes."""
-    objective = program.objective
-    parts = [block.map for k, block in enumerate(program.blocks) if k != program.bounds]
-    parts += [part for part in (objective.factor, objective.matrix) if part is not None]
-    if not all(part.explicit for part in parts):
-        return math.inf
-    return program.memo.get("factor work", parts, lambda: envelope_work(parts, program.size))
+def entries(program: Program) -> float:
+    """The size of the data."""
+    return sum(part.cost for part in program.coupling) + _sides(program)
 
 
-def _entries(program: Program) -> float:
-    return sum(block.map.cost + block.piece.size for block in program.blocks) + program.size
+def _sides(program: Program) -> int:
+    return sum(block.piece.size for block in program.blocks) + program.size
+
+
+def products(program: Program) -> float:
+    """One product with each map, and one with its transpose."""
+    return 2 * sum(part.cost / (DENSE_SPEED if "dense" in part.kind else 1) for part in program.coupling)
 
 
 def sweep(program: Program) -> float:
     """One step on each block."""
-    return PASSES * _entries(program) + CALL_COST * (len(program.blocks) + 1)
+    proxes = sum(block.piece.cost for block in program.blocks)
+    return products(program) + proxes + PASSES * _sides(program) + CALL_COST * (len(program.blocks) + 1)
 
 
 def factorisation(program: Program) -> float:
-    """One factorisation with its solves."""
-    return factor_work(program) / FACTOR_SPEED + SETUP_COST * _entries(program) + SETUP_CALLS * CALL_COST
+    """One factorisation of ours, which is dense where that is quicker, with its solves."""
+    found, side = program.fill(), min(program.size, sum(part.shape[0] for part in program.coupling))
+    speed = BLAS_SPEED if found.entries > side**2 / 8 else FACTOR_SPEED
+    return found.work / speed + SETUP_COST * products(program) / 2 + SETUP_CALLS * CALL_COST
+
+
+def interior(program: Program, steps: int | None = None, slowness: float = 1.0, least: bool = False) -> float:
+    """A whole solve by an interior-point engine. The `least` that it can cost is found at once."""
+    found = Fill(LEAST_FILL * entries(program), 0.0) if least else program.fill()
+    blocks = [(block.piece.cone_count, float(block.piece.cone_block)) for block in program.blocks]
+    cones = sum(count * side**2 * (INTERIOR_ENTRY + side / 6 / BLAS_SPEED) for count, side in blocks)
+    is_blas = slowness > 1  # Clarabel's factors are supernodal once they fill in
+    step = slowness * (INTERIOR_ENTRY * found.entries + INTERIOR_ROW * _sides(program) + cones)
+    step += found.work / (BLAS_SPEED / 2 if is_blas else FACTOR_SPEED)
+    return (steps or INTERIOR_STEPS) * step + INTERIOR_CALLS * CALL_COST * (len(program.blocks) + 3) * slowness**0.5

@@ -26,8 +26,11 @@ class Subsolver(Protocol):
     def lead(self, form: Convex) -> type[Method]:
         """The method that the automatic choice would start with."""
 
+    def solve(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
+        """The best candidate of the automatic choice, and its iterations. Raises `Empty` if there is no answer."""
+
     def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
-        """The best candidate of the methods after that one, and their iterations. Raises `Empty`."""
+        """The same from the methods after the lead."""
 
 
 class Method(ABC):
@@ -42,9 +45,14 @@ class Method(ABC):
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
     first_review: ClassVar[int] = 16  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
+    # Of what the next method would cost, the share that it may spend unless it is nearly done.
+    share: ClassVar[float] = 1.0
+    margin: ClassVar[float] = 1.0  # the choice passes it over if a later method costs less than this times its cost
+    work = 0.0  # spent so far on what `step_cost` does not foresee
     exhausted = False  # further steps cannot help
     ended = False  # its last call of `step` took none
     struggling = False  # it can go on, but any other method of the plan should take over
+    settled = False  # it will not improve this point, so the point is checked, and a dual bound may prove it
     doubtful = False  # its last step suggests that the problem has no answer
     inner = 0  # iterations of a subsolver in the last step
     sent = 0  # bytes that nodes sent each other in the last step
@@ -52,6 +60,7 @@ class Method(ABC):
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
     subsolver: Subsolver  # set by the driver before the first step, as is the deadline
+    budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # its stage's, in an automatic solve
     deadline = math.inf  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod
@@ -70,15 +79,18 @@ class Method(ABC):
     def takes(cls, option: str) -> bool:
         return option in cls.options()
 
-    @staticmethod
-    def cost(form: Any) -> float:
-        """About what a whole solve costs, in the units of `costs`; infinite if that cannot be foreseen."""
+    @classmethod
+    def cost(cls, form: Any, least: bool = False) -> float:
+        """About what a whole solve costs, in the units of `costs`; infinite if that cannot be foreseen.
+
+        With `least` it may be a lower bound, and must be quick to find.
+        """
         return math.inf
 
     @staticmethod
-    def patience(form: Any, following: type[Method]) -> float:
-        """How many of its own iterations it is worth waiting for, before the following method takes over."""
-        return math.inf
+    def step_cost(form: Any) -> float:
+        """About what an iteration costs, beside the `work` that it counts itself; 0 if it never gives way."""
+        return 0.0
 
     @classmethod
     def course(cls, form: Any) -> list[str]:

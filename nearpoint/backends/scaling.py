@@ -7,12 +7,15 @@ import numpy as np
 from nearpoint.data import Array, norm
 from nearpoint.forms import Program
 from nearpoint.functions.pieces import Interval, Term
-from nearpoint.maps import LinearMap, compose, diagonal
+from nearpoint.maps import LinearMap, row_norms_in
+from nearpoint.verify.units import hessian_diagonal
+
+STEEPEST = 1e100  # a curvature whose forces still have finite squares
 
 
 def row_lengths(inner: LinearMap, units: Array) -> Array:
     """The length of each row in these units. An empty row gets 1."""
-    lengths = compose(inner, diagonal(len(units), units)).row_norms
+    lengths = row_norms_in(inner, units)
     return np.where(lengths > 0, lengths, 1.0)
 
 
@@ -39,3 +42,9 @@ def typical_sizes(program: Program, x: Array, units: Array) -> tuple[float, floa
             data.append(piece.radius / lengths.max() if piece.radius < np.inf else 0.0)
     positive = [size for size in data if size > 0]
     return max(squares**0.5, norm(x / units)) or min(positive, default=1.0), force
+
+
+def typical_curvature(program: Program, x: Array, units: Array) -> float:
+    """The objective's curvature near x in these units, or else its slope over the way that x may move."""
+    (length, force), bend = typical_sizes(program, x, units), hessian_diagonal(program) * units**2
+    return float(np.median(bend[bend > 0])) if bend.any() else min(force / length, STEEPEST) or 1.0

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
+from nearpoint.compile.lines import parted
 from nearpoint.data import Array, SparseArray
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Piece
@@ -78,35 +79,53 @@ class Chain(Fused):
 
 
 class Fusion(NamedTuple):
-    """One block that stands for several, with the ways between its multiplier and theirs."""
+    """Blocks that stand for the `members`, with the ways between their multipliers and the members'."""
 
     members: list[int]
-    block: Block
-    separate: Callable[[Array, Array], list[Array]]
-    combine: Callable[[Sequence[Array]], Array]
+    blocks: list[Block]
+    separate: Callable[[Array, Sequence[Array]], list[Array]]
+    combine: Callable[[Sequence[Array]], list[Array]]
     note: str
 
 
 def fusion(program: Program, blocks: Sequence[Block], to_user: LinearMap) -> Fusion | None:
-    """Blocks with a joint projection; failing that, a polyhedron's blocks as one list of rows."""
-    pieces = [part for block in blocks for part in (block.map, block.piece)]
-    return program.memo.get(
-        "fusion", pieces, lambda: _direct(program, blocks, to_user) or _one_polyhedron(program, blocks)
-    )
+    """Blocks with a joint projection or prox; failing that, a polyhedron's blocks as one list of rows."""
+
+    def found() -> Fusion | None:
+        if not isinstance(to_user, Gather):
+            return _one_polyhedron(program, blocks)
+        return _direct(program, blocks, to_user) or _lines(blocks, to_user) or _one_polyhedron(program, blocks)
+
+    return program.memo.get("fusion", [part for block in blocks for part in (block.map, block.piece)], found)
 
 
-def _direct(program: Program, blocks: Sequence[Block], to_user: LinearMap) -> Fusion | None:
-    found = _intersection(program, blocks, to_user) if isinstance(to_user, Gather) else None
-    if found is None:
+def _direct(program: Program, blocks: Sequence[Block], to_user: Gather) -> Fusion | None:
+    if (found := _intersection(program, blocks, to_user)) is None:
         return None
     members, piece = found
     name = ", ".join(blocks[k].name for k in sorted(members))
 
-    def combine(multipliers: Sequence[Array]) -> Array:
-        return sum(blocks[k].map.rmatvec(y) for k, y in zip(members, multipliers))
+    def combine(multipliers: Sequence[Array]) -> list[Array]:
+        return [sum(blocks[k].map.rmatvec(y) for k, y in zip(members, multipliers))]
 
     block = Block(maps.diagonal(program.size), piece, name=name)
-    return Fusion(members, block, piece.separate, combine, f"fused {name} into one set, {piece.label}")
+    note = f"fused {name} into one set, {piece.label}"
+    return Fusion(members, [block], lambda u, y: piece.separate(u, y[0]), combine, note)
+
+
+def _lines(blocks: Sequence[Block], to_user: Gather) -> Fusion | None:
+    found = {k: one for k, block in enumerate(blocks) if (one := parted(block, to_user.weights))}
+
+    def separate(u: Array, multipliers: Sequence[Array]) -> list[Array]:
+        pending = iter(multipliers)
+        return [one.separate([next(pending) for _ in one.blocks]) for one in found.values()]
+
+    def combine(multipliers: Sequence[Array]) -> list[Array]:
+        return [own for one, y in zip(found.values(), multipliers) for own in one.combine(y)]
+
+    made = [block for one in found.values() for block in one.blocks]
+    note = "took differences along lines together, by their exact prox"
+    return Fusion(list(found), made, separate, combine, note) if found else None
 
 
 def _one_polyhedron(program: Program, blocks: Sequence[Block]) -> Fusion | None:
@@ -120,17 +139,17 @@ def _one_polyhedron(program: Program, blocks: Sequence[Block]) -> Fusion | None:
         np.concatenate([getattr(p, side)[u] for p, u in zip(pieces, used)]) for side in ("lower", "upper")
     )
 
-    def separate(u: Array, y: Array) -> list[Array]:
-        shares = np.split(y, np.cumsum([len(part) for part in used])[:-1])
+    def separate(u: Array, y: Sequence[Array]) -> list[Array]:
+        shares = np.split(y[0], np.cumsum([len(part) for part in used])[:-1])
         return [Gather(part, piece.size).scatter(share) for piece, part, share in zip(pieces, used, shares)]
 
-    def combine(multipliers: Sequence[Array]) -> Array:
-        return np.concatenate([y[part] for y, part in zip(multipliers, used)])
+    def combine(multipliers: Sequence[Array]) -> list[Array]:
+        return [np.concatenate([y[part] for y, part in zip(multipliers, used)])]
 
     name = ", ".join(block.name for block in blocks)
     block = Block(maps.Matrix(sp.vstack(rows, format="csr")), Interval(lower, upper), name=name)
     return Fusion(
-        list(range(len(blocks))), block, separate, combine, "merged all rows and bounds for one sweep"
+        list(range(len(blocks))), [block], separate, combine, "merged all rows and bounds for one sweep"
     )
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from nearpoint import maps
 from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
@@ -17,6 +18,9 @@ from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model import tree
 from nearpoint.model.constraints import Objective
+
+LEAST_WIDTH = 100  # with fewer unknowns, a quadratic form is as cheap multiplied out
+LARGEST_ROOT = 1000  # the side of a form that is factorised densely
 
 
 class Split(NamedTuple):
@@ -67,6 +71,8 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
             others.append(use)
         elif isinstance(use.function.matrix, Gather):
             squares.append((use, 2 * use.weights * use.function.matrix.weights))
+        elif (root := _root(use, use.function.matrix, atoms, len(squares))) is not None:
+            squares.append((root, 2 * use.weights))
         else:
             matrix, slope, level = _pulled_back(use, use.function.matrix, atoms, len(matrices))
             matrices.append(matrix)
@@ -89,6 +95,23 @@ def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
         term.shift_by(operand.offset)
         terms.append(Block(operand.map(width), term, name="objective"))
     return terms
+
+
+def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None:
+    """(Bx + c)ᵀ P (Bx + c) as ‖R (Bx + c)‖², where P is definite and far smaller than x, as in a factor model."""
+    outer = use.operand.map(atoms.width)
+    if len(use.weights) > 1 or isinstance(outer, Gather) or not inner.explicit:
+        return None
+    if not LEAST_WIDTH <= atoms.width or inner.shape[0] > min(atoms.width / 2, LARGEST_ROOT):
+        return None
+
+    def factorised() -> tuple[LinearMap, LinearMap] | None:
+        root, failed = scipy.linalg.lapack.dpotrf(inner.dense())
+        return None if failed else (maps.Matrix(root), maps.compose(maps.Matrix(root), outer))
+
+    if (found := atoms.memo.get(("root", position), (inner, outer), factorised)) is None:
+        return None
+    return use._replace(operand=use.operand._replace(linear=found[1], offset=found[0].matvec(use.operand.offset)))
 
 
 def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:

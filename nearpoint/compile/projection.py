@@ -106,18 +106,18 @@ def _fused(program: Program, plain: Approximation) -> Approximation:
     kept = [k for k in range(len(plain.blocks)) if k not in members]
 
     def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
-        each = dict(zip([*kept, *members], [*multipliers[:-1], *found.separate(u, multipliers[-1])]))
+        each = dict(zip([*kept, *members], [*multipliers[: len(kept)], *found.separate(u, multipliers[len(kept) :])]))
         return plain.recover(u, [each[k] for k in range(len(each))])
 
     def restate(candidate: Candidate) -> list[Array]:
         each = plain.restate(candidate)
-        return [*(each[k] for k in kept), found.combine([each[k] for k in members])]
+        return [*(each[k] for k in kept), *found.combine([each[k] for k in members])]
 
     # The fused set comes last, so that each sweep ends inside it.
     return plain._replace(
-        blocks=[*(plain.blocks[k] for k in kept), found.block],
+        blocks=[*(plain.blocks[k] for k in kept), *found.blocks],
         recover=recover,
         restate=restate,
-        origins=[*(plain.origins[k] for k in kept), None],
+        origins=[*(plain.origins[k] for k in kept), *[None] * len(found.blocks)],
         rewrites=[*plain.rewrites, found.note],
     )

@@ -87,6 +87,10 @@ class Function:
     def has_conic_form(self) -> bool:
         return bool(self.facets) or type(self).epigraph is not Function.epigraph
 
+    def cone_order(self, run: int) -> int:
+        """The order of the semidefinite cone that a run takes, if it takes one."""
+        return 0
+
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
         """For each row, a bound that the cones keep at or above the value, and that can reach it."""
         assert self.facets, "ask has_conic_form first"

@@ -93,6 +93,9 @@ class Nuclear(Function, saved="nuclear_norm"):
     def __init__(self, height: float) -> None:
         self.height = int(height)
 
+    def cone_order(self, run: int) -> int:
+        return self.height + run // max(self.height, 1)
+
     def _matrices(self, rows: Array) -> Array:
         return rows.reshape(len(rows), self.height, -1)
 

@@ -12,8 +12,11 @@ import scipy.sparse as sp
 from nearpoint.cones import AffineArray, Builder, ConicForm
 from nearpoint.data import Array, Shape, SparseArray, norm
 from nearpoint.functions.base import Function
-from nearpoint.sets import Set
+from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, LowRank, hooks
+
+JOINT_ENTRY = 10  # the cost of each entry of a prox that is not taken entry by entry
+SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
 
 
 class Lifted(NamedTuple):
@@ -24,6 +27,7 @@ class Lifted(NamedTuple):
     lower: Array
     upper: Array
     cost: Array
+    least: float = -math.inf  # of each extra variable
 
 
 class Piece:
@@ -46,6 +50,20 @@ class Piece:
     extent = 0.0  # the size of its own data, which scales rounding errors
     own_extent = 0.0  # the same without the offset
     radius = math.inf  # the size of a bounded set
+    by_entry = False  # it acts on each entry alone, so each may have a step of its own
+    # It holds this many matrices, each of which takes a semidefinite cone of this order.
+    cone_count, cone_order = 0, 0
+
+    @property
+    def cone_block(self) -> int:
+        """The side of the dense block that each of those cones brings to an interior-point method."""
+        return self.cone_order * (self.cone_order + 1) // 2
+
+    @property
+    def cost(self) -> float:
+        """Of one prox, in multiplications of a sparse product."""
+        spectra = self.cone_count * self.cone_order**2 * (SPECTRAL_ENTRY + self.cone_order / SPECTRAL_SPEED)
+        return spectra + self.size * (1 if self.by_entry else JOINT_ENTRY)
 
     def shift_by(self, offset: Array | None) -> None:
         self.own_extent = self.extent
@@ -73,9 +91,9 @@ class Piece:
         """h at a point; 0 for a set, whose points are taken on trust."""
         return 0.0
 
-    def lifted(self) -> Lifted:
-        """A polyhedral piece as linear inequalities."""
-        rows = self._lifted()
+    def lifted(self, by_parts: bool = False) -> Lifted:
+        """A polyhedral piece as linear inequalities, or if `by_parts` and it can be, as equations."""
+        rows = (by_parts and self._by_parts()) or self._lifted()
         shift = 0.0 if self.offset is None else rows.own @ self.offset
         return rows._replace(lower=rows.lower - shift, upper=rows.upper - shift)
 
@@ -101,6 +119,9 @@ class Piece:
     def _lifted(self) -> Lifted:
         raise NotImplementedError
 
+    def _by_parts(self) -> Lifted | None:
+        return None
+
     def _state(self, cones: Builder, point: AffineArray) -> None:
         raise NotImplementedError
 
@@ -108,7 +129,7 @@ class Piece:
 class Interval(Piece):
     """lower ≤ u ≤ upper, entry by entry. Under a map these are the rows of a polyhedron."""
 
-    polyhedral = has_conic_form = True
+    polyhedral = has_conic_form = by_entry = True
 
     def __init__(self, lower: Array, upper: Array, label: str = "rows") -> None:
         self.lower, self.upper, self.size, self.label = lower, upper, len(lower), label
@@ -140,6 +161,8 @@ class Member(Piece):
         self.hooks = own = hooks(set)
         self.polyhedral, self.has_conic_form = own.has_rows, own.has_conic_form
         self.extent, self.radius = own.extent * count**0.5, own.radius or math.inf
+        if own.of_matrices and not self.polyhedral and len(shape) == 2:
+            self.cone_count, self.cone_order = count, shape[0] if isinstance(set, PSD) else sum(shape)
         self.shift_by(offset)
 
     def own_prox(self, point: Array, step: float) -> Array:
@@ -175,7 +198,8 @@ class Term(Piece):
     def __init__(self, function: Function, weights: Array, run: int, offset: Array | None = None) -> None:
         self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
         self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
-        self.has_conic_form = function.has_conic_form
+        self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.has_prox
+        self.cone_count, self.cone_order = len(weights), function.cone_order(run)
         name, formula = function.labels()
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
@@ -214,6 +238,14 @@ class Term(Piece):
             np.zeros(own.shape[0]),
             np.repeat(self.weights, self.run // share),
         )
+
+    def _by_parts(self) -> Lifted | None:
+        """u is its positive part less its negative part, and each has its price."""
+        signs, eye, nothing = self.function.facets, sp.eye_array(self.size, format="csr"), np.zeros(self.size)
+        if self.function.shared_bound:
+            return None
+        prices = np.outer([max(signs), -min(signs)], np.repeat(self.weights, self.run)).ravel()
+        return Lifted(eye, sp.hstack([-eye, eye], format="csr"), nothing, nothing, prices, 0.0)
 
     def _state(self, cones: Builder, point: AffineArray) -> None:
         self.function.minimise(cones, self.rows(point), self.weights)

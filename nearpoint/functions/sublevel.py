@@ -35,6 +35,7 @@ class Sublevel(Piece):
         self.polyhedral = all(term.polyhedral for term in terms)
         self.has_conic_form = all(term.has_conic_form for term in terms)
         self.has_prox = all(term.has_prox for term in terms)
+        self.cone_order, self.cone_count = max((term.cone_order, term.cone_count) for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
         self.shift_by(np.concatenate([offset, levels]) if free else offset)
 
@@ -64,10 +65,11 @@ class Sublevel(Piece):
         for term, group, rows in self._parts(inside):
             sizes = sizes + np.bincount(group, np.abs(term.weights * term.function.values(rows)), self.count)
         moves = np.abs(self._slopes(inside)) * (np.abs(inside) + slack)
-        shares = self.own_excess(inside) / (sizes + np.bincount(self._owners(), moves, self.count))
+        shares = self.own_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
         return float(np.nan_to_num(shares).max(initial=0.0))
 
-    def _owners(self) -> Array:
+    def owners(self) -> Array:
+        """The inequality of each entry."""
         runs = [np.repeat(group, term.run) for term, group in zip(self.terms, self.groups)]
         return np.concatenate([*runs, np.arange(self.free * self.count)])
 
@@ -83,7 +85,7 @@ class Sublevel(Piece):
         excess = self.own_excess(nearest)
         if not (excess > 0).any():
             return np.zeros(self.count)
-        newton = excess / np.bincount(self._owners(), self._slopes(nearest) ** 2, self.count)
+        newton = excess / np.bincount(self.owners(), self._slopes(nearest) ** 2, self.count)
         guess = np.where(np.isfinite(newton) & (newton > 0), newton, 1.0)
         if self.count == 1:
             return np.array(
@@ -102,7 +104,7 @@ class Sublevel(Piece):
 
     def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         """J = D − Σ_g (D n_g)(D n_g)ᵀ / (n_gᵀ D n_g), for the proxes' derivative D and the normals n_g."""
-        multipliers, owners = self._solve(point), self._owners()
+        multipliers, owners = self._solve(point), self.owners()
         image = self._at(point, multipliers)
         parts = [
             term.function.linearize(rows, multipliers[group] * term.weights)[1]

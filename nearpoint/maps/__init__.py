@@ -1,6 +1,6 @@
 """Linear maps between flat arrays. Internal: users reach maps as SciPy operators."""
 
-from nearpoint.maps.algebra import Product, Stack, Sum, add, as_gather, compose, scaled, stack, zero
+from nearpoint.maps.algebra import Product, Stack, Sum, add, as_gather, compose, diagonal_of, gram, row_norms_in, scaled, stack, written_out, zero
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather, Matrix, MatrixFree, Outside, Row, as_map, diagonal
 from nearpoint.maps.structured import Along, Convolution, Cumulative, along
@@ -24,7 +24,11 @@ __all__ = [
     "as_map",
     "compose",
     "diagonal",
+    "diagonal_of",
+    "gram",
+    "row_norms_in",
     "scaled",
     "stack",
+    "written_out",
     "zero",
 ]

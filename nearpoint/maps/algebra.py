@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from itertools import groupby
@@ -10,10 +11,12 @@ from itertools import groupby
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, with_entries
+from nearpoint.data import Array, SparseArray, scaled_entries, with_entries
 from nearpoint.maps.base import SMALL, LinearMap
 from nearpoint.maps.matrices import Gather, Matrix, Row, diagonal, stack_rows
 from nearpoint.maps.structured import Along
+
+FULL = 0.15  # the share of its entries from which a matrix is quicker as an array
 
 
 def _product_entries(outer: LinearMap, inner: LinearMap) -> float:
@@ -24,6 +27,14 @@ def _product_entries(outer: LinearMap, inner: LinearMap) -> float:
 
 def _kind(parts: Sequence[LinearMap]) -> str:
     return max(parts, key=lambda part: part.entries).kind
+
+
+def _times(left: SparseArray, inner: LinearMap) -> SparseArray:
+    if isinstance(inner, Gather) and inner.contiguous:  # it only scales the columns and shifts them
+        left = scaled_entries(left, 1.0, inner.weight)
+        entries = left.data, left.indices + inner.index.start, left.indptr
+        return sp.csr_array(entries, shape=(left.shape[0], inner.shape[1]))
+    return left @ inner.sparse
 
 
 class Product(LinearMap):
@@ -49,8 +60,23 @@ class Product(LinearMap):
     def _absolute(self) -> LinearMap:
         return reduce(Product, [factor.absolute for factor in self.factors])
 
+    def _squared(self) -> LinearMap:
+        # Scalings and selections make no entries meet, so the squares of the factors then multiply.
+        *outer, last = self.factors
+        while outer and isinstance(last, Gather) and last.distinct:
+            *outer, last = outer
+        if all(isinstance(factor, Gather) for factor in outer):
+            return reduce(Product, [factor.squared for factor in self.factors])
+        return super()._squared()
+
+    def dense(self) -> Array:
+        if not any(factor.kind == "dense" for factor in self.factors):
+            return self.sparse.toarray()
+        total = reduce(lambda left, right: left @ right, map(written_out, self.factors))
+        return total.toarray() if sp.issparse(total) else total
+
     def _sparse(self) -> SparseArray:
-        return reduce(lambda left, right: left @ right, [factor.sparse for factor in self.factors])
+        return reduce(_times, self.factors[1:], self.factors[0].sparse)
 
 
 class Sum(LinearMap):
@@ -73,7 +99,7 @@ class Sum(LinearMap):
         return Sum([term.absolute for term in self.terms])
 
     def _sparse(self) -> SparseArray:
-        return _add_entries(self.terms)
+        return reduce(operator.add, (term.sparse for term in self.terms))
 
 
 class Stack(LinearMap):
@@ -99,12 +125,18 @@ class Stack(LinearMap):
     def matmat(self, columns: Array) -> Array:
         return np.vstack([part.matmat(columns) for part in self.parts])
 
+    def dense(self) -> Array:
+        return np.vstack([part.dense() for part in self.parts])
+
     def columns(self, index: Array) -> SparseArray:
         return sp.vstack([part.columns(index) for part in self.parts], format="csc")
 
     @cached_property
     def row_norms(self) -> Array:
         return np.concatenate([part.row_norms for part in self.parts])
+
+    def _squared(self) -> LinearMap:
+        return Stack([part.squared for part in self.parts])
 
     def _absolute(self) -> LinearMap:
         return Stack([part.absolute for part in self.parts])
@@ -262,3 +294,32 @@ def stack(parts: Sequence[LinearMap]) -> LinearMap:
     if all(isinstance(part, Gather | Matrix) or part.entries <= SMALL for part in parts):
         return Matrix(sp.vstack([part.sparse for part in parts], format="csr"))
     return Stack(parts)
+
+
+def written_out(inner: LinearMap) -> Array | SparseArray:
+    """The map as an array if it is full enough for dense products to be the quicker, and else in CSR form."""
+    if isinstance(inner, Matrix) and inner.is_dense:
+        return inner.matrix
+    if inner.entries <= FULL * math.prod(inner.shape):
+        return inner.sparse
+    return inner.dense()
+
+
+def gram(inner: LinearMap) -> SparseArray:
+    """AᵀA in CSR form."""
+    if isinstance(inner, Along):
+        return Along(Matrix(gram(inner.inner)), inner.before, inner.after).sparse
+    rows = written_out(inner)
+    return sp.csr_array(rows.T @ rows)
+
+
+def row_norms_in(inner: LinearMap, units: Array) -> Array:
+    """The length of each row, for an x that is measured in `units`."""
+    if inner.explicit:
+        return np.sqrt(inner.squared.matvec(units**2))
+    return compose(inner, diagonal(len(units), units)).row_norms
+
+
+def diagonal_of(inner: LinearMap) -> Array:
+    """The diagonal of an explicit map."""
+    return (inner.matrix if isinstance(inner, Matrix) else inner.sparse).diagonal()

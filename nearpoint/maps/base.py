@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, frozen, norm
+from nearpoint.data import Array, SparseArray, frozen, norm, with_entries
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
-LANCZOS_STEPS = 16
+LANCZOS_STEPS, POWER_STEPS = 16, 2
 NORM_MARGIN = 1.02  # Lanczos estimates from below
 FILL = 4  # a map is worth writing out when that costs at most this many times its own storage
 SMALL = 50_000  # entries that are always worth writing out
@@ -62,6 +62,19 @@ class LinearMap(ABC):
         return self._absolute()
 
     @cached_property
+    def squared(self) -> LinearMap:
+        """The map of the squared entries. If they cannot be written out, one with about the same sums."""
+        return self._squared()
+
+    def _squared(self) -> LinearMap:
+        from nearpoint.maps import Matrix, Product
+
+        if self.explicit:
+            return Matrix(with_entries(self.sparse, self.sparse.data**2))
+        rows, columns = self.row_norms**2, self.column_norms**2
+        return Product(Matrix(rows[:, None]), Matrix(columns[None, :] / (columns.sum() or 1.0)))
+
+    @cached_property
     def sparse(self) -> SparseArray:
         """The map written out in CSR form. Ask `explicit` first."""
         return frozen(self._sparse())
@@ -91,7 +104,7 @@ class LinearMap(ABC):
     def row_norms(self) -> Array:
         """The Euclidean norm of each row; estimated by random probes when the map is not explicit."""
         if self.explicit:
-            return np.sqrt(self.sparse.power(2) @ np.ones(self.shape[1]))
+            return np.sqrt(self.squared.matvec(np.ones(self.shape[1])))
         probes = np.random.default_rng(0).standard_normal((8, self.shape[1]))
         return np.sqrt(np.mean([self.matvec(probe) ** 2 for probe in probes], axis=0))
 
@@ -109,6 +122,16 @@ class LinearMap(ABC):
     def norm(self) -> float:
         """The spectral norm: exact for small or simple maps, else an estimate with a margin."""
         return self._norm()
+
+    @cached_property
+    def rough_norm(self) -> float:
+        """A lower bound on it that is seldom under half of it, for a few products."""
+        if self.cost <= max(self.shape) or min(self.shape) <= 2:
+            return self.norm
+        vector = np.random.default_rng(0).random(self.shape[1]) - 0.4
+        for _ in range(POWER_STEPS):
+            vector = self.rmatvec(self.matvec(vector / (norm(vector) or 1.0)))
+        return math.sqrt(norm(vector))
 
     def _norm(self) -> float:
         m, n = self.shape
@@ -164,6 +187,13 @@ class Transposed(LinearMap):
 
     def _absolute(self) -> LinearMap:
         return self.inner.absolute.T
+
+    @property
+    def explicit(self) -> bool:
+        return self.inner.explicit
+
+    def _squared(self) -> LinearMap:
+        return self.inner.squared.T
 
     def _sparse(self) -> SparseArray:
         return self.inner.sparse.T.tocsr()

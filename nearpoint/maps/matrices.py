@@ -92,6 +92,13 @@ class Gather(LinearMap):
     def _absolute(self) -> LinearMap:
         return self if self.plain else Gather(self.index, self.shape[1], abs(self.weight))
 
+    @cached_property
+    def column_norms(self) -> Array:
+        return np.sqrt(self.gram)
+
+    def _squared(self) -> LinearMap:
+        return self if self.plain else Gather(self.index, self.shape[1], self.weight**2)
+
     def _sparse(self) -> SparseArray:
         pointers = np.arange(self.shape[0] + 1)
         return sp.csr_array((self.weights.copy(), self.positions.copy(), pointers), shape=self.shape)
@@ -141,14 +148,29 @@ class Matrix(LinearMap):
     def row_norms(self) -> Array:
         if self.is_dense:
             return np.sqrt(np.einsum("ij,ij->i", self.matrix, self.matrix))
-        return np.sqrt(with_entries(self.matrix, self.matrix.data**2) @ np.ones(self.shape[1]))
+        return np.sqrt(self.squared.matvec(np.ones(self.shape[1])))
+
+    @cached_property
+    def column_norms(self) -> Array:
+        if self.is_dense:
+            return np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
+        return np.sqrt(self.squared.rmatvec(np.ones(self.shape[0])))
+
+    def _squared(self) -> LinearMap:
+        return Matrix(self.matrix**2) if self.is_dense else super()._squared()
 
     def _absolute(self) -> LinearMap:
         matrix = self.matrix
         return Matrix(np.abs(matrix) if self.is_dense else with_entries(matrix, np.abs(matrix.data)))
 
     def _sparse(self) -> SparseArray:
-        return sp.csr_array(self.matrix) if self.is_dense else self.matrix
+        if not self.is_dense:
+            return self.matrix
+        # SciPy's own conversion goes through coordinates, and takes five times as long.
+        used, kind = self.matrix != 0, np.int32 if self.matrix.size < 2**31 else np.int64
+        columns = np.broadcast_to(np.arange(self.shape[1], dtype=kind), self.shape)[used]
+        pointers = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(kind)
+        return sp.csr_array((self.matrix[used], columns, pointers), shape=self.shape)
 
 
 class Row(Matrix):

@@ -59,6 +59,13 @@ class Along(LinearMap):
     def row_norms(self) -> Array:
         return np.tile(np.repeat(self.inner.row_norms, self.after), self.before)
 
+    @cached_property
+    def column_norms(self) -> Array:
+        return np.tile(np.repeat(self.inner.column_norms, self.after), self.before)
+
+    def _squared(self) -> LinearMap:
+        return Along(self.inner.squared, self.before, self.after)
+
     def _absolute(self) -> LinearMap:
         return Along(self.inner.absolute, self.before, self.after)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from nearpoint.forms import Candidate, Convex
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.conditioning import conditioned, is_likely_needed
+from nearpoint.verify.gram import FEW_COLUMNS
 
 
 class View(Protocol):
@@ -43,15 +44,18 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
         return
 
     def in_view(stages: Sequence[Stage], view: View, cold: bool) -> Iterator[tuple[Stage, View, bool]]:
-        takers = (stage for stage in stages if stage.method.refusal(view.form) is None)
+        takers = (stage for stage in stages if stage.is_wanted() and stage.method.refusal(view.form) is None)
         return ((stage, view, cold and not k) for k, stage in enumerate(takers))
 
     strong = [stage for stage in plan if stage.method.always_check]
-    early = conditioned(form) if is_likely_needed(form.program) else None
-    if early is not None:
-        yield from in_view(strong or plan, early, False)
+    is_small, early = form.program.size <= FEW_COLUMNS, None
+    # In a larger problem, the methods that come before those get their turn without the search.
+    searcher = plan[0] if is_small or not strong else strong[0]
     for stage in plan:
-        yield stage, plain, False
+        if stage is searcher and is_likely_needed(form.program) and (early := conditioned(form)) is not None:
+            yield from in_view(strong or plan, early, False)
+        if stage.is_wanted():
+            yield stage, plain, False
         if strong and stage is strong[-1]:
             late = early or conditioned(form)
             if start.x is not form.program.objective.center or late is not early:

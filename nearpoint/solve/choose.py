@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,11 +15,14 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Convex, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.maps import Gather
 from nearpoint.sets import Ball
 from nearpoint.solve.registry import METHODS, Asked, method_named
 
 PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
 CORNER_SIZE = 3  # unknowns; with more, it is rare that as many sets are active
+UNEVEN = 30  # the ratio of weights past which a set's step in a sweep is too short
+LONG_ROW, FEW_UNKNOWNS = 8, 100
 BY_NAME = "it was asked for by name"
 
 
@@ -31,10 +33,13 @@ class Rule(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """One method of a plan. `patience()` is how many of its iterations the next stage would cost."""
+    """One method of a plan."""
 
     method: type[Method]
-    patience: Callable[[], float] = lambda: math.inf
+    # What the cheapest of the later stages would cost; given True, a lower bound on that which is quick to find.
+    budget: Callable[[bool], float] = lambda least: math.inf
+    is_wanted: Callable[[], bool] = lambda: True  # asked only when its turn comes
+    step_cost: Callable[[], float] = lambda: 0.0
 
 
 class Choice(NamedTuple):
@@ -74,6 +79,29 @@ def _is_one_step(form: Any) -> bool:
     return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
 
 
+def _suits_sweeps(form: Any) -> bool:
+    """Whether it is a distance whose weights leave each set of x nearly its own projection."""
+    if not _is_projection(form):
+        return False
+    program = form.program
+    if program.objective.units is None:
+        return False
+    for k, block in enumerate(program.blocks):
+        if not block.piece.by_entry and isinstance(inner := program.in_units(k), Gather):
+            used = inner.gram[inner.gram > 0]
+            if used.size and used.max() > UNEVEN * used.min():
+                return False
+    return True
+
+
+def _has_idle_rows(form: Any) -> bool:
+    """Short rows are swept, or factorised, about as quickly as they are searched."""
+    if not _takes("few_rows")(form):
+        return False
+    entries, rows = (sum(size(b.map) for b in form.program.blocks) for size in (lambda a: a.cost, lambda a: a.shape[0]))
+    return bool(entries >= LONG_ROW * rows or form.program.size <= FEW_UNKNOWNS)
+
+
 def _may_be_a_corner(form: Any) -> bool:
     """Whether a few tangent halfspaces can pin the answer down, so that QP steps are Newton steps.
 
@@ -101,6 +129,8 @@ def _is_ball(block: Block) -> bool:
     return piece.set.euclidean and piece.batch[0] == 1 and block.map.kind == "identity"
 
 
+ENGINES = ("condensed", "qp", "conic", "augmented")
+GENERAL = ("working_set", "admm", *ENGINES, "dykstra")
 RULES = (
     Rule("the objective is smooth, and each block has its own sets", _has_parts, ("palm_i",)),
     Rule(
@@ -108,35 +138,32 @@ RULES = (
         lambda form: isinstance(form, Nonconvex),
         ("newton_shqp",),  # an objective is lowered by the other methods of its `course`
     ),
-    Rule(
-        "it is a small polyhedron, which a few pivots solve exactly",
-        _is_small_polyhedron,
-        ("pivoting", "qp", "augmented"),
-    ),
-    Rule("one projection gives the answer", _is_one_step, ("dykstra", "qp", "augmented")),
+    Rule("it is a small polyhedron, which a few pivots solve exactly", _is_small_polyhedron, ("pivoting", *ENGINES)),
+    Rule("one projection gives the answer", _is_one_step, ("dykstra", *ENGINES)),
+    Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
+    Rule("its constraints far outnumber its unknowns, so few can bind", _has_idle_rows, ("few_rows", *GENERAL)),
+    Rule("it falls apart into many small problems", _takes("separate"), ("separate", *GENERAL)),
     Rule(
         "it is one set under equations, so the dual is smooth",
         _takes("dual_newton"),
-        ("dual_newton", "qp", "augmented", "dykstra"),
+        ("dual_newton", *ENGINES, "dykstra"),
     ),
-    Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
     Rule(
         "it is a distance from a few sets, which may meet in a sharp corner",
         _may_be_a_corner,
-        ("dykstra", "shqp", "dykstra", "augmented", "dykstra"),
+        ("dykstra", "shqp", "dykstra", *ENGINES, "dykstra"),
     ),
-    Rule(
-        "it is a distance, and each block's step is cheap",
-        _is_projection,
-        ("dykstra", "qp", "augmented", "dykstra"),
-    ),
-    Rule("it is a QP or LP whose objective is no plain distance", _takes("qp"), ("qp", "augmented")),
-    Rule(
-        "the objective is no plain distance, and some block is curved",
-        _takes("augmented"),
-        ("augmented", "dykstra"),
-    ),
+    Rule("it is a distance, and each block's step is cheap", _suits_sweeps, ("dykstra", *GENERAL)),
+    Rule("", lambda form: True, GENERAL),
 )
+REASONS = {  # under the last rule, for the method that is first once the costs are compared
+    "working_set": "few rows couple its entries, so Newton steps need only the free entries' columns",
+    "admm": "its sets stay whole beside one factorisation, for far less than an interior-point method costs",
+    "condensed": "it is a QP or LP with many long rows over few unknowns",
+    "qp": "it is a QP or LP whose factors stay small",
+    "conic": "it has a conic form whose factors stay small",
+    "augmented": "no engine takes it at a fair cost",
+}
 
 
 def leader(form: Any, choice: Choice) -> str:
@@ -186,9 +213,31 @@ def choose(form: Any, asked: Asked) -> Choice:
 
 def _by_rules(form: Any) -> Choice:
     rule = next(rule for rule in RULES if rule.applies(form))
-    names = [name for name in rule.methods if name == rule.methods[0] or _takes(name)(form)]
-    if "qp" in names and not all(block.map.explicit for block in form.program.blocks):
-        names.remove("qp")  # it would write out a map whose structure is far cheaper than its entries
-    methods = [method_named(name) for name in names]
-    plan = [Stage(a, functools.partial(a.patience, form, b)) for a, b in itertools.pairwise(methods)]
-    return Choice([*plan, Stage(methods[-1])], rule.reason)
+    methods = [method_named(name) for name in rule.methods]
+    if not isinstance(form, Convex):
+        return Choice([Stage(method) for method in methods], rule.reason)
+    plan = [_stage(form, method, methods[k + 1 :], bool(k or not rule.reason)) for k, method in enumerate(methods)]
+    while not plan[0].is_wanted():
+        del plan[0]
+    return Choice(plan, rule.reason or REASONS[plan[0].method.name])
+
+
+def _stage(form: Convex, method: type[Method], later: list[type[Method]], optional: bool) -> Stage:
+    """Nothing is estimated until it is asked for: most solves end in their first stage."""
+
+    @functools.cache
+    def budget(least: bool) -> float:
+        # Sweeps come after other methods only as a resort whose cost cannot be foreseen.
+        takers = (other for other in later if other.name != "dykstra" and other.refusal(form) is None)
+        return min((other.cost(form, least) for other in takers), default=math.inf)
+
+    @functools.cache
+    def is_wanted() -> bool:
+        if not optional:
+            return True
+        if method.refusal(form) is not None:
+            return False
+        own = method.cost(form) * method.margin
+        return own <= budget(True) or own <= budget(False)
+
+    return Stage(method, budget, is_wanted, functools.cache(lambda: method.step_cost(form)))

@@ -21,7 +21,7 @@ from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.base import SMALL
-from nearpoint.maps.cost import envelope_work
+from nearpoint.maps.cost import fill_of
 from nearpoint.memo import Memo
 from nearpoint.numerics.factorisation import symmetric_factors
 from nearpoint.verify.gram import DENSE_ENTRIES, FEW_COLUMNS
@@ -30,6 +30,7 @@ from nearpoint.verify.units import column_units
 WEAK = 1e-3  # the share of a weak column's length that the others leave
 DEPENDENT = 2 * EPS  # and of one that they explain wholly, for each unit of the explanation
 MOST_WORK = 1e10  # multiplications spent on finding weak columns
+EARLY_COLUMNS = 1000  # with more, the search costs too much of a solve to be made before any has failed
 SLACK_ENTRIES = 2  # a constraints' column with no more entries is a slack, which would explain any other
 FILL = 10  # the new columns are dense, and may hold this many times the entries of the old rows
 LIFT = 1e-10  # keeps a sparse factorisation going past dependent columns
@@ -164,7 +165,7 @@ def _remainders(rows: Array | SparseArray) -> tuple[Array, Array] | None:
             return scipy.linalg.lapack.dpotrs(root[:rank, :rank], right)[0]
     else:
         counts = np.diff(rows.indptr).astype(float)
-        if counts @ counts > DENSE_ENTRIES or envelope_work([Matrix(rows)], n) > MOST_WORK:
+        if counts @ counts > DENSE_ENTRIES or fill_of([Matrix(rows)], n).work > MOST_WORK:
             return None
         gram = sp.csc_array(rows.T @ rows) + LIFT * sp.eye_array(n)
         if (factors := symmetric_factors(gram)) is None:
@@ -269,7 +270,7 @@ def is_likely_needed(program: Program) -> bool:
     if objective.units is not None and not program.any_point and all(b.piece.is_set for b in program.blocks):
         return False
     boxed = box is not None and bool((np.isfinite(box.lower) | np.isfinite(box.upper)).all())
-    return program.size <= FEW_COLUMNS or (objective.units is None and not boxed)
+    return program.size <= FEW_COLUMNS or (program.size <= EARLY_COLUMNS and objective.units is None and not boxed)
 
 
 def conditioned(form: Convex) -> Conditioned | None:

@@ -58,7 +58,7 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
     local = isinstance(form, Nonconvex)
     parts = form.parts if local and not isinstance(form.parts, str) else ()
     name = leader(form, choice)
-    first, *later = (own for stage in choice.plan for own in stage.method.course(form))
+    first, *later = (own for stage in choice.plan if stage.is_wanted() for own in stage.method.course(form))
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),

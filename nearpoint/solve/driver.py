@@ -23,12 +23,14 @@ from nearpoint.verify.checker import Verdict
 from nearpoint.verify.judge import Certificate
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
-HURRY = 100  # iterations so few that it is not worth estimating what another method would cost
+HURRY = 30  # iterations so few that it is not worth estimating what another method would cost
 NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
 NEAR = 1e3  # times the tolerance: a miss that the ordinary test, or that of the gap alone, may pass
 ASIDES = 2  # such points that are kept for a last look
 TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
-LEAST_TRIAL = 1 / 8  # of its patience, that a method gets before its early rate is believed
+LEAST_TRIAL = 1 / 12  # of a later stage's cost, that a method gets before its early rate is believed
+LEAST_STEPS = 4  # that a method gets, however dear they are
+NEARLY_DONE = 1e-4  # a residual that earns a method twice its share
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
 REFUTED = ("infeasible", "unbounded")
@@ -112,10 +114,24 @@ class _Subsolver(NamedTuple):
 
     def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
         plan = choose(form, "auto").plan
-        outcome = run(form, plan[1:] or plan, start, Settings(tol, None, self.deadline, 0.0), {})
+        return self._run(form, plan[1:] or plan, start, tol)
+
+    def solve(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
+        return self._run(form, choose(form, "auto").plan, start, tol)
+
+    def _run(self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float) -> tuple[Candidate, int]:
+        outcome = run(form, plan, start, Settings(tol, None, self.deadline, 0.0), {})
         if outcome.verdict is None:
             raise Empty(outcome.conflict)
         return outcome.verdict.candidate, len(outcome.history)
+
+
+def _is_overdue(method: Method, stage: Stage, count: int, residual: float) -> bool:
+    """Whether it has spent its share of what a later stage would cost, whatever its rate has promised."""
+    if count < LEAST_STEPS and not method.work:
+        return False
+    spent = (count * stage.step_cost() + method.work) / (method.share * (2 if residual < NEARLY_DONE else 1))
+    return spent > stage.budget(True) and spent > stage.budget(False)
 
 
 class _Run:
@@ -135,7 +151,7 @@ class _Run:
             start = self.form.cold_start() if cold else start
             method = stage.method(self.view.form, self.view.inward(start), self.settings.tol, **own)
             method.deadline, last = self.settings.deadline, None
-            method.subsolver = _Subsolver(method.deadline)
+            method.subsolver, method.budget = _Subsolver(method.deadline), stage.budget
             try:
                 status = self._iterate(method, None if stage is plan[-1] else stage)
                 if status not in (self.judge.success, *REFUTED):
@@ -182,7 +198,10 @@ class _Run:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
     def _check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
-        verdict = self.judge.check(candidate, sharp, fine)
+        return self._weighed(candidate, self.judge.check(candidate, sharp, fine))
+
+    def _weighed(self, candidate: Candidate, verdict: Verdict) -> Verdict:
+        """The verdict after the audit. The best one is kept."""
         if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
             verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
         self.refusal = verdict.note or self.refusal
@@ -241,9 +260,11 @@ class _Run:
                 return self._proved(self.judge.confirm(method.conflict, settings.deadline)) or "stalled"
             if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
-            if residual <= threshold or method.always_check:
+            if residual <= threshold or method.always_check or method.settled:
                 candidate = self._candidate(method)
                 verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
+                if verdict.error > tol and method.settled:
+                    verdict = self._weighed(candidate, self.judge.bound(candidate))
                 if verdict.error <= tol:
                     return self.judge.success
                 if method.always_check:
@@ -261,6 +282,8 @@ class _Run:
             if method.struggling and stage is not None:
                 return OUTPACED
             lowest = min(lowest, residual)
+            if stage is not None and _is_overdue(method, stage, count, lowest):
+                return OUTPACED
             if count == review:
                 ending = self._review(method, stage, count, lowest / (last_review or 1.0), lowest / threshold)
                 if ending:
@@ -277,9 +300,10 @@ class _Run:
         remaining = math.inf if not 0 < fall < 1 else count / 2 * math.log(max(excess, 1.0)) / -math.log(fall)
         if remaining <= HURRY:
             return None
-        patience = math.inf if stage is None else stage.patience()
-        if remaining > patience and count >= LEAST_TRIAL * patience:
-            return OUTPACED
+        if stage is not None and (each := stage.step_cost() + method.work / count):
+            bearable = min(remaining, count / LEAST_TRIAL) * each
+            if bearable > stage.budget(True) and bearable > stage.budget(False):
+                return OUTPACED
         if fall > SLOW:
             verdict = self._check(self._candidate(method))
             if verdict.error <= self.settings.tol:

@@ -37,6 +37,9 @@ class ConvexJudge(Judge):
             self.feasible = verdict.candidate.x
         return verdict
 
+    def bound(self, candidate: Candidate) -> Verdict:
+        return check(self.program, candidate, self.tol, sharp=False, given=True)
+
     def prefers(self, new: Verdict, old: Verdict) -> bool:
         """Far from the answer the residuals say little, and the value decides between feasible points."""
         if max(new.feasibility, old.feasibility) <= NEARLY and abs(new.value - old.value) > CLEARLY * abs(

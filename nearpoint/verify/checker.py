@@ -19,7 +19,8 @@ from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.verify import excuses, pairs
-from nearpoint.verify.leeway import LAST_DIGITS, Columns, Leeway, Spare, share_of_budget
+from nearpoint.verify.gram import FEW_COLUMNS
+from nearpoint.verify.leeway import LAST_DIGITS, Columns, Leeway, Spare, implied_room, share_of_budget
 from nearpoint.verify.pairs import ROUNDING, SIDES, Scales
 from nearpoint.verify.small_checker import residuals, small_rows
 from nearpoint.verify.units import column_units
@@ -55,13 +56,14 @@ def noise_floor(tol: float) -> float:
 
 
 def check(
-    program: Program, candidate: Candidate, tol: float, sharp: bool = True, fine: bool = False
+    program: Program, candidate: Candidate, tol: float, sharp: bool = True, fine: bool = False, given: bool = False
 ) -> Verdict:
     """Judge a candidate.
 
     A gap of `tol` leaves the point uncertain to about √tol. The `sharp` test therefore also drops the
     multiplier of every row that is not active, which pins the point itself to about `tol`. The `fine`
-    test, for methods that can reach full precision, also lowers the floor under entries near 0.
+    test, for methods that can reach full precision, also lowers the floor under entries near 0. With `given`,
+    which is not sharp, the multipliers are kept as they are, and their dual bound is the proof.
     """
 
     def judge(x: Array) -> Verdict:
@@ -70,14 +72,14 @@ def check(
         quick = _judge_small(program, candidate, x, tol) if sharp and not fine else None
         if quick and quick.error <= tol:
             return quick
-        verdict = _judge(program, candidate, x, tol, sharp, fine)
+        verdict = _judge(program, candidate, x, tol, sharp, fine, given)
         if verdict.error > tol or (program.objective.units is not None and not program.any_point):
             return verdict
         # The allowance for rounding grows with x, so only as much of x counts as the problem calls for.
         units = units_of(program)
         extent, ratio = excuses.needed_extent(program, x, units)
         if extent is not None:
-            verdict = _judge(program, candidate, x, tol, sharp, fine, extent)
+            verdict = _judge(program, candidate, x, tol, sharp, fine, given, extent)
         lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)
         if lost or (verdict.blur < abs(verdict.value) and excuses.has_lost_a_column(program, x, units)):
             return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
@@ -193,18 +195,19 @@ def _judge(
     tol: float,
     sharp: bool,
     fine: bool,
+    given: bool,
     extent: Array = None,
 ) -> Verdict:
     slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
     pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
-    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)
+    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)._replace(given=given)
     if scales.units is not None:
         scales = scales._replace(room=_room(program, x, scales, fine))
     total, found = tally(program, candidate._replace(x=x), scales, sharp)
-    given = None if sharp or program.bounds is None else candidate.y[program.bounds]
+    held = None if sharp or program.bounds is None else candidate.y[program.bounds]
     leeway = functools.partial(Leeway, program, x, found, units)
-    verdict = conclude(program, x, slope, scales, total, units, leeway, sharp, given)
+    verdict = conclude(program, x, slope, scales, total, units, leeway, sharp, held)
     if program.any_point:
         return verdict
     is_distance = program.objective.units is not None and all(block.piece.is_set for block in program.blocks)
@@ -322,7 +325,10 @@ class _Balance:
         gap = self.gap + max(misfit - self.tol * rounding, 0.0) ** 2 / 2
         size = min(self.size, pull**2 / 2 + self.total.weight)
         scale = min(max(abs(self.value), FLAT * size), size) + self.work + TINY
-        return misfit / (pull + rounding + TINY), gap / scale, self.tol * self.work
+        stationarity = misfit / (pull + rounding + TINY)
+        if self.scales.given:  # the gap has already paid for it
+            stationarity = min(stationarity, gap / scale)
+        return stationarity, gap / scale, self.tol * self.work
 
     def in_general(self, leeway: Callable[[float, float], Spare], sharp: bool) -> tuple[float, float, float]:
         """The residual's cost is found by a solve, once nothing else stands in the way of a promise."""
@@ -359,6 +365,8 @@ class _Balance:
         terms = self.credit * self.total.terms + program.objective.forces(x)
         rounding = LAST_DIGITS * terms + _floor(program, EPS * largest(terms * self.units) / self.units, FLAT)
         below, above = (np.full_like(x, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
+        if len(x) > FEW_COLUMNS:
+            above = np.minimum(above, implied_room(program))
         return Columns(rounding, program.objective.weights, below, above)
 
 

@@ -11,9 +11,9 @@ import scipy.linalg
 from nearpoint.data import EPS, Array, largest, norm
 from nearpoint.forms import Program, Quadratic
 from nearpoint.functions.pieces import Interval, Term
-from nearpoint.maps import Gather, LinearMap, Matrix, compose, diagonal
+from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in
 from nearpoint.verify.gram import FEW_COLUMNS
-from nearpoint.verify.pairs import SPILL, Scales, is_faint
+from nearpoint.verify.pairs import FAINT, SPILL, Scales, is_faint
 
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
 HOPELESS = 1e11  # and one this many times larger leaves the data fewer than five digits
@@ -30,7 +30,8 @@ def _error(inner: LinearMap, data: Array, scales: Scales) -> Array:
     size, top = (
         inner.absolute.matvec(part + np.zeros(inner.shape[1])) for part in (scales.extent, scales.top)
     )
-    return scales.grain * (size + np.abs(data)) + np.where(is_faint(size, top), SPILL * top, 0.0)
+    faint = is_faint(size + np.abs(data) / FAINT, top)  # a row with data of its own is exact beside those
+    return scales.grain * (size + np.abs(data)) + np.where(faint, SPILL * top, 0.0)
 
 
 def quadratic_rounding(objective: Quadratic, scales: Scales) -> float:
@@ -65,17 +66,17 @@ def is_at_floor(program: Program, x: Array, scales: Scales) -> bool:
     return True
 
 
-def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array]]:
-    """The rows through which the objective and the nearby constraints see x, each with the size of its data."""
+def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array, Array]]:
+    """The maps through which the objective and the constraints see x, their data's size, and the rows that are near."""
     objective, n = program.objective, len(x)
     weighted = np.flatnonzero(objective.weights)
-    yield Gather(weighted, n), objective.center[weighted]
+    yield Gather(weighted, n), objective.center[weighted], True
     if objective.linear is not None:
-        yield Matrix(objective.linear[None, :]), np.zeros(1)
+        yield Matrix(objective.linear[None, :]), np.zeros(1), True
     if objective.factor is not None:
-        yield objective.factor, objective.observed
+        yield objective.factor, objective.observed, True
     if objective.matrix is not None:
-        yield objective.matrix, np.zeros(n) if objective.linear is None else objective.linear
+        yield objective.matrix, np.zeros(n) if objective.linear is None else objective.linear, True
     for block in program.blocks:
         piece = block.piece
         if isinstance(piece, Interval):
@@ -83,24 +84,24 @@ def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array]]:
             side: Array = np.where(image - piece.lower < piece.upper - image, piece.lower, piece.upper)
             reach = np.maximum(np.abs(side), FAR_ROW * block.map.absolute.matvec(np.abs(x)))
             near = np.isfinite(side) & ((np.abs(image - side) <= reach) | (piece.clip(image) != image))
-            yield compose(diagonal(piece.size, near.astype(float)), block.map), np.where(near, side, 0.0)
+            yield block.map, np.where(near, side, 0.0), near
         else:
-            yield block.map, np.full(piece.size, piece.extent / max(piece.size, 1) ** 0.5)
+            yield block.map, np.full(piece.size, piece.extent / max(piece.size, 1) ** 0.5), True
 
 
 def _written_out(program: Program, x: Array, units: Array) -> tuple[Callable[[], Array | None], float]:
     """A way to get those rows at unit length, unless they are too many; and the largest datum, as a length in x."""
-    holders, scaling = list(_holders(program, x)), diagonal(len(x), units)
-    lengths = [compose(inner, scaling).row_norms for inner, _ in holders]
+    holders, units = list(_holders(program, x)), units + np.zeros_like(x)
+    lengths = [row_norms_in(inner, units) * seen for inner, _, seen in holders]
 
     def rows() -> Array | None:
         if sum(map(len, lengths)) * len(x) > TAMED_ENTRIES:
             return None
         return np.vstack(
-            [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, _), own in zip(holders, lengths)]
+            [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, *_), own in zip(holders, lengths)]
         )
 
-    return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d), own in zip(holders, lengths))
+    return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d, _), own in zip(holders, lengths))
 
 
 def needed_extent(program: Program, x: Array, units: Array) -> tuple[Array | None, float]:

@@ -23,6 +23,10 @@ class Judge:
     def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
         raise NotImplementedError
 
+    def bound(self, candidate: Candidate) -> Verdict:
+        """The verdict on feasibility and the value alone, with the multipliers as they are given."""
+        return self.check(candidate, False, False)
+
     def rank(self, verdict: Verdict) -> tuple[float, ...]:
         """Lower for the better of two points."""
         return (verdict.error,)

@@ -19,12 +19,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.data import EPS, TINY, Array, largest, norm
+from nearpoint.data import EPS, TINY, Array, frozen, largest, norm, with_entries
 from nearpoint.forms import Block, Program
-from nearpoint.functions.catalogue import Entrywise, SumSquares
+from nearpoint.functions.catalogue import Entrywise, Norm, SumSquares
 from nearpoint.functions.pieces import Interval, Piece, Term
-from nearpoint.maps import LinearMap
-from nearpoint.verify.gram import FEW_COLUMNS, factorised, factorising_cost
+from nearpoint.maps import Gather, LinearMap
+from nearpoint.verify.gram import FEW_COLUMNS, Gram
 from nearpoint.verify.pairs import Pair, cut_of
 
 LAST_DIGITS = 8 * EPS  # the error of Σ Aᵀy, relative to the magnitudes of its terms
@@ -33,6 +33,8 @@ LAST_DIGITS = 8 * EPS  # the error of Σ Aᵀy, relative to the magnitudes of it
 ROW_SHARE = 1e-4
 PLAIN_STEPS = 2000  # of conjugate gradients, where nothing can be factorised
 FACTORED_STEPS = 40
+BRIEF_STEPS = 60  # that a large problem is given before its fill is even looked at
+ALONE = 0.999  # the share of its diagonal past which an entry is left out of a factorisation
 LARGEST_TURN = 1e-3  # of a curved block's multiplier, however little its image seems able to move
 HOPELESS = 4.0  # budgets
 SECANT_TRIES = 8
@@ -64,6 +66,23 @@ class Columns(NamedTuple):
         over = ~(excess <= 0)
         excess, room = excess[over], np.where(residual > 0, self.below, self.above)[over]
         return float(np.minimum(excess * room, excess**2 / (2 * self.weights[over])).sum())
+
+
+def implied_room(program: Program) -> Array:
+    """How far rows with no negative entry, such as a budget, let each entry rise above its lower bound."""
+    box, room = program.box, np.full(program.size, np.inf)
+    for k, block in enumerate(program.blocks):
+        inner, rows = block.map, block.piece
+        if box is None or k == program.bounds or not (isinstance(rows, Interval) and inner.explicit):
+            continue
+        floored = np.isfinite(box.lower)
+        usable = np.isfinite(rows.upper) & (inner.matvec(1.0 * floored) >= (1 - EPS**0.5) * inner.row_sums)
+        if len(chosen := np.flatnonzero(usable)):
+            matrix = inner.sparse[chosen]
+            lowest = with_entries(frozen(matrix), matrix.data * np.where(matrix.data > 0, box.lower[matrix.indices], np.nan))
+            slacks = np.repeat(rows.upper[chosen] - lowest @ np.ones(len(room)), np.diff(matrix.indptr))
+            np.fmin.at(room, matrix.indices, np.maximum(slacks, 0.0) / np.abs(matrix.data))
+    return room
 
 
 def share_of_budget(
@@ -118,38 +137,52 @@ class Leeway:
         self, program: Program, x: Array, pairs: dict[int, Pair], units: Array, budget: float, size: float
     ) -> None:
         objective = program.objective
-        self.parts: list[LinearMap] = []
-        self.matrix = None if objective.matrix is None else maps.scaled(objective.matrix, 2 * budget)
+        self.parts: list[tuple[LinearMap, Array]] = []  # each map with its S²
+        self.matrix, self.budget, self.fill = objective.matrix, budget, program.fill
         self.secants: list[Product] = []
         if objective.factor is not None:
-            self.parts.append(maps.scaled(objective.factor, (2 * budget) ** 0.5))
+            self.parts.append((objective.factor, np.full(objective.factor.shape[0], 2 * budget)))
         share = budget / max(sum(not isinstance(b.piece, Interval) for b in program.blocks), 1) ** 0.5
         for k, pair in pairs.items():
             block = program.blocks[k]
             scale = _scale(block, x, pair, units, share, size)
             if scale.any():
-                self.parts.append(maps.compose(maps.diagonal(len(scale), scale), block.map))
+                self.parts.append((block.map, scale**2))
             if pair.cut is not None and not block.piece.is_set:
                 self.secants.append(_secant(block, x, share))
-        self.diagonal = sum((part.column_norms**2 for part in self.parts), np.zeros(len(x)))
-        if self.matrix is not None:
-            inner = self.matrix
-            self.diagonal += np.abs(inner.sparse.diagonal()) if inner.explicit else inner.row_norms
+        self.diagonal, self.apart = np.zeros(len(x)), np.zeros(len(x))  # all of it, and what no row couples
+        for inner, squares in self.parts:
+            own = inner.squared.rmatvec(squares)
+            self.diagonal += own
+            self.apart += own if isinstance(inner, Gather) else 0.0
+        if (matrix := self.matrix) is not None:
+            self.diagonal += 2 * budget * (np.abs(maps.diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
         for secant in self.secants:
             self.diagonal += norm(units * secant(units)) / len(x) ** 0.5 / units**2
 
     def product(self, direction: Array) -> Array:
-        total = np.zeros_like(direction) if self.matrix is None else self.matrix.matvec(direction)
-        for part in self.parts:
-            total = total + part.rmatvec(part.matvec(direction))
+        total = np.zeros_like(direction) if self.matrix is None else 2 * self.budget * self.matrix.matvec(direction)
+        for inner, squares in self.parts:
+            total = total + inner.rmatvec(squares * inner.matvec(direction))
         return sum((secant(direction) for secant in self.secants), total)
 
     def preconditioners(self, ridge: Array) -> Iterator[tuple[Product, int]]:
-        diagonal = self.diagonal + ridge + TINY
-        cost = math.inf if self.secants else factorising_cost(self.parts, self.matrix, len(ridge))
-        if cost > 1:
+        diagonal, apart, n = self.diagonal + ridge + TINY, self.apart + ridge, len(ridge)
+        parts = [(inner, squares) for inner, squares in self.parts if not isinstance(inner, Gather)]
+        system = Gram(parts, self.matrix, 2 * self.budget, apart, diagonal)
+        if n > FEW_COLUMNS and not self.secants:
+            # Entries at a bound or a kink have a leeway of their own that dwarfs their coupling.
+            coupled = np.flatnonzero(apart < ALONE * diagonal)
+            if solve := system.among(coupled, BRIEF_STEPS / 3):
+                yield solve, FACTORED_STEPS
+            else:
+                yield (lambda left: left / diagonal), BRIEF_STEPS
+                if len(coupled) < n / 2 and (solve := system.among(coupled, PLAIN_STEPS / 4)):
+                    yield solve, FACTORED_STEPS
+        cost = math.inf if self.secants else system.cost(self.fill)
+        if cost > (BRIEF_STEPS if n > FEW_COLUMNS else 1):
             yield (lambda left: left / diagonal), int(min(cost, PLAIN_STEPS))
-        if cost < math.inf and (solve := factorised(self.parts, self.matrix, ridge, diagonal)) is not None:
+        if cost < math.inf and (solve := system.factorised()) is not None:
             yield solve, FACTORED_STEPS
 
 
@@ -157,13 +190,16 @@ def _scale(block: Block, x: Array, pair: Pair, units: Array, budget: float, size
     """S, for each row of a block. A change δ costs δ times the way that the block's image may still move."""
     piece = block.piece
     if isinstance(piece, Interval):
-        lengths = maps.compose(block.map, maps.diagonal(len(units), units)).row_norms
+        lengths = maps.row_norms_in(block.map, units)
         offered = largest(pair.y * lengths) / np.where(lengths > 0, lengths, np.inf)
         offered *= ROW_SHARE if len(x) > FEW_COLUMNS else 1.0
         return np.where(piece.lower == piece.upper, offered, np.minimum(np.abs(pair.y), offered))
     inside = piece.inside(block.map.matvec(x))
     if isinstance(piece, Term) and piece.has_prox:
-        return _of_term(piece, inside, pair.y, budget, size)
+        scale = _of_term(piece, inside, pair.y, budget, size)
+        # Under any other map, so wide a range of scales would defeat the factorisation.
+        is_direct = isinstance(block.map, Gather)
+        return np.maximum(scale, _at_kinks(piece, piece.rows(inside), pair.y, budget)) if is_direct else scale
     pressure = pair.pressure or norm(pair.y)
     scale = pressure * min(budget / (max(pressure * norm(inside), size) or math.inf), LARGEST_TURN)
     return np.full(piece.size, max(scale, budget / _diameter(piece)))
@@ -185,6 +221,20 @@ def _of_term(term: Term, inside: Array, y: Array, budget: float, size: float) ->
     elif isinstance(function, Entrywise):
         squares += 2 * budget * term.weights * np.nan_to_num(function.curvature(inside), posinf=0.0)
     return np.repeat(np.sqrt(squares), term.run)
+
+
+def _at_kinks(term: Term, runs: Array, y: Array, budget: float) -> Array:
+    """A subgradient may move within its bounds, at the cost of that move times the run's distance from the kink."""
+    function = term.function
+    if len(function.facets) == 2 and not function.shared_bound:
+        weights, distances = np.repeat(term.weights, term.run), np.abs(runs).ravel()
+        margins = np.minimum(max(function.facets) * weights - y, y - min(function.facets) * weights)
+    elif isinstance(function, Norm) and function.p == 2:
+        distances = np.repeat(np.linalg.norm(runs, axis=1), term.run)
+        margins = np.repeat(term.weights - np.linalg.norm(term.rows(y), axis=1), term.run)
+    else:
+        return 0.0
+    return np.minimum(margins / 2, budget / 4 / len(y) ** 0.5 / (distances + TINY))
 
 
 def _secant(block: Block, x: Array, budget: float) -> Product:

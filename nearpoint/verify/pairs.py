@@ -9,7 +9,7 @@ import numpy as np
 
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
-from nearpoint.functions.pieces import Interval, Piece, Term
+from nearpoint.functions.pieces import Interval, Member, Piece, Term
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Matrix
 
@@ -24,6 +24,8 @@ SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
 STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
 STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
+UNMOVED, LONGEST = 1e-2, 1e5  # of the tolerance, for a kept multiplier's change; the most that a step grows for it
+IDLE = 1e-4  # a row is idle if its share of the multipliers is below this times its relative slack
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
 
@@ -40,6 +42,7 @@ class Scales(NamedTuple):
     units: Array = None  # those of x, in which `force` is measured, where the objective has no metric
     # How far x has room to move, in those units. Unlike x's size, it stays the same when an axis is shifted.
     room: float = math.inf
+    given: bool = False  # multipliers are kept as they are, wherever their points of contact may lie
 
     def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
         """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
@@ -76,7 +79,7 @@ def pair(
     if isinstance(piece, Interval):
         return _rows(block.map, piece, metric_map, image, y, scales, sharp)
     size, noise, top = _magnitudes(block.map, scales)
-    reach = scales.distance * metric_map.norm if scales.distance < math.inf else math.inf
+    reach = scales.distance * metric_map.rough_norm if scales.distance < math.inf else math.inf
     total, floor = norm(size) + piece.extent, norm(noise)
     at_origin, at_apex = not total, False
     if at_origin:  # only the multiplier has a size
@@ -97,25 +100,49 @@ def pair(
     if isinstance(piece, Term):
         pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
     if piece.is_set or not pressure:
-        stretch = metric_map.norm if scales.units is None else norm(block.map.column_norms * scales.units)
+        stretch = metric_map.rough_norm if scales.units is None else norm(block.map.column_norms * scales.units)
         pressure = max(pressure, scales.force / (stretch or 1.0))
     step = allowed / (pressure or 1.0)
     if not 0 < step < math.inf or not math.isfinite(pressure):
         return Pair(np.zeros_like(y), math.inf, math.inf, 0.0)
     z, excess = piece.split(image + step * y, step)
-    y, shift = excess / step, image - z
-    gap, value = abs(float(y @ shift)), piece.value(z)
+    kept, y, shift = y, excess / step, image - z
+    gap, value, error = abs(float(y @ shift)), piece.value(z), norm(shift) / allowed
+    if scales.given and error > UNMOVED * scales.tol and math.isfinite(piece.value(image)):
+        stretch = min(error / (UNMOVED * scales.tol), LONGEST)
+        y, gap, outside = _dual_bound(piece, image, kept, step, stretch)
+        value, error, z, at_apex = piece.value(image), outside / allowed, image, False
     if at_apex:  # nearly every multiplier is a normal there, so this one does not price the violation
         gap = max(gap, norm(y) * norm(piece.split(image, step)[1]))
     if at_origin:  # an image of 0 is exact, and only z was rounded
         least = float(scales.rounding(norm(z), norm(top)))
-    if not piece.is_set and math.isfinite(at_x := piece.value(image)):
+    if not piece.is_set and z is not image and math.isfinite(at_x := piece.value(image)):
         gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
-    error = norm(shift) / allowed
     if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
         slack = (STEEP_ROUNDING / scales.tol) * size + noise
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
     return Pair(y, error, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
+
+
+def _dual_bound(piece: Piece, image: Array, y: Array, step: float, stretch: float) -> tuple[Array, float, float]:
+    """A multiplier very near y, its share of the duality gap, and the distance from the image to a set.
+
+    An interior point's multiplier is a normal only at a point about √gap away. The support function finds
+    the gap without that point. Where there is none, a prox with a long step hardly moves the multiplier.
+    """
+    if isinstance(piece, Member) and (found := piece.hooks.support_function(y.reshape(piece.batch))):
+        y = found[0].ravel()
+        gap = abs(float(found[1].sum() - y @ piece.inside(image)))
+    else:
+        far = image + stretch * step * y
+        z, excess = piece.split(far, stretch * step)
+        y = excess / (stretch * step)
+        gap = abs(piece.value(image) - piece.value(z) - float(y @ (image - z)))
+        gap += 2 * EPS * float(np.abs(y) @ np.abs(far - image))  # the long step's rounding is not excused
+    if not piece.is_set:
+        return y, gap, 0.0
+    outside = piece.split(image, step)[1]
+    return y, gap + 2 * float(np.abs(y) @ np.abs(outside)), norm(outside)
 
 
 def _magnitudes(inner: LinearMap, scales: Scales) -> tuple[Array, Array, Array]:
@@ -175,6 +202,9 @@ def _row_pair(
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
     kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)
+    if scales.given and scales.units is not None:  # what an interior point leaves on idle rows has no leeway
+        work = np.abs(y) * allowed
+        kept &= work * allowed >= IDLE * work.max(initial=0.0) * slack
     # A violated row keeps its multiplier: feasibility reports it.
     kept |= (image - nearest) * y > 0
     y, slack = np.where(kept, y, 0.0), np.where(kept, slack, 0.0)

@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from nearpoint.data import Array, SparseArray
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.maps import LinearMap, Matrix, Product
+from nearpoint.maps import diagonal_of
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 
 BALANCING_PASSES = 8
+BALANCED = 1.2  # a pass whose factors differ by less is the last, since all later ones together do no more
 EVEN = 1e3  # columns whose lengths differ by less are balanced from the user's units
 LEASH = 1e2  # how far balancing may then move the others, since a faint penalty pulls as hard as the data do
 FAINT = 1e-14  # an entry this far below the largest of both its row and its column says nothing about units
@@ -39,13 +40,13 @@ def hessian_diagonal(program: Program) -> Array:
         total += objective.factor.column_norms**2
     if objective.matrix is not None:
         matrix = objective.matrix
-        total += matrix.sparse.diagonal() if matrix.explicit else matrix.row_norms.mean()
+        total += diagonal_of(matrix) if matrix.explicit else matrix.row_norms.mean()
     return total
 
 
 def _balance(program: Program, by_objective: bool) -> Array:
     blocks = [block for k, block in enumerate(program.blocks) if k != program.bounds]
-    squares = [_squared(block.map) for block in blocks]
+    squares = [block.map.squared for block in blocks]
     curvature = hessian_diagonal(program) * by_objective
 
     def shares(units: Array) -> list[Array]:
@@ -70,17 +71,9 @@ def _balance(program: Program, by_objective: bool) -> Array:
         if leash < np.inf and total.any():
             factors[total > 0] /= np.median(factors[total > 0])
         units = np.clip(units / factors, least, most)
+        if factors.max(initial=0.0) <= BALANCED * factors.min(initial=1e300):
+            break
     return units
-
-
-def _squared(inner: LinearMap) -> LinearMap:
-    """The map of the squared entries; of rank one, with the same sums, if they cannot be written out."""
-    if isinstance(inner, Matrix) and inner.is_dense:
-        return Matrix(inner.matrix**2)
-    if inner.explicit:
-        return Matrix(inner.sparse.power(2))
-    rows, columns = inner.row_norms**2, inner.column_norms**2
-    return Product(Matrix(rows[:, None]), Matrix(columns[None, :] / (columns.sum() or 1.0)))
 
 
 def _by_logarithms(program: Program, blocks: Sequence[Block], curvature: Array) -> Array:

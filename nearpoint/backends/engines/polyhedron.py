@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, frozen, with_entries
-from nearpoint.forms import Candidate, Program
+from nearpoint.data import Array, SparseArray, scaled_entries
+from nearpoint.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 
 GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many times larger
@@ -37,13 +37,23 @@ class Answer(NamedTuple):
     solved: bool
 
 
-class Flattened:
-    """Its variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost."""
+def fills_in(objective: Quadratic) -> bool:
+    """Whether least squares is better left unmultiplied."""
+    factor = objective.factor
+    return factor is not None and objective.gram_entries > GRAM_FILL * (factor.entries + factor.shape[1])
 
-    def __init__(self, program: Program, units: Array, gain: float, unit_rows: bool = True) -> None:
+
+class Flattened:
+    """Its variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost.
+
+    The `compact` form has the fewest of those. The other suits PIQP: least squares gets its misfit as a variable
+    where its Gram matrix would fill in, and |u| is the sum of u's parts, since on ±u ≤ t it can stall.
+    """
+
+    def __init__(self, program: Program, units: Array, gain: float, unit_rows: bool = True, compact: bool = False) -> None:
         self.program, self.gain, objective, n = program, gain, program.objective, program.size
         self.blocks = [(k, block) for k, block in enumerate(program.blocks) if k != program.bounds]
-        self.lifted = lifted = [block.piece.lifted() for _, block in self.blocks]
+        self.lifted = lifted = [block.piece.lifted(by_parts=not compact) for _, block in self.blocks]
         own = [
             block.map.sparse if isinstance(block.piece, Interval) else part.own @ block.map.sparse
             for (_, block), part in zip(self.blocks, lifted)
@@ -51,14 +61,14 @@ class Flattened:
         extra, costs = [part.auxiliary for part in lifted], [part.cost for part in lifted]
         lower, upper = [part.lower for part in lifted], [part.upper for part in lifted]
         factor = objective.factor
-        apart = factor is not None and objective.gram_entries > GRAM_FILL * (factor.entries + n)
+        apart = not compact and fills_in(objective)
         slope = objective.gradient(np.zeros(n))
         if apart and factor is not None and objective.observed is not None:  # its misfit becomes a variable
             own, extra = [*own, factor.sparse], [*extra, -sp.eye_array(factor.shape[0])]
             lower, upper = [*lower, objective.observed], [*upper, objective.observed]
             costs, slope = [*costs, np.zeros(factor.shape[0])], slope + factor.rmatvec(objective.observed)
         matrix = sp.vstack([sp.csr_array((0, n)), *own], format="csr") if len(own) != 1 else own[0]
-        matrix, hessian = _scaled(matrix, 1.0, units), objective.hessian(with_factor=not apart)
+        matrix, hessian = scaled_entries(matrix, 1.0, units), objective.hessian(with_factor=not apart)
         count = sum(part.shape[1] for part in extra)
         if count:
             auxiliary = sp.block_diag(extra, format="csr")
@@ -67,7 +77,7 @@ class Flattened:
             sizes = (pattern @ lengths) / np.maximum(pattern @ (lengths > 0), 1)
             sizes = np.where(sizes > 0, sizes, 1.0)
             matrix, units = (
-                sp.hstack([matrix, _scaled(auxiliary, 1.0, sizes)], format="csr"),
+                sp.hstack([matrix, scaled_entries(auxiliary, 1.0, sizes)], format="csr"),
                 np.r_[units, sizes],
             )
             misfits = np.arange(count) >= count - (extra[-1].shape[1] if apart else 0)
@@ -76,12 +86,14 @@ class Flattened:
         self.scale = 1 / np.where((lengths > 0) & unit_rows, lengths, 1.0)
         self.units, box = units, program.box
         low, high = np.full(len(units), -np.inf), np.full(len(units), np.inf)
+        least = np.repeat([part.least for part in lifted], [len(part.cost) for part in lifted])
+        low[n : n + len(least)] = least
         if box is not None:
             low[:n], high[:n] = box.lower / units[:n], box.upper / units[:n]
         self.qp = Flat(
-            _scaled(sp.csr_array(hessian), units / gain, units),
+            scaled_entries(sp.csr_array(hessian), units / gain, units),
             np.concatenate([slope, *costs]) * units / gain,
-            _scaled(matrix, self.scale, 1.0),
+            scaled_entries(matrix, self.scale, 1.0),
             np.concatenate([[], *lower]) * self.scale,
             np.concatenate([[], *upper]) * self.scale,
             low,
@@ -95,13 +107,6 @@ class Flattened:
             y[k] = part.own.T @ multipliers[first : first + len(part.lower)]
             first += len(part.lower)
         return Candidate((self.units * answer.v)[:n], y)
-
-
-def _scaled(matrix: SparseArray, rows: Array, columns: Array) -> SparseArray:
-    matrix = frozen(matrix)
-    data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
-    data *= columns[matrix.indices] if np.ndim(columns) else columns
-    return with_entries(matrix, data)
 
 
 def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:

@@ -21,14 +21,15 @@ from nearpoint.backends import costs
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton.penalties import penalty_for
 from nearpoint.backends.newton.system import NewtonSystem
-from nearpoint.backends.scaling import typical_sizes
+from nearpoint.backends.scaling import STEEPEST, typical_sizes
 from nearpoint.data import EPS, Array, norm
 from nearpoint.forms import Candidate, Convex
 from nearpoint.numerics.newton import damped_step
 from nearpoint.verify.units import column_units
 
 SWEEPS_A_STEP = 10  # what a Newton step costs beside its factorisation
-LONGEST_TRIAL = 4000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
+USUAL_STEPS = 300  # in all; it is the last resort, so this is taken high
+LONGEST_TRIAL = 20_000  # sweeps that conjugate gradients are taken to cost, when nothing can be factorised
 
 # The Newton steps of one iteration.
 NEWTON_STEPS = 40  # more mean that σ has grown too fast
@@ -45,7 +46,6 @@ FAST, SLOW, RETREAT = 10.0, 3.0, 0.5  # its growth after an easy iteration, a ha
 CALMING = 0.2  # and when rounding in the projections, which grows with σ, is all the error that is left
 NOISE_SHARE, LEAST_SIGNAL = 0.1, 1e-3  # of the tolerance, for that rounding; a floor for force over rounding
 DAMPING_SHARE, LEAST_DAMPING = 1e-2, 1e-15  # over the stiffness, so that it fades; but systems stay regular
-STEEPEST = 1e100  # a curvature whose forces still have finite squares
 FIRST_STEPS, OVERRATED = 2, 1e-8  # so early, or in a lull, a curvature that has fallen this far is taken anew
 
 CLOSE = 1e-8  # the least share of x that a violation is measured against
@@ -68,11 +68,11 @@ class Augmented(Method):
     name, max_iter, first_review, always_check = "augmented", 300, 8, True
     drawback = "it solves a linear system at every step"
 
-    @staticmethod
-    def cost(form: Convex) -> float:
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
         sweep = costs.sweep(form.program)
-        step = costs.factorisation(form.program) + SWEEPS_A_STEP * sweep
-        return min(2 * costs.FACTORISATIONS * step, LONGEST_TRIAL * sweep)
+        step = (0.0 if least else costs.factorisation(form.program)) + SWEEPS_A_STEP * sweep
+        return min(USUAL_STEPS * step, LONGEST_TRIAL * sweep)
 
     def __init__(self, form: Convex, start: Candidate, tol: float, nearest_miss: bool = False) -> None:
         program = self.program = form.program
@@ -82,6 +82,7 @@ class Augmented(Method):
         self.system = NewtonSystem(program, self.penalties, units, curved=not nearest_miss)
         self.strong = not nearest_miss and bool(program.objective.weights.all())
         self.pull = 0.0  # the size of the forces that the multipliers must balance
+        self.allowance = math.inf  # Newton steps that it may still take
         self._begin(*self._sizes())
 
     def _begin(self, length: float, curvature: float) -> None:
@@ -114,7 +115,7 @@ class Augmented(Method):
 
         start = self._anchor(sigma)
         end, error, steps = self._minimise(start, rho)
-        self.x = self.x + self.units * end.move
+        self.x, self.allowance = self.x + self.units * end.move, self.allowance - max(steps, 1)
         change = math.hypot(*(p.accept(*own) for p, *own in zip(self.penalties, end.shifts, end.forces)))
 
         # Three errors are left: the violation, the proximal term's drag, and the gradient.
@@ -164,7 +165,7 @@ class Augmented(Method):
             before, error, goal = error, norm(gradient), self._goal(point, rho)
             reached = not error > (goal if steps else 0.0)
             at_rounding = (settled or error <= NEGLIGIBLE * self.tol * self.pull) and error > before / 2
-            if reached or at_rounding or steps == NEWTON_STEPS or time.perf_counter() > self.deadline:
+            if reached or at_rounding or steps >= min(NEWTON_STEPS, self.allowance) or time.perf_counter() > self.deadline:
                 break
             stiffness = [p.stiffness(shift) for p, shift in zip(self.penalties, point.shifts)]
             accuracy = min(max(goal / error / 2, FINEST), COARSEST)

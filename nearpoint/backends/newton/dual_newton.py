@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
+from nearpoint.backends import costs
 from nearpoint.backends.method import Method
+from nearpoint.backends.newton.inexact import Inexact
 from nearpoint.data import EPS, TINY, Array, SparseArray, norm
 from nearpoint.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
@@ -23,6 +25,7 @@ from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.factorisation import solve_definite
 from nearpoint.numerics.newton import damped_step
+from nearpoint.numerics.normal_equations import weighted_gram
 from nearpoint.sets.interface import Derivative
 
 CG_STEPS = 200  # rows that need more are better factorised
@@ -115,7 +118,7 @@ class _Point(NamedTuple):
     derivative: Derivative | None
 
 
-class DualNewton(Method):
+class DualNewton(Inexact):
     """It has no options."""
 
     name, max_iter, first_review = "dual_newton", 300, 32
@@ -123,8 +126,8 @@ class DualNewton(Method):
     lead_steps = TRIAL
 
     @staticmethod
-    def patience(form: Convex, following: type[Method]) -> float:
-        return TRIAL
+    def step_cost(form: Convex) -> float:
+        return 2 * costs.sweep(form.program)
 
     @staticmethod
     def refusal(form: Any) -> str | None:
@@ -195,14 +198,27 @@ class DualNewton(Method):
         """The d with (E J Eᵀ + ε) d = E x − b. Over a box, J keeps the entries that are free."""
         piece, equations = self.region.piece, self.equations
         if not isinstance(piece, Interval):
-            return _iterated(*self._through_set(point), ridge, point.residual, accuracy)[0]
+            return self._iterated(*self._through_set(point), ridge, accuracy)
         free = (piece.lower < point.x) & (point.x < piece.upper)
         if equations.explicit and equations.shape[0] <= DENSE_SIDE:
             matrix = self._gram(free)
             direction = solve_definite(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), point.residual)
             return point.residual if direction is None else direction
-        direction, cut_short = _iterated(*self._through_box(free), ridge, point.residual, accuracy)
-        self.struggling = cut_short and equations.explicit
+        return self._iterated(*self._through_box(free), ridge, accuracy)
+
+    def _iterated(self, product: Product, diagonal: Array, ridge: float, accuracy: float) -> Array:
+        """The direction by conjugate gradients."""
+        ridges, products = _ridges(diagonal, ridge), 0
+
+        def counted(h: Array) -> Array:
+            nonlocal products
+            products += 1
+            return product(h) + ridges * h
+
+        each = 2 * self.equations.cost + self.region.piece.cost / 4 + 2 * costs.CALL_COST
+        limit = self.affordable(each, CG_STEPS)
+        direction = conjugate_gradients(counted, self.point.residual, accuracy, limit, diagonal + ridges + TINY)
+        self.account(products, each, limit, self.equations.explicit and isinstance(self.region.piece, Interval))
         return direction
 
     def _gram(self, free: Array) -> Array:
@@ -211,8 +227,9 @@ class DualNewton(Method):
         if len(free) * equations.shape[0] <= DENSE_ENTRIES:
             columns = self.memo.get("dense equations", (equations,), equations.dense)[:, free]
             return columns @ columns.T
-        columns = equations.columns(np.flatnonzero(free))
-        return (columns @ columns.T).toarray()
+        if equations.kind == "dense":
+            return weighted_gram(equations.dense().T[free], np.ones(np.count_nonzero(free)))
+        return weighted_gram(self.memo.get("equations' columns", (equations,), lambda: equations.T.sparse), 1.0 * free)
 
     def _through_box(self, free: Array) -> tuple[Product, Array]:
         """The product with E J Eᵀ over a box, and about its diagonal."""
@@ -255,18 +272,3 @@ class DualNewton(Method):
 def _ridges(diagonal: Array, ridge: float) -> Array:
     """ε for each equation. One that no free entry serves gets a step as if one did."""
     return np.where(diagonal > UNSERVED, ridge * diagonal, max(float(diagonal.mean()), ridge))
-
-
-def _iterated(
-    product: Product, diagonal: Array, ridge: float, right: Array, accuracy: float
-) -> tuple[Array, bool]:
-    """The direction by conjugate gradients, and whether they ran out of steps."""
-    ridges, products = _ridges(diagonal, ridge), 0
-
-    def counted(h: Array) -> Array:
-        nonlocal products
-        products += 1
-        return product(h) + ridges * h
-
-    direction = conjugate_gradients(counted, right, accuracy, CG_STEPS, diagonal + ridges + TINY)
-    return direction, products >= CG_STEPS

@@ -8,7 +8,7 @@ from nearpoint.backends.scaling import row_lengths
 from nearpoint.data import Array, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.functions.catalogue import complement
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, by_differences
 from nearpoint.verify.pairs import cut_of
 
@@ -22,8 +22,7 @@ class Penalty:
     def __init__(self, block: Block, units: Array, y: Array) -> None:
         self.map, self.piece, self.y = block.map, block.piece, y
         self.lengths = row_lengths(block.map, units)
-        by_entry = isinstance(block.piece, Term) and block.piece.run == 1 and block.piece.has_prox
-        if not (by_entry or isinstance(block.piece, Interval)):
+        if not block.piece.by_entry:
             self.lengths = float(self.lengths[block.map.row_norms > 0].max(initial=0.0)) or 1.0
 
     def anchor(self, x: Array, sigma: float) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.backends.costs import factor_work
 from nearpoint.backends.newton.penalties import Penalty, RowPenalty
 from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.forms import Program
@@ -36,7 +35,7 @@ class NewtonSystem:
         self.diagonal = hessian_diagonal(program) * units**2 * curved
         height = sum(p.map.shape[0] for p in penalties)
         small = n <= PROBED_SIDE and n * height <= DENSE_ENTRIES
-        self.direct = small or factor_work(program) <= FACTOR_WORK
+        self.direct = small or program.fill().work <= FACTOR_WORK
         full = sum(p.map.entries for p in penalties) > DENSE_SHARE * n * height
         mostly_full = self.direct and full and n <= DENSE_SIDE
         # The dense path forms products of rows, so it is only for penalties whose σ stays moderate.

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 
 from nearpoint.backends import costs
-from nearpoint.backends.method import Method
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
@@ -20,6 +19,7 @@ from nearpoint.numerics.momentum import Momentum, ahead
 
 RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps on sparse polyhedra
 REPEATS = 8  # most sweeps over the active rows between two full ones
+FEW_SWEEPS = 20  # that an easy problem needs; only a trial can tell how many another does
 PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is given momentum instead
 
 
@@ -34,14 +34,18 @@ class Dykstra(DualMethod):
     drawback = "sweeps need more iterations here than Newton steps cost"
     lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
+        return FEW_SWEEPS * cls.step_cost(form)
+
     @staticmethod
-    def patience(form: Convex, following: type[Method]) -> float:
-        return following.cost(form) / costs.sweep(form.program)
+    def step_cost(form: Convex) -> float:
+        return costs.sweep(form.program)
 
     def __init__(
         self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True, cuts: bool = False
     ) -> None:
-        problem = form.projection(True) if accelerate else as_stated(form, "run")
+        problem = form.projection(not cuts) if accelerate else as_stated(form, "run")
         super().__init__(problem, start, cuts, plain=not accelerate)
         self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
         self.sweeps, self.momentum_from = 0, math.inf

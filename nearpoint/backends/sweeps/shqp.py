@@ -45,8 +45,8 @@ class Shqp(DualMethod):
     drawback = "its QP steps pay only for a few sets that meet at a small angle"
     max_iter = 10_000
 
-    @staticmethod
-    def cost(form: Convex) -> float:
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
         # Each block is projected on twice, and the QP's normals are made orthogonal.
         qp = QP_CALLS * costs.CALL_COST + form.program.size * MEMORY**2 / costs.FACTOR_SPEED
         return USUAL_SWEEPS * (2 * costs.sweep(form.program) + qp)

@@ -1,0 +1,234 @@
+"""An interior-point method for a QP or LP with many long rows over few unknowns.
+
+Quantile regression, support vectors, scenario risk and minimax fits are such. Each row's own slack is eliminated,
+and BLAS forms the small dense system that is left. The steps are Mehrotra's, from "On the implementation of a
+primal-dual interior point method". It stays beside PIQP, whose sparse factors take each row alone: on 5,000 rows of
+a quantile regression in 50 unknowns, PIQP needs over ten times as long.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from nearpoint.backends import costs
+from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
+from nearpoint.backends.engines.qp import Qp
+from nearpoint.data import TINY, Array, largest, scaled_entries
+from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import Gather, Matrix
+from nearpoint.numerics.normal_equations import weighted_gram
+
+PRIVATE = 4  # an unknown in no more rows than this may be a slack
+LONG_ROW = 8  # entries; with fewer on average, sparse factors are as quick
+LARGEST_SIDE = 3000  # of the dense system
+FULL = 0.2  # the share of their entries from which the rows are held as an array
+MOST_STEPS, USUAL_STEPS, IDLE_STEPS = 100, 20, 6
+ACCURACY = 1e-3  # its tolerance over ours
+REGULARISATION = 1e-13
+TO_BOUNDARY = 0.995
+ROW_COST, ENTRY_COST, STEP_CALLS = 150, 8, 30  # of one step, beside its Gram matrix and factors
+
+
+def _shape(program: Program) -> tuple[int, int] | None:
+    """About how many long rows there are, and the side of the dense system; None if the rows are short."""
+    blocks = [block for block in program.blocks if not isinstance(block.map, Gather)]
+    height = sum(block.piece.size for block in blocks)
+    if not height or not all(block.map.explicit for block in blocks):
+        return None
+    if sum(block.map.entries for block in blocks) < LONG_ROW * height:
+        return None
+    counts, equations = np.zeros(program.size), 0
+    for block in blocks:
+        inner, piece = block.map, block.piece
+        is_array = isinstance(inner, Matrix) and inner.is_dense
+        counts += inner.shape[0] if is_array else np.bincount(inner.sparse.indices, minlength=program.size)
+        equations += int(np.count_nonzero(piece.lower == piece.upper)) if isinstance(piece, Interval) else 0
+    is_coupled = program.objective.factor is not None or program.objective.matrix is not None
+    shared = counts > PRIVATE
+    if is_coupled:
+        shared |= program.objective.curvature(np.arange(1.0, program.size + 1)) != program.objective.weights * np.arange(1.0, program.size + 1)
+    return height, int(shared.sum()) + equations
+
+
+class Condensed(Interior):
+    """It has no options."""
+
+    name, scalings, stiffness = "condensed", ("metric", "columns"), 1e6
+    drawback = "its dense factors cost more than the first choice is likely to"
+
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
+        (height, side), entries = _shape(form.program) or (0, 0), costs.entries(form.program)
+        gram = min(height * side**2 / 2 / costs.BLAS_SPEED, 2 * entries**2 / max(height, 1))
+        step = gram + side**3 / 3 / costs.BLAS_SPEED + ROW_COST * height + ENTRY_COST * entries / 2
+        return USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if reason := Qp.refusal(form):
+            return reason
+        goal = form.program.objective
+        inputs = (goal.factor, goal.matrix, *form.program.blocks)
+        shape = form.program.memo.get("condensed shape", inputs, lambda: _shape(form.program))
+        fits = shape is not None and shape[1] <= min(shape[0], LARGEST_SIDE)
+        return None if fits else "it has no long rows that outnumber its unknowns"
+
+    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
+        flat = Flattened(self.program, *scales(self.program, scaling), compact=True)
+        system = _System(flat.qp)
+        if len(system.shared) + len(system.border) > 2 * LARGEST_SIDE:
+            return None, False
+        answer = _follow_path(flat.qp, system, ACCURACY * self.tol, self.deadline)
+        return flat.candidate(answer), answer.solved
+
+
+class _System:
+    """P + diag(d) + Aᵀ diag(w) A with the equations beside it, reduced to the unknowns that the rows share.
+
+    The other unknowns are `own`: each row holds at most one. The `border` rows, which hold more or are equations,
+    keep an unknown of their own.
+    """
+
+    def __init__(self, qp: Flat) -> None:
+        matrix, n = qp.A, len(qp.q)
+        self.curvature = qp.P.diagonal()
+        is_own = np.bincount(matrix.indices, minlength=n) <= PRIVATE
+        is_own &= np.diff(qp.P.indptr) <= (self.curvature != 0)
+        self.own, self.shared = np.flatnonzero(is_own), np.flatnonzero(~is_own)
+        slacks, rows = matrix[:, self.own], matrix[:, self.shared]
+        self.equal = qp.lower == qp.upper
+        self.border = np.flatnonzero(self.equal | (np.diff(slacks.indptr) > 1))
+        self.slacks, self.slacks_back = slacks, slacks.T.tocsr()
+        # A row and its negative, as |u| ≤ t gives, are held once.
+        marks = rows @ np.random.default_rng(0).uniform(1, 2, len(self.shared))
+        _, firsts, copies = np.unique(np.abs(marks), return_index=True, return_inverse=True)
+        signs = np.sign(marks) * np.sign(marks[firsts])[copies]
+        self.copies = Gather(copies, len(firsts), signs)
+        rows = rows[firsts]
+        self.rows = rows.toarray() if rows.nnz > FULL * math.prod(rows.shape) else rows
+        self.back, self.square = self.rows.T, qp.P[self.shared][:, self.shared].toarray()
+        self.border_rows, self.border_slacks = matrix[self.border][:, self.shared].toarray(), slacks[self.border]
+
+    def matvec(self, v: Array) -> Array:
+        return self.copies.matvec(self.rows @ v[self.shared]) + self.slacks @ v[self.own]
+
+    def rmatvec(self, y: Array) -> Array:
+        force = np.empty(len(self.curvature))
+        force[self.shared], force[self.own] = self.back @ self.copies.rmatvec(y), self.slacks_back @ y
+        return force
+
+    def bend(self, v: Array) -> Array:
+        force = self.curvature * v
+        force[self.shared] = self.square @ v[self.shared]
+        return force
+
+    def factorised(self, diagonal: Array, weights: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """From the right sides of the unknowns and of the border rows, to the step and those rows' forces."""
+        own, shared, border = self.own, self.shared, self.border
+        give = np.where(self.equal[border], 0.0, 1 / (weights[border] + TINY**0.5)) + REGULARISATION
+        weights = weights.copy()
+        weights[border] = 0.0
+        pivots = (self.curvature + diagonal)[own] + self.slacks_back.power(2) @ weights
+        ties = self.copies.sparse.T @ scaled_entries(self.slacks, weights, 1.0)
+        across = sp.csr_array(scaled_entries(sp.csr_array(ties), 1.0, 1 / pivots))
+        middle = sp.diags_array(self.copies.scatter(weights * self.copies.weight**2)) - across @ ties.T
+        if middle.nnz <= np.count_nonzero(own_weights := middle.diagonal()):
+            top = weighted_gram(self.rows, np.maximum(own_weights, 0.0))
+        else:
+            top = self.back @ (middle @ self.rows)
+        top = top + self.square + np.diag(diagonal[shared])
+        edge = self.border_rows - (self.back @ (across @ self.border_slacks.T).toarray()).T
+        corner = (scaled_entries(self.border_slacks, 1.0, 1 / pivots) @ self.border_slacks.T).toarray()
+        whole = np.block([[np.asarray(top), edge.T], [edge, -corner - np.diag(give)]])
+        scale = (np.abs(whole.diagonal()) + REGULARISATION) ** -0.5
+        scale[len(shared) :] = (scale[len(shared) :] ** -2 + edge**2 @ scale[: len(shared)] ** 2) ** -0.5
+        whole *= scale[:, None] * scale
+        whole[np.diag_indices(len(shared))] += REGULARISATION / 100
+        factors, order, _ = scipy.linalg.lapack.dgetrf(whole.T, overwrite_a=True)
+        back = across.T
+
+        def solve(right: Array, below: Array) -> tuple[Array, Array]:
+            alone = right[own] / pivots
+            both = np.r_[right[shared] - self.back @ (across @ right[own]), below - self.border_slacks @ alone]
+            both = scale * scipy.linalg.lapack.dgetrs(factors, order, scale * both)[0]
+            step, forces = np.empty_like(right), both[len(shared) :]
+            step[shared] = both[: len(shared)]
+            step[own] = alone - back @ (self.rows @ step[shared]) - (forces @ self.border_slacks) / pivots
+            return step, forces
+
+        return solve
+
+
+def _follow_path(qp: Flat, system: _System, accuracy: float, deadline: float) -> Answer:
+    """The best iterate. Each finite side of a row or a bound has a slack s and a multiplier z."""
+    m, n = qp.A.shape
+    lower, upper = np.r_[np.where(system.equal, -np.inf, qp.lower), qp.low], np.r_[np.where(system.equal, np.inf, qp.upper), qp.high]
+    floors, caps = np.flatnonzero(lower > -FAR), np.flatnonzero(upper < FAR)
+    sides = Gather(np.r_[floors, caps], m + n, np.repeat([-1.0, 1.0], [len(floors), len(caps)]))
+    limits, border, equal = np.r_[-lower[floors], upper[caps]], system.border, system.equal[system.border]
+    wanted, count = np.where(equal, qp.lower[border], 0.0), max(len(limits), 1)
+
+    def forces(z: Array, y: Array) -> tuple[Array, Array]:
+        both = sides.rmatvec(z)
+        both[border] += y
+        return both, system.rmatvec(both[:m]) + both[m:]
+
+    def factorised(weights: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
+        both = sides.scatter(weights)
+        return system.factorised(both[m:] + REGULARISATION, both[:m])
+
+    v, y = factorised(np.ones(len(limits)))(forces(limits, 0 * wanted)[1] - qp.q, wanted)
+    s, y = limits - sides.matvec(np.r_[system.matvec(v), v]), y * equal
+    s, z = (part + max(-1.5 * part.min(initial=0.0), 0.0) + 1e-6 for part in (s, -s))
+    s, z = s + (s @ z) / 2 / (z.sum() + TINY), z + (s @ z) / 2 / (s.sum() + TINY)
+    best, least, idle = Answer(v, np.zeros(m), np.zeros(n), False), math.inf, 0
+    for _ in range(MOST_STEPS):
+        image, bend, (both, force) = system.matvec(v), system.bend(v), forces(z, y)
+        dual, primal = bend + qp.q + force, sides.matvec(np.r_[image, v]) + s - limits
+        unmet, gap = equal * (image[border] - wanted), float(s @ z)
+        error = max(
+            max(largest(primal / (1 + s)), largest(unmet)) / (1 + largest(image)),
+            largest(dual) / (max(largest(bend), largest(qp.q), largest(both)) + TINY),
+            gap / (abs(float(v @ (bend / 2 + qp.q))) + 1e-3),
+        )
+        idle = 0 if error < least / 2 or least > accuracy**0.5 else idle + 1
+        if error < least:
+            best, least = Answer(v, both[:m], both[m:], error <= accuracy**0.75), error
+        if not error > accuracy or idle >= IDLE_STEPS or time.perf_counter() > deadline:
+            break
+        solve, weights = factorised(z / s), z / s
+
+        def direction(complementarity: Array, refinements: int) -> tuple[Array, Array, Array, Array]:
+            dv, dy, ds, dz = np.zeros(n), np.zeros(len(y)), -primal, weights * primal - complementarity / s  # noqa: B023
+            left, below = dual + forces(dz, dy)[1], unmet  # noqa: B023
+            for k in range(refinements + 1):
+                move, pull = solve(-left, -below)  # noqa: B023
+                image = system.matvec(move)
+                shift = sides.matvec(np.r_[image, move])
+                dv, dy, ds, dz = dv + move, dy + equal * pull, ds - shift, dz + weights * shift  # noqa: B023
+                if k < refinements:
+                    left, below = dual + system.bend(dv) + forces(dz, dy)[1], below + equal * image[border]  # noqa: B023
+            return dv, dy, ds, dz
+
+        _, _, ds, dz = direction(s * z, 0)
+        centring = (float((s + _reach(s, ds) * ds) @ (z + _reach(z, dz) * dz)) / (gap + TINY)) ** 3
+        dv, dy, ds, dz = direction(s * z + ds * dz - centring * gap / count, int(error < 1e-4))
+        forward, backward = TO_BOUNDARY * _reach(s, ds), TO_BOUNDARY * _reach(z, dz)
+        if qp.P.nnz:
+            forward = backward = min(forward, backward)
+        v, s, y, z = v + forward * dv, s + forward * ds, y + backward * dy, z + backward * dz
+    return best
+
+
+def _reach(point: Array, direction: Array) -> float:
+    """The longest step up to 1 that keeps a positive point so."""
+    return 1 / max(-float((direction / point).min(initial=0.0)), 1.0)

@@ -1,0 +1,170 @@
+"""The whole problem in cones, by Clarabel.
+
+See Goulart and Chen, "Clarabel: an interior-point solver for conic programs with quadratic objectives".
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.backends import costs
+from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends.engines.lifted import Lifted, too_large
+from nearpoint.backends.engines.polyhedron import FAR, fills_in
+from nearpoint.backends.method import Method
+from nearpoint.cones import Cones, ConicForm
+from nearpoint.data import Array, SparseArray, scaled_entries
+from nearpoint.forms import Candidate, Convex, Program
+
+ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
+FINEST = 1e-13
+LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
+SLOWNESS = 2.5  # of one iteration beside PIQP's, since it solves three systems and refines each
+
+
+class Conic(Interior):
+    """It has no options."""
+
+    name, scalings, stiffness = "conic", ("metric", "none"), 1e3
+
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
+        return costs.interior(form.program if least else Lifted(form.program).program, None, SLOWNESS, least)
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if not isinstance(form, Convex):
+            return Method.refusal(form)
+        for block in form.program.blocks:
+            if not block.piece.has_conic_form:
+                return f"{block.name} has no conic form"
+            if block.piece.cone_block > LARGEST_BLOCK:
+                return f"the matrices in {block.name} are too large for an interior-point method"
+        return too_large(form.program)
+
+    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
+        written = InCones(self.program, *scales(self.program, scaling), balanced=scaling != "none")
+        v, z, solved = solve_clarabel(written.form, max(ACCURACY * self.tol, FINEST), self.deadline)
+        return written.candidate(v, z), solved
+
+
+class InCones:
+    """A program as one conic form. Its variables are (x − center) / units, and then each block's own."""
+
+    def __init__(self, program: Program, units: Array, gain: float, balanced: bool) -> None:
+        self.program, self.gain, goal, n = program, gain, program.objective, program.size
+        self.center = np.where(goal.weights > 0, goal.center, 0.0)
+        blocks, slope = list(program.blocks), goal.gradient(self.center)
+        apart = fills_in(goal)
+        if apart and goal.factor is not None:  # the misfit becomes a variable
+            slope = slope - goal.factor.rmatvec(goal.factor.matvec(self.center) - goal.observed)
+        self.parts = [block.piece.conic_form() for block in blocks]
+        if apart:
+            blocks.append(goal.coupled_terms()[0])
+            self.parts.append(_misfit(-goal.observed))
+        # The blocks' conic forms stand side by side, on the vector w = spread @ v + origin.
+        spread, origins, first = [], [], n
+        width = n + sum(len(part.linear) - block.piece.size for block, part in zip(blocks, self.parts))
+        for block, part in zip(blocks, self.parts):
+            rows, count = scaled_entries(block.map.sparse, 1.0, units), len(part.linear) - block.piece.size
+            rows = sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], width))
+            size = math.sqrt(rows.data @ rows.data / max(rows.shape[0], 1)) if balanced else 1.0
+            own = (np.full(count, size or 1.0), first + np.arange(count), np.arange(count + 1))
+            spread += [rows, sp.csr_array(own, shape=(count, width))] if count else [rows]
+            origins += [block.map.matvec(self.center), np.zeros(count)]
+            first += count
+        self.units, self.spread = units, sp.vstack([sp.csr_array((0, width)), *spread], format="csr")
+        self.origin = np.concatenate([[], *origins])
+        self.whole = whole = _side_by_side(self.parts)
+        quadratic = scaled_entries(sp.csr_array(goal.hessian(with_factor=not apart)), units, units).copy()
+        quadratic.resize(width, width)
+        linear = self.spread.T @ (whole.linear + whole.quadratic @ self.origin)
+        linear[:n] += units * slope
+        if whole.quadratic.nnz:
+            quadratic = quadratic + self.spread.T @ whole.quadratic @ self.spread
+        matrix, side = sp.csr_array(whole.matrix @ self.spread), whole.side - whole.matrix @ self.origin
+        self.scale, self.kept, cones = _rows(matrix, side, whole.cones, balanced)
+        matrix = scaled_entries(matrix, self.scale, 1.0)
+        self.form = ConicForm(
+            quadratic / gain, linear / gain, 0.0, matrix[self.kept], (self.scale * side)[self.kept], cones
+        )
+
+    def candidate(self, v: Array, z: Array) -> Candidate:
+        whole, full, n = self.whole, np.zeros(len(self.scale)), self.program.size
+        full[self.kept] = self.gain * z
+        w = self.spread @ v + self.origin
+        forces = whole.quadratic @ w + whole.linear + whole.matrix.T @ (self.scale * full)
+        firsts = np.cumsum([0, *(len(part.linear) for part in self.parts)])
+        y = [forces[first : first + block.piece.size] for first, block in zip(firsts, self.program.blocks)]
+        return Candidate(self.center + self.units * v[:n], y)
+
+
+def _misfit(offset: Array) -> ConicForm:
+    """½‖r‖² with r = point + offset."""
+    eye = sp.eye_array(m := len(offset), format="csr")
+    quadratic = sp.diags_array(np.repeat([0.0, 1.0], m), format="csr")
+    return ConicForm(quadratic, np.zeros(2 * m), 0.0, sp.hstack([eye, -eye]), -offset, [Cones("zero", m)])
+
+
+def _side_by_side(parts: Sequence[ConicForm]) -> ConicForm:
+    def diagonal(matrices: list[SparseArray]) -> SparseArray:
+        return sp.csr_array(sp.block_diag(matrices, format="csr") if matrices else (0, 0))
+
+    linear, side = (np.concatenate([[], *(getattr(p, name) for p in parts)]) for name in ("linear", "side"))
+    curved = any(part.quadratic.nnz for part in parts)
+    quadratic = diagonal([p.quadratic for p in parts]) if curved else sp.csr_array((len(linear),) * 2)
+    cones = [cone for part in parts for cone in part.cones]
+    return ConicForm(quadratic, linear, 0.0, diagonal([part.matrix for part in parts]), side, cones)
+
+
+def _rows(
+    matrix: SparseArray, side: Array, cones: Sequence[Cones], balanced: bool
+) -> tuple[Array, Array, list[Cones]]:
+    """A factor for each row that keeps its cone, the rows that say something, and their cones."""
+    lengths, first = np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1])), 0
+    scale, kept, left = np.ones(len(side)), np.ones(len(side), bool), []
+    for cone in cones:
+        span, first = slice(first, first + cone.size * cone.number), first + cone.size * cone.number
+        own = lengths[span]
+        if cone.kind == "zero":
+            kept[span] = (own > 0) | (side[span] != 0)
+        elif cone.kind == "nonnegative":
+            kept[span] = side[span] < FAR * own if balanced else (own > 0) | (side[span] < 0)
+        else:
+            own = np.repeat(own.reshape(cone.number, cone.size).max(axis=1), cone.size)
+        scale[span] = 1 / np.where((own > 0) & balanced, own, 1.0)
+        if count := int(kept[span].sum()):
+            left.append(Cones(cone.kind, count) if cone.kind in ("zero", "nonnegative") else cone)
+    return scale, np.flatnonzero(kept), left
+
+
+def solve_clarabel(form: ConicForm, accuracy: float, deadline: float) -> tuple[Array, Array, bool]:
+    """Its last point and multipliers, and whether it takes them for an answer."""
+    import clarabel
+
+    makers = {
+        "zero": lambda cone: clarabel.ZeroConeT(cone.size),
+        "nonnegative": lambda cone: clarabel.NonnegativeConeT(cone.size),
+        "second_order": lambda cone: clarabel.SecondOrderConeT(cone.size),
+        "semidefinite": lambda cone: clarabel.PSDTriangleConeT(math.isqrt(2 * cone.size)),
+        "exponential": lambda cone: clarabel.ExponentialConeT(),
+        "power": lambda cone: clarabel.PowerConeT(cone.alpha),
+    }
+    cones = [made for cone in form.cones for made in [makers[cone.kind](cone)] * cone.number]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit = False, max(deadline - time.perf_counter(), 0.0)
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    quadratic, matrix = sp.csc_matrix(sp.triu(form.quadratic, format="csc")), sp.csc_matrix(form.matrix)
+    try:
+        found = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings).solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # as when an eigendecomposition meets an overflow
+            raise
+        return np.full(len(form.linear), np.nan), np.zeros(len(form.side)), False
+    return np.array(found.x), np.array(found.z), str(found.status) in ("Solved", "AlmostSolved")

@@ -1,0 +1,114 @@
+"""What the methods share that hand the whole problem to an interior-point engine.
+
+The first iteration is the engine's. Its point lies a little inside the constraints that should be active,
+and its multipliers prove its value by their dual bound. A polish with stiff multiplier steps lands on those
+constraints. A small problem gets one first, and a large one only if the proof fails.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from nearpoint.backends import costs
+from nearpoint.backends.engines.exact_fit import exact_fit
+from nearpoint.backends.engines.lifted import Lifted
+from nearpoint.backends.method import Method
+from nearpoint.backends.newton.augmented import Augmented
+from nearpoint.backends.scaling import typical_sizes
+from nearpoint.data import Array, norm
+from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.verify.checker import check
+from nearpoint.verify.units import column_units, hessian_diagonal
+
+NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
+SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no more than stating a constraint
+SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
+WARM_POLISH = 4  # and that a larger one gets from a start that is nearly right
+
+
+def scales(program: Program, scaling: str) -> tuple[Array, float]:
+    """The unit of each entry and of the objective, in which an engine is given the problem."""
+    n = program.size
+    if scaling == "none":
+        return np.ones(n), 1.0
+    units = column_units(program, by_objective=scaling == "metric")
+    length, force = typical_sizes(program, program.objective.center, units)
+    entry, bend = length / n**0.5, hessian_diagonal(program) * units**2
+    gain = max(float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, force * entry / n**0.5) or 1.0
+    if scaling == "heaviest":  # balanced columns have unequal weights, and the largest sets the multipliers
+        gain = max(gain, float(bend.max()) * entry**2)
+    return units * entry, gain
+
+
+class Interior(Method):
+    """A subclass gives `ask`, and the scalings to try in turn, since which suits an engine varies."""
+
+    max_iter, first_review, always_check = 60, 16, True
+    drawback = "a factorisation costs more than the first choice is likely to"
+    margin = 0.7  # the engines stand in their order of trust
+    scalings: ClassVar[tuple[str, ...]]
+    stiffness: ClassVar[float]  # of the polish; the active rows are known, so its soft first steps are skipped
+
+    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+        self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
+        self.program, self.point = self.lifted.program, self.lifted.inward(start)
+        # An engine has no use for a start, but one that is nearly right is polished first.
+        warm = any(y.any() for y in start.y) and check(form.program, start, tol, False).error <= NEARLY_RIGHT
+        self._steps = self._course(warm)
+
+    @abstractmethod
+    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
+        """The engine's last iterate, and whether it takes that for an answer."""
+
+    def _course(self, warm: bool) -> Iterator[float]:
+        small = costs.entries(self.program) <= SMALL_PROBLEM
+        if warm:
+            yield from self._polished(SMALL_POLISH if small else WARM_POLISH)
+        best, error = self.point, math.inf
+        for scaling in self.scalings:
+            found, solved = self.ask(scaling)
+            usable = found is not None and math.isfinite(norm(found.x) + sum(map(norm, found.y)))
+            self.doubtful = not solved and scaling == self.scalings[0]
+            if not usable or found is None:
+                yield 1.0
+                continue
+            self.point, self.settled = found, not (solved and small)
+            yield self.tol if solved else 1.0
+            self.doubtful = False
+            if (fit := exact_fit(self.program, found.x)) is not None:
+                self.point = fit
+                yield self.tol
+            if not self.settled:
+                self.point = found
+                yield from self._polished(SMALL_POLISH)
+                self.point, self.settled = found, True
+                yield self.tol
+            self.point = found
+            self.settled = False
+            if (own := check(self.stated, self.candidate(), self.tol, sharp=False, given=True).error) < error:
+                best, error = found, own
+            if solved and (small or error <= NEARLY_RIGHT):
+                break
+        self.point, self.settled, self.doubtful = best, False, False
+        yield from self._polished(math.inf)
+
+    def _polished(self, newton_steps: float) -> Iterator[float]:
+        polish = Augmented(Convex(self.program), self.point, self.tol)
+        polish.stiffness, polish.deadline, polish.allowance = self.stiffness, self.deadline, newton_steps
+        while polish.allowance > 0 and not polish.exhausted:
+            residual = polish.step()
+            self.point = polish.candidate()
+            yield residual
+
+    def step(self) -> float:
+        residual = next(self._steps, None)
+        self.ended = residual is None
+        return residual or 0.0
+
+    def candidate(self) -> Candidate:
+        return self.lifted.outward(self.point)

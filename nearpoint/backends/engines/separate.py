@@ -1,0 +1,168 @@
+"""A QP or LP that falls apart into many small ones, each solved by DAQP.
+
+Problems of one shape are factorised together. Where the quadratic is singular, as it is for a 1-norm's
+auxiliary variables, an iteration is a long proximal step, and a few of those reach a vertex.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened
+from nearpoint.backends.engines.qp import Qp
+from nearpoint.backends.method import Method
+from nearpoint.data import TINY, Array, SparseArray, largest
+from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.numerics.least_distance import least_distance
+
+LEAST_PARTS = 8
+MOST_UNKNOWNS = 120  # of one part
+MOST_ENTRIES = 5e7  # of all parts' dense rows
+PROBES = 3  # rounds in which one entry's neighbours are followed, before the whole graph is searched
+SMALLEST_PIVOT = 1e-8  # at unit diagonal; below it a quadratic counts as singular
+DAMPING = 1e-4  # of a proximal step, beside the problem's own curvature
+
+
+def _is_separable(program: Program) -> bool:
+    from scipy.sparse.csgraph import connected_components
+
+    goal, n = program.objective, program.size
+    inners = [b.map for k, b in enumerate(program.blocks) if k != program.bounds]
+    inners += [part for part in (goal.factor, goal.matrix) if part is not None]
+    if n < LEAST_PARTS or any(inner.kind == "dense" and inner.shape[1] == n > MOST_UNKNOWNS for inner in inners):
+        return False
+    reached = np.arange(n) == n // 2
+    for _ in range(PROBES):
+        reached = sum((a.absolute.rmatvec(a.absolute.matvec(1.0 * reached)) for a in inners), 1.0 * reached) > 0
+        if np.count_nonzero(reached) > min(MOST_UNKNOWNS, n / LEAST_PARTS):
+            return False
+    links = [goal.hessian()]
+    for k, block in enumerate(program.blocks):
+        if k != program.bounds:
+            links.append(_ties(block.piece) @ abs(block.map.sparse))
+    rows = sp.vstack(links, format="csr")
+    labels = connected_components(sp.block_array([[None, rows.T], [rows, None]]), directed=False)[1]
+    sizes, heights = np.bincount(labels[:n]), np.bincount(labels[n:], minlength=labels.max() + 1)
+    is_small = sizes.max() <= MOST_UNKNOWNS and float(sizes @ heights[: len(sizes)]) <= MOST_ENTRIES
+    return bool(len(sizes) >= LEAST_PARTS and is_small)
+
+
+def _ties(piece: Any) -> SparseArray:
+    """One row for each group of the piece's entries that its inequalities tie together."""
+    if isinstance(piece, Interval) or (isinstance(piece, Term) and not piece.function.shared_bound):
+        return sp.eye_array(piece.size, format="csr")
+    if isinstance(piece, Term | Member):
+        run = piece.run if isinstance(piece, Term) else piece.size // piece.batch[0]
+        return maps.Gather(np.arange(piece.size) // run, piece.size // run).sparse.T
+    return maps.Gather(piece.owners(), piece.count).sparse.T
+
+
+class _Group(NamedTuple):
+    """Problems of one shape, in variables u with v = roots @ u, in which each is a projection."""
+
+    columns: Array
+    places: Array  # of the rows, and after all those, of the bounds
+    roots: Array
+    damping: Array
+    rows: Array
+    lengths: Array
+    lower: Array
+    upper: Array
+
+
+def _groups(qp: Flat) -> list[_Group]:
+    from scipy.sparse.csgraph import connected_components
+
+    n = len(qp.q)
+    rows = sp.vstack([qp.A, sp.eye_array(n)], format="csr")
+    lower, upper = np.r_[qp.lower, qp.low], np.r_[qp.upper, qp.high]
+    used = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (np.diff(rows.indptr) > 0))
+    rows = rows[used]
+    count, labels = connected_components(sp.block_array([[qp.P, rows.T], [rows, None]]), directed=False)
+    by_label = [np.argsort(own, kind="stable") for own in (labels[:n], labels[n:])]
+    sizes = [np.bincount(own, minlength=count) for own in (labels[:n], labels[n:])]
+    shapes, groups = sizes[0] * (len(used) + 1) + sizes[1], []
+    for shape in np.unique(shapes):
+        chosen = np.flatnonzero(shapes == shape)
+        columns, own = (
+            order[(np.cumsum(size) - size)[chosen, None] + np.arange(size[chosen[0]])]
+            for order, size in zip(by_label, sizes)
+        )
+        places = used[own]
+        matrices, squares = _stacked(rows, own, columns), _stacked(qp.P, columns, columns)
+        groups.append(_group(squares, qp.q[columns], matrices, lower[places], upper[places], columns, places))
+    return groups
+
+
+def _stacked(matrix: SparseArray, rows: Array, columns: Array) -> Array:
+    """The dense block of each item's rows and columns."""
+    picked, local = matrix[rows.ravel()].tocoo(), np.zeros(matrix.shape[1], np.intp)
+    local[columns] = np.arange(columns.shape[1])
+    blocks = np.zeros((rows.size, columns.shape[1]))
+    blocks[picked.row, local[picked.col]] = picked.data
+    return blocks.reshape(*rows.shape, columns.shape[1])
+
+
+def _group(squares: Array, slopes: Array, rows: Array, lower: Array, upper: Array, *where: Array) -> _Group:
+    diagonal, eye = np.diagonal(squares, axis1=1, axis2=2), np.eye(squares.shape[1])
+    sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0) / (np.linalg.norm(rows, axis=2) + TINY)
+    way = sides.max(axis=1, initial=0.0)
+    own = np.maximum(diagonal.max(axis=1), np.abs(slopes).max(axis=1) / np.where(way > 0, way, 1.0))
+    curvature = np.where(diagonal > 0, diagonal, np.where(own > 0, own, 1.0)[:, None])
+    scale = curvature**-0.5
+    squares = squares * scale[:, :, None] * scale[:, None]
+    # A lift that leaves regular problems alone shows which are singular, without an exception for all.
+    pivots = np.diagonal(np.linalg.cholesky(squares + SMALLEST_PIVOT / 10 * eye), axis1=1, axis2=2)
+    damping = DAMPING * (pivots.min(axis=1) ** 2 < SMALLEST_PIVOT)
+    roots = scale[:, :, None] * np.linalg.inv(np.linalg.cholesky(squares + damping[:, None, None] * eye)).mT
+    rows = rows @ roots
+    lengths = np.linalg.norm(rows, axis=2)
+    lengths[lengths == 0] = 1.0
+    rows /= lengths[:, :, None]
+    return _Group(*where, roots, damping[:, None] * curvature, rows, lengths, lower / lengths, upper / lengths)  # type: ignore[arg-type, call-arg]
+
+
+class Separate(Method):
+    """It has no options, and needs no warm start."""
+
+    name, max_iter, always_check = "separate", 12, True
+    drawback = "one projection is enough"
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if reason := Qp.refusal(form):
+            return reason
+        program, goal = form.program, form.program.objective
+        inputs = (goal.factor, goal.matrix, *(block.map for block in program.blocks))
+        separable = program.memo.get("separable", inputs, lambda: _is_separable(program))
+        return None if separable else "it does not fall apart into many small problems"
+
+    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+        self.flat = Flattened(form.program, np.ones(form.program.size), 1.0, unit_rows=False, compact=True)
+        qp = self.flat.qp
+        self.v, self.y = np.zeros(len(qp.q)), np.zeros(len(qp.lower) + len(qp.q))
+        try:
+            self.groups = _groups(qp)
+        except np.linalg.LinAlgError:  # a matrix that is semidefinite only up to its rounding
+            self.groups, self.ended = [], True
+
+    def step(self) -> float:
+        before = self.v.copy()
+        for group in self.groups:
+            pull = group.damping * before[group.columns] - self.flat.qp.q[group.columns]
+            targets = (pull[:, None] @ group.roots)[:, 0]
+            points, multipliers = least_distance(targets, group.rows, group.lower, group.upper)
+            self.v[group.columns] = (group.roots @ points[:, :, None])[:, :, 0]
+            self.y[group.places] = multipliers / group.lengths
+        # With no damping a second step would repeat the first.
+        self.ended = self.ended or (before.any() and np.array_equal(before, self.v))
+        return largest(self.v - before) / (largest(self.v) + TINY)
+
+    def candidate(self) -> Candidate:
+        m = len(self.flat.qp.lower)
+        return self.flat.candidate(Answer(self.v, self.y[:m], self.y[m:], True))

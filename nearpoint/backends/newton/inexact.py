@@ -1,0 +1,26 @@
+"""Newton methods whose directions may come from conjugate gradients, on an allowance."""
+
+from __future__ import annotations
+
+from nearpoint.backends.method import Method
+
+LEAST_STEPS = 20  # of conjugate gradients, for one direction
+DIRECTIONS = 3  # that the method's share must pay for
+
+
+class Inexact(Method):
+    """A Newton method's early rate foretells nothing, so it is held to a share of what the next method costs."""
+
+    share = 0.3
+    _was_cut = False  # until then, a lower bound on that cost is enough
+
+    def affordable(self, each: float, most: int) -> int:
+        """How many steps of this cost one direction may take."""
+        return int(min(max(self.share * self.budget(not self._was_cut) / DIRECTIONS / each, LEAST_STEPS), most))
+
+    def account(self, steps: int, each: float, limit: int, is_explicit: bool) -> None:
+        """Explicit rows whose direction is cut short, though no more steps can be had, are better factorised."""
+        self.work += steps * each
+        if steps >= limit:
+            was_cut, self._was_cut = self._was_cut, True
+            self.struggling = is_explicit and (was_cut or self.affordable(each, limit + 1) <= limit)

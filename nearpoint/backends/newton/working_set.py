@@ -1,0 +1,207 @@
+"""Newton steps on the multipliers of a few rows, with x left to its own prox.
+
+x is held by bounds, a 1-norm, group norms or sets of its own, and coupled only by the rows of least squares and
+of other blocks. For given multipliers of those rows, one prox gives x. The entries that it leaves free are the
+working set, and only their columns enter the Newton system. An outer proximal-point iteration makes the dual
+smooth. See Li, Sun and Toh, "A highly efficient semismooth Newton augmented Lagrangian method for solving Lasso
+problems". It is a poor choice when both the rows and the free entries are many.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.backends import costs
+from nearpoint.backends.engines.exact_fit import NEARLY, exact_fit
+from nearpoint.backends.method import Method
+from nearpoint.backends.newton.inexact import Inexact
+from nearpoint.backends.newton.coupling import DENSE_SIDE, Coupling, is_strong, system_costs
+from nearpoint.backends.newton.holders import holders_of
+from nearpoint.backends.scaling import row_lengths, typical_curvature
+from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.functions.pieces import Interval, Member, Piece, Term
+from nearpoint.maps import Gather
+from nearpoint.numerics.newton import damped_step
+from nearpoint.sets.interface import Derivative, LowRank
+from nearpoint.verify.units import column_units
+
+FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
+FAST, SLOW, EASY_STEPS = 10.0, 3.0, 4  # its growth after a subproblem of so few Newton steps, and after others
+MOST_STEPS = 25  # for one subproblem
+INNER_ACCURACY = 0.3  # the error of a subproblem, over its move
+RIDGE, LEAST_RIDGE = 1e-3, 1e-12  # over the rows' own diagonal: this share of the error, and enough for rounding
+COARSEST = 0.02  # of the directions that conjugate gradients find
+# Newton steps in all, and conjugate gradients in each, if every entry has a curvature of its own and if not.
+STRONG, USUAL = (10, 20), (22, 60)
+KINK_STEPS = 20  # times as many, where the rows have as many kinks as x has entries
+STEP_CALLS = 15
+CG_STEPS = 300
+NEARER = 1e-2  # a misfit must fall by this factor between two tries for an exact fit
+IDLE = 6  # subproblems at the longest reach that bring no smaller residual, after which it gives up
+
+
+def _kinks(piece: Piece) -> int:
+    """At how many places its prox changes course."""
+    if isinstance(piece, Interval):
+        return int(np.count_nonzero(piece.lower < piece.upper))
+    is_one_surface = isinstance(piece, Member) and piece.batch[0] == 1 and not piece.polyhedral
+    return 1 if is_one_surface or (isinstance(piece, Term) and piece.run == piece.size and not piece.polyhedral) else piece.size
+
+
+class _Point(NamedTuple):
+    change: Array  # of the rows' multipliers, since the anchor
+    pull: Array  # Aᵀ change
+    x: Array
+    z: Array  # what the rows' own functions would have their images be
+    shifted: Array  # the point whose prox x is
+
+
+class WorkingSet(Inexact):
+    """It has no options."""
+
+    name, max_iter, first_review = "working_set", 1000, 32
+    margin = 1.5
+    drawback = "too many rows couple the entries"
+
+    @staticmethod
+    def step_cost(form: Convex) -> float:
+        program = form.program
+        return 2 * costs.sweep(program) + system_costs(program, holders_of(program))[0] + STEP_CALLS * costs.CALL_COST
+
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
+        program, holders = form.program, holders_of(form.program)
+        direct, product = system_costs(program, holders)
+        if any(block.piece.cone_order for block in program.blocks):
+            return math.inf  # each step of conjugate gradients then costs as much as a step of `admm`
+        kinks = sum(_kinks(program.blocks[k].piece) for k in holders.others)
+        steps, products = STRONG if is_strong(program, holders) else USUAL
+        crowding = 1 + KINK_STEPS * min(kinks / program.size, 1.0)
+        return float(crowding * steps * (cls.step_cost(form) + (0 if direct else products * product)))
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if not isinstance(form, Convex):
+            return Method.refusal(form)
+        program, goal = form.program, form.program.objective
+        for block in program.blocks:
+            if not block.piece.has_prox:
+                return f"{block.name} is known only by its gradients"
+        if goal.matrix is not None and not (goal.matrix.explicit and program.size <= DENSE_SIDE):
+            return "the matrix of its quadratic form is too large to factorise densely"
+        is_coupled = holders_of(program).others or goal.factor is not None or goal.matrix is not None
+        return None if is_coupled else "no rows couple its entries"
+
+    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+        program, holders = form.program, holders_of(form.program)
+        self.program, self.holders, self.tol = program, holders, tol
+        self.rows = rows = Coupling(program, holders)
+        units = column_units(program) if program.objective.factor is None else 0.0
+        if program.objective.factor is not None:
+            bend = rows.weights + rows.square_columns
+            units = bend**-0.5 if bend.all() else column_units(program)
+        self.natural = holders.evened(typical_curvature(program, start.x, units) / units**2)
+        self.lengths = row_lengths(rows.map, self.natural**-0.5) ** 2  # the diagonal of A D⁻¹ Aᵀ at reach 1
+        self.own_steps = [
+            self.lengths[span] if block.piece.by_entry else float(self.lengths[span].mean())
+            for block, span in rows.spans
+        ]
+        warm = any(y.any() for y in start.y)
+        x = start.x if program.box is None else program.box.clip(start.x)
+        image = rows.map.matvec(x)
+        self.y = np.concatenate([warm * (image[rows.squares] - rows.observed), *(start.y[k] for k in holders.others)])
+        self.reach, self.error, self.best, self.idle = FIRST_REACH, 1.0, math.inf, 0
+        self.near_fit, self.product_cost = NEARLY, system_costs(program, holders)[1]
+        self._anchor(x, image)
+
+    def _anchor(self, x: Array, z: Array) -> None:
+        """Begin the subproblem that is centred at x, and at the images z."""
+        rows = self.rows
+        self.stiffness = np.maximum(rows.weights, self.natural / self.reach)
+        self.inverse = 1 / self.stiffness
+        self.x0, self.z0, self.steps = x, z, 0
+        self.base = x - (rows.weights * x + rows.linear + rows.map.rmatvec(self.y)) * self.inverse
+        self._arrive(self._at(np.zeros_like(self.y), np.zeros_like(x)))
+
+    def _arrive(self, point: _Point) -> None:
+        self.point, self.image = point, self.rows.map.matvec(point.x)
+        self.gradient = point.z - self.image
+
+    def _at(self, change: Array, pull: Array) -> _Point:
+        shifted, y = self.base - pull * self.inverse, self.y + change
+        z = [y[self.rows.squares] + self.rows.observed]
+        for (block, span), step in zip(self.rows.spans, self.own_steps):
+            z.append(block.piece.split(self.z0[span] + self.reach * step * y[span], self.reach * step)[0])
+        return _Point(change, pull, self.holders.prox(shifted, self.inverse), np.concatenate(z), shifted)
+
+    def step(self) -> float:
+        point, rows = self.point, self.rows
+        direction = self._direction()
+        pull, descent = rows.map.rmatvec(direction), float(self.gradient @ direction)
+
+        def along(t: float) -> tuple[_Point, float]:
+            trial = self._at(point.change + t * direction, point.pull + t * pull)
+            return trial, descent + float((trial.z - point.z) @ direction - (trial.x - point.x) @ pull)
+
+        found, self.steps = damped_step(along, descent), self.steps + 1
+        if found is not None:
+            self._arrive(found[1])
+        point = self.shown = self.point
+        self.shown_y = self._multipliers()
+        # Errors are lengths of x, in the units that give it curvature 1.
+        gap = norm(self.gradient / np.sqrt(self.lengths))
+        drag = self.stiffness - rows.weights
+        move = float((drag * (point.x - self.x0)) @ (point.x - self.x0))
+        slip = (self.shown_y[0] - self.y - point.change)  * np.sqrt(self.lengths)
+        moved = math.sqrt(move * self.reach + float(slip @ slip) * self.reach**2)
+        roots = np.sqrt(self.natural)
+        size = norm(point.x * roots)
+        force = norm(self.shown_y[0] * np.sqrt(self.lengths)) + norm((rows.weights * point.x + rows.linear) / roots)
+        scale = max(min(size, force), EPS**0.5 * max(size, force)) + TINY
+        self.error = max(gap, moved / self.reach) / scale
+        self.fit, self.settled = None, False
+        if force < self.near_fit * size:  # the misfit seems to vanish
+            self.fit, self.near_fit = exact_fit(self.program, point.x), force / size * NEARER
+            self.settled = self.fit is not None
+        if found is None or self.steps >= MOST_STEPS or gap <= INNER_ACCURACY * moved / self.reach**0.5:
+            self.y = self.y + point.change
+            self.idle = self.idle + 1 if self.error >= self.best and (found is None or self.reach == LONGEST_REACH) else 0
+            self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
+            growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
+            self.reach = min(self.reach * growth, LONGEST_REACH)
+            self._anchor(point.x, point.z)
+        return self.error
+
+    def _direction(self) -> Array:
+        """The d with (T + A J D⁻¹ Aᵀ) d = −gradient, where T and J are the derivatives of z and of x."""
+        point, y = self.point, self.y + self.point.change
+        outer: list[tuple[slice, Array, Derivative]] = []
+        for (block, span), step in zip(self.rows.spans, self.own_steps):
+            step = self.reach * step
+            outer.append((span, step, block.piece.linearize(self.z0[span] + step * y[span], step)[2]))
+        ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.reach) * self.lengths
+        inner = self.holders.derivative(point.shifted, point.x, self.inverse)
+        accuracy = min(max(self.error, 0.01 * self.tol / (self.error or 1.0)), COARSEST)
+        direction, products = self.rows.solve(inner, outer, ridge, -self.gradient, accuracy, limit := self.affordable(self.product_cost, CG_STEPS))
+        self.account(products, self.product_cost, limit, self.rows.columns is not None)
+        return direction
+
+    def _multipliers(self) -> tuple[Array, Array]:
+        """Those of the rows, each an exact normal at its z; and the force with which x is held."""
+        point, y = self.point, self.y + self.point.change
+        for (_, span), step in zip(self.rows.spans, self.own_steps):
+            y[span] += (self.z0[span] - point.z[span]) / (self.reach * step)
+        return y, self.inverse
+
+    def candidate(self) -> Candidate:
+        if self.fit is not None:
+            return self.fit
+        y, inverse = self.shown_y
+        found, held = self.holders.multipliers(self.shown.shifted, self.shown.x, inverse)
+        found |= {k: y[span] for k, (_, span) in zip(self.holders.others, self.rows.spans)}
+        return Candidate(self.shown.x, [found.get(k, held) for k in range(len(self.program.blocks))])

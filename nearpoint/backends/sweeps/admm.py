@@ -1,0 +1,167 @@
+"""Douglas–Rachford splitting (ADMM) with Anderson acceleration.
+
+One half of an iteration minimises the quadratic plus ½ Σ ρᵢ‖Aᵢx − vᵢ‖², by a factorisation that is kept. The
+other takes each block's prox. So weights, least squares and maps cost the sets none of their projections. See Fu,
+Zhang and Boyd, "Anderson accelerated Douglas–Rachford splitting". It is a poor choice for degenerate polyhedra.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nearpoint import maps
+from nearpoint.backends import costs
+from nearpoint.backends.engines.lifted import Lifted, too_large
+from nearpoint.backends.method import Method
+from nearpoint.backends.scaling import row_lengths, typical_curvature
+from nearpoint.data import TINY, Array, norm
+from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import Gather
+from nearpoint.numerics.anderson import Anderson
+from nearpoint.numerics.normal_equations import Weighted, inverse
+from nearpoint.verify.units import column_units
+
+EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
+ANCHOR = 1e-6  # ρ that ties an entry to its last value, where nothing else makes the system regular
+RELAXATION = 1.6
+FIRST_EPOCH, EPOCH_GROWTH = 10, 1.5  # iterations between two looks at ρ
+WORTH_CHANGING = 2.0  # the factor by which some ρ must be off, since a change forgets the past steps
+LARGEST_CHANGE, FARTHEST = 10.0, 1e6  # of ρ in one epoch, and in all
+USUAL_STEPS, USUAL_FACTORISATIONS = 200, 3
+HISTORY_COST = 25  # of the acceleration, for each entry of the blocks
+FLOOR = 1e-6  # multipliers near 0 are taken to have this share of the point's size, and the other way round
+
+
+class _Side:
+    """One block, with its span of the state √ρ·(z + y/ρ)."""
+
+    def __init__(self, block: Block, units: Array, curvature: float, first: int) -> None:
+        self.map, self.piece, self.span = block.map, block.piece, slice(first, first + block.piece.size)
+        lengths = row_lengths(block.map, units)
+        if not self.piece.by_entry:
+            lengths = math.exp(np.log(lengths).mean())
+        self.base, self.gain = curvature / lengths**2, 1.0
+        self.adapts = True
+        if isinstance(piece := self.piece, Interval):
+            fixed, free = piece.lower == piece.upper, np.isinf(piece.lower) & np.isinf(piece.upper)
+            self.base = self.base * np.where(fixed, EQUATION, np.where(free, ANCHOR, 1.0))
+            self.adapts = not (fixed | free).all()
+        self.regain(1.0)
+
+    def regain(self, factor: float) -> None:
+        self.gain = min(max(self.gain * factor, 1 / FARTHEST), FARTHEST)
+        self.rho = self.gain * self.base
+        self.root, self.step = np.sqrt(self.rho), 1 / self.rho
+
+
+class Admm(Method):
+    """It has no options."""
+
+    name, max_iter = "admm", 20_000
+    first_review, margin = 32, 1.5
+    drawback = "it needs a factorisation as well as many iterations"
+
+    @staticmethod
+    def step_cost(form: Convex) -> float:
+        program = Lifted(form.program).program
+        sides = sum(block.piece.size for block in program.blocks)
+        return 1.5 * costs.sweep(program) + HISTORY_COST * sides + 2 * program.fill().entries
+
+    @classmethod
+    def cost(cls, form: Convex, least: bool = False) -> float:
+        if least:
+            return USUAL_STEPS * 1.5 * costs.sweep(form.program)
+        setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(form.program).program)
+        return setup + USUAL_STEPS * cls.step_cost(form)
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if not isinstance(form, Convex):
+            return Method.refusal(form)
+        for block in form.program.blocks:
+            if not block.piece.has_prox:
+                return f"{block.name} is known only by its gradients"
+        return too_large(form.program)
+
+    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+        self.lifted = Lifted(form.program)
+        program, start = self.lifted.program, self.lifted.inward(start)
+        goal, n, units = program.objective, program.size, column_units(program)
+        curvature = typical_curvature(program, start.x, units)
+        blocks, y = list(program.blocks), list(start.y)
+        held = sum((b.map.gram for b in blocks if isinstance(b.map, Gather)), goal.weights)
+        if len(loose := np.flatnonzero(held == 0)):
+            blocks.append(Block(Gather(loose, n), Interval(np.full(len(loose), -np.inf), np.full(len(loose), np.inf))))
+            y.append(np.zeros(len(loose)))
+        firsts = np.cumsum([0, *(block.piece.size for block in blocks)]).tolist()
+        self.sides = [_Side(block, units, curvature, first) for block, first in zip(blocks, firsts)]
+        self.goal, self.count, self.kept = goal, 0, len(program.blocks)
+        self.rows = [None if isinstance(s.map, Gather) else maps.written_out(s.map) for s in self.sides]
+        self.x, self.y, self.z = start.x, y, [side.map.matvec(start.x) for side in self.sides]
+        self.state, self.anderson = np.empty(firsts[-1]), Anderson(firsts[-1])
+        self.epoch, self.marks = FIRST_EPOCH, (self.z, self.y)
+        self._begin()
+
+    def _begin(self) -> None:
+        """Factorise for the present ρ, and start from the present point and multipliers."""
+        goal, diagonal, parts = self.goal, self.goal.weights, []
+        for side, rows, z, y in zip(self.sides, self.rows, self.z, self.y):
+            self.state[side.span] = side.root * z + y / side.root
+            weights = np.broadcast_to(side.rho, z.shape)
+            if isinstance(side.map, Gather):
+                diagonal = diagonal + side.map.scatter(weights * side.map.weight**2)
+            else:
+                parts.append(Weighted(rows, weights))
+        if goal.factor is not None:
+            parts.append(Weighted(maps.written_out(goal.factor), np.ones(goal.factor.shape[0])))
+        self.solve = inverse(diagonal, parts, None if goal.matrix is None else maps.written_out(goal.matrix))
+        # The system is solved for the move from here, so that its rounding errors shrink with that move.
+        self.origin, self.slope = self.x, goal.gradient(self.x)
+        self.images = [side.map.matvec(self.x) for side in self.sides]
+        self.anderson.reset()
+
+    def step(self) -> float:
+        if self.solve is None:
+            self.ended = True
+            return math.inf
+        right, zs, ys = -self.slope, [], []
+        for side, image in zip(self.sides, self.images):
+            z, excess = side.piece.split(self.state[side.span] / side.root, side.step)
+            zs.append(z)
+            ys.append(side.rho * excess)
+            right += side.map.rmatvec(side.rho * (z - image) - ys[-1])
+        x, step = self.origin + self.solve(right), np.empty_like(self.state)
+        for side, z in zip(self.sides, zs):
+            step[side.span] = (RELAXATION * side.root) * (side.map.matvec(x) - z)
+        refused = self.anderson.refuses(step)
+        self.state, self.count = self.anderson.advance(self.state, step), self.count + 1
+        if not refused:
+            self.x, self.z, self.y = x, zs, ys
+            sides = self.sides[: self.kept]
+            force = math.hypot(*(norm(y / side.root) for side, y in zip(sides, ys)))
+            size = math.hypot(*(norm(side.root * z) for side, z in zip(self.sides, zs)))
+            self.residual = norm(step) / (max(min(force, size), FLOOR * max(force, size)) + TINY)
+            if self.count >= self.epoch:
+                self._adapt()
+        return self.residual
+
+    def _adapt(self) -> None:
+        """Move each ρ halfway to the ratio of how far the block's multiplier and its point have travelled."""
+        factors, (old_z, old_y) = [], self.marks
+        for side, z, y, z0, y0 in zip(self.sides, self.z, self.y, old_z, old_y):
+            primal, dual = norm(side.root * (z - z0)), norm((y - y0) / side.root)
+            wish = math.sqrt((dual + TINY) / (primal + TINY)) if side.adapts else 1.0
+            factors.append(min(max(wish, 1 / LARGEST_CHANGE), LARGEST_CHANGE))
+        self.marks, self.epoch = (self.z, self.y), EPOCH_GROWTH * self.count + FIRST_EPOCH
+        if any(not 1 / WORTH_CHANGING < factor < WORTH_CHANGING for factor in factors):
+            for side, factor in zip(self.sides, factors):
+                side.regain(factor)
+            self.state = np.empty_like(self.state)
+            self._begin()
+
+    def candidate(self) -> Candidate:
+        return self.lifted.outward(Candidate(self.x, self.y[: self.kept]))

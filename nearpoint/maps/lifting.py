@@ -1,0 +1,96 @@
+"""Maps as sparse rows over extra unknowns, where multiplying them out would fill in."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import SparseArray
+from nearpoint.maps.algebra import Product, Stack, Sum
+from nearpoint.maps.base import LinearMap, Transposed
+from nearpoint.maps.matrices import Matrix
+from nearpoint.maps.structured import Along, Cumulative
+
+GROWTH = 2  # a product is multiplied out unless that makes it this many times larger than its factors
+FEW = 2000  # entries that are not worth an extra unknown
+
+
+def _inverse(inner: LinearMap) -> LinearMap | None:
+    """The differences that undo running sums."""
+    if isinstance(inner, Cumulative):
+        return Matrix(sp.eye_array(inner.shape[0]) - sp.eye_array(inner.shape[0], k=-1))
+    if isinstance(inner, Along | Transposed) and (found := _inverse(inner.inner)) is not None:
+        return Along(found, inner.before, inner.after) if isinstance(inner, Along) else found.T
+    return None
+
+
+def _parts(inner: LinearMap) -> list[LinearMap]:
+    if isinstance(inner, Product):
+        return inner.factors
+    return list(inner.terms if isinstance(inner, Sum) else inner.parts if isinstance(inner, Stack) else ())
+
+
+def lifted_entries(inner: LinearMap) -> float:
+    """About how many entries `Lifter` writes for a map."""
+    if parts := _parts(inner):
+        return min(inner.entries, sum(lifted_entries(part) + part.shape[0] for part in parts))
+    return min(inner.entries, 3 * inner.shape[0] if _inverse(inner) else inner.shape[0] * inner.shape[1])
+
+
+def is_worth_lifting(inner: LinearMap) -> bool:
+    return FEW < inner.entries < np.inf and inner.entries > GROWTH * lifted_entries(inner)
+
+
+class Lifter:
+    """Gathers the extra unknowns, which follow x, and the equations that define them."""
+
+    def __init__(self, width: int) -> None:
+        self.first = self.width = width
+        self._equations: list[SparseArray] = []
+        self._known: list[tuple[SparseArray | None, SparseArray, SparseArray]] = []
+
+    def widened(self, rows: SparseArray) -> SparseArray:
+        """Rows with a column for each unknown so far."""
+        return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], self.width))
+
+    def equations(self) -> SparseArray:
+        """Rows that must vanish. Their columns past x are a regular matrix."""
+        return sp.vstack([self.widened(rows) for rows in self._equations], format="csr")
+
+    def rows(self, inner: LinearMap) -> SparseArray:
+        """The map, over the unknowns so far."""
+        return self._apply(inner, sp.eye_array(self.first, format="csr"))
+
+    def _apply(self, inner: LinearMap, operand: SparseArray) -> SparseArray:
+        if isinstance(inner, Product):
+            for factor in reversed(inner.factors):
+                operand = self._apply(factor, operand)
+            return operand
+        if parts := _parts(inner):
+            images = [self._apply(part, operand) for part in parts]
+            images = [self.widened(image) for image in images]
+            return sum(images[1:], images[0]) if isinstance(inner, Sum) else sp.vstack(images, format="csr")
+        if inner.entries > FEW and (inverse := _inverse(inner)) is not None:
+            return self._named(inverse.sparse, operand)
+        matrix = inner.sparse
+        entries = min(np.diff(operand.indptr)[matrix.indices].sum(), matrix.shape[0] * operand.shape[1])
+        if entries > max(GROWTH * (matrix.nnz + operand.nnz), FEW):
+            operand = self._named(None, operand)
+        return sp.csr_array(matrix @ operand)
+
+    def _named(self, matrix: SparseArray | None, operand: SparseArray) -> SparseArray:
+        """Unknowns s with matrix @ s = operand, or s = operand. They are made once for equal arguments."""
+        for own, other, unknowns in self._known:
+            if _same(own, matrix) and _same(other, operand):
+                return unknowns
+        count, self.width = operand.shape[0], self.width + operand.shape[0]
+        unknowns = sp.eye_array(count, self.width, k=self.width - count, format="csr")
+        self._equations.append((unknowns if matrix is None else matrix @ unknowns) - self.widened(operand))
+        self._known.append((matrix, operand, unknowns))
+        return unknowns
+
+
+def _same(one: SparseArray | None, other: SparseArray | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return all(np.array_equal(getattr(one, a), getattr(other, a)) for a in ("indptr", "indices", "data"))
