@@ -5,20 +5,21 @@ The figures come from the problem's structure and never from a clock, so the sam
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 from nearpoint.forms import Program
 from nearpoint.maps.cost import Fill
 
 CALL_COST = 20_000  # one block's step, however small
-PASSES = 4  # over each entry, in one sweep
+PASSES = 6  # over each entry, in one sweep
 DENSE_SPEED = 4  # a dense product's multiplications are this much quicker than a sparse one's
 FACTOR_SPEED = 1.5  # and so are those of a sparse factorisation
 BLAS_SPEED = 16  # and those of a dense one
 SETUP_COST = 60  # of assembling and ordering a factorisation, for each entry of the maps
 SETUP_CALLS = 25  # and in calls, however small it is
 LEAST_FILL = 2  # a factor's entries over the data's; even a band has nearly this
-INTERIOR_STEPS = 20  # that an interior-point method usually takes
-INTERIOR_ENTRY, INTERIOR_ROW = 15, 100  # one such step, for each entry of the factor and each row or column
-INTERIOR_CALLS = 60  # writing one block out for an engine, and checking its answer
+LONG_COLUMN = 100  # entries, from which a supernodal factorisation gains on a plain one
 
 
 def entries(program: Program) -> float:
@@ -48,12 +49,32 @@ def factorisation(program: Program) -> float:
     return found.work / speed + SETUP_COST * products(program) / 2 + SETUP_CALLS * CALL_COST
 
 
-def interior(program: Program, steps: int | None = None, slowness: float = 1.0, least: bool = False) -> float:
+def solution(program: Program) -> float:
+    """One solve with those factors."""
+    side = min(program.size, sum(part.shape[0] for part in program.coupling))
+    return min(2 * program.fill().entries, side**2 / DENSE_SPEED + products(program) / 2)
+
+
+class Engine(NamedTuple):
+    """What an interior-point solver costs. The figures are fitted to timings of a dozen problems."""
+
+    steps: int
+    entry: float  # one step, for each entry of the factor
+    row: float  # and for each row or column
+    calls: float  # writing one block out, and checking its answer
+    supernodal: bool = False  # its factorisation gains speed as the factor's columns grow long
+
+
+def interior(program: Program, engine: Engine, least: bool) -> float:
     """A whole solve by an interior-point engine. The `least` that it can cost is found at once."""
     found = Fill(LEAST_FILL * entries(program), 0.0) if least else program.fill()
     blocks = [(block.piece.cone_count, float(block.piece.cone_block)) for block in program.blocks]
-    cones = sum(count * side**2 * (INTERIOR_ENTRY + side / 6 / BLAS_SPEED) for count, side in blocks)
-    is_blas = slowness > 1  # Clarabel's factors are supernodal once they fill in
-    step = slowness * (INTERIOR_ENTRY * found.entries + INTERIOR_ROW * _sides(program) + cones)
-    step += found.work / (BLAS_SPEED / 2 if is_blas else FACTOR_SPEED)
-    return (steps or INTERIOR_STEPS) * step + INTERIOR_CALLS * CALL_COST * (len(program.blocks) + 3) * slowness**0.5
+    cones = sum(count * side**2 * (engine.entry / 2 + side / 6 / BLAS_SPEED) for count, side in blocks)
+    speed = (
+        min(max(found.work / (found.entries + 1) / LONG_COLUMN, 1), BLAS_SPEED / 2)
+        if engine.supernodal
+        else FACTOR_SPEED
+    )
+    step = engine.entry * found.entries + engine.row * _sides(program) + cones + found.work / speed
+    total = engine.steps * step + engine.calls * CALL_COST * (len(program.blocks) + 3)
+    return math.inf if math.isnan(total) else total

@@ -46,8 +46,10 @@ class Method(ABC):
     first_review: ClassVar[int] = 16  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
     # Of what the next method would cost, the share that it may spend unless it is nearly done.
-    share: ClassVar[float] = 1.0
-    margin: ClassVar[float] = 1.0  # the choice passes it over if a later method costs less than this times its cost
+    share: ClassVar[float] = 0.5
+    margin: ClassVar[float] = (
+        1.0  # the choice passes it over if a later method costs less than this times its cost
+    )
     work = 0.0  # spent so far on what `step_cost` does not foresee
     exhausted = False  # further steps cannot help
     ended = False  # its last call of `step` took none
@@ -60,7 +62,9 @@ class Method(ABC):
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
     subsolver: Subsolver  # set by the driver before the first step, as is the deadline
-    budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # its stage's, in an automatic solve
+    budget: Callable[[bool], float] = staticmethod(
+        lambda least: math.inf
+    )  # its stage's, in an automatic solve
     deadline = math.inf  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod

@@ -94,7 +94,9 @@ def fusion(program: Program, blocks: Sequence[Block], to_user: LinearMap) -> Fus
     def found() -> Fusion | None:
         if not isinstance(to_user, Gather):
             return _one_polyhedron(program, blocks)
-        return _direct(program, blocks, to_user) or _lines(blocks, to_user) or _one_polyhedron(program, blocks)
+        return (
+            _direct(program, blocks, to_user) or _lines(blocks, to_user) or _one_polyhedron(program, blocks)
+        )
 
     return program.memo.get("fusion", [part for block in blocks for part in (block.map, block.piece)], found)
 

@@ -27,7 +27,9 @@ class Lines(Piece):
 
     polyhedral = True
 
-    def __init__(self, units: Array, stride: int, firsts: Array, entries: Array, slopes: Array, is_set: bool) -> None:
+    def __init__(
+        self, units: Array, stride: int, firsts: Array, entries: Array, slopes: Array, is_set: bool
+    ) -> None:
         # Row k is entries[k]·(x[firsts[k] + stride] − x[firsts[k]]), with the least and the greatest slope given.
         n = self.size = len(units)
         self.is_set, self.label = is_set, "Monotone lines" if is_set else "tv(·)"

@@ -102,7 +102,7 @@ def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None
     outer = use.operand.map(atoms.width)
     if len(use.weights) > 1 or isinstance(outer, Gather) or not inner.explicit:
         return None
-    if not LEAST_WIDTH <= atoms.width or inner.shape[0] > min(atoms.width / 2, LARGEST_ROOT):
+    if not atoms.width >= LEAST_WIDTH or inner.shape[0] > min(atoms.width / 2, LARGEST_ROOT):
         return None
 
     def factorised() -> tuple[LinearMap, LinearMap] | None:
@@ -111,7 +111,9 @@ def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None
 
     if (found := atoms.memo.get(("root", position), (inner, outer), factorised)) is None:
         return None
-    return use._replace(operand=use.operand._replace(linear=found[1], offset=found[0].matvec(use.operand.offset)))
+    return use._replace(
+        operand=use.operand._replace(linear=found[1], offset=found[0].matvec(use.operand.offset))
+    )
 
 
 def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:

@@ -106,7 +106,9 @@ def _fused(program: Program, plain: Approximation) -> Approximation:
     kept = [k for k in range(len(plain.blocks)) if k not in members]
 
     def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
-        each = dict(zip([*kept, *members], [*multipliers[: len(kept)], *found.separate(u, multipliers[len(kept) :])]))
+        each = dict(
+            zip([*kept, *members], [*multipliers[: len(kept)], *found.separate(u, multipliers[len(kept) :])])
+        )
         return plain.recover(u, [each[k] for k in range(len(each))])
 
     def restate(candidate: Candidate) -> list[Array]:

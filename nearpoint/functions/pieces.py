@@ -15,7 +15,7 @@ from nearpoint.functions.base import Function
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, LowRank, hooks
 
-JOINT_ENTRY = 10  # the cost of each entry of a prox that is not taken entry by entry
+JOINT_ENTRY = 20  # the cost of each entry of a prox that is not taken entry by entry
 SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
 
 

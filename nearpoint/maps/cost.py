@@ -16,6 +16,8 @@ TRIVIAL = 1e6  # multiplications, which are not worth an ordering
 HUB = 10  # a row or column with this many times √size entries is ordered last
 COUNTED, MOST_FILL = 2e7, 50  # counting stops past so many entries and so many times the matrix's own
 CORE = 10  # a dense core may take this many times the work of reaching it
+ORDERING = 200  # multiplications that the ordering itself takes as long as, for each entry
+NARROW = 3  # an envelope with at most so many times the matrix's entries is taken as it is
 GREEDY = 0.6  # a solver's ordering mixes rows and columns, and needs about this share of the work of ours
 
 
@@ -39,12 +41,21 @@ def fill_of(parts: Sequence[LinearMap], n: int) -> Fill:
     if dense.work <= TRIVIAL or entries > m * n / 2:
         return dense
     matrix = sp.vstack([part.sparse for part in parts], format="csr")
-    by_row, by_column = np.diff(matrix.indptr).astype(float), np.bincount(matrix.indices, minlength=n).astype(float)
+    by_row, by_column = (
+        np.diff(matrix.indptr).astype(float),
+        np.bincount(matrix.indices, minlength=n).astype(float),
+    )
     for cliques, side in ((float(by_row @ by_row) / 2, n), (float(by_column @ by_column) / 2, m)):
-        if side**3 / 6 <= CORE * cliques and cliques < dense.work:  # no ordering could save much
+        if (
+            side**3 / 6 <= CORE * cliques + ORDERING * entries and cliques < dense.work
+        ):  # no ordering could save much
             return Fill(entries + side**2 / 2, cliques + side**3 / 6)
     pattern = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=(m, n))
-    graph = sp.block_array([[None, pattern.T], [pattern, None]], format="csr")
+    back = pattern.T.tocsr()
+    links = np.r_[back.indices + n, pattern.indices], np.r_[back.indptr, pattern.indptr[1:] + back.nnz]
+    graph = sp.csr_array((np.ones(2 * back.nnz), *links), shape=(m + n, m + n))
+    if (band := _envelope(graph)).entries <= NARROW * (entries + m + n):
+        return band
     order = _order(pattern, np.diff(graph.indptr))
     graph = graph[order]
     places = np.argsort(order)[graph.indices]
@@ -53,6 +64,16 @@ def fill_of(parts: Sequence[LinearMap], n: int) -> Fill:
         side = min(m, n)
         return Fill(entries + side**2 / 2, side**3 / 6)
     return Fill(float(counts.sum()), GREEDY * float(counts @ counts) / 2)
+
+
+def _envelope(graph: SparseArray) -> Fill:
+    """A bound from the reverse Cuthill-McKee order, which is quick to find and near the best for a chain."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    places, linked = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True)), np.diff(graph.indptr) > 0
+    firsts = np.minimum.reduceat(places[graph.indices], graph.indptr[:-1][linked])
+    widths = np.maximum(places[linked] - firsts, 0.0)
+    return Fill(float(widths.sum()), float(widths @ widths) / 2)
 
 
 def _order(pattern: SparseArray, degrees: Array) -> Array:

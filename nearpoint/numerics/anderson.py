@@ -41,7 +41,10 @@ class Anderson:
             image, self.count = self.last[0], 0
             return image
         image, last = point + step, self.last
-        self.last, self.best = (image, step), min(float(step @ step), self.best) if self.count else float(step @ step)
+        self.last, self.best = (
+            (image, step),
+            min(float(step @ step), self.best) if self.count else float(step @ step),
+        )
         if last is None:
             return image
         slot, self.count = self.count % self.depth, self.count + 1

@@ -37,9 +37,7 @@ def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tu
     moves, multipliers = np.zeros(points.shape), np.zeros(images.shape)
     for k, problem in enumerate(zip(each, above / scales, below / scales) if images.size else ()):
         # One tolerance serves all rows, so any would hide the violations of rows in much smaller units.
-        move, _, flag, found = daqp.solve(
-            None, None, *problem, primal_tol=0.0, iter_limit=limit, **SETTINGS
-        )
+        move, _, flag, found = daqp.solve(None, None, *problem, primal_tol=0.0, iter_limit=limit, **SETTINGS)
         if flag < 0:  # rounding can make dependent rows clash
             slack = ROUNDING * (1 + largest(points[k]) / scales[k, 0])
             move, _, flag, found = daqp.solve(

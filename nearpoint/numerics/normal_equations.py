@@ -40,7 +40,12 @@ class Known(NamedTuple):
     gram: Callable[[], Array]
 
 
-def inverse(diagonal: Array, parts: Sequence[Weighted], matrix: Array | SparseArray | None = None, known: Known | None = None) -> Solve | None:
+def inverse(
+    diagonal: Array,
+    parts: Sequence[Weighted],
+    matrix: Array | SparseArray | None = None,
+    known: Known | None = None,
+) -> Solve | None:
     """None if the factorisation breaks down."""
     n, kept = len(diagonal), []
     for rows, weights in parts:
@@ -53,10 +58,17 @@ def inverse(diagonal: Array, parts: Sequence[Weighted], matrix: Array | SparseAr
     if not kept and matrix is None:
         return lambda right: right / diagonal
     height, entries = sum(len(part.weights) for part in kept), sum(part.rows.size for part in kept)
-    if matrix is None and height < n and height <= DENSE_SIDE and (height <= SMALL_SIDE or entries > FULL * height * n):
+    if (
+        matrix is None
+        and height < n
+        and height <= DENSE_SIDE
+        and (height <= SMALL_SIDE or entries > FULL * height * n)
+    ):
         hard, first = np.zeros(n, bool), 0 if known is None else known.width
         if first < n:
-            whole = sum(_column_squares(rows[:, first:] if first else rows, weights) for rows, weights in kept)
+            whole = sum(
+                _column_squares(rows[:, first:] if first else rows, weights) for rows, weights in kept
+            )
             hard[first:] = diagonal[first:] <= SOFT * whole
         if height + hard.sum() < (n if known else 0.7 * n):
             return _through_rows(diagonal, kept, hard, known)
@@ -77,7 +89,11 @@ def weighted_gram(rows: Array | SparseArray, weights: Array) -> Array:
     if sp.issparse(rows):
         if rows.nnz <= SPARSE_GRAM * rows.shape[0] * rows.shape[1]:
             rows = rows.tocsr()
-            arrays = read_only(rows.indptr, np.intp), read_only(rows.indices, np.intp), read_only(rows.data, float)
+            arrays = (
+                read_only(rows.indptr, np.intp),
+                read_only(rows.indices, np.intp),
+                read_only(rows.data, float),
+            )
             half = _half_gram(*arrays, read_only(weights, float), rows.shape[1])
             return half + half.T
         rows = rows.toarray()
@@ -121,7 +137,9 @@ def cholesky(matrix: Array) -> Solve | None:
     return None
 
 
-def _through_rows(diagonal: Array, parts: Sequence[Weighted], hard: Array, known: Known | None) -> Solve | None:
+def _through_rows(
+    diagonal: Array, parts: Sequence[Weighted], hard: Array, known: Known | None
+) -> Solve | None:
     """Woodbury's identity. The unknowns with a `hard` diagonal entry stay beside the rows' own."""
     weights, held = np.concatenate([part.weights for part in parts]), np.flatnonzero(hard)
     if len(parts) == 1:
@@ -141,7 +159,9 @@ def _through_rows(diagonal: Array, parts: Sequence[Weighted], hard: Array, known
         if shares[known.width :].any():
             inner += weighted_gram(columns[known.width :], shares[known.width :])
     inner.flat[:: len(inner) + 1] += 1 / weights
-    solve = bordered(inner, side.toarray() if sp.issparse(side) else side, diagonal[held], (weights > 0).all())
+    solve = bordered(
+        inner, side.toarray() if sp.issparse(side) else side, diagonal[held], (weights > 0).all()
+    )
     if solve is None:
         return None
 
@@ -182,7 +202,9 @@ def _sparse(diagonal: Array, parts: Sequence[Weighted], matrix: Array | SparseAr
     short, long = np.flatnonzero(counts <= SHORT_ROW), np.flatnonzero(counts > SHORT_ROW)
     top = sp.diags_array(diagonal) + rows[short].T @ scaled_entries(rows[short], weights[short], 1.0)
     top = top if matrix is None else top + sp.csr_array(matrix)
-    saddle = sp.block_array([[sp.triu(top), rows[long].T], [None, sp.diags_array(-1 / weights[long])]], format="csc")
+    saddle = sp.block_array(
+        [[sp.triu(top), rows[long].T], [None, sp.diags_array(-1 / weights[long])]], format="csc"
+    )
     try:
         solver = qdldl.Solver(sp.csc_matrix(saddle), upper=True)
     except (RuntimeError, ValueError):  # an exactly zero pivot

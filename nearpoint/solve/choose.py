@@ -12,6 +12,7 @@ import numpy as np
 from nearpoint.backends.method import Method
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
+from nearpoint.compile.metric import DENSE_SIDE
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Convex, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
@@ -75,6 +76,8 @@ def _is_small_polyhedron(form: Any) -> bool:
 def _is_one_step(form: Any) -> bool:
     if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
         return False
+    if form.program.objective.units is None:
+        return not form.program.blocks and form.program.size <= DENSE_SIDE
     blocks = form.projection(True).blocks
     return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
 
@@ -98,7 +101,9 @@ def _has_idle_rows(form: Any) -> bool:
     """Short rows are swept, or factorised, about as quickly as they are searched."""
     if not _takes("few_rows")(form):
         return False
-    entries, rows = (sum(size(b.map) for b in form.program.blocks) for size in (lambda a: a.cost, lambda a: a.shape[0]))
+    entries, rows = (
+        sum(size(b.map) for b in form.program.blocks) for size in (lambda a: a.cost, lambda a: a.shape[0])
+    )
     return bool(entries >= LONG_ROW * rows or form.program.size <= FEW_UNKNOWNS)
 
 
@@ -138,10 +143,16 @@ RULES = (
         lambda form: isinstance(form, Nonconvex),
         ("newton_shqp",),  # an objective is lowered by the other methods of its `course`
     ),
-    Rule("it is a small polyhedron, which a few pivots solve exactly", _is_small_polyhedron, ("pivoting", *ENGINES)),
+    Rule(
+        "it is a small polyhedron, which a few pivots solve exactly",
+        _is_small_polyhedron,
+        ("pivoting", *ENGINES),
+    ),
     Rule("one projection gives the answer", _is_one_step, ("dykstra", *ENGINES)),
     Rule("a function is known only by its gradients", _has_oracle, ("augmented", "dykstra")),
-    Rule("its constraints far outnumber its unknowns, so few can bind", _has_idle_rows, ("few_rows", *GENERAL)),
+    Rule(
+        "its constraints far outnumber its unknowns, so few can bind", _has_idle_rows, ("few_rows", *GENERAL)
+    ),
     Rule("it falls apart into many small problems", _takes("separate"), ("separate", *GENERAL)),
     Rule(
         "it is one set under equations, so the dual is smooth",
@@ -216,7 +227,9 @@ def _by_rules(form: Any) -> Choice:
     methods = [method_named(name) for name in rule.methods]
     if not isinstance(form, Convex):
         return Choice([Stage(method) for method in methods], rule.reason)
-    plan = [_stage(form, method, methods[k + 1 :], bool(k or not rule.reason)) for k, method in enumerate(methods)]
+    plan = [
+        _stage(form, method, methods[k + 1 :], bool(k or not rule.reason)) for k, method in enumerate(methods)
+    ]
     while not plan[0].is_wanted():
         del plan[0]
     return Choice(plan, rule.reason or REASONS[plan[0].method.name])

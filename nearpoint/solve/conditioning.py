@@ -270,7 +270,9 @@ def is_likely_needed(program: Program) -> bool:
     if objective.units is not None and not program.any_point and all(b.piece.is_set for b in program.blocks):
         return False
     boxed = box is not None and bool((np.isfinite(box.lower) | np.isfinite(box.upper)).all())
-    return program.size <= FEW_COLUMNS or (program.size <= EARLY_COLUMNS and objective.units is None and not boxed)
+    return program.size <= FEW_COLUMNS or (
+        program.size <= EARLY_COLUMNS and objective.units is None and not boxed
+    )
 
 
 def conditioned(form: Convex) -> Conditioned | None:

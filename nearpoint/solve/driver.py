@@ -31,6 +31,8 @@ TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at whic
 LEAST_TRIAL = 1 / 12  # of a later stage's cost, that a method gets before its early rate is believed
 LEAST_STEPS = 4  # that a method gets, however dear they are
 NEARLY_DONE = 1e-4  # a residual that earns a method twice its share
+RECHECK = 1.25  # a residual within the tolerance earns a check whenever the iterations have grown by this
+LEAST_GAIN = 1.3  # over its last, that the rate of each doubling of the iterations is taken to reach
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
 REFUTED = ("infeasible", "unbounded")
@@ -119,16 +121,31 @@ class _Subsolver(NamedTuple):
     def solve(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
         return self._run(form, choose(form, "auto").plan, start, tol)
 
-    def _run(self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float) -> tuple[Candidate, int]:
+    def _run(
+        self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float
+    ) -> tuple[Candidate, int]:
         outcome = run(form, plan, start, Settings(tol, None, self.deadline, 0.0), {})
         if outcome.verdict is None:
             raise Empty(outcome.conflict)
         return outcome.verdict.candidate, len(outcome.history)
 
 
+def _remaining(count: int, fall: float, before: float, excess: float) -> float:
+    """The iterations that would divide the residual by `excess`, from its falls over the last two doublings.
+
+    At a linear rate each doubling gains twice the digits of the last, and at a sublinear one only as many.
+    """
+    if not (0 < fall < 1 and math.isfinite(excess)):
+        return math.inf
+    digits = -math.log(fall)
+    gain = min(max(digits / -math.log(before), LEAST_GAIN), 2.0) if 0 < before < 1 else 2.0
+    doublings = math.log(1 + math.log(max(excess, 1.0)) / digits * (gain - 1) / gain, gain)
+    return count * (2.0 ** min(doublings, 100.0) - 1)
+
+
 def _is_overdue(method: Method, stage: Stage, count: int, residual: float) -> bool:
     """Whether it has spent its share of what a later stage would cost, whatever its rate has promised."""
-    if count < LEAST_STEPS and not method.work:
+    if count < LEAST_STEPS and method.work <= stage.step_cost() * LEAST_STEPS:
         return False
     spent = (count * stage.step_cost() + method.work) / (method.share * (2 if residual < NEARLY_DONE else 1))
     return spent > stage.budget(True) and spent > stage.budget(False)
@@ -244,7 +261,7 @@ class _Run:
         settings, tol = self.settings, self.settings.tol
         limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
         threshold, review, last_review, lowest = tol, method.first_review // 2, math.inf, math.inf
-        near_misses = 0
+        near_misses, checked, fall = 0, 0, 0.0
         for count in range(1, limit + 1):
             residual = method.step()
             if method.ended:
@@ -260,7 +277,9 @@ class _Run:
                 return self._proved(self.judge.confirm(method.conflict, settings.deadline)) or "stalled"
             if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
-            if residual <= threshold or method.always_check or method.settled:
+            is_due = residual <= threshold or (residual <= tol and count >= RECHECK * checked)
+            if is_due or method.always_check or method.settled:
+                checked = count
                 candidate = self._candidate(method)
                 verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
                 if verdict.error > tol and method.settled:
@@ -285,19 +304,19 @@ class _Run:
             if stage is not None and _is_overdue(method, stage, count, lowest):
                 return OUTPACED
             if count == review:
-                ending = self._review(method, stage, count, lowest / (last_review or 1.0), lowest / threshold)
-                if ending:
+                before, fall = fall, lowest / (last_review or 1.0)
+                remaining = _remaining(count, fall, before, lowest / tol)
+                if count >= method.first_review and (
+                    ending := self._review(method, stage, count, fall, remaining)
+                ):
                     return ending
                 review, last_review = 2 * review, lowest
         return "iteration_limit"
 
     def _review(
-        self, method: Method, stage: Stage | None, count: int, fall: float, excess: float
+        self, method: Method, stage: Stage | None, count: int, fall: float, remaining: float
     ) -> str | None:
         """Judge the rate from the residual's `fall` over the last half of the iterations."""
-        if count < method.first_review:
-            return None
-        remaining = math.inf if not 0 < fall < 1 else count / 2 * math.log(max(excess, 1.0)) / -math.log(fall)
         if remaining <= HURRY:
             return None
         if stage is not None and (each := stage.step_cost() + method.work / count):

@@ -56,7 +56,12 @@ def noise_floor(tol: float) -> float:
 
 
 def check(
-    program: Program, candidate: Candidate, tol: float, sharp: bool = True, fine: bool = False, given: bool = False
+    program: Program,
+    candidate: Candidate,
+    tol: float,
+    sharp: bool = True,
+    fine: bool = False,
+    given: bool = False,
 ) -> Verdict:
     """Judge a candidate.
 
@@ -201,7 +206,9 @@ def _judge(
     slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
     pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
-    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)._replace(given=given)
+    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)._replace(
+        given=given
+    )
     if scales.units is not None:
         scales = scales._replace(room=_room(program, x, scales, fine))
     total, found = tally(program, candidate._replace(x=x), scales, sharp)

@@ -48,7 +48,11 @@ class Gram(NamedTuple):
         return size <= DENSE_ENTRIES and (n <= FEW_COLUMNS or size / 8 < entries < math.inf)
 
     def _in_steps(self, work: float) -> float:
-        step = sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in self._inners) + 10 * len(self.apart) + STEP_COST
+        step = (
+            sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in self._inners)
+            + 10 * len(self.apart)
+            + STEP_COST
+        )
         return work / FACTOR_SPEED / step if work <= MOST_WORK else math.inf
 
     def cost(self, fill: Callable[[], Fill]) -> float:
@@ -80,9 +84,13 @@ class Gram(NamedTuple):
 
     def _densely(self, columns: Array | slice, arrays: Sequence[Array]) -> Callable[[Array], Array] | None:
         scale, square = self.diagonal[columns] ** -0.5, None
-        rows = [array[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for array, (_, w) in zip(arrays, self.parts)]
+        rows = [
+            array[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for array, (_, w) in zip(arrays, self.parts)
+        ]
         if self.matrix is not None:
-            square = self.matrix.dense() if isinstance(columns, slice) else _columns(self.matrix, columns)[columns]
+            square = (
+                self.matrix.dense() if isinstance(columns, slice) else _columns(self.matrix, columns)[columns]
+            )
             square = self.gain * scale[:, None] * square * scale
         solve = _dense(np.vstack([np.zeros((0, len(scale))), *rows]), square, self.apart[columns] * scale**2)
 

@@ -79,7 +79,9 @@ def implied_room(program: Program) -> Array:
         usable = np.isfinite(rows.upper) & (inner.matvec(1.0 * floored) >= (1 - EPS**0.5) * inner.row_sums)
         if len(chosen := np.flatnonzero(usable)):
             matrix = inner.sparse[chosen]
-            lowest = with_entries(frozen(matrix), matrix.data * np.where(matrix.data > 0, box.lower[matrix.indices], np.nan))
+            lowest = with_entries(
+                frozen(matrix), matrix.data * np.where(matrix.data > 0, box.lower[matrix.indices], np.nan)
+            )
             slacks = np.repeat(rows.upper[chosen] - lowest @ np.ones(len(room)), np.diff(matrix.indptr))
             np.fmin.at(room, matrix.indices, np.maximum(slacks, 0.0) / np.abs(matrix.data))
     return room
@@ -156,12 +158,18 @@ class Leeway:
             self.diagonal += own
             self.apart += own if isinstance(inner, Gather) else 0.0
         if (matrix := self.matrix) is not None:
-            self.diagonal += 2 * budget * (np.abs(maps.diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
+            self.diagonal += (
+                2 * budget * (np.abs(maps.diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
+            )
         for secant in self.secants:
             self.diagonal += norm(units * secant(units)) / len(x) ** 0.5 / units**2
 
     def product(self, direction: Array) -> Array:
-        total = np.zeros_like(direction) if self.matrix is None else 2 * self.budget * self.matrix.matvec(direction)
+        total = (
+            np.zeros_like(direction)
+            if self.matrix is None
+            else 2 * self.budget * self.matrix.matvec(direction)
+        )
         for inner, squares in self.parts:
             total = total + inner.rmatvec(squares * inner.matvec(direction))
         return sum((secant(direction) for secant in self.secants), total)

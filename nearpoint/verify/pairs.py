@@ -24,7 +24,10 @@ SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
 STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
 STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
-UNMOVED, LONGEST = 1e-2, 1e5  # of the tolerance, for a kept multiplier's change; the most that a step grows for it
+UNMOVED, LONGEST = (
+    1e-2,
+    1e5,
+)  # of the tolerance, for a kept multiplier's change; the most that a step grows for it
 IDLE = 1e-4  # a row is idle if its share of the multipliers is below this times its relative slack
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
 
@@ -100,7 +103,9 @@ def pair(
     if isinstance(piece, Term):
         pressure = max(pressure, norm(np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0)))
     if piece.is_set or not pressure:
-        stretch = metric_map.rough_norm if scales.units is None else norm(block.map.column_norms * scales.units)
+        stretch = (
+            metric_map.rough_norm if scales.units is None else norm(block.map.column_norms * scales.units)
+        )
         pressure = max(pressure, scales.force / (stretch or 1.0))
     step = allowed / (pressure or 1.0)
     if not 0 < step < math.inf or not math.isfinite(pressure):
@@ -124,7 +129,9 @@ def pair(
     return Pair(y, error, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
 
 
-def _dual_bound(piece: Piece, image: Array, y: Array, step: float, stretch: float) -> tuple[Array, float, float]:
+def _dual_bound(
+    piece: Piece, image: Array, y: Array, step: float, stretch: float
+) -> tuple[Array, float, float]:
     """A multiplier very near y, its share of the duality gap, and the distance from the image to a set.
 
     An interior point's multiplier is a normal only at a point about √gap away. The support function finds

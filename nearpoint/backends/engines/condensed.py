@@ -46,17 +46,21 @@ def _shape(program: Program) -> tuple[int, int] | None:
         return None
     if sum(block.map.entries for block in blocks) < LONG_ROW * height:
         return None
-    counts, equations = np.zeros(program.size), 0
-    for block in blocks:
-        inner, piece = block.map, block.piece
+    pieces = [block.piece for block in blocks]
+    equations = sum(int(np.count_nonzero(p.lower == p.upper)) for p in pieces if isinstance(p, Interval))
+    if program.size - height > LARGEST_SIDE or equations > height / 2:  # each row has at most one slack
+        return None
+    counts, probe, goal = np.zeros(program.size), np.arange(1.0, program.size + 1), program.objective
+    for inner in (block.map for block in blocks):
         is_array = isinstance(inner, Matrix) and inner.is_dense
         counts += inner.shape[0] if is_array else np.bincount(inner.sparse.indices, minlength=program.size)
-        equations += int(np.count_nonzero(piece.lower == piece.upper)) if isinstance(piece, Interval) else 0
-    is_coupled = program.objective.factor is not None or program.objective.matrix is not None
-    shared = counts > PRIVATE
-    if is_coupled:
-        shared |= program.objective.curvature(np.arange(1.0, program.size + 1)) != program.objective.weights * np.arange(1.0, program.size + 1)
+    shared = (counts > PRIVATE) | (goal.curvature(probe) != goal.weights * probe)
     return height, int(shared.sum()) + equations
+
+
+def _known_shape(program: Program) -> tuple[int, int] | None:
+    inputs = (program.objective.factor, program.objective.matrix, *program.blocks)
+    return program.memo.get("condensed shape", inputs, lambda: _shape(program))
 
 
 class Condensed(Interior):
@@ -67,7 +71,7 @@ class Condensed(Interior):
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
-        (height, side), entries = _shape(form.program) or (0, 0), costs.entries(form.program)
+        (height, side), entries = _known_shape(form.program) or (0, 0), costs.entries(form.program)
         gram = min(height * side**2 / 2 / costs.BLAS_SPEED, 2 * entries**2 / max(height, 1))
         step = gram + side**3 / 3 / costs.BLAS_SPEED + ROW_COST * height + ENTRY_COST * entries / 2
         return USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
@@ -76,9 +80,7 @@ class Condensed(Interior):
     def refusal(form: Any) -> str | None:
         if reason := Qp.refusal(form):
             return reason
-        goal = form.program.objective
-        inputs = (goal.factor, goal.matrix, *form.program.blocks)
-        shape = form.program.memo.get("condensed shape", inputs, lambda: _shape(form.program))
+        shape = _known_shape(form.program)
         fits = shape is not None and shape[1] <= min(shape[0], LARGEST_SIDE)
         return None if fits else "it has no long rows that outnumber its unknowns"
 
@@ -116,7 +118,10 @@ class _System:
         rows = rows[firsts]
         self.rows = rows.toarray() if rows.nnz > FULL * math.prod(rows.shape) else rows
         self.back, self.square = self.rows.T, qp.P[self.shared][:, self.shared].toarray()
-        self.border_rows, self.border_slacks = matrix[self.border][:, self.shared].toarray(), slacks[self.border]
+        self.border_rows, self.border_slacks = (
+            matrix[self.border][:, self.shared].toarray(),
+            slacks[self.border],
+        )
 
     def matvec(self, v: Array) -> Array:
         return self.copies.matvec(self.rows @ v[self.shared]) + self.slacks @ v[self.own]
@@ -158,7 +163,9 @@ class _System:
 
         def solve(right: Array, below: Array) -> tuple[Array, Array]:
             alone = right[own] / pivots
-            both = np.r_[right[shared] - self.back @ (across @ right[own]), below - self.border_slacks @ alone]
+            both = np.r_[
+                right[shared] - self.back @ (across @ right[own]), below - self.border_slacks @ alone
+            ]
             both = scale * scipy.linalg.lapack.dgetrs(factors, order, scale * both)[0]
             step, forces = np.empty_like(right), both[len(shared) :]
             step[shared] = both[: len(shared)]
@@ -171,7 +178,10 @@ class _System:
 def _follow_path(qp: Flat, system: _System, accuracy: float, deadline: float) -> Answer:
     """The best iterate. Each finite side of a row or a bound has a slack s and a multiplier z."""
     m, n = qp.A.shape
-    lower, upper = np.r_[np.where(system.equal, -np.inf, qp.lower), qp.low], np.r_[np.where(system.equal, np.inf, qp.upper), qp.high]
+    lower, upper = (
+        np.r_[np.where(system.equal, -np.inf, qp.lower), qp.low],
+        np.r_[np.where(system.equal, np.inf, qp.upper), qp.high],
+    )
     floors, caps = np.flatnonzero(lower > -FAR), np.flatnonzero(upper < FAR)
     sides = Gather(np.r_[floors, caps], m + n, np.repeat([-1.0, 1.0], [len(floors), len(caps)]))
     limits, border, equal = np.r_[-lower[floors], upper[caps]], system.border, system.equal[system.border]

@@ -25,7 +25,7 @@ from nearpoint.forms import Candidate, Convex, Program
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 FINEST = 1e-13
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
-SLOWNESS = 2.5  # of one iteration beside PIQP's, since it solves three systems and refines each
+CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 
 
 class Conic(Interior):
@@ -35,7 +35,7 @@ class Conic(Interior):
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
-        return costs.interior(form.program if least else Lifted(form.program).program, None, SLOWNESS, least)
+        return costs.interior(form.program if least else Lifted(form.program).program, CLARABEL, least)
 
     @staticmethod
     def refusal(form: Any) -> str | None:

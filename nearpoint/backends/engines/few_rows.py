@@ -47,7 +47,9 @@ class _Thinned:
     def __init__(self, block: Block, y: Array, batch: int) -> None:
         self.block, self.run, self.batch = block, _run(block.piece), batch
         self.chosen = y.reshape(-1, self.run).any(axis=1)
-        if self.chosen.sum() > MOST_SHARE * len(self.chosen):  # an interior point's multipliers are all nonzero
+        if self.chosen.sum() > MOST_SHARE * len(
+            self.chosen
+        ):  # an interior point's multipliers are all nonzero
             self.chosen[:] = False
         self.matrix = maps.written_out(block.map)
         self.widen()
@@ -82,7 +84,10 @@ class _Thinned:
         block, piece, rows = self.block, self.block.piece, self.rows
         offset, owners = None if piece.offset is None else piece.offset[rows], block.owners
         if isinstance(piece, Interval):
-            piece, owners = Interval(piece.lower[rows], piece.upper[rows]), np.broadcast_to(owners, (2, piece.size))[:, rows]
+            piece, owners = (
+                Interval(piece.lower[rows], piece.upper[rows]),
+                np.broadcast_to(owners, (2, piece.size))[:, rows],
+            )
         elif isinstance(piece, Member):
             piece = Member(piece.set, len(rows) // self.run, piece.batch[1:], offset)
         elif isinstance(piece, Term):
@@ -118,7 +123,9 @@ class FewRows(Method):
     def step(self) -> float:
         program, thinned = self.form.program, self.thinned
         blocks = [thinned[k].part() if k in thinned else block for k, block in enumerate(program.blocks)]
-        part = Convex(Program(program.objective, blocks, program.bounds, program.any_point), self.form.rewrite)
+        part = Convex(
+            Program(program.objective, blocks, program.bounds, program.any_point), self.form.rewrite
+        )
         y = [own[thinned[k].rows] if k in thinned else own for k, own in enumerate(self.point.y)]
         try:
             found, self.inner = self.subsolver.solve(part, Candidate(self.point.x, y), ACCURACY * self.tol)

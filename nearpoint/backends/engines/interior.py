@@ -28,7 +28,6 @@ from nearpoint.verify.units import column_units, hessian_diagonal
 NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
 SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no more than stating a constraint
 SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
-WARM_POLISH = 4  # and that a larger one gets from a start that is nearly right
 
 
 def scales(program: Program, scaling: str) -> tuple[Array, float]:
@@ -39,7 +38,9 @@ def scales(program: Program, scaling: str) -> tuple[Array, float]:
     units = column_units(program, by_objective=scaling == "metric")
     length, force = typical_sizes(program, program.objective.center, units)
     entry, bend = length / n**0.5, hessian_diagonal(program) * units**2
-    gain = max(float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, force * entry / n**0.5) or 1.0
+    gain = (
+        max(float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, force * entry / n**0.5) or 1.0
+    )
     if scaling == "heaviest":  # balanced columns have unequal weights, and the largest sets the multipliers
         gain = max(gain, float(bend.max()) * entry**2)
     return units * entry, gain
@@ -52,23 +53,29 @@ class Interior(Method):
     drawback = "a factorisation costs more than the first choice is likely to"
     margin = 0.7  # the engines stand in their order of trust
     scalings: ClassVar[tuple[str, ...]]
-    stiffness: ClassVar[float]  # of the polish; the active rows are known, so its soft first steps are skipped
+    stiffness: ClassVar[
+        float
+    ]  # of the polish; the active rows are known, so its soft first steps are skipped
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
         self.program, self.point = self.lifted.program, self.lifted.inward(start)
-        # An engine has no use for a start, but one that is nearly right is polished first.
-        warm = any(y.any() for y in start.y) and check(form.program, start, tol, False).error <= NEARLY_RIGHT
-        self._steps = self._course(warm)
+        # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
+        small = costs.entries(self.program) <= SMALL_PROBLEM
+        warm = (
+            small
+            and any(y.any() for y in start.y)
+            and check(form.program, start, tol, False).error <= NEARLY_RIGHT
+        )
+        self._steps = self._course(small, warm)
 
     @abstractmethod
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
         """The engine's last iterate, and whether it takes that for an answer."""
 
-    def _course(self, warm: bool) -> Iterator[float]:
-        small = costs.entries(self.program) <= SMALL_PROBLEM
+    def _course(self, small: bool, warm: bool) -> Iterator[float]:
         if warm:
-            yield from self._polished(SMALL_POLISH if small else WARM_POLISH)
+            yield from self._polished(SMALL_POLISH)
         best, error = self.point, math.inf
         for scaling in self.scalings:
             found, solved = self.ask(scaling)

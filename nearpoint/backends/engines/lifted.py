@@ -24,7 +24,11 @@ def too_large(program: Program) -> str | None:
         if not block.map.explicit and lifted_entries(block.map) > MOST_ENTRIES:
             return f"the map in {block.name} is matrix-free, or too large to write out"
     factor, matrix = program.objective.factor, program.objective.matrix
-    fits = factor is None or factor.explicit or (factor.entries < np.inf and lifted_entries(factor) <= MOST_ENTRIES)
+    fits = (
+        factor is None
+        or factor.explicit
+        or (factor.entries < np.inf and lifted_entries(factor) <= MOST_ENTRIES)
+    )
     return None if fits and (matrix is None or matrix.explicit) else "the objective's map is matrix-free"
 
 
@@ -66,7 +70,9 @@ class Lifted:
         def padded(values: Array, value: float = 0.0) -> Array:
             return None if values is None else np.concatenate([values, np.full(count, value)])
 
-        blocks = [dataclasses.replace(block, map=inner) for block, inner in zip(program.blocks, inners) if inner]
+        blocks = [
+            dataclasses.replace(block, map=inner) for block, inner in zip(program.blocks, inners) if inner
+        ]
         if (box := program.box) is not None and program.bounds is not None:
             wide = Interval(padded(box.lower, -np.inf), padded(box.upper, np.inf), box.label)
             blocks[program.bounds] = Block(found.memo.get("identity", (), lambda: diagonal(width)), wide)

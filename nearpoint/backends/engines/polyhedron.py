@@ -50,7 +50,9 @@ class Flattened:
     where its Gram matrix would fill in, and |u| is the sum of u's parts, since on ±u ≤ t it can stall.
     """
 
-    def __init__(self, program: Program, units: Array, gain: float, unit_rows: bool = True, compact: bool = False) -> None:
+    def __init__(
+        self, program: Program, units: Array, gain: float, unit_rows: bool = True, compact: bool = False
+    ) -> None:
         self.program, self.gain, objective, n = program, gain, program.objective, program.size
         self.blocks = [(k, block) for k, block in enumerate(program.blocks) if k != program.bounds]
         self.lifted = lifted = [block.piece.lifted(by_parts=not compact) for _, block in self.blocks]

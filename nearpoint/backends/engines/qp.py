@@ -16,6 +16,7 @@ from nearpoint.backends.method import Method, one_of
 from nearpoint.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
 
+PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
 AFFINE_FACTORISATIONS = 2  # that equations alone need
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
 
@@ -29,7 +30,8 @@ class Qp(Interior):
     def cost(cls, form: Convex, least: bool = False) -> float:
         pieces = [block.piece for block in form.program.blocks]
         is_affine = all(isinstance(p, Interval) and np.array_equal(p.lower, p.upper) for p in pieces)
-        return costs.interior(form.program if least else Lifted(form.program).program, AFFINE_FACTORISATIONS if is_affine else None, least=least)
+        engine = PIQP._replace(steps=AFFINE_FACTORISATIONS) if is_affine else PIQP
+        return costs.interior(form.program if least else Lifted(form.program).program, engine, least)
 
     @staticmethod
     def refusal(form: Any) -> str | None:

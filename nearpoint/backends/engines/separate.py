@@ -23,7 +23,8 @@ from nearpoint.numerics.least_distance import least_distance
 LEAST_PARTS = 8
 MOST_UNKNOWNS = 120  # of one part
 MOST_ENTRIES = 5e7  # of all parts' dense rows
-PROBES = 3  # rounds in which one entry's neighbours are followed, before the whole graph is searched
+MOST_ROWS = 50  # of one map, for each unknown
+PROBES = 16  # rounds within which one entry's neighbours must run out, before the whole graph is searched
 SMALLEST_PIVOT = 1e-8  # at unit diagonal; below it a quadratic counts as singular
 DAMPING = 1e-4  # of a proximal step, beside the problem's own curvature
 
@@ -34,13 +35,22 @@ def _is_separable(program: Program) -> bool:
     goal, n = program.objective, program.size
     inners = [b.map for k, b in enumerate(program.blocks) if k != program.bounds]
     inners += [part for part in (goal.factor, goal.matrix) if part is not None]
-    if n < LEAST_PARTS or any(inner.kind == "dense" and inner.shape[1] == n > MOST_UNKNOWNS for inner in inners):
+    if n < LEAST_PARTS or any(
+        inner.kind == "dense" and inner.shape[1] == n > MOST_UNKNOWNS for inner in inners
+    ):
+        return False
+    if any(inner.shape[0] > MOST_ROWS * n for inner in inners):
         return False
     reached = np.arange(n) == n // 2
     for _ in range(PROBES):
-        reached = sum((a.absolute.rmatvec(a.absolute.matvec(1.0 * reached)) for a in inners), 1.0 * reached) > 0
+        before = 1.0 * reached
+        reached = sum((a.absolute.rmatvec(a.absolute.matvec(before)) for a in inners), before) > 0
         if np.count_nonzero(reached) > min(MOST_UNKNOWNS, n / LEAST_PARTS):
             return False
+        if np.array_equal(before, reached):
+            break
+    else:
+        return False
     links = [goal.hessian()]
     for k, block in enumerate(program.blocks):
         if k != program.bounds:
@@ -110,7 +120,9 @@ def _stacked(matrix: SparseArray, rows: Array, columns: Array) -> Array:
 
 def _group(squares: Array, slopes: Array, rows: Array, lower: Array, upper: Array, *where: Array) -> _Group:
     diagonal, eye = np.diagonal(squares, axis1=1, axis2=2), np.eye(squares.shape[1])
-    sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0) / (np.linalg.norm(rows, axis=2) + TINY)
+    sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0) / (
+        np.linalg.norm(rows, axis=2) + TINY
+    )
     way = sides.max(axis=1, initial=0.0)
     own = np.maximum(diagonal.max(axis=1), np.abs(slopes).max(axis=1) / np.where(way > 0, way, 1.0))
     curvature = np.where(diagonal > 0, diagonal, np.where(own > 0, own, 1.0)[:, None])
@@ -124,7 +136,9 @@ def _group(squares: Array, slopes: Array, rows: Array, lower: Array, upper: Arra
     lengths = np.linalg.norm(rows, axis=2)
     lengths[lengths == 0] = 1.0
     rows /= lengths[:, :, None]
-    return _Group(*where, roots, damping[:, None] * curvature, rows, lengths, lower / lengths, upper / lengths)  # type: ignore[arg-type, call-arg]
+    return _Group(
+        *where, roots, damping[:, None] * curvature, rows, lengths, lower / lengths, upper / lengths
+    )  # type: ignore[arg-type, call-arg]
 
 
 class Separate(Method):

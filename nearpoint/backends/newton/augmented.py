@@ -165,7 +165,12 @@ class Augmented(Method):
             before, error, goal = error, norm(gradient), self._goal(point, rho)
             reached = not error > (goal if steps else 0.0)
             at_rounding = (settled or error <= NEGLIGIBLE * self.tol * self.pull) and error > before / 2
-            if reached or at_rounding or steps >= min(NEWTON_STEPS, self.allowance) or time.perf_counter() > self.deadline:
+            if (
+                reached
+                or at_rounding
+                or steps >= min(NEWTON_STEPS, self.allowance)
+                or time.perf_counter() > self.deadline
+            ):
                 break
             stiffness = [p.stiffness(shift) for p, shift in zip(self.penalties, point.shifts)]
             accuracy = min(max(goal / error / 2, FINEST), COARSEST)

@@ -30,7 +30,9 @@ def is_strong(program: Program, holders: Holders) -> bool:
     """Whether each entry has a curvature of its own."""
     apart = _apart(program, holders)
     own = program.objective.weights + apart.gather.gram
-    return bool(own.all() and (apart.rows is None or np.median(own - STRONG * apart.rows.column_norms**2) > 0))
+    return bool(
+        own.all() and (apart.rows is None or np.median(own - STRONG * apart.rows.column_norms**2) > 0)
+    )
 
 
 def system_costs(program: Program, holders: Holders) -> tuple[float, float]:
@@ -42,7 +44,9 @@ def system_costs(program: Program, holders: Holders) -> tuple[float, float]:
     if not _is_factorised(m, n, entries):
         return 0.0, product
     short, long = sorted((m, USUALLY_FREE * n))
-    return min(short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n) + short**3 / 6 / costs.BLAS_SPEED + 1, product
+    return min(
+        short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n
+    ) + short**3 / 6 / costs.BLAS_SPEED + 1, product
 
 
 def _is_factorised(m: int, n: int, entries: float) -> bool:
@@ -127,7 +131,11 @@ class Coupling:
                 implicit.append((span, step, part))
                 continue
             diagonal[span] += step * part.diagonal
-            if part.vectors is not None and part.weights is not None and len(used := np.flatnonzero(part.weights)):
+            if (
+                part.vectors is not None
+                and part.weights is not None
+                and len(used := np.flatnonzero(part.weights))
+            ):
                 own = part.vectors[used]
                 rows = sp.csr_array((own.data, own.indices + span.start, own.indptr), shape=(len(used), m))
                 parts.append(Weighted(rows, _at_first(own, step) * part.weights[used]))

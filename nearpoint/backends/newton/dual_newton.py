@@ -217,8 +217,12 @@ class DualNewton(Inexact):
 
         each = 2 * self.equations.cost + self.region.piece.cost / 4 + 2 * costs.CALL_COST
         limit = self.affordable(each, CG_STEPS)
-        direction = conjugate_gradients(counted, self.point.residual, accuracy, limit, diagonal + ridges + TINY)
-        self.account(products, each, limit, self.equations.explicit and isinstance(self.region.piece, Interval))
+        direction = conjugate_gradients(
+            counted, self.point.residual, accuracy, limit, diagonal + ridges + TINY
+        )
+        self.account(
+            products, each, limit, self.equations.explicit and isinstance(self.region.piece, Interval)
+        )
         return direction
 
     def _gram(self, free: Array) -> Array:
@@ -229,7 +233,9 @@ class DualNewton(Inexact):
             return columns @ columns.T
         if equations.kind == "dense":
             return weighted_gram(equations.dense().T[free], np.ones(np.count_nonzero(free)))
-        return weighted_gram(self.memo.get("equations' columns", (equations,), lambda: equations.T.sparse), 1.0 * free)
+        return weighted_gram(
+            self.memo.get("equations' columns", (equations,), lambda: equations.T.sparse), 1.0 * free
+        )
 
     def _through_box(self, free: Array) -> tuple[Product, Array]:
         """The product with E J Eᵀ over a box, and about its diagonal."""

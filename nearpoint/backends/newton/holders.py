@@ -42,7 +42,9 @@ class Holder:
         piece, image = self.piece, self.map.matvec(x)
         z, excess = piece.split(self.map.matvec(point), self._steps(steps))
         y = excess / (steps[self.index] * self.map.weight**2)
-        if piece.by_entry and (moved := z / self.map.weight != x[self.index]).any():  # by a bound, past the prox
+        if (
+            piece.by_entry and (moved := z / self.map.weight != x[self.index]).any()
+        ):  # by a bound, past the prox
             inside = piece.inside(image)
             step = NUDGE * (np.abs(inside).max() or 1.0) / (np.abs(y).max() or 1.0)
             y = np.where(moved, piece.own_shrinkage(inside + step * y, step) / step, y)
@@ -60,7 +62,9 @@ class Turnover(Holder):
         size, self.run = self.piece.size, 1
         assert isinstance(self.piece, Member)
         self.pointers, self.columns = np.arange(0, size + 1, size // self.piece.batch[0]), np.arange(size)
-        self.lower, self.upper = (-np.inf, np.inf) if box is None else (box.lower[self.index], box.upper[self.index])
+        self.lower, self.upper = (
+            (-np.inf, np.inf) if box is None else (box.lower[self.index], box.upper[self.index])
+        )
         self.costs, centre = np.abs(self.map.weights), -self.piece.inside(np.zeros(size)) / self.map.weight
         self.start = np.clip(centre, self.lower, self.upper)
         self.forced = np.sign(self.start - centre)
@@ -72,9 +76,20 @@ class Turnover(Holder):
         wish, roots = point[self.index] - self.start, np.sqrt(steps[self.index])
         room = np.where(wish > 0, self.upper - self.start, self.start - self.lower) / roots
         sizes, prices = knapsack(
-            np.abs(wish) / roots, 0.0, room, self.pointers, self.columns, self.costs * roots, -np.inf, self.budget
+            np.abs(wish) / roots,
+            0.0,
+            room,
+            self.pointers,
+            self.columns,
+            self.costs * roots,
+            -np.inf,
+            self.budget,
         )
-        return np.sign(wish) * sizes * roots, (sizes > 0) & (sizes < room), np.repeat(prices, np.diff(self.pointers))
+        return (
+            np.sign(wish) * sizes * roots,
+            (sizes > 0) & (sizes < room),
+            np.repeat(prices, np.diff(self.pointers)),
+        )
 
     def prox(self, point: Array, steps: Array) -> Array:
         return self.start + self._solve(point, steps)[0]
@@ -153,7 +168,9 @@ class Holders(NamedTuple):
             whole = LowRank(whole.diagonal, sp.vstack(vectors, format="csr"), np.concatenate(weights))
         if not implicit:
             return whole
-        return Implicit(lambda d: sum((a.rmatvec(part.apply(a.matvec(d))) for a, part in implicit), whole.apply(d)))
+        return Implicit(
+            lambda d: sum((a.rmatvec(part.apply(a.matvec(d))) for a, part in implicit), whole.apply(d))
+        )
 
     def multipliers(self, point: Array, x: Array, steps: Array) -> tuple[dict[int, Array], Array]:
         """Those of the own blocks, and of the bounds, where x is the prox of the point."""
@@ -163,7 +180,9 @@ class Holders(NamedTuple):
 
 def holders_of(program: Program) -> Holders:
     """Every block must have a prox."""
-    return program.memo.get("holders", (*program.blocks, program.objective.weights), lambda: _holders(program))
+    return program.memo.get(
+        "holders", (*program.blocks, program.objective.weights), lambda: _holders(program)
+    )
 
 
 def _holders(program: Program) -> Holders:
@@ -171,12 +190,22 @@ def _holders(program: Program) -> Holders:
     bounded = taken.copy() if box is None else np.isfinite(box.lower) | np.isfinite(box.upper)
     for k, block in enumerate(program.blocks):
         inner, piece = block.map, block.piece
-        if isinstance(piece, Interval) or not (isinstance(inner, Gather) and inner.distinct and inner.weights.all()):
+        if isinstance(piece, Interval) or not (
+            isinstance(inner, Gather) and inner.distinct and inner.weights.all()
+        ):
             continue
         if taken[inner.index].any():
             continue
-        even = all(_is_even(values, _run(block)) for values in (inner.weights, program.objective.weights[inner.index]))
-        if isinstance(piece, Member) and isinstance(piece.set, Ball) and piece.polyhedral and _is_plain(piece):
+        even = all(
+            _is_even(values, _run(block))
+            for values in (inner.weights, program.objective.weights[inner.index])
+        )
+        if (
+            isinstance(piece, Member)
+            and isinstance(piece.set, Ball)
+            and piece.polyhedral
+            and _is_plain(piece)
+        ):
             own[k] = Turnover(block, box)
         elif piece.by_entry or (even and not bounded[inner.index].any()):
             own[k] = Holder(block)

@@ -16,7 +16,9 @@ class Inexact(Method):
 
     def affordable(self, each: float, most: int) -> int:
         """How many steps of this cost one direction may take."""
-        return int(min(max(self.share * self.budget(not self._was_cut) / DIRECTIONS / each, LEAST_STEPS), most))
+        return int(
+            min(max(self.share * self.budget(not self._was_cut) / DIRECTIONS / each, LEAST_STEPS), most)
+        )
 
     def account(self, steps: int, each: float, limit: int, is_explicit: bool) -> None:
         """Explicit rows whose direction is cut short, though no more steps can be had, are better factorised."""

@@ -13,28 +13,33 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from nearpoint.backends import costs
 from nearpoint.backends.engines.exact_fit import NEARLY, exact_fit
 from nearpoint.backends.method import Method
-from nearpoint.backends.newton.inexact import Inexact
 from nearpoint.backends.newton.coupling import DENSE_SIDE, Coupling, is_strong, system_costs
 from nearpoint.backends.newton.holders import holders_of
+from nearpoint.backends.newton.inexact import Inexact
 from nearpoint.backends.scaling import row_lengths, typical_curvature
 from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member, Piece, Term
-from nearpoint.maps import Gather
 from nearpoint.numerics.newton import damped_step
-from nearpoint.sets.interface import Derivative, LowRank
+from nearpoint.sets.interface import Derivative
 from nearpoint.verify.units import column_units
 
 FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
-FAST, SLOW, EASY_STEPS = 10.0, 3.0, 4  # its growth after a subproblem of so few Newton steps, and after others
+FAST, SLOW, EASY_STEPS = (
+    10.0,
+    3.0,
+    4,
+)  # its growth after a subproblem of so few Newton steps, and after others
 MOST_STEPS = 25  # for one subproblem
 INNER_ACCURACY = 0.3  # the error of a subproblem, over its move
-RIDGE, LEAST_RIDGE = 1e-3, 1e-12  # over the rows' own diagonal: this share of the error, and enough for rounding
+RIDGE, LEAST_RIDGE = (
+    1e-3,
+    1e-12,
+)  # over the rows' own diagonal: this share of the error, and enough for rounding
 COARSEST = 0.02  # of the directions that conjugate gradients find
 # Newton steps in all, and conjugate gradients in each, if every entry has a curvature of its own and if not.
 STRONG, USUAL = (10, 20), (22, 60)
@@ -50,7 +55,11 @@ def _kinks(piece: Piece) -> int:
     if isinstance(piece, Interval):
         return int(np.count_nonzero(piece.lower < piece.upper))
     is_one_surface = isinstance(piece, Member) and piece.batch[0] == 1 and not piece.polyhedral
-    return 1 if is_one_surface or (isinstance(piece, Term) and piece.run == piece.size and not piece.polyhedral) else piece.size
+    return (
+        1
+        if is_one_surface or (isinstance(piece, Term) and piece.run == piece.size and not piece.polyhedral)
+        else piece.size
+    )
 
 
 class _Point(NamedTuple):
@@ -71,7 +80,11 @@ class WorkingSet(Inexact):
     @staticmethod
     def step_cost(form: Convex) -> float:
         program = form.program
-        return 2 * costs.sweep(program) + system_costs(program, holders_of(program))[0] + STEP_CALLS * costs.CALL_COST
+        return (
+            2 * costs.sweep(program)
+            + system_costs(program, holders_of(program))[0]
+            + STEP_CALLS * costs.CALL_COST
+        )
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -114,7 +127,9 @@ class WorkingSet(Inexact):
         warm = any(y.any() for y in start.y)
         x = start.x if program.box is None else program.box.clip(start.x)
         image = rows.map.matvec(x)
-        self.y = np.concatenate([warm * (image[rows.squares] - rows.observed), *(start.y[k] for k in holders.others)])
+        self.y = np.concatenate(
+            [warm * (image[rows.squares] - rows.observed), *(start.y[k] for k in holders.others)]
+        )
         self.reach, self.error, self.best, self.idle = FIRST_REACH, 1.0, math.inf, 0
         self.near_fit, self.product_cost = NEARLY, system_costs(program, holders)[1]
         self._anchor(x, image)
@@ -157,11 +172,13 @@ class WorkingSet(Inexact):
         gap = norm(self.gradient / np.sqrt(self.lengths))
         drag = self.stiffness - rows.weights
         move = float((drag * (point.x - self.x0)) @ (point.x - self.x0))
-        slip = (self.shown_y[0] - self.y - point.change)  * np.sqrt(self.lengths)
+        slip = (self.shown_y[0] - self.y - point.change) * np.sqrt(self.lengths)
         moved = math.sqrt(move * self.reach + float(slip @ slip) * self.reach**2)
         roots = np.sqrt(self.natural)
         size = norm(point.x * roots)
-        force = norm(self.shown_y[0] * np.sqrt(self.lengths)) + norm((rows.weights * point.x + rows.linear) / roots)
+        force = norm(self.shown_y[0] * np.sqrt(self.lengths)) + norm(
+            (rows.weights * point.x + rows.linear) / roots
+        )
         scale = max(min(size, force), EPS**0.5 * max(size, force)) + TINY
         self.error = max(gap, moved / self.reach) / scale
         self.fit, self.settled = None, False
@@ -170,7 +187,11 @@ class WorkingSet(Inexact):
             self.settled = self.fit is not None
         if found is None or self.steps >= MOST_STEPS or gap <= INNER_ACCURACY * moved / self.reach**0.5:
             self.y = self.y + point.change
-            self.idle = self.idle + 1 if self.error >= self.best and (found is None or self.reach == LONGEST_REACH) else 0
+            self.idle = (
+                self.idle + 1
+                if self.error >= self.best and (found is None or self.reach == LONGEST_REACH)
+                else 0
+            )
             self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
             growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
             self.reach = min(self.reach * growth, LONGEST_REACH)
@@ -187,7 +208,14 @@ class WorkingSet(Inexact):
         ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.reach) * self.lengths
         inner = self.holders.derivative(point.shifted, point.x, self.inverse)
         accuracy = min(max(self.error, 0.01 * self.tol / (self.error or 1.0)), COARSEST)
-        direction, products = self.rows.solve(inner, outer, ridge, -self.gradient, accuracy, limit := self.affordable(self.product_cost, CG_STEPS))
+        direction, products = self.rows.solve(
+            inner,
+            outer,
+            ridge,
+            -self.gradient,
+            accuracy,
+            limit := self.affordable(self.product_cost, CG_STEPS),
+        )
         self.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
 

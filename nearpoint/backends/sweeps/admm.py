@@ -69,12 +69,12 @@ class Admm(Method):
     def step_cost(form: Convex) -> float:
         program = Lifted(form.program).program
         sides = sum(block.piece.size for block in program.blocks)
-        return 1.5 * costs.sweep(program) + HISTORY_COST * sides + 2 * program.fill().entries
+        return costs.sweep(program) + HISTORY_COST * sides + costs.solution(program)
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
         if least:
-            return USUAL_STEPS * 1.5 * costs.sweep(form.program)
+            return USUAL_STEPS * costs.sweep(form.program)
         setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(form.program).program)
         return setup + USUAL_STEPS * cls.step_cost(form)
 
@@ -95,7 +95,9 @@ class Admm(Method):
         blocks, y = list(program.blocks), list(start.y)
         held = sum((b.map.gram for b in blocks if isinstance(b.map, Gather)), goal.weights)
         if len(loose := np.flatnonzero(held == 0)):
-            blocks.append(Block(Gather(loose, n), Interval(np.full(len(loose), -np.inf), np.full(len(loose), np.inf))))
+            blocks.append(
+                Block(Gather(loose, n), Interval(np.full(len(loose), -np.inf), np.full(len(loose), np.inf)))
+            )
             y.append(np.zeros(len(loose)))
         firsts = np.cumsum([0, *(block.piece.size for block in blocks)]).tolist()
         self.sides = [_Side(block, units, curvature, first) for block, first in zip(blocks, firsts)]
@@ -164,4 +166,10 @@ class Admm(Method):
             self._begin()
 
     def candidate(self) -> Candidate:
-        return self.lifted.outward(Candidate(self.x, self.y[: self.kept]))
+        x = np.array(self.x)
+        for side, z, y in zip(self.sides, self.z, self.y):
+            if side.piece.by_entry and isinstance(inner := side.map, Gather) and inner.plain:
+                # A prox puts an entry exactly on its bound or its kink, where the linear system only nears it.
+                held = side.piece.linearize(z + y / side.rho, side.step)[2].diagonal == 0  # type: ignore[attr-defined]
+                x[inner.positions[held]] = z[held]
+        return self.lifted.outward(Candidate(x, self.y[: self.kept]))

@@ -74,7 +74,7 @@ class Dykstra(DualMethod):
         return x, updated, self.value_at(x, support), change
 
     def sweep(self) -> float:
-        self.sweeps += 1
+        self.sweeps, self.work = self.sweeps + 1, sum(step.work for step in self.row_steps)
         if self.sweeps <= self.momentum_from:
             self.x, self.y, self.dual_value, change = self._cycle(self.x, self.y)
             if self.sweeps == self.momentum_from:

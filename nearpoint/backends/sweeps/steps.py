@@ -19,6 +19,7 @@ from nearpoint.jit import kernel
 GUARD = 1.05  # the margin by which γ is raised when a step shows it to be too small
 LEEWAY = 1 + 1e-9  # by which rounding may make a step seem to show that
 UNDERFLOW = 1e-290  # a squared length below this has lost its digits
+ROW_COST = 10  # of one row's step, beside its entries
 REPAID = 1e-3  # active rows are swept again until their squared step is this share of the full sweep's
 
 
@@ -40,6 +41,7 @@ class ProxStep:
     """A projection on a set, or the prox of a term."""
 
     cut: Cut | None = None
+    work = 0.0  # spent on repeats, in multiplications
     linear = True  # its multiplier may be extrapolated
 
     def __init__(self, block: Block, gain: float) -> None:
@@ -86,7 +88,8 @@ class RowStep(ProxStep):
 
     def __call__(self, x: Array, y: Array, share: float = 1.0) -> Move:
         swept, y = np.array(x), y / share
-        support, change = _sweep_rows(*self.rows, swept, y, self.relaxation, self.repeats)
+        support, change, repeated = _sweep_rows(*self.rows, swept, y, self.relaxation, self.repeats)
+        self.work += repeated * (ROW_COST + self.map.cost / max(len(y), 1))
         if share == 1:
             return Move(swept, y, support, change)
         return Move(x + share * (swept - x), share * y, share * support, share * change)
@@ -103,12 +106,12 @@ def _sweep_rows(
     y: Array,
     relaxation: float,
     repeats: int,
-) -> tuple[float, float]:
+) -> tuple[float, float, int]:
     """One sweep over all rows, then sweeps over those with a multiplier while they still make progress."""
     chosen = np.arange(len(y))
-    count, first = len(y), 0.0
+    count, first, repeated = len(y), 0.0, 0
     for sweep in range(repeats + 1):
-        change, kept = 0.0, 0
+        change, kept, repeated = 0.0, 0, repeated + count * (sweep > 0)
         for position in range(count):
             i = chosen[position]
             image = 0.0
@@ -132,4 +135,4 @@ def _sweep_rows(
     for i in chosen[:count]:
         if y[i] != 0.0:
             support += y[i] * (upper[i] if y[i] > 0 else lower[i])
-    return support, first
+    return support, first, repeated
