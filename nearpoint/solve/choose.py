@@ -165,9 +165,10 @@ RULES = (
         ("dykstra", "shqp", "dykstra", *ENGINES, "dykstra"),
     ),
     Rule("it is a distance, and each block's step is cheap", _suits_sweeps, ("dykstra", *GENERAL)),
+    Rule("", _takes("qp"), GENERAL[:-1]),
     Rule("", lambda form: True, GENERAL),
 )
-REASONS = {  # under the last rule, for the method that is first once the costs are compared
+REASONS = {  # under the last rules, for the method that is first once the costs are compared
     "working_set": "few rows couple its entries, so Newton steps need only the free entries' columns",
     "admm": "its sets stay whole beside one factorisation, for far less than an interior-point method costs",
     "condensed": "it is a QP or LP with many long rows over few unknowns",

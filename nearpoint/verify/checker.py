@@ -200,7 +200,7 @@ def _judge(
     tol: float,
     sharp: bool,
     fine: bool,
-    given: bool,
+    given: bool = False,
     extent: Array = None,
 ) -> Verdict:
     slope, units = program.objective.gradient(x), units_of(program)

@@ -19,6 +19,9 @@ METHODS = {
     "piqp": ("qp", {"engine": "piqp"}),
     "osqp": ("qp", {"engine": "osqp"}),
     "augmented": ("augmented", {}),
+    "conic": ("conic", {}),
+    "admm": ("admm", {}),
+    "working_set": ("working_set", {}),
 }
 UNFINISHED = ("iteration_limit", "stalled")
 

@@ -15,7 +15,7 @@ import nearpoint as nr
         ("level set", "augmented", "known only by its gradients"),
         ("thin lens", "dykstra", "it is a distance"),
         ("linear program", "qp", "QP or LP"),
-        ("linear on a lens", "augmented", "some block is curved"),
+        ("linear on a lens", "conic", "conic form"),
     ],
 )
 def test_each_rule_picks_its_method_and_says_why(name, method, reason):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from nearpoint.backends.method import Method
 
 LEAST_STEPS = 20  # of conjugate gradients, for one direction
+PATIENCE = 0.05  # of the next method's cost, that is spent before such a direction is a reason to give way
 DIRECTIONS = 3  # that the method's share must pay for
 
 
@@ -25,4 +26,5 @@ class Inexact(Method):
         self.work += steps * each
         if steps >= limit:
             was_cut, self._was_cut = self._was_cut, True
-            self.struggling = is_explicit and (was_cut or self.affordable(each, limit + 1) <= limit)
+            is_limit = was_cut or self.affordable(each, limit + 1) <= limit
+            self.struggling = is_explicit and is_limit and self.work > PATIENCE * self.budget(False)
