@@ -9,6 +9,29 @@ from typing import Any, TypeVar, cast
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+def prefetch(array: Any, index: Any) -> None:
+    """In a kernel, ask the processor to bring array[index] into its cache. It changes no result."""
+
+
+@functools.cache
+def _teach_prefetch() -> None:
+    from llvmlite import ir
+    from numba import extending, types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        place = builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
+        address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
+        builder.call(
+            hint, [builder.bitcast(place, address), number(0), number(3), number(1)]
+        )  # read, keep, data
+
+    fetch = extending.intrinsic(lambda context, array, index: (types.void(array, index), generate))
+    extending.overload(prefetch, strict=False)(lambda array, index: lambda array, index: fetch(array, index))
+
+
 def kernel(function: F) -> F:
     """Compile `function` at its first call. A kernel releases the GIL and cannot call another."""
 
@@ -16,6 +39,7 @@ def kernel(function: F) -> F:
     def compiled() -> Any:
         import numba
 
+        _teach_prefetch()
         # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
         settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
         try:

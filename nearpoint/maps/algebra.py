@@ -54,6 +54,10 @@ class Product(LinearMap):
     def rmatvec(self, y: Array) -> Array:
         return reduce(lambda vector, factor: factor.rmatvec(vector), self.factors, y)
 
+    def add_rmatvec(self, y: Array, total: Array) -> None:
+        *outer, last = self.factors
+        last.add_rmatvec(reduce(lambda vector, factor: factor.rmatvec(vector), outer, y), total)
+
     def matmat(self, columns: Array) -> Array:
         return reduce(lambda block, factor: factor.matmat(block), reversed(self.factors), columns)
 
@@ -119,8 +123,13 @@ class Stack(LinearMap):
         return np.concatenate([part.matvec(x) for part in self.parts])
 
     def rmatvec(self, y: Array) -> Array:
-        spans = zip(self.parts, self.edges, self.edges[1:])
-        return reduce(np.add, (part.rmatvec(y[start:stop]) for part, start, stop in spans))
+        total = np.zeros(self.shape[1])
+        self.add_rmatvec(y, total)
+        return total
+
+    def add_rmatvec(self, y: Array, total: Array) -> None:
+        for part, start, stop in zip(self.parts, self.edges, self.edges[1:]):
+            part.add_rmatvec(y[start:stop], total)
 
     def matmat(self, columns: Array) -> Array:
         return np.vstack([part.matmat(columns) for part in self.parts])

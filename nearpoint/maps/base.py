@@ -43,6 +43,10 @@ class LinearMap(ABC):
     def rmatvec(self, y: Array) -> Array:
         """Aᵀ y."""
 
+    def add_rmatvec(self, y: Array, total: Array) -> None:
+        """Add Aᵀ y to `total` in place."""
+        total += self.rmatvec(y)
+
     def matmat(self, columns: Array) -> Array:
         """A X for a dense matrix X."""
         out = np.empty((self.shape[0], columns.shape[1]))

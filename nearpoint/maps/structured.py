@@ -47,6 +47,19 @@ class Along(LinearMap):
     def rmatvec(self, y: Array) -> Array:
         return self._apply(self._adjoint, y)
 
+    def add_rmatvec(self, y: Array, total: Array) -> None:
+        inner = self.inner
+        if (
+            isinstance(inner, Matrix)
+            and inner.is_dense
+            and inner.shape[0] == 1 <= total.size
+            and np.ptp(inner.matrix) == 0
+        ):
+            cube = total.reshape(self.before, -1, self.after)  # a sum's transpose is a broadcast
+            cube += inner.matrix[0, 0] * y.reshape(self.before, 1, self.after)
+        else:
+            total += self.rmatvec(y)
+
     def columns(self, index: Array) -> SparseArray:
         outer, last = np.divmod(index, self.after)
         first, middle = np.divmod(outer, self.inner.shape[1])

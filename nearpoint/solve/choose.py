@@ -157,14 +157,23 @@ RULES = (
     Rule(
         "it is one set under equations, so the dual is smooth",
         _takes("dual_newton"),
-        ("dual_newton", *ENGINES, "dykstra"),
+        ("dual_newton", "dykstra", "admm", *ENGINES, "dykstra"),
     ),
     Rule(
         "it is a distance from a few sets, which may meet in a sharp corner",
         _may_be_a_corner,
         ("dykstra", "shqp", "dykstra", *ENGINES, "dykstra"),
     ),
-    Rule("it is a distance, and each block's step is cheap", _suits_sweeps, ("dykstra", *GENERAL)),
+    Rule(
+        "it is a distance from sets of matrices, and each has its own projection",
+        lambda form: _suits_sweeps(form) and any(block.piece.cone_order for block in form.program.blocks),
+        ("dykstra", *GENERAL),
+    ),
+    Rule(
+        "it is a distance, and each block's step is cheap",
+        _suits_sweeps,
+        ("dykstra", "working_set", *ENGINES, "dykstra"),
+    ),
     Rule("", _takes("qp"), GENERAL[:-1]),
     Rule("", lambda form: True, GENERAL),
 )
@@ -243,7 +252,7 @@ def _stage(form: Convex, method: type[Method], later: list[type[Method]], option
     def budget(least: bool) -> float:
         # Sweeps come after other methods only as a resort whose cost cannot be foreseen.
         takers = (other for other in later if other.name != "dykstra" and other.refusal(form) is None)
-        return min((other.cost(form, least) for other in takers), default=math.inf)
+        return min((other.cost(form, least) * max(other.margin, 1.0) for other in takers), default=math.inf)
 
     @functools.cache
     def is_wanted() -> bool:

@@ -19,6 +19,7 @@ from nearpoint.solve.choose import Stage, choose
 from nearpoint.solve.judges import judge_for
 from nearpoint.solve.registry import METHODS, options_of
 from nearpoint.solve.starts import Starts
+from nearpoint.solve.threads import fitting_threads
 from nearpoint.verify.checker import Verdict
 from nearpoint.verify.judge import Certificate
 
@@ -28,7 +29,7 @@ NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is en
 NEAR = 1e3  # times the tolerance: a miss that the ordinary test, or that of the gap alone, may pass
 ASIDES = 2  # such points that are kept for a last look
 TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
-LEAST_TRIAL = 1 / 12  # of a later stage's cost, that a method gets before its early rate is believed
+LEAST_TRIAL = 1 / 10  # of a later stage's cost, that a method gets before its early rate is believed
 LEAST_STEPS = 4  # that a method gets, however dear they are
 NEARLY_DONE = 1e-4  # a residual that earns a method twice its share
 RECHECK = 1.25  # a residual within the tolerance earns a check whenever the iterations have grown by this
@@ -81,7 +82,7 @@ def run(
             owners = [name for name in METHODS if option in options_of(name)]
             mend = f"it belongs to method={owners[0]!r}" if owners else f"the options are {known or 'none'}"
             raise OptionError(f"unknown option {option!r} for {methods}; {mend}")
-    with np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
+    with fitting_threads(form), np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
         if isinstance(form, Nonconvex):
             return _best_of(form, plan, start, settings, options)
         return _Run(form, settings).through(plan, start, options)

@@ -35,7 +35,7 @@ def is_strong(program: Program, holders: Holders) -> bool:
     )
 
 
-def system_costs(program: Program, holders: Holders) -> tuple[float, float]:
+def system_costs(program: Program, holders: Holders, free: float = USUALLY_FREE) -> tuple[float, float]:
     """Of one Newton system where it is factorised, and else 0; and of one step of conjugate gradients."""
     goal, n = program.objective, program.size
     inners = [program.blocks[k].map for k in holders.others] + [a for a in (goal.factor, goal.matrix) if a]
@@ -43,7 +43,7 @@ def system_costs(program: Program, holders: Holders) -> tuple[float, float]:
     product = costs.products(program) + costs.PASSES * m + 2 * costs.CALL_COST
     if not _is_factorised(m, n, entries):
         return 0.0, product
-    short, long = sorted((m, USUALLY_FREE * n))
+    short, long = sorted((m, free * n))
     return min(
         short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n
     ) + short**3 / 6 / costs.BLAS_SPEED + 1, product

@@ -18,7 +18,7 @@ from nearpoint import maps
 from nearpoint.backends import costs
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton.inexact import Inexact
-from nearpoint.data import EPS, TINY, Array, SparseArray, norm
+from nearpoint.data import EPS, TINY, Array, SparseArray, largest, norm
 from nearpoint.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.maps import Gather, LinearMap
@@ -114,7 +114,7 @@ class _Point(NamedTuple):
     multipliers: Array
     x: Array
     residual: Array  # E x − b
-    normal: Array  # the set's multiplier, times ‖A‖²
+    normal: Array | None  # the set's multiplier, times ‖A‖²; over a box it is found only when it is asked for
     derivative: Derivative | None
 
 
@@ -154,32 +154,47 @@ class DualNewton(Inexact):
         self.memo, inputs = form.program.memo, (parts, *(block.map for block in blocks))
         self.equations: LinearMap = self.memo.get("newton equations", inputs, lambda: maps.stack(stacked()))
         self.right = np.concatenate([blocks[k].piece.lower[rows] for k, rows in parts.equations])  # type: ignore[attr-defined]
+        if isinstance(box := self.region.piece, Interval):
+            self.sides = self.memo.get("newton sides", (box,), lambda: (_brief(box.lower), _brief(box.upper)))
+        self.length = norm(self.target)
         y = self.problem.restate(start)
         self.point = self._at(np.concatenate([y[k][rows] for k, rows in parts.equations]))
         self.damping = 1.0
 
     def _at(self, multipliers: Array) -> _Point:
         inner, piece = self.region.map, self.region.piece
-        shifted = self.target - self.equations.rmatvec(multipliers) if multipliers.any() else self.target
-        derivative = None
+        x = self._shifted(multipliers)
+        normal = derivative = None
+        # Each new array of a large problem costs more in page faults than its arithmetic does.
         if isinstance(piece, Interval):
-            x = piece.clip(shifted)
-            normal = gap = shifted - x
+            lower, upper = self.sides
+            x = x if lower is None else np.maximum(x, lower, out=x)
+            x = x if upper is None else np.minimum(x, upper, out=x)
         else:
-            _, normal, derivative = piece.linearize(inner.matvec(shifted), 1.0)
-            gap = inner.rmatvec(normal) / self.gamma
-            x = shifted - gap
+            _, normal, derivative = piece.linearize(inner.matvec(x), 1.0)
+            x = x - inner.rmatvec(normal) / self.gamma
         return _Point(multipliers, x, self.equations.matvec(x) - self.right, normal, derivative)
+
+    def _shifted(self, multipliers: Array) -> Array:
+        """v − Eᵀλ, as a new array."""
+        shifted = np.array(self.target)
+        self.equations.add_rmatvec(-multipliers, shifted)
+        return shifted
 
     def step(self) -> float:
         point = self.point
-        scale = min(norm(point.x), norm(point.x - self.target)) or norm(self.right) or 1.0
+        size = norm(point.x)
+        # Most answers are far from the target or small beside it, and then no difference need be formed.
+        moved = norm(point.x - self.target) if 2 * size > self.length else size
+        scale = min(size, moved) or norm(self.right) or 1.0
         error = norm(point.residual) / scale
         if not error:
             return 0.0
         ridge = self.damping * RIDGE * min(error, 1.0) + LEAST_RIDGE
         direction = self._direction(point, ridge, min(max(error, SPARE * self.tol / error), COARSEST))
-        rounding = EPS * (norm(point.x) + norm(point.normal)) * norm(direction)
+        rounding = (
+            EPS * (size + (self.length if point.normal is None else norm(point.normal))) * norm(direction)
+        )
 
         def along(t: float) -> tuple[_Point, float]:
             trial = self._at(point.multipliers + t * direction)
@@ -192,14 +207,18 @@ class DualNewton(Inexact):
         t, self.point, _ = found
         damping = self.damping / t if t < 1 else self.damping / RELIEF
         self.damping = min(max(damping, LEAST_DAMPING), MOST_DAMPING)
-        return norm(self.point.residual) / scale
+        # The checker judges row by row.
+        return largest(self.point.residual) * len(self.right) ** 0.5 / scale
 
     def _direction(self, point: _Point, ridge: float, accuracy: float) -> Array:
         """The d with (E J Eᵀ + ε) d = E x − b. Over a box, J keeps the entries that are free."""
         piece, equations = self.region.piece, self.equations
         if not isinstance(piece, Interval):
             return self._iterated(*self._through_set(point), ridge, accuracy)
-        free = (piece.lower < point.x) & (point.x < piece.upper)
+        lower, upper = self.sides
+        free = point.x > (-np.inf if lower is None else lower)
+        if upper is not None:
+            free &= point.x < upper
         if equations.explicit and equations.shape[0] <= DENSE_SIDE:
             matrix = self._gram(free)
             direction = solve_definite(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), point.residual)
@@ -268,11 +287,19 @@ class DualNewton(Inexact):
     def candidate(self) -> Candidate:
         point, first = self.point, 0
         y = [np.zeros(block.piece.size) for block in self.problem.blocks]
-        y[self.parts.region] = point.normal / self.gamma
+        normal = self._shifted(point.multipliers) - point.x if point.normal is None else point.normal
+        y[self.parts.region] = normal / self.gamma
         for k, rows in self.parts.equations:
             count = len(y[k][rows])
             y[k][rows], first = point.multipliers[first : first + count], first + count
         return Candidate(self.problem.to_user.matvec(point.x), self.problem.recover(point.x, y))
+
+
+def _brief(side: Array) -> Array | None:
+    """One side of a box: a number if all its entries agree, and None if that is infinite."""
+    if not side.size or side.min() < side.max():
+        return side
+    return float(side[0]) if np.isfinite(side[0]) else None
 
 
 def _ridges(diagonal: Array, ridge: float) -> Array:

@@ -25,7 +25,7 @@ from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member, Piece, Term
 from nearpoint.numerics.newton import damped_step
-from nearpoint.sets.interface import Derivative
+from nearpoint.sets.interface import Derivative, LowRank
 from nearpoint.verify.units import column_units
 
 FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
@@ -44,6 +44,7 @@ COARSEST = 0.02  # of the directions that conjugate gradients find
 # Newton steps in all, and conjugate gradients in each, if every entry has a curvature of its own and if not.
 STRONG, USUAL = (10, 20), (22, 60)
 KINK_STEPS = 20  # times as many, where the rows have as many kinks as x has entries
+FEW_KINKS = 0.2  # for each entry
 STEP_CALLS = 15
 CG_STEPS = 300
 NEARER = 1e-2  # a misfit must fall by this factor between two tries for an exact fit
@@ -79,12 +80,7 @@ class WorkingSet(Inexact):
 
     @staticmethod
     def step_cost(form: Convex) -> float:
-        program = form.program
-        return (
-            2 * costs.sweep(program)
-            + system_costs(program, holders_of(program))[0]
-            + STEP_CALLS * costs.CALL_COST
-        )
+        return 2 * costs.sweep(form.program) + STEP_CALLS * costs.CALL_COST
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -94,8 +90,10 @@ class WorkingSet(Inexact):
             return math.inf  # each step of conjugate gradients then costs as much as a step of `admm`
         kinks = sum(_kinks(program.blocks[k].piece) for k in holders.others)
         steps, products = STRONG if is_strong(program, holders) else USUAL
+        if not direct and kinks > FEW_KINKS * program.size:
+            return math.inf  # conjugate gradients then crawl
         crowding = 1 + KINK_STEPS * min(kinks / program.size, 1.0)
-        return float(crowding * steps * (cls.step_cost(form) + (0 if direct else products * product)))
+        return float(crowding * steps * (cls.step_cost(form) + (direct or products * product)))
 
     @staticmethod
     def refusal(form: Any) -> str | None:
@@ -216,6 +214,8 @@ class WorkingSet(Inexact):
             accuracy,
             limit := self.affordable(self.product_cost, CG_STEPS),
         )
+        free = np.count_nonzero(inner.diagonal) / len(point.x) if isinstance(inner, LowRank) else 1.0
+        self.work += system_costs(self.program, self.holders, free)[0]
         self.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
 

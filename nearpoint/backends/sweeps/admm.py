@@ -62,7 +62,7 @@ class Admm(Method):
     """It has no options."""
 
     name, max_iter = "admm", 20_000
-    first_review, margin = 32, 1.5
+    first_review, margin = 32, 2.0
     drawback = "it needs a factorisation as well as many iterations"
 
     @staticmethod

@@ -32,6 +32,7 @@ class Dykstra(DualMethod):
 
     name = "dykstra"
     drawback = "sweeps need more iterations here than Newton steps cost"
+    margin = 30  # after another method, sweeps are worth a trial only where factors are dear
     lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
     @classmethod

@@ -14,12 +14,14 @@ import numpy as np
 from nearpoint.data import Array, read_only
 from nearpoint.forms import Block, Cut
 from nearpoint.functions.pieces import Interval
-from nearpoint.jit import kernel
+from nearpoint.jit import kernel, prefetch
 
 GUARD = 1.05  # the margin by which γ is raised when a step shows it to be too small
 LEEWAY = 1 + 1e-9  # by which rounding may make a step seem to show that
 UNDERFLOW = 1e-290  # a squared length below this has lost its digits
-ROW_COST = 10  # of one row's step, beside its entries
+CACHED = 200_000  # entries of x past which the rows wait for memory, unless their entries are fetched
+AHEAD = 8  # rows ahead
+ROW_COST = 6  # of one row's step, beside its entries
 REPAID = 1e-3  # active rows are swept again until their squared step is this share of the full sweep's
 
 
@@ -78,7 +80,7 @@ class RowStep(ProxStep):
         matrix = block.map.sparse
         self.map, self.piece, self.gain, self.gamma = block.map, block.piece, 1.0, 1.0
         self.rows = (
-            read_only(matrix.indptr, np.int64),
+            read_only(matrix.indptr, np.int64).view(np.uint64),  # unsigned indexes need no test of their sign
             read_only(matrix.indices, np.int32).view(np.uint32),
             matrix.data,
             np.array(block.piece.lower),
@@ -108,21 +110,28 @@ def _sweep_rows(
     repeats: int,
 ) -> tuple[float, float, int]:
     """One sweep over all rows, then sweeps over those with a multiplier while they still make progress."""
-    chosen = np.arange(len(y))
+    chosen, ends, is_large = np.arange(len(y)).view(np.uint64), pointers[1:], len(x) > CACHED
     count, first, repeated = len(y), 0.0, 0
     for sweep in range(repeats + 1):
         change, kept, repeated = 0.0, 0, repeated + count * (sweep > 0)
         for position in range(count):
             i = chosen[position]
+            if is_large and position + 2 * AHEAD < count:
+                near, far = chosen[position + AHEAD], chosen[position + 2 * AHEAD]
+                for k in range(pointers[near], ends[near]):
+                    prefetch(x, columns[k])
+                prefetch(columns, pointers[far])
+                prefetch(values, pointers[far])
+                prefetch(values, ends[far])
             image = 0.0
-            for k in range(pointers[i], pointers[i + 1]):
+            for k in range(pointers[i], ends[i]):
                 image += values[k] * x[columns[k]]
             # The step is formed apart from y, so that a large multiplier cannot round it away.
             move = min(max(relaxation * (image - upper[i]), -y[i]), relaxation * (image - lower[i]))
             if move != 0.0:
                 y[i] += move
                 change += move * move
-                for k in range(pointers[i], pointers[i + 1]):
+                for k in range(pointers[i], ends[i]):
                     x[columns[k]] -= move * values[k]
             if sweep == 0 and y[i] != 0.0:
                 chosen[kept] = i

@@ -1,0 +1,62 @@
+"""One BLAS thread during a solve, unless its single operations are long.
+
+A solve alternates short BLAS calls with other work. Threads then gain a quarter at best. When another process
+wants a core, or NumPy's and SciPy's pools spin against each other, they cost up to five times the whole solve.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from nearpoint.forms import Convex
+
+SMALL = 5000  # entries, below which BLAS uses one thread by itself
+LARGE_ORDER, LARGE_MAP = 1000, 2e7  # a matrix to decompose, or a dense map, on which threads pay
+
+_lock = threading.Lock()
+_solves, _limiter = 0, None
+
+
+@functools.cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _suits_one_thread(form: Any) -> bool:
+    blocks = form.program.blocks if isinstance(form, Convex) else getattr(form, "blocks", ())
+    inners = form.program.coupling if isinstance(form, Convex) else [block.map for block in blocks]
+    if sum(inner.cost for inner in inners) + sum(block.piece.size for block in blocks) < SMALL:
+        return False
+    is_large = any(inner.cost > LARGE_MAP and "dense" in inner.kind for inner in inners)
+    return not is_large and all(block.piece.cone_order < LARGE_ORDER for block in blocks)
+
+
+def fitting_threads(form: Any) -> contextlib.AbstractContextManager[None]:
+    return _one_thread() if _suits_one_thread(form) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """The setting is the process's, so the first of overlapping solves makes it and the last takes it back."""
+    global _solves, _limiter
+    with _lock:
+        _limiter, _solves = _limiter or _controller().limit(limits=1), _solves + 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _solves -= 1
+            if not _solves and _limiter is not None:
+                _limiter.restore_original_limits()
+                _limiter = None
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
