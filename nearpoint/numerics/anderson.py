@@ -19,11 +19,11 @@ SLACK = 1.5  # an extrapolation may raise the squared residual by this factor ov
 
 
 class Anderson:
-    """`advance` takes a point and its plain step, and gives the next point to try."""
+    """It is given each step, and the image that the step led to. An image may carry `extra` entries along."""
 
-    def __init__(self, size: int) -> None:
-        self.depth = int(max(min(MEMORY, MOST_ENTRIES // max(size, 1)), 2))
-        self.changes, self.images = np.empty((self.depth, size)), np.empty((self.depth, size))
+    def __init__(self, size: int, extra: int = 0) -> None:
+        self.depth = int(max(min(MEMORY, MOST_ENTRIES // max(size + extra, 1)), 2))
+        self.changes, self.images = np.empty((self.depth, size)), np.empty((self.depth, size + extra))
         self.gram = np.zeros((self.depth, self.depth))
         self.reset()
 
@@ -32,19 +32,19 @@ class Anderson:
         self.last: tuple[Array, Array] | None = None
 
     def refuses(self, step: Array) -> bool:
-        """Whether the point with this step was extrapolated too far. `advance` then goes back."""
+        """Whether the point with this step was extrapolated too far."""
         return self.count > 0 and not float(step @ step) <= SLACK * self.best
 
-    def advance(self, point: Array, step: Array) -> Array:
-        if self.refuses(step):
-            assert self.last is not None
-            image, self.count = self.last[0], 0
-            return image
-        image, last = point + step, self.last
-        self.last, self.best = (
-            (image, step),
-            min(float(step @ step), self.best) if self.count else float(step @ step),
-        )
+    def retreat(self) -> Array:
+        """The last image, to go on from without the past steps."""
+        assert self.last is not None
+        self.count = 0
+        return self.last[0]
+
+    def advance(self, image: Array, step: Array) -> Array:
+        """The next point to step from."""
+        last, self.last = self.last, (image, step)
+        self.best = min(float(step @ step), self.best if self.count else math.inf)
         if last is None:
             return image
         slot, self.count = self.count % self.depth, self.count + 1
@@ -53,7 +53,4 @@ class Anderson:
         np.subtract(image, last[0], out=self.images[slot])
         self.gram[slot, :kept] = self.gram[:kept, slot] = self.changes[:kept] @ self.changes[slot]
         weights = solve_definite(self.gram[:kept, :kept], self.changes[:kept] @ step, LIFTS)
-        if weights is None:
-            self.count = 0
-            return image
-        return image - weights @ self.images[:kept]
+        return self.retreat() if weights is None else image - weights @ self.images[:kept]

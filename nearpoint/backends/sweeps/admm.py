@@ -105,6 +105,7 @@ class Admm(Method):
         self.rows = [None if isinstance(s.map, Gather) else maps.written_out(s.map) for s in self.sides]
         self.x, self.y, self.z = start.x, y, [side.map.matvec(start.x) for side in self.sides]
         self.state, self.anderson = np.empty(firsts[-1]), Anderson(firsts[-1])
+        self.residual = math.inf
         self.epoch, self.marks = FIRST_EPOCH, (self.z, self.y)
         self._begin()
 
@@ -139,16 +140,16 @@ class Admm(Method):
         x, step = self.origin + self.solve(right), np.empty_like(self.state)
         for side, z in zip(self.sides, zs):
             step[side.span] = (RELAXATION * side.root) * (side.map.matvec(x) - z)
-        refused = self.anderson.refuses(step)
-        self.state, self.count = self.anderson.advance(self.state, step), self.count + 1
-        if not refused:
-            self.x, self.z, self.y = x, zs, ys
-            sides = self.sides[: self.kept]
-            force = math.hypot(*(norm(y / side.root) for side, y in zip(sides, ys)))
-            size = math.hypot(*(norm(side.root * z) for side, z in zip(self.sides, zs)))
-            self.residual = norm(step) / (max(min(force, size), FLOOR * max(force, size)) + TINY)
-            if self.count >= self.epoch:
-                self._adapt()
+        self.count += 1
+        if self.anderson.refuses(step):
+            self.state = self.anderson.retreat()
+            return self.residual
+        self.x, self.z, self.y, self.state = x, zs, ys, self.anderson.advance(self.state + step, step)
+        force = math.hypot(*(norm(y / side.root) for side, y in zip(self.sides[: self.kept], ys)))
+        size = math.hypot(*(norm(side.root * z) for side, z in zip(self.sides, zs)))
+        self.residual = norm(step) / (max(min(force, size), FLOOR * max(force, size)) + TINY)
+        if self.count >= self.epoch:
+            self._adapt()
         return self.residual
 
     def _adapt(self) -> None:

@@ -9,16 +9,22 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from nearpoint.backends import costs
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
 from nearpoint.forms import Candidate, Convex
+from nearpoint.functions.pieces import Interval
+from nearpoint.numerics.anderson import Anderson
 from nearpoint.numerics.momentum import Momentum, ahead
 
 RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps on sparse polyhedra
-REPEATS = 8  # most sweeps over the active rows between two full ones
+REPEATS = 20  # most sweeps over the active rows between two full ones
+MIXED_SIZE = 500_000  # entries, past which its history costs too much memory
+MIXED_SWEEPS = 64  # on smooth sets, Anderson's mixing halves the sweeps; past so many, momentum does better
 FEW_SWEEPS = 20  # that an easy problem needs; only a trial can tell how many another does
 PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is given momentum instead
 
@@ -32,6 +38,7 @@ class Dykstra(DualMethod):
 
     name = "dykstra"
     drawback = "sweeps need more iterations here than Newton steps cost"
+    first_review = 8
     margin = 30  # after another method, sweeps are worth a trial only where factors are dear
     lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
@@ -50,6 +57,7 @@ class Dykstra(DualMethod):
         super().__init__(problem, start, cuts, plain=not accelerate)
         self.row_steps = [step for step in self.steps if isinstance(step, RowStep)]
         self.sweeps, self.momentum_from = 0, math.inf
+        self.anderson: Anderson | None = None
         # With the bounds last, each sweep ends exactly on those that are active.
         is_last = [
             bool(accelerate) and origin is not None and origin == form.program.bounds
@@ -61,9 +69,14 @@ class Dykstra(DualMethod):
             self.momentum_from = PLAIN_SWEEPS if polyhedral else 0
             for step in self.row_steps:
                 step.relaxation, step.repeats = RELAXATION if polyhedral else 1.0, REPEATS
+            kinds = {step.piece.polyhedral for step in self.steps if not isinstance(step.piece, Interval)}
+            if kinds == {False} and problem.retarget is None and len(self.x) <= MIXED_SIZE:
+                self.edges = np.cumsum([len(y) for y in self.y])
+                self.anderson = Anderson(int(self.edges[-1]), len(self.x)) if self.edges[-1] <= MIXED_SIZE else None
         self.restart()
 
     def restart(self) -> None:
+        self.next: tuple[Array, list[Array]] = (self.x, self.y)  # where Anderson's mixing would step from
         self.momentum = Momentum()
         self.previous: tuple[Array, list[Array]] = (self.x, self.y)
 
@@ -76,6 +89,8 @@ class Dykstra(DualMethod):
 
     def sweep(self) -> float:
         self.sweeps, self.work = self.sweeps + 1, sum(step.work for step in self.row_steps)
+        if self.anderson is not None:
+            return self._mixed_sweep(self.anderson)
         if self.sweeps <= self.momentum_from:
             self.x, self.y, self.dual_value, change = self._cycle(self.x, self.y)
             if self.sweeps == self.momentum_from:
@@ -85,9 +100,26 @@ class Dykstra(DualMethod):
         weight, (last_x, last_y) = self.momentum.weight, self.previous
         start = [ahead(now, before, weight) for now, before in zip(self.y, last_y)]
         x, y, value, change = self._cycle(ahead(self.x, last_x, weight), start)
-        if weight and value > self.dual_value + VALUE_NOISE * (abs(value) + float(self.target @ self.target)):
+        if weight and self._is_worse(value):
             self.restart()  # the safeguard: a sweep that raised the dual value is thrown away
             return change
         self.momentum.advance(restart=weight > 0 and self.turn(start, y, self.y) > 0)
         self.previous, self.x, self.y, self.dual_value = (self.x, self.y), x, y, value
+        return change
+
+    def _is_worse(self, value: float) -> bool:
+        return not value <= self.dual_value + VALUE_NOISE * (abs(value) + float(self.target @ self.target))
+
+    def _mixed_sweep(self, anderson: Anderson) -> float:
+        x, y, value, change = self._cycle(*self.next)
+        moves = np.concatenate([own.gamma**0.5 * (a - b) for own, a, b in zip(self.steps, y, self.next[1])])
+        if anderson.count and (self._is_worse(value) or anderson.refuses(moves)):
+            state = anderson.retreat()
+        else:
+            self.x, self.y, self.dual_value, state = x, y, value, anderson.advance(np.concatenate([*y, x]), moves)
+        *multipliers, point = np.split(state, self.edges)
+        self.next = point, multipliers
+        if self.sweeps >= MIXED_SWEEPS:
+            self.anderson, self.x = None, self.point_of(self.y)
+            self.restart()
         return change
