@@ -47,9 +47,9 @@ class Method(ABC):
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
     # Of what the next method would cost, the share that it may spend unless it is nearly done.
     share: ClassVar[float] = 0.5
-    margin: ClassVar[float] = (
-        1.0  # the choice passes it over if a later method costs less than this times its cost
-    )
+    # The choice passes it over if a later method costs less than this times its cost.
+    margin: ClassVar[float] = 1.0
+    is_foreseeable: ClassVar[bool] = True  # its `cost` is sure enough to limit the methods before it
     work = 0.0  # spent so far on what `step_cost` does not foresee
     exhausted = False  # further steps cannot help
     ended = False  # its last call of `step` took none
@@ -62,9 +62,7 @@ class Method(ABC):
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
     subsolver: Subsolver  # set by the driver before the first step, as is the deadline
-    budget: Callable[[bool], float] = staticmethod(
-        lambda least: math.inf
-    )  # its stage's, in an automatic solve
+    budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # that of its stage
     deadline = math.inf  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod

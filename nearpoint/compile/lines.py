@@ -34,7 +34,7 @@ class Lines(Piece):
         n = self.size = len(units)
         self.is_set, self.label = is_set, "Monotone lines" if is_set else "tv(·)"
         self.order = slice(None) if stride == 1 else np.argsort(np.arange(n) % stride, kind="stable")
-        self.links = firsts if stride == 1 else np.argsort(self.order)[firsts]
+        self.links = firsts if isinstance(self.order, slice) else np.argsort(self.order)[firsts]
         self.units, self.entries = np.array(units[self.order]), entries
         self.weights, self.down, self.up = self.units**-2, np.zeros(n - 1), np.zeros(n - 1)
         self.down[self.links], self.up[self.links] = np.sort(slopes * entries, axis=0)

@@ -160,7 +160,7 @@ def _through_rows(
             inner += weighted_gram(columns[known.width :], shares[known.width :])
     inner.flat[:: len(inner) + 1] += 1 / weights
     solve = bordered(
-        inner, side.toarray() if sp.issparse(side) else side, diagonal[held], (weights > 0).all()
+        inner, side.toarray() if sp.issparse(side) else side, diagonal[held], bool((weights > 0).all())
     )
     if solve is None:
         return None

@@ -101,9 +101,8 @@ def _has_idle_rows(form: Any) -> bool:
     """Short rows are swept, or factorised, about as quickly as they are searched."""
     if not _takes("few_rows")(form):
         return False
-    entries, rows = (
-        sum(size(b.map) for b in form.program.blocks) for size in (lambda a: a.cost, lambda a: a.shape[0])
-    )
+    entries = sum(block.map.cost for block in form.program.blocks)
+    rows = sum(block.piece.size for block in form.program.blocks)
     return bool(entries >= LONG_ROW * rows or form.program.size <= FEW_UNKNOWNS)
 
 
@@ -250,8 +249,7 @@ def _stage(form: Convex, method: type[Method], later: list[type[Method]], option
 
     @functools.cache
     def budget(least: bool) -> float:
-        # Sweeps come after other methods only as a resort whose cost cannot be foreseen.
-        takers = (other for other in later if other.name != "dykstra" and other.refusal(form) is None)
+        takers = (other for other in later if other.is_foreseeable and other.refusal(form) is None)
         return min((other.cost(form, least) * max(other.margin, 1.0) for other in takers), default=math.inf)
 
     @functools.cache

@@ -141,7 +141,7 @@ def _remaining(count: int, fall: float, before: float, excess: float) -> float:
     digits = -math.log(fall)
     gain = min(max(digits / -math.log(before), LEAST_GAIN), 2.0) if 0 < before < 1 else 2.0
     doublings = math.log(1 + math.log(max(excess, 1.0)) / digits * (gain - 1) / gain, gain)
-    return count * (2.0 ** min(doublings, 100.0) - 1)
+    return count * (math.exp2(min(doublings, 100.0)) - 1)
 
 
 def _is_overdue(method: Method, stage: Stage, count: int, residual: float) -> bool:

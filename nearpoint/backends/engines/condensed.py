@@ -3,7 +3,7 @@
 Quantile regression, support vectors, scenario risk and minimax fits are such. Each row's own slack is eliminated,
 and BLAS forms the small dense system that is left. The steps are Mehrotra's, from "On the implementation of a
 primal-dual interior point method". It stays beside PIQP, whose sparse factors take each row alone: on 5,000 rows of
-a quantile regression in 50 unknowns, PIQP needs over ten times as long.
+a quantile regression in 50 unknowns, PIQP needs five times as long.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -35,7 +35,12 @@ MOST_STEPS, USUAL_STEPS, IDLE_STEPS = 100, 20, 6
 ACCURACY = 1e-3  # its tolerance over ours
 REGULARISATION = 1e-13
 TO_BOUNDARY = 0.995
+REFINED = 1e-4  # the error below which a direction is refined once
+LEAST_VALUE = 1e-3  # in the scaled problem; a gap is relative to the value plus this
 ROW_COST, ENTRY_COST, STEP_CALLS = 150, 8, 30  # of one step, beside its Gram matrix and factors
+
+# From the right sides of the unknowns and of the border rows, to the step and those rows' forces.
+Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
 def _shape(program: Program) -> tuple[int, int] | None:
@@ -89,7 +94,7 @@ class Condensed(Interior):
         system = _System(flat.qp)
         if len(system.shared) + len(system.border) > 2 * LARGEST_SIDE:
             return None, False
-        answer = _follow_path(flat.qp, system, ACCURACY * self.tol, self.deadline)
+        answer = _Path(flat.qp, system).follow(ACCURACY * self.tol, self.deadline)
         return flat.candidate(answer), answer.solved
 
 
@@ -118,10 +123,8 @@ class _System:
         rows = rows[firsts]
         self.rows = rows.toarray() if rows.nnz > FULL * math.prod(rows.shape) else rows
         self.back, self.square = self.rows.T, qp.P[self.shared][:, self.shared].toarray()
-        self.border_rows, self.border_slacks = (
-            matrix[self.border][:, self.shared].toarray(),
-            slacks[self.border],
-        )
+        self.border_rows = matrix[self.border][:, self.shared].toarray()
+        self.border_slacks = slacks[self.border]
 
     def matvec(self, v: Array) -> Array:
         return self.copies.matvec(self.rows @ v[self.shared]) + self.slacks @ v[self.own]
@@ -136,8 +139,7 @@ class _System:
         force[self.shared] = self.square @ v[self.shared]
         return force
 
-    def factorised(self, diagonal: Array, weights: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """From the right sides of the unknowns and of the border rows, to the step and those rows' forces."""
+    def factorised(self, diagonal: Array, weights: Array) -> Solve:
         own, shared, border = self.own, self.shared, self.border
         give = np.where(self.equal[border], 0.0, 1 / (weights[border] + TINY**0.5)) + REGULARISATION
         weights = weights.copy()
@@ -175,68 +177,109 @@ class _System:
         return solve
 
 
-def _follow_path(qp: Flat, system: _System, accuracy: float, deadline: float) -> Answer:
-    """The best iterate. Each finite side of a row or a bound has a slack s and a multiplier z."""
-    m, n = qp.A.shape
-    lower, upper = (
-        np.r_[np.where(system.equal, -np.inf, qp.lower), qp.low],
-        np.r_[np.where(system.equal, np.inf, qp.upper), qp.high],
-    )
-    floors, caps = np.flatnonzero(lower > -FAR), np.flatnonzero(upper < FAR)
-    sides = Gather(np.r_[floors, caps], m + n, np.repeat([-1.0, 1.0], [len(floors), len(caps)]))
-    limits, border, equal = np.r_[-lower[floors], upper[caps]], system.border, system.equal[system.border]
-    wanted, count = np.where(equal, qp.lower[border], 0.0), max(len(limits), 1)
+class _Point(NamedTuple):
+    """The unknowns and the equations' multipliers, and the slack and the multiplier of each finite side."""
 
-    def forces(z: Array, y: Array) -> tuple[Array, Array]:
-        both = sides.rmatvec(z)
-        both[border] += y
-        return both, system.rmatvec(both[:m]) + both[m:]
+    v: Array
+    y: Array
+    s: Array
+    z: Array
 
-    def factorised(weights: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
-        both = sides.scatter(weights)
-        return system.factorised(both[m:] + REGULARISATION, both[:m])
 
-    v, y = factorised(np.ones(len(limits)))(forces(limits, 0 * wanted)[1] - qp.q, wanted)
-    s, y = limits - sides.matvec(np.r_[system.matvec(v), v]), y * equal
-    s, z = (part + max(-1.5 * part.min(initial=0.0), 0.0) + 1e-6 for part in (s, -s))
-    s, z = s + (s @ z) / 2 / (z.sum() + TINY), z + (s @ z) / 2 / (s.sum() + TINY)
-    best, least, idle = Answer(v, np.zeros(m), np.zeros(n), False), math.inf, 0
-    for _ in range(MOST_STEPS):
-        image, bend, (both, force) = system.matvec(v), system.bend(v), forces(z, y)
-        dual, primal = bend + qp.q + force, sides.matvec(np.r_[image, v]) + s - limits
-        unmet, gap = equal * (image[border] - wanted), float(s @ z)
-        error = max(
+class _Residuals(NamedTuple):
+    dual: Array
+    primal: Array  # of the sides
+    unmet: Array  # of the equations
+
+
+class _Path:
+    """The central path. The sides are those of the rows, and then those of the bounds."""
+
+    def __init__(self, qp: Flat, system: _System) -> None:
+        self.qp, self.system, self.m = qp, system, qp.A.shape[0]
+        lower = np.r_[np.where(system.equal, -np.inf, qp.lower), qp.low]
+        upper = np.r_[np.where(system.equal, np.inf, qp.upper), qp.high]
+        floors, caps = np.flatnonzero(lower > -FAR), np.flatnonzero(upper < FAR)
+        self.sides = Gather(np.r_[floors, caps], len(lower), np.repeat([-1.0, 1.0], [len(floors), len(caps)]))
+        self.limits, self.equal = np.r_[-lower[floors], upper[caps]], system.equal[system.border]
+        self.wanted = np.where(self.equal, qp.lower[system.border], 0.0)
+
+    def follow(self, accuracy: float, deadline: float) -> Answer:
+        """The best iterate."""
+        point, m, least, idle = self._start(), self.m, math.inf, 0
+        best = Answer(point.v, np.zeros(m), np.zeros(len(point.v)), False)
+        for _ in range(MOST_STEPS):
+            residuals, error = self._measured(point)
+            idle = 0 if error < least / 2 or least > accuracy**0.5 else idle + 1
+            if error < least:
+                both = self._multipliers(point.z, point.y)
+                best, least = Answer(point.v, both[:m], both[m:], error <= accuracy**0.75), error
+            if not error > accuracy or idle >= IDLE_STEPS or time.perf_counter() > deadline:
+                break
+            point = self._stepped(point, residuals, error < REFINED)
+        return best
+
+    def _multipliers(self, z: Array, y: Array) -> Array:
+        """One for each row, and then for each bound."""
+        both = self.sides.rmatvec(z)
+        both[self.system.border] += y
+        return both
+
+    def _force(self, both: Array) -> Array:
+        return self.system.rmatvec(both[: self.m]) + both[self.m :]
+
+    def _factorised(self, weights: Array) -> Solve:
+        both = self.sides.scatter(weights)
+        return self.system.factorised(both[self.m :] + REGULARISATION, both[: self.m])
+
+    def _start(self) -> _Point:
+        """Mehrotra's: the least-squares fit to the sides, with its slacks and multipliers shifted inside."""
+        right = self._force(self.sides.rmatvec(self.limits)) - self.qp.q
+        v, y = self._factorised(np.ones(len(self.limits)))(right, self.wanted)
+        s = self.limits - self.sides.matvec(np.r_[self.system.matvec(v), v])
+        s, z = (part + max(-1.5 * part.min(initial=0.0), 0.0) + 1e-6 for part in (s, -s))
+        half = (s @ z) / 2
+        return _Point(v, y * self.equal, s + half / (z.sum() + TINY), z + half / (s.sum() + TINY))
+
+    def _measured(self, point: _Point) -> tuple[_Residuals, float]:
+        (v, y, s, z), q = point, self.qp.q
+        image, bend, both = self.system.matvec(v), self.system.bend(v), self._multipliers(z, y)
+        dual, primal = bend + q + self._force(both), self.sides.matvec(np.r_[image, v]) + s - self.limits
+        unmet = self.equal * (image[self.system.border] - self.wanted)
+        return _Residuals(dual, primal, unmet), max(
             max(largest(primal / (1 + s)), largest(unmet)) / (1 + largest(image)),
-            largest(dual) / (max(largest(bend), largest(qp.q), largest(both)) + TINY),
-            gap / (abs(float(v @ (bend / 2 + qp.q))) + 1e-3),
+            largest(dual) / (max(largest(bend), largest(q), largest(both)) + TINY),
+            float(s @ z) / (abs(float(v @ (bend / 2 + q))) + LEAST_VALUE),
         )
-        idle = 0 if error < least / 2 or least > accuracy**0.5 else idle + 1
-        if error < least:
-            best, least = Answer(v, both[:m], both[m:], error <= accuracy**0.75), error
-        if not error > accuracy or idle >= IDLE_STEPS or time.perf_counter() > deadline:
-            break
-        solve, weights = factorised(z / s), z / s
 
-        def direction(complementarity: Array, refinements: int) -> tuple[Array, Array, Array, Array]:
-            dv, dy, ds, dz = np.zeros(n), np.zeros(len(y)), -primal, weights * primal - complementarity / s  # noqa: B023
-            left, below = dual + forces(dz, dy)[1], unmet  # noqa: B023
-            for k in range(refinements + 1):
-                move, pull = solve(-left, -below)  # noqa: B023
-                image = system.matvec(move)
-                shift = sides.matvec(np.r_[image, move])
-                dv, dy, ds, dz = dv + move, dy + equal * pull, ds - shift, dz + weights * shift  # noqa: B023
-                if k < refinements:
-                    left, below = dual + system.bend(dv) + forces(dz, dy)[1], below + equal * image[border]  # noqa: B023
-            return dv, dy, ds, dz
-
-        _, _, ds, dz = direction(s * z, 0)
+    def _stepped(self, point: _Point, residuals: _Residuals, refine: bool) -> _Point:
+        """A predictor shows how far the gap can fall, and the corrector aims there."""
+        (v, y, s, z), gap = point, float(point.s @ point.z)
+        solve = self._factorised(z / s)
+        _, _, ds, dz = self._direction(solve, point, residuals, s * z, False)
         centring = (float((s + _reach(s, ds) * ds) @ (z + _reach(z, dz) * dz)) / (gap + TINY)) ** 3
-        dv, dy, ds, dz = direction(s * z + ds * dz - centring * gap / count, int(error < 1e-4))
+        products = s * z + ds * dz - centring * gap / max(len(s), 1)
+        dv, dy, ds, dz = self._direction(solve, point, residuals, products, refine)
         forward, backward = TO_BOUNDARY * _reach(s, ds), TO_BOUNDARY * _reach(z, dz)
-        if qp.P.nnz:
+        if self.qp.P.nnz:
             forward = backward = min(forward, backward)
-        v, s, y, z = v + forward * dv, s + forward * ds, y + backward * dy, z + backward * dz
-    return best
+        return _Point(v + forward * dv, y + backward * dy, s + forward * ds, z + backward * dz)
+
+    def _direction(
+        self, solve: Solve, point: _Point, residuals: _Residuals, products: Array, refine: bool
+    ) -> _Point:
+        """Newton's step that removes the residuals, and lowers each s·z by its entry of `products`."""
+        system, weights, (dual, primal, below) = self.system, point.z / point.s, residuals
+        dv, dy = np.zeros_like(point.v), np.zeros_like(point.y)
+        ds, dz = -primal, weights * primal - products / point.s
+        for again in range(1 + refine):
+            left = dual + self._force(self._multipliers(dz, dy)) + (system.bend(dv) if again else 0.0)
+            move, pull = solve(-left, -below)
+            image = system.matvec(move)
+            shift = self.sides.matvec(np.r_[image, move])
+            dv, dy, ds, dz = dv + move, dy + self.equal * pull, ds - shift, dz + weights * shift
+            below = below + self.equal * image[system.border]
+        return _Point(dv, dy, ds, dz)
 
 
 def _reach(point: Array, direction: Array) -> float:

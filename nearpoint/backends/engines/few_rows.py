@@ -47,9 +47,7 @@ class _Thinned:
     def __init__(self, block: Block, y: Array, batch: int) -> None:
         self.block, self.run, self.batch = block, _run(block.piece), batch
         self.chosen = y.reshape(-1, self.run).any(axis=1)
-        if self.chosen.sum() > MOST_SHARE * len(
-            self.chosen
-        ):  # an interior point's multipliers are all nonzero
+        if self.chosen.mean() > MOST_SHARE:  # an interior point's multipliers are all nonzero
             self.chosen[:] = False
         self.matrix = maps.written_out(block.map)
         self.widen()
@@ -84,10 +82,8 @@ class _Thinned:
         block, piece, rows = self.block, self.block.piece, self.rows
         offset, owners = None if piece.offset is None else piece.offset[rows], block.owners
         if isinstance(piece, Interval):
-            piece, owners = (
-                Interval(piece.lower[rows], piece.upper[rows]),
-                np.broadcast_to(owners, (2, piece.size))[:, rows],
-            )
+            owners = np.broadcast_to(owners, (2, piece.size))[:, rows]
+            piece = Interval(piece.lower[rows], piece.upper[rows])
         elif isinstance(piece, Member):
             piece = Member(piece.set, len(rows) // self.run, piece.batch[1:], offset)
         elif isinstance(piece, Term):

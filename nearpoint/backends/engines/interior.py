@@ -53,9 +53,7 @@ class Interior(Method):
     drawback = "a factorisation costs more than the first choice is likely to"
     margin = 0.7  # the engines stand in their order of trust
     scalings: ClassVar[tuple[str, ...]]
-    stiffness: ClassVar[
-        float
-    ]  # of the polish; the active rows are known, so its soft first steps are skipped
+    stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol

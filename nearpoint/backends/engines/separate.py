@@ -105,7 +105,7 @@ def _groups(qp: Flat) -> list[_Group]:
         )
         places = used[own]
         matrices, squares = _stacked(rows, own, columns), _stacked(qp.P, columns, columns)
-        groups.append(_group(squares, qp.q[columns], matrices, lower[places], upper[places], columns, places))
+        groups.append(_group(columns, places, squares, qp.q[columns], matrices, lower[places], upper[places]))
     return groups
 
 
@@ -118,12 +118,12 @@ def _stacked(matrix: SparseArray, rows: Array, columns: Array) -> Array:
     return blocks.reshape(*rows.shape, columns.shape[1])
 
 
-def _group(squares: Array, slopes: Array, rows: Array, lower: Array, upper: Array, *where: Array) -> _Group:
+def _group(
+    columns: Array, places: Array, squares: Array, slopes: Array, rows: Array, lower: Array, upper: Array
+) -> _Group:
     diagonal, eye = np.diagonal(squares, axis1=1, axis2=2), np.eye(squares.shape[1])
-    sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0) / (
-        np.linalg.norm(rows, axis=2) + TINY
-    )
-    way = sides.max(axis=1, initial=0.0)
+    sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0)
+    way = (sides / (np.linalg.norm(rows, axis=2) + TINY)).max(axis=1, initial=0.0)
     own = np.maximum(diagonal.max(axis=1), np.abs(slopes).max(axis=1) / np.where(way > 0, way, 1.0))
     curvature = np.where(diagonal > 0, diagonal, np.where(own > 0, own, 1.0)[:, None])
     scale = curvature**-0.5
@@ -136,9 +136,8 @@ def _group(squares: Array, slopes: Array, rows: Array, lower: Array, upper: Arra
     lengths = np.linalg.norm(rows, axis=2)
     lengths[lengths == 0] = 1.0
     rows /= lengths[:, :, None]
-    return _Group(
-        *where, roots, damping[:, None] * curvature, rows, lengths, lower / lengths, upper / lengths
-    )  # type: ignore[arg-type, call-arg]
+    pulls = damping[:, None] * curvature
+    return _Group(columns, places, roots, pulls, rows, lengths, lower / lengths, upper / lengths)
 
 
 class Separate(Method):
@@ -174,7 +173,7 @@ class Separate(Method):
             self.v[group.columns] = (group.roots @ points[:, :, None])[:, :, 0]
             self.y[group.places] = multipliers / group.lengths
         # With no damping a second step would repeat the first.
-        self.ended = self.ended or (before.any() and np.array_equal(before, self.v))
+        self.ended = self.ended or (bool(before.any()) and np.array_equal(before, self.v))
         return largest(self.v - before) / (largest(self.v) + TINY)
 
     def candidate(self) -> Candidate:

@@ -7,6 +7,7 @@ It is a poor choice when the equations touch C only at its boundary.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -208,7 +209,7 @@ class DualNewton(Inexact):
         damping = self.damping / t if t < 1 else self.damping / RELIEF
         self.damping = min(max(damping, LEAST_DAMPING), MOST_DAMPING)
         # The checker judges row by row.
-        return largest(self.point.residual) * len(self.right) ** 0.5 / scale
+        return largest(self.point.residual) * math.sqrt(len(self.right)) / scale
 
     def _direction(self, point: _Point, ridge: float, accuracy: float) -> Array:
         """The d with (E J Eᵀ + ε) d = E x − b. Over a box, J keeps the entries that are free."""

@@ -62,9 +62,8 @@ class Turnover(Holder):
         size, self.run = self.piece.size, 1
         assert isinstance(self.piece, Member)
         self.pointers, self.columns = np.arange(0, size + 1, size // self.piece.batch[0]), np.arange(size)
-        self.lower, self.upper = (
-            (-np.inf, np.inf) if box is None else (box.lower[self.index], box.upper[self.index])
-        )
+        self.lower: Array = -np.inf if box is None else box.lower[self.index]
+        self.upper: Array = np.inf if box is None else box.upper[self.index]
         self.costs, centre = np.abs(self.map.weights), -self.piece.inside(np.zeros(size)) / self.map.weight
         self.start = np.clip(centre, self.lower, self.upper)
         self.forced = np.sign(self.start - centre)

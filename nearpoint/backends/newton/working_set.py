@@ -29,17 +29,12 @@ from nearpoint.sets.interface import Derivative, LowRank
 from nearpoint.verify.units import column_units
 
 FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
-FAST, SLOW, EASY_STEPS = (
-    10.0,
-    3.0,
-    4,
-)  # its growth after a subproblem of so few Newton steps, and after others
+FAST, SLOW = 10.0, 3.0  # its growth after an easy subproblem, and after others
+EASY_STEPS = 4
 MOST_STEPS = 25  # for one subproblem
 INNER_ACCURACY = 0.3  # the error of a subproblem, over its move
-RIDGE, LEAST_RIDGE = (
-    1e-3,
-    1e-12,
-)  # over the rows' own diagonal: this share of the error, and enough for rounding
+# Over the rows' own diagonal: this share of the error, and enough for rounding.
+RIDGE, LEAST_RIDGE = 1e-3, 1e-12
 COARSEST = 0.02  # of the directions that conjugate gradients find
 # Newton steps in all, and conjugate gradients in each, if every entry has a curvature of its own and if not.
 STRONG, USUAL = (10, 20), (22, 60)
@@ -55,12 +50,12 @@ def _kinks(piece: Piece) -> int:
     """At how many places its prox changes course."""
     if isinstance(piece, Interval):
         return int(np.count_nonzero(piece.lower < piece.upper))
-    is_one_surface = isinstance(piece, Member) and piece.batch[0] == 1 and not piece.polyhedral
-    return (
-        1
-        if is_one_surface or (isinstance(piece, Term) and piece.run == piece.size and not piece.polyhedral)
-        else piece.size
+    is_whole = (
+        piece.batch[0] == 1
+        if isinstance(piece, Member)
+        else isinstance(piece, Term) and piece.run == piece.size
     )
+    return 1 if is_whole and not piece.polyhedral else piece.size
 
 
 class _Point(NamedTuple):
@@ -112,10 +107,8 @@ class WorkingSet(Inexact):
         program, holders = form.program, holders_of(form.program)
         self.program, self.holders, self.tol = program, holders, tol
         self.rows = rows = Coupling(program, holders)
-        units = column_units(program) if program.objective.factor is None else 0.0
-        if program.objective.factor is not None:
-            bend = rows.weights + rows.square_columns
-            units = bend**-0.5 if bend.all() else column_units(program)
+        bend = rows.weights + rows.square_columns if program.objective.factor is not None else np.zeros(1)
+        units = bend**-0.5 if bend.all() else column_units(program)
         self.natural = holders.evened(typical_curvature(program, start.x, units) / units**2)
         self.lengths = row_lengths(rows.map, self.natural**-0.5) ** 2  # the diagonal of A D⁻¹ Aᵀ at reach 1
         self.own_steps = [
@@ -131,6 +124,8 @@ class WorkingSet(Inexact):
         self.reach, self.error, self.best, self.idle = FIRST_REACH, 1.0, math.inf, 0
         self.near_fit, self.product_cost = NEARLY, system_costs(program, holders)[1]
         self._anchor(x, image)
+        self.last = (self.point, self.y, self.inverse)
+        self.fit: Candidate | None = None
 
     def _anchor(self, x: Array, z: Array) -> None:
         """Begin the subproblem that is centred at x, and at the images z."""
@@ -164,37 +159,36 @@ class WorkingSet(Inexact):
         found, self.steps = damped_step(along, descent), self.steps + 1
         if found is not None:
             self._arrive(found[1])
-        point = self.shown = self.point
-        self.shown_y = self._multipliers()
-        # Errors are lengths of x, in the units that give it curvature 1.
-        gap = norm(self.gradient / np.sqrt(self.lengths))
-        drag = self.stiffness - rows.weights
-        move = float((drag * (point.x - self.x0)) @ (point.x - self.x0))
-        slip = (self.shown_y[0] - self.y - point.change) * np.sqrt(self.lengths)
-        moved = math.sqrt(move * self.reach + float(slip @ slip) * self.reach**2)
-        roots = np.sqrt(self.natural)
-        size = norm(point.x * roots)
-        force = norm(self.shown_y[0] * np.sqrt(self.lengths)) + norm(
-            (rows.weights * point.x + rows.linear) / roots
+        point, y = self.point, self._multipliers()
+        self.last, self.fit = (point, y, self.inverse), None  # a new anchor changes the present ones
+        gap, moved, size, force = self._lengths(point, y)
+        self.error = max(gap, moved / self.reach) / (
+            max(min(size, force), EPS**0.5 * max(size, force)) + TINY
         )
-        scale = max(min(size, force), EPS**0.5 * max(size, force)) + TINY
-        self.error = max(gap, moved / self.reach) / scale
-        self.fit, self.settled = None, False
         if force < self.near_fit * size:  # the misfit seems to vanish
             self.fit, self.near_fit = exact_fit(self.program, point.x), force / size * NEARER
-            self.settled = self.fit is not None
+        self.settled = self.fit is not None
         if found is None or self.steps >= MOST_STEPS or gap <= INNER_ACCURACY * moved / self.reach**0.5:
-            self.y = self.y + point.change
-            self.idle = (
-                self.idle + 1
-                if self.error >= self.best and (found is None or self.reach == LONGEST_REACH)
-                else 0
-            )
-            self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
-            growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
-            self.reach = min(self.reach * growth, LONGEST_REACH)
-            self._anchor(point.x, point.z)
+            self._move_on(found is None)
         return self.error
+
+    def _lengths(self, point: _Point, y: Array) -> tuple[float, float, float, float]:
+        """The subproblem's error, its move, and the sizes of x and of the forces, in units of curvature 1."""
+        rows, roots, lengths = self.rows, np.sqrt(self.natural), np.sqrt(self.lengths)
+        move, slip = point.x - self.x0, (y - self.y - point.change) * lengths
+        dragged = float(((self.stiffness - rows.weights) * move) @ move)
+        moved = math.sqrt(dragged * self.reach + float(slip @ slip) * self.reach**2)
+        force = norm(y * lengths) + norm((rows.weights * point.x + rows.linear) / roots)
+        return norm(self.gradient / lengths), moved, norm(point.x * roots), force
+
+    def _move_on(self, is_stuck: bool) -> None:
+        """End the subproblem, and begin the next with a longer reach."""
+        is_idle = self.error >= self.best and (is_stuck or self.reach == LONGEST_REACH)
+        self.y, self.idle = self.y + self.point.change, self.idle + 1 if is_idle else 0
+        self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
+        growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
+        self.reach = min(self.reach * growth, LONGEST_REACH)
+        self._anchor(self.point.x, self.point.z)
 
     def _direction(self) -> Array:
         """The d with (T + A J D⁻¹ Aᵀ) d = −gradient, where T and J are the derivatives of z and of x."""
@@ -206,30 +200,24 @@ class WorkingSet(Inexact):
         ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.reach) * self.lengths
         inner = self.holders.derivative(point.shifted, point.x, self.inverse)
         accuracy = min(max(self.error, 0.01 * self.tol / (self.error or 1.0)), COARSEST)
-        direction, products = self.rows.solve(
-            inner,
-            outer,
-            ridge,
-            -self.gradient,
-            accuracy,
-            limit := self.affordable(self.product_cost, CG_STEPS),
-        )
+        limit = self.affordable(self.product_cost, CG_STEPS)
+        direction, products = self.rows.solve(inner, outer, ridge, -self.gradient, accuracy, limit)
         free = np.count_nonzero(inner.diagonal) / len(point.x) if isinstance(inner, LowRank) else 1.0
         self.work += system_costs(self.program, self.holders, free)[0]
         self.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
 
-    def _multipliers(self) -> tuple[Array, Array]:
-        """Those of the rows, each an exact normal at its z; and the force with which x is held."""
+    def _multipliers(self) -> Array:
+        """Those of the rows, each an exact normal at its z."""
         point, y = self.point, self.y + self.point.change
         for (_, span), step in zip(self.rows.spans, self.own_steps):
             y[span] += (self.z0[span] - point.z[span]) / (self.reach * step)
-        return y, self.inverse
+        return y
 
     def candidate(self) -> Candidate:
         if self.fit is not None:
             return self.fit
-        y, inverse = self.shown_y
-        found, held = self.holders.multipliers(self.shown.shifted, self.shown.x, inverse)
+        point, y, inverse = self.last
+        found, held = self.holders.multipliers(point.shifted, point.x, inverse)
         found |= {k: y[span] for k, (_, span) in zip(self.holders.others, self.rows.spans)}
-        return Candidate(self.shown.x, [found.get(k, held) for k in range(len(self.program.blocks))])
+        return Candidate(point.x, [found.get(k, held) for k in range(len(self.program.blocks))])

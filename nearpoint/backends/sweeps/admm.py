@@ -23,6 +23,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
 from nearpoint.numerics.anderson import Anderson
 from nearpoint.numerics.normal_equations import Weighted, inverse
+from nearpoint.sets.interface import LowRank
 from nearpoint.verify.units import column_units
 
 EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
@@ -106,7 +107,7 @@ class Admm(Method):
         self.x, self.y, self.z = start.x, y, [side.map.matvec(start.x) for side in self.sides]
         self.state, self.anderson = np.empty(firsts[-1]), Anderson(firsts[-1])
         self.residual = math.inf
-        self.epoch, self.marks = FIRST_EPOCH, (self.z, self.y)
+        self.epoch, self.marks = float(FIRST_EPOCH), (self.z, self.y)
         self._begin()
 
     def _begin(self) -> None:
@@ -171,6 +172,8 @@ class Admm(Method):
         for side, z, y in zip(self.sides, self.z, self.y):
             if side.piece.by_entry and isinstance(inner := side.map, Gather) and inner.plain:
                 # A prox puts an entry exactly on its bound or its kink, where the linear system only nears it.
-                held = side.piece.linearize(z + y / side.rho, side.step)[2].diagonal == 0  # type: ignore[attr-defined]
+                derivative = side.piece.linearize(z + y / side.rho, side.step)[2]
+                assert isinstance(derivative, LowRank)
+                held = derivative.diagonal == 0
                 x[inner.positions[held]] = z[held]
         return self.lifted.outward(Candidate(x, self.y[: self.kept]))

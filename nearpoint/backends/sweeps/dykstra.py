@@ -40,6 +40,7 @@ class Dykstra(DualMethod):
     drawback = "sweeps need more iterations here than Newton steps cost"
     first_review = 8
     margin = 30  # after another method, sweeps are worth a trial only where factors are dear
+    is_foreseeable = False
     lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
     @classmethod
@@ -72,7 +73,9 @@ class Dykstra(DualMethod):
             kinds = {step.piece.polyhedral for step in self.steps if not isinstance(step.piece, Interval)}
             if kinds == {False} and problem.retarget is None and len(self.x) <= MIXED_SIZE:
                 self.edges = np.cumsum([len(y) for y in self.y])
-                self.anderson = Anderson(int(self.edges[-1]), len(self.x)) if self.edges[-1] <= MIXED_SIZE else None
+                self.anderson = (
+                    Anderson(int(self.edges[-1]), len(self.x)) if self.edges[-1] <= MIXED_SIZE else None
+                )
         self.restart()
 
     def restart(self) -> None:
@@ -116,7 +119,12 @@ class Dykstra(DualMethod):
         if anderson.count and (self._is_worse(value) or anderson.refuses(moves)):
             state = anderson.retreat()
         else:
-            self.x, self.y, self.dual_value, state = x, y, value, anderson.advance(np.concatenate([*y, x]), moves)
+            self.x, self.y, self.dual_value, state = (
+                x,
+                y,
+                value,
+                anderson.advance(np.concatenate([*y, x]), moves),
+            )
         *multipliers, point = np.split(state, self.edges)
         self.next = point, multipliers
         if self.sweeps >= MIXED_SWEEPS:
