@@ -12,6 +12,7 @@ from nearpoint.forms import Program
 from nearpoint.maps.cost import Fill
 
 CALL_COST = 20_000  # one block's step, however small
+DECOMPOSITION_CALLS = 4  # that the smallest eigendecomposition costs
 PASSES = 6  # over each entry, in one sweep
 DENSE_SPEED = 4  # a dense product's multiplications are this much quicker than a sparse one's
 FACTOR_SPEED = 1.5  # and so are those of a sparse factorisation
@@ -19,6 +20,7 @@ BLAS_SPEED = 16  # and those of a dense one
 SETUP_COST = 60  # of assembling and ordering a factorisation, for each entry of the maps
 SETUP_CALLS = 25  # and in calls, however small it is
 LEAST_FILL = 2  # a factor's entries over the data's; even a band has nearly this
+CACHED, UNCACHED = 1e6, 1.7  # each entry of a factor with more than these costs up to so much more
 LONG_COLUMN = 100  # entries, from which a supernodal factorisation gains on a plain one
 
 
@@ -38,7 +40,7 @@ def products(program: Program) -> float:
 
 def sweep(program: Program) -> float:
     """One step on each block."""
-    proxes = sum(block.piece.cost for block in program.blocks)
+    proxes = sum(b.piece.cost + bool(b.piece.cone_order) * DECOMPOSITION_CALLS * CALL_COST for b in program.blocks)
     return products(program) + proxes + PASSES * _sides(program) + CALL_COST * (len(program.blocks) + 1)
 
 
@@ -75,6 +77,7 @@ def interior(program: Program, engine: Engine, least: bool) -> float:
         if engine.supernodal
         else FACTOR_SPEED
     )
-    step = engine.entry * found.entries + engine.row * _sides(program) + cones + found.work / speed
+    entry = engine.entry * min(max(found.entries / CACHED, 1.0), UNCACHED)
+    step = entry * found.entries + engine.row * _sides(program) + cones + found.work / speed
     total = engine.steps * step + engine.calls * CALL_COST * (len(program.blocks) + 3)
     return math.inf if math.isnan(total) else total

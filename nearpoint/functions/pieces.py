@@ -15,7 +15,7 @@ from nearpoint.functions.base import Function
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, LowRank, hooks
 
-JOINT_ENTRY = 20  # the cost of each entry of a prox that is not taken entry by entry
+JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
 SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
 
 
@@ -53,6 +53,7 @@ class Piece:
     by_entry = False  # it acts on each entry alone, so each may have a step of its own
     # It holds this many matrices, each of which takes a semidefinite cone of this order.
     cone_count, cone_order = 0, 0
+    slices = 1  # that have a prox of their own
 
     @property
     def cone_block(self) -> int:
@@ -63,7 +64,7 @@ class Piece:
     def cost(self) -> float:
         """Of one prox, in multiplications of a sparse product."""
         spectra = self.cone_count * self.cone_order**2 * (SPECTRAL_ENTRY + self.cone_order / SPECTRAL_SPEED)
-        return spectra + self.size * (1 if self.by_entry else JOINT_ENTRY)
+        return spectra + (self.size if self.by_entry else JOINT_ENTRY * self.size + SLICE * self.slices)
 
     def shift_by(self, offset: Array | None) -> None:
         self.own_extent = self.extent
@@ -157,6 +158,7 @@ class Member(Piece):
 
     def __init__(self, set: Set, count: int, shape: Shape, offset: Array | None = None) -> None:
         self.set, self.batch, self.size = set, (count, *shape), count * math.prod(shape)
+        self.slices = count
         self.convex, self.label = set.convex, repr(set) if count == 1 else f"{count} × {set!r}"
         self.hooks = own = hooks(set)
         self.polyhedral, self.has_conic_form = own.has_rows, own.has_conic_form
@@ -199,7 +201,7 @@ class Term(Piece):
         self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
         self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
         self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.has_prox
-        self.cone_count, self.cone_order = len(weights), function.cone_order(run)
+        self.slices, self.cone_count, self.cone_order = len(weights), len(weights), function.cone_order(run)
         name, formula = function.labels()
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"

@@ -13,6 +13,8 @@ from nearpoint.maps import LinearMap, Matrix, diagonal
 from nearpoint.sets._base import Rows
 from nearpoint.sets._derivative import LowRank
 
+SHORT_ROW, MANY_ROWS = 8, 500  # on many short rows, a product with ones is two to five times as quick as einsum
+
 
 def require_broadcast(data: Array, shape: Shape, what: str) -> None:
     """Refuse data that do not broadcast to a point of this shape."""
@@ -76,6 +78,8 @@ def spread(data: Array | float, shape: Shape) -> Array:
 
 def dots(left: Array, right: Array) -> Array:
     """The inner product of each pair of rows."""
+    if 0 < left.shape[1] <= SHORT_ROW and len(left) > MANY_ROWS:
+        return (left * right) @ np.ones(left.shape[1])
     return np.einsum("ij,ij->i", left, right)
 
 

@@ -56,8 +56,8 @@ def norms(rows: Array, p: float) -> Array:
         return _scaled_norms(rows, p)
     lengths = np.sqrt(dots(rows, rows))
     unsafe = (lengths < 1 / SAFE_LENGTH) | (lengths > SAFE_LENGTH)
-    if unsafe.any():
-        lengths[unsafe] = _scaled_norms(rows[unsafe], p)
+    if unsafe.any() and (extreme := rows.compress(unsafe, axis=0)).any():  # most often they are all 0
+        lengths[unsafe] = _scaled_norms(extreme, p)
     return lengths
 
 

@@ -140,16 +140,21 @@ def _remaining(count: int, fall: float, before: float, excess: float) -> float:
         return math.inf
     digits = -math.log(fall)
     gain = min(max(digits / -math.log(before), LEAST_GAIN), 2.0) if 0 < before < 1 else 2.0
+    if 0 < before < fall:  # one slow doubling may be a plateau
+        digits = (digits - math.log(before)) / 2
     doublings = math.log(1 + math.log(max(excess, 1.0)) / digits * (gain - 1) / gain, gain)
     return count * (math.exp2(min(doublings, 100.0)) - 1)
 
 
-def _is_overdue(method: Method, stage: Stage, count: int, residual: float) -> bool:
-    """Whether it has spent its share of what a later stage would cost, whatever its rate has promised."""
+def _is_overdue(method: Method, stage: Stage, count: int, residual: float, remaining: float) -> bool:
+    """Whether a later stage should take over: the method has spent its share, or its rate promises too little."""
     if count < LEAST_STEPS and method.work <= stage.step_cost() * LEAST_STEPS:
         return False
-    spent = (count * stage.step_cost() + method.work) / (method.share * (2 if residual < NEARLY_DONE else 1))
-    return spent > stage.budget(True) and spent > stage.budget(False)
+    spent = count * stage.step_cost() + method.work
+    bearable = spent / (method.share * (2 if residual < NEARLY_DONE else 1))
+    if count >= method.first_review and remaining > HURRY:
+        bearable = max(bearable, spent * min(1 / LEAST_TRIAL, remaining / count))
+    return bearable > stage.budget(True) and bearable > stage.budget(False)
 
 
 class _Run:
@@ -262,7 +267,7 @@ class _Run:
         settings, tol = self.settings, self.settings.tol
         limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
         threshold, review, last_review, lowest = tol, method.first_review // 2, math.inf, math.inf
-        near_misses, checked, fall = 0, 0, 0.0
+        near_misses, checked, fall, finish = 0, 0, 0.0, math.inf
         for count in range(1, limit + 1):
             residual = method.step()
             if method.ended:
@@ -302,32 +307,20 @@ class _Run:
             if method.struggling and stage is not None:
                 return OUTPACED
             lowest = min(lowest, residual)
-            if stage is not None and _is_overdue(method, stage, count, lowest):
-                return OUTPACED
-            if count == review:
+            if is_review := count == review:
                 before, fall = fall, lowest / (last_review or 1.0)
-                remaining = _remaining(count, fall, before, lowest / tol)
-                if count >= method.first_review and (
-                    ending := self._review(method, stage, count, fall, remaining)
-                ):
-                    return ending
+                finish = count + _remaining(count, fall, before, lowest / tol)
                 review, last_review = 2 * review, lowest
+            if stage is not None and _is_overdue(method, stage, count, lowest, abs(finish - count)):
+                return OUTPACED
+            is_slow = is_review and count >= method.first_review and finish > count + HURRY and fall > SLOW
+            if is_slow and (ending := self._review(method, fall)):
+                return ending
         return "iteration_limit"
 
-    def _review(
-        self, method: Method, stage: Stage | None, count: int, fall: float, remaining: float
-    ) -> str | None:
-        """Judge the rate from the residual's `fall` over the last half of the iterations."""
-        if remaining <= HURRY:
-            return None
-        if stage is not None and (each := stage.step_cost() + method.work / count):
-            bearable = min(remaining, count / LEAST_TRIAL) * each
-            if bearable > stage.budget(True) and bearable > stage.budget(False):
-                return OUTPACED
-        if fall > SLOW:
-            verdict = self._check(self._candidate(method))
-            if verdict.error <= self.settings.tol:
-                return self.judge.success
-            if fall > STUCK or method.always_check:
-                return self._refuted(verdict, False)
-        return None
+    def _review(self, method: Method, fall: float) -> str | None:
+        """The residual has fallen only by this factor over the last half of the iterations."""
+        verdict = self._check(self._candidate(method))
+        if verdict.error <= self.settings.tol:
+            return self.judge.success
+        return self._refuted(verdict, False) if fall > STUCK or method.always_check else None

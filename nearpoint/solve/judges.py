@@ -8,7 +8,7 @@ import numpy as np
 
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
-from nearpoint.verify.checker import Verdict, check
+from nearpoint.verify.checker import Verdict, check, check_bounds
 from nearpoint.verify.judge import Certificate, Judge
 
 NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by such a share of their values
@@ -38,7 +38,7 @@ class ConvexJudge(Judge):
         return verdict
 
     def bound(self, candidate: Candidate) -> Verdict:
-        return check(self.program, candidate, self.tol, sharp=False, given=True)
+        return check_bounds(self.program, candidate, self.tol)
 
     def prefers(self, new: Verdict, old: Verdict) -> bool:
         """Far from the answer the residuals say little, and the value decides between feasible points."""

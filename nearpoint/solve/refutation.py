@@ -10,6 +10,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from nearpoint.backends import costs
+from nearpoint.backends.engines.conic import Conic
+from nearpoint.backends.engines.interior import is_finite
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
 from nearpoint.backends.engines.qp import Qp
 from nearpoint.backends.newton.augmented import Augmented
@@ -25,6 +28,7 @@ from nearpoint.verify.pairs import cut_of
 from nearpoint.verify.units import column_units
 
 SEARCH_STEPS = 25
+SEARCH_SWEEPS = 5000  # about what those steps cost when they find nothing
 NEARLY = 1e-3  # a row that a step changes by less than this share of its terms is taken to stay put
 DENSE = 1e6  # entries of the rows that are written out to straighten a ray
 RAY_STEPS = 30
@@ -57,6 +61,11 @@ def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Arr
         start = _elastic(program, x, tol)
         if conflict := certified(program, start):
             return None, conflict
+    elif program.blocks and _suits_cones(form) and (found := _in_cones(form, tol, deadline)) is not None:
+        if (verdict := check(program, found, tol)).error <= tol:
+            return verdict.candidate.x, None
+        if conflict := certified(program, found):
+            return None, conflict
     method = Augmented(form, start, tol, nearest_miss=True)
     method.deadline = deadline
     for _ in range(SEARCH_STEPS):
@@ -72,6 +81,18 @@ def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Arr
     if all(block.piece.has_prox for block in program.blocks):
         return None, None
     return None, _clash_of_cuts(program, candidate.x, tol, deadline)
+
+
+def _suits_cones(form: Convex) -> bool:
+    return Conic.refusal(form) is None and Conic.cost(form) <= SEARCH_SWEEPS * costs.sweep(form.program)
+
+
+def _in_cones(form: Convex, tol: float, deadline: float) -> Candidate | None:
+    """The interior-point method ends inside the sets, or with normals that nearly prove them apart."""
+    engine = Conic(form, form.program.cold_start(), tol)
+    engine.deadline = deadline
+    found, _ = engine.ask(engine.scalings[0])
+    return engine.lifted.outward(found) if found is not None and is_finite(found) else None
 
 
 def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> set[int] | None:

@@ -21,7 +21,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.verify import excuses, pairs
 from nearpoint.verify.gram import FEW_COLUMNS
 from nearpoint.verify.leeway import LAST_DIGITS, Columns, Leeway, Spare, implied_room, share_of_budget
-from nearpoint.verify.pairs import ROUNDING, SIDES, Scales
+from nearpoint.verify.pairs import ROUNDING, SIDES, Bound, Scales
 from nearpoint.verify.small_checker import residuals, small_rows
 from nearpoint.verify.units import column_units
 
@@ -61,14 +61,14 @@ def check(
     tol: float,
     sharp: bool = True,
     fine: bool = False,
-    given: bool = False,
+    bound: Bound | None = None,
 ) -> Verdict:
     """Judge a candidate.
 
     A gap of `tol` leaves the point uncertain to about √tol. The `sharp` test therefore also drops the
     multiplier of every row that is not active, which pins the point itself to about `tol`. The `fine`
-    test, for methods that can reach full precision, also lowers the floor under entries near 0. With `given`,
-    which is not sharp, the multipliers are kept as they are, and their dual bound is the proof.
+    test, for methods that can reach full precision, also lowers the floor under entries near 0. With a `bound`,
+    which is not sharp, the multipliers' dual bound is the proof, however far they are from stationary.
     """
 
     def judge(x: Array) -> Verdict:
@@ -77,14 +77,14 @@ def check(
         quick = _judge_small(program, candidate, x, tol) if sharp and not fine else None
         if quick and quick.error <= tol:
             return quick
-        verdict = _judge(program, candidate, x, tol, sharp, fine, given)
+        verdict = _judge(program, candidate, x, tol, sharp, fine, bound)
         if verdict.error > tol or (program.objective.units is not None and not program.any_point):
             return verdict
         # The allowance for rounding grows with x, so only as much of x counts as the problem calls for.
         units = units_of(program)
         extent, ratio = excuses.needed_extent(program, x, units)
         if extent is not None:
-            verdict = _judge(program, candidate, x, tol, sharp, fine, given, extent)
+            verdict = _judge(program, candidate, x, tol, sharp, fine, bound, extent)
         lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)
         if lost or (verdict.blur < abs(verdict.value) and excuses.has_lost_a_column(program, x, units)):
             return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
@@ -92,6 +92,14 @@ def check(
 
     box = program.box
     return at_point_or_origin(program, candidate.x if box is None else box.clip(candidate.x), tol, judge)
+
+
+def check_bounds(program: Program, candidate: Candidate, tol: float) -> Verdict:
+    """The better verdict on feasibility and the value alone: from the multipliers as given, or as paired."""
+    given = check(program, candidate, tol, sharp=False, bound="given")
+    if given.error <= tol or not given.feasibility <= tol:
+        return given
+    return min(given, check(program, candidate, tol, sharp=False, bound="paired"), key=lambda v: v.error)
 
 
 def at_point_or_origin(program: Program, x: Array, tol: float, judge: Callable[[Array], Verdict]) -> Verdict:
@@ -200,15 +208,14 @@ def _judge(
     tol: float,
     sharp: bool,
     fine: bool,
-    given: bool = False,
+    bound: Bound | None = None,
     extent: Array = None,
 ) -> Verdict:
     slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
     pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
-    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)._replace(
-        given=given
-    )
+    scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)
+    scales = scales._replace(bound=bound)
     if scales.units is not None:
         scales = scales._replace(room=_room(program, x, scales, fine))
     total, found = tally(program, candidate._replace(x=x), scales, sharp)
@@ -293,14 +300,8 @@ class _Balance:
         units: Array,
         given: Array,
     ) -> None:
-        self.program, self.x, self.slope, self.scales, self.total, self.units = (
-            program,
-            x,
-            slope,
-            scales,
-            total,
-            units,
-        )
+        self.program, self.x, self.slope = program, x, slope
+        self.scales, self.total, self.units = scales, total, units
         objective, self.tol = program.objective, scales.tol
         self.free = self.residual = slope + total.force
         self.held, self.terms, self.gap, self.work = np.zeros(1), total.terms, total.gap, total.work
@@ -333,7 +334,7 @@ class _Balance:
         size = min(self.size, pull**2 / 2 + self.total.weight)
         scale = min(max(abs(self.value), FLAT * size), size) + self.work + TINY
         stationarity = misfit / (pull + rounding + TINY)
-        if self.scales.given:  # the gap has already paid for it
+        if self.scales.bound:  # the gap has already paid for it
             stationarity = min(stationarity, gap / scale)
         return stationarity, gap / scale, self.tol * self.work
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,12 +24,13 @@ SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
 STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
 STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
-UNMOVED, LONGEST = (
-    1e-2,
-    1e5,
-)  # of the tolerance, for a kept multiplier's change; the most that a step grows for it
+UNMOVED = 1e-2  # of the tolerance: the change that a kept multiplier may undergo
+LONGEST = 1e5  # the most that a step grows to keep it so
 IDLE = 1e-4  # a row is idle if its share of the multipliers is below this times its relative slack
 SHARP_CUT = 1e4  # a minorant's gap is held this far below the tolerance, since it bounds a square
+
+# A dual bound takes the multipliers as they are given, wherever they are normals, or as exact pairs near the point.
+Bound: TypeAlias = Literal["given", "paired"]
 
 
 class Scales(NamedTuple):
@@ -45,7 +46,7 @@ class Scales(NamedTuple):
     units: Array = None  # those of x, in which `force` is measured, where the objective has no metric
     # How far x has room to move, in those units. Unlike x's size, it stays the same when an axis is shifted.
     room: float = math.inf
-    given: bool = False  # multipliers are kept as they are, wherever their points of contact may lie
+    bound: Bound | None = None
 
     def allowance(self, size: Array, noise: Array, reach: Array) -> Array:
         """What an error in a sum of terms of this `size` is divided by before it is compared with `tol`.
@@ -113,7 +114,7 @@ def pair(
     z, excess = piece.split(image + step * y, step)
     kept, y, shift = y, excess / step, image - z
     gap, value, error = abs(float(y @ shift)), piece.value(z), norm(shift) / allowed
-    if scales.given and error > UNMOVED * scales.tol and math.isfinite(piece.value(image)):
+    if scales.bound == "given" and error > UNMOVED * scales.tol and math.isfinite(piece.value(image)):
         stretch = min(error / (UNMOVED * scales.tol), LONGEST)
         y, gap, outside = _dual_bound(piece, image, kept, step, stretch)
         value, error, z, at_apex = piece.value(image), outside / allowed, image, False
@@ -209,7 +210,7 @@ def _row_pair(
     allowed = scales.allowance(size, noise, reach) + TINY
     slack = np.abs(np.where(y > 0, rows.upper, rows.lower) - image)
     kept = slack <= scales.tol * allowed if sharp else np.isfinite(slack)
-    if scales.given and scales.units is not None:  # what an interior point leaves on idle rows has no leeway
+    if scales.bound and scales.units is not None:  # what an interior point leaves on idle rows has no leeway
         work = np.abs(y) * allowed
         kept &= work * allowed >= IDLE * work.max(initial=0.0) * slack
     # A violated row keeps its multiplier: feasibility reports it.

@@ -14,16 +14,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.backends import costs
-from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends.engines.interior import Interior, matrix_blocks, scales
 from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.engines.polyhedron import FAR, fills_in
 from nearpoint.backends.method import Method
 from nearpoint.cones import Cones, ConicForm
 from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.verify.pairs import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 FINEST = 1e-13
+# With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
+MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
 CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 
@@ -31,7 +34,11 @@ CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 class Conic(Interior):
     """It has no options."""
 
-    name, scalings, stiffness = "conic", ("metric", "none"), 1e3
+    name, stiffness = "conic", 1e3
+
+    @property
+    def scalings(self) -> tuple[str, ...]:
+        return ("columns", "none", "metric") if matrix_blocks(self.program) else ("metric", "none")
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -89,7 +96,11 @@ class InCones:
         if whole.quadratic.nnz:
             quadratic = quadratic + self.spread.T @ whole.quadratic @ self.spread
         matrix, side = sp.csr_array(whole.matrix @ self.spread), whole.side - whole.matrix @ self.origin
-        self.scale, self.kept, cones = _rows(matrix, side, whole.cones, balanced)
+        lengths, absolute = _lengths(matrix), abs(whole.matrix)
+        # Such rows say that a matrix is symmetric which already is, up to rounding.
+        is_void = lengths <= ROUNDING * (absolute @ _lengths(self.spread))
+        is_void &= np.abs(side) <= ROUNDING * (np.abs(whole.side) + absolute @ np.abs(self.origin))
+        self.scale, self.kept, cones = _rows(lengths, side, is_void, whole.cones, balanced)
         matrix = scaled_entries(matrix, self.scale, 1.0)
         self.form = ConicForm(
             quadratic / gain, linear / gain, 0.0, matrix[self.kept], (self.scale * side)[self.kept], cones
@@ -123,19 +134,33 @@ def _side_by_side(parts: Sequence[ConicForm]) -> ConicForm:
     return ConicForm(quadratic, linear, 0.0, diagonal([part.matrix for part in parts]), side, cones)
 
 
+def _lengths(matrix: SparseArray) -> Array:
+    return np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1]))
+
+
+def _congruent(lengths: Array, side: Array) -> Array:
+    """Sizes dᵢdⱼ for the entries of semidefinite matrices, one to a row, that even their diagonals out."""
+    j, i = np.tril_indices(math.isqrt(2 * lengths.shape[1]))
+    diagonal = np.hypot(lengths, side)[:, i == j]
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(axis=1, keepdims=True)))
+    return (roots[:, i] * roots[:, j]).ravel()
+
+
 def _rows(
-    matrix: SparseArray, side: Array, cones: Sequence[Cones], balanced: bool
+    lengths: Array, side: Array, is_void: Array, cones: Sequence[Cones], balanced: bool
 ) -> tuple[Array, Array, list[Cones]]:
     """A factor for each row that keeps its cone, the rows that say something, and their cones."""
-    lengths, first = np.sqrt(matrix.power(2) @ np.ones(matrix.shape[1])), 0
+    first = 0
     scale, kept, left = np.ones(len(side)), np.ones(len(side), bool), []
     for cone in cones:
         span, first = slice(first, first + cone.size * cone.number), first + cone.size * cone.number
         own = lengths[span]
         if cone.kind == "zero":
-            kept[span] = (own > 0) | (side[span] != 0)
+            kept[span] = ~is_void[span]
         elif cone.kind == "nonnegative":
             kept[span] = side[span] < FAR * own if balanced else (own > 0) | (side[span] < 0)
+        elif cone.kind == "semidefinite":
+            own = _congruent(own.reshape(cone.number, -1), side[span].reshape(cone.number, -1))
         else:
             own = np.repeat(own.reshape(cone.number, cone.size).max(axis=1), cone.size)
         scale[span] = 1 / np.where((own > 0) & balanced, own, 1.0)
@@ -160,6 +185,9 @@ def solve_clarabel(form: ConicForm, accuracy: float, deadline: float) -> tuple[A
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, max(deadline - time.perf_counter(), 0.0)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    settings.tol_infeas_rel = FINEST  # or an answer that is far from the target passes for none
+    if any(cone.kind == "semidefinite" for cone in form.cones):
+        settings.static_regularization_constant, settings.max_step_fraction = MATRIX_LIFT, MATRIX_STEP
     quadratic, matrix = sp.csc_matrix(sp.triu(form.quadratic, format="csc")), sp.csc_matrix(form.matrix)
     try:
         found = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings).solve()

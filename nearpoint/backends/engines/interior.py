@@ -22,11 +22,12 @@ from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.backends.scaling import typical_sizes
 from nearpoint.data import Array, norm
 from nearpoint.forms import Candidate, Convex, Program
-from nearpoint.verify.checker import check
+from nearpoint.verify.checker import check, check_bounds
 from nearpoint.verify.units import column_units, hessian_diagonal
 
 NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
 SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no more than stating a constraint
+PROBE = 50  # the entries that one product with the derivative of a projection on matrices counts for
 SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
 
 
@@ -46,26 +47,38 @@ def scales(program: Program, scaling: str) -> tuple[Array, float]:
     return units * entry, gain
 
 
+def matrix_blocks(program: Program) -> int:
+    return sum(bool(block.piece.cone_order) for block in program.blocks)
+
+
+def is_finite(candidate: Candidate) -> bool:
+    return math.isfinite(norm(candidate.x) + sum(map(norm, candidate.y)))
+
+
 class Interior(Method):
-    """A subclass gives `ask`, and the scalings to try in turn, since which suits an engine varies."""
+    """A subclass gives `ask` and `scalings`."""
 
     max_iter, first_review, always_check = 60, 16, True
     drawback = "a factorisation costs more than the first choice is likely to"
     margin = 0.7  # the engines stand in their order of trust
-    scalings: ClassVar[tuple[str, ...]]
     stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
         self.program, self.point = self.lifted.program, self.lifted.inward(start)
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
-        small = costs.entries(self.program) <= SMALL_PROBLEM
+        small = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program) <= SMALL_PROBLEM
         warm = (
             small
             and any(y.any() for y in start.y)
             and check(form.program, start, tol, False).error <= NEARLY_RIGHT
         )
         self._steps = self._course(small, warm)
+
+    @property
+    @abstractmethod
+    def scalings(self) -> tuple[str, ...]:
+        """Those to try in turn, since which suits an engine varies."""
 
     @abstractmethod
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
@@ -77,9 +90,8 @@ class Interior(Method):
         best, error = self.point, math.inf
         for scaling in self.scalings:
             found, solved = self.ask(scaling)
-            usable = found is not None and math.isfinite(norm(found.x) + sum(map(norm, found.y)))
             self.doubtful = not solved and scaling == self.scalings[0]
-            if not usable or found is None:
+            if found is None or not is_finite(found):
                 yield 1.0
                 continue
             self.point, self.settled = found, not (solved and small)
@@ -95,9 +107,9 @@ class Interior(Method):
                 yield self.tol
             self.point = found
             self.settled = False
-            if (own := check(self.stated, self.candidate(), self.tol, sharp=False, given=True).error) < error:
+            if (own := check_bounds(self.stated, self.candidate(), self.tol).error) < error:
                 best, error = found, own
-            if solved and (small or error <= NEARLY_RIGHT):
+            if solved and (small or error <= NEARLY_RIGHT) and not matrix_blocks(self.program):
                 break
         self.point, self.settled, self.doubtful = best, False, False
         yield from self._polished(math.inf)

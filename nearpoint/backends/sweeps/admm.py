@@ -34,6 +34,7 @@ WORTH_CHANGING = 2.0  # the factor by which some ρ must be off, since a change 
 LARGEST_CHANGE, FARTHEST = 10.0, 1e6  # of ρ in one epoch, and in all
 USUAL_STEPS, USUAL_FACTORISATIONS = 200, 3
 HISTORY_COST = 25  # of the acceleration, for each entry of the blocks
+STEP_CALLS = 6
 FLOOR = 1e-6  # multipliers near 0 are taken to have this share of the point's size, and the other way round
 
 
@@ -63,14 +64,14 @@ class Admm(Method):
     """It has no options."""
 
     name, max_iter = "admm", 20_000
-    first_review, margin = 32, 2.0
+    first_review, margin = 32, 3.0
     drawback = "it needs a factorisation as well as many iterations"
 
     @staticmethod
     def step_cost(form: Convex) -> float:
         program = Lifted(form.program).program
         sides = sum(block.piece.size for block in program.blocks)
-        return costs.sweep(program) + HISTORY_COST * sides + costs.solution(program)
+        return costs.sweep(program) + HISTORY_COST * sides + costs.solution(program) + STEP_CALLS * costs.CALL_COST
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from nearpoint.backends import costs
-from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod
+from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod, sweepable
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
@@ -25,6 +25,7 @@ RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps 
 REPEATS = 20  # most sweeps over the active rows between two full ones
 MIXED_SIZE = 500_000  # entries, past which its history costs too much memory
 MIXED_SWEEPS = 64  # on smooth sets, Anderson's mixing halves the sweeps; past so many, momentum does better
+MOMENTUM_COST, MOMENTUM_CALLS = 4, 4  # of momentum or mixing: for each entry, and in calls
 FEW_SWEEPS = 20  # that an easy problem needs; only a trial can tell how many another does
 PLAIN_SWEEPS = 48  # a polyhedron that relaxed sweeps have not solved by now is given momentum instead
 
@@ -49,7 +50,8 @@ class Dykstra(DualMethod):
 
     @staticmethod
     def step_cost(form: Convex) -> float:
-        return costs.sweep(form.program)
+        whole = sum(block.piece.size for block in form.program.blocks if not sweepable(block))
+        return costs.sweep(form.program) + MOMENTUM_COST * whole + MOMENTUM_CALLS * costs.CALL_COST
 
     def __init__(
         self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True, cuts: bool = False
