@@ -40,7 +40,9 @@ def products(program: Program) -> float:
 
 def sweep(program: Program) -> float:
     """One step on each block."""
-    proxes = sum(b.piece.cost + bool(b.piece.cone_order) * DECOMPOSITION_CALLS * CALL_COST for b in program.blocks)
+    proxes = sum(
+        b.piece.cost + bool(b.piece.cone_order) * DECOMPOSITION_CALLS * CALL_COST for b in program.blocks
+    )
     return products(program) + proxes + PASSES * _sides(program) + CALL_COST * (len(program.blocks) + 1)
 
 

@@ -49,7 +49,7 @@ class Method(ABC):
     share: ClassVar[float] = 0.5
     # The choice passes it over if a later method costs less than this times its cost.
     margin: ClassVar[float] = 1.0
-    is_foreseeable: ClassVar[bool] = True  # its `cost` is sure enough to limit the methods before it
+    doubt: ClassVar[float] = 1.0  # the methods before it take its cost to be this many times the estimate
     work = 0.0  # spent so far on what `step_cost` does not foresee
     exhausted = False  # further steps cannot help
     ended = False  # its last call of `step` took none

@@ -249,8 +249,8 @@ def _stage(form: Convex, method: type[Method], later: list[type[Method]], option
 
     @functools.cache
     def budget(least: bool) -> float:
-        takers = (other for other in later if other.is_foreseeable and other.refusal(form) is None)
-        return min((other.cost(form, least) * max(other.margin, 1.0) for other in takers), default=math.inf)
+        takers = (other for other in later if other.doubt < math.inf and other.refusal(form) is None)
+        return min((other.cost(form, least) * other.doubt for other in takers), default=math.inf)
 
     @functools.cache
     def is_wanted() -> bool:

@@ -12,7 +12,7 @@ from nearpoint.verify.checker import Verdict, check, check_bounds
 from nearpoint.verify.judge import Certificate, Judge
 
 NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by such a share of their values
-DOUBTS = 2  # reviews with no progress before a certificate is looked for in mid-solve
+DOUBTS = 2  # reviews with no progress before a certificate is looked for; twice as many near the sets
 
 
 def _clash(program: Program, conflict: tuple[int, ...], tol: float, deadline: float) -> Certificate | None:
@@ -53,7 +53,8 @@ class ConvexJudge(Judge):
         from nearpoint.verify import rays
 
         self.doubts += 1
-        if not ended and (self.doubts < DOUBTS or self.searches):
+        is_near = verdict.feasibility <= CLEARLY
+        if not ended and (self.doubts < DOUBTS * (1 + is_near) or self.searches):
             return None
         program, falls = self.program, rays.may_fall(self.program) and not self.ray_tried
         if (self.feasible is None or falls) and self.searches < 2:

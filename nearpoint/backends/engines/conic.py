@@ -24,6 +24,7 @@ from nearpoint.forms import Candidate, Convex, Program
 from nearpoint.verify.pairs import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
+DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
 FINEST = 1e-13
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
@@ -57,7 +58,9 @@ class Conic(Interior):
 
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
         written = InCones(self.program, *scales(self.program, scaling), balanced=scaling != "none")
-        v, z, solved = solve_clarabel(written.form, max(ACCURACY * self.tol, FINEST), self.deadline)
+        is_distance = self.program.objective.units is not None and not matrix_blocks(self.program)
+        accuracy = DISTANCE_ACCURACY if is_distance and scaling == self.scalings[0] else ACCURACY
+        v, z, solved = solve_clarabel(written.form, max(accuracy * self.tol, FINEST), self.deadline)
         return written.candidate(v, z), solved
 
 

@@ -67,7 +67,10 @@ class Interior(Method):
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
         self.program, self.point = self.lifted.program, self.lifted.inward(start)
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
-        small = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program) <= SMALL_PROBLEM
+        small = (
+            costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
+            <= SMALL_PROBLEM
+        )
         warm = (
             small
             and any(y.any() for y in start.y)
@@ -94,18 +97,16 @@ class Interior(Method):
             if found is None or not is_finite(found):
                 yield 1.0
                 continue
+            if (fit := exact_fit(self.program, found.x)) is not None:
+                self.point, self.settled = fit, False
+                yield self.tol
             self.point, self.settled = found, not (solved and small)
             yield self.tol if solved else 1.0
             self.doubtful = False
-            if (fit := exact_fit(self.program, found.x)) is not None:
-                self.point = fit
-                yield self.tol
             if not self.settled:
-                self.point = found
                 yield from self._polished(SMALL_POLISH)
                 self.point, self.settled = found, True
                 yield self.tol
-            self.point = found
             self.settled = False
             if (own := check_bounds(self.stated, self.candidate(), self.tol).error) < error:
                 best, error = found, own

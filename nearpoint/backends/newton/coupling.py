@@ -35,7 +35,9 @@ def is_strong(program: Program, holders: Holders) -> bool:
     )
 
 
-def system_costs(program: Program, holders: Holders, free: float = USUALLY_FREE) -> tuple[float, float]:
+def system_costs(
+    program: Program, holders: Holders, free: float = USUALLY_FREE, has_gram: bool = False
+) -> tuple[float, float]:
     """Of one Newton system where it is factorised, and else 0; and of one step of conjugate gradients."""
     goal, n = program.objective, program.size
     inners = [program.blocks[k].map for k in holders.others] + [a for a in (goal.factor, goal.matrix) if a]
@@ -44,9 +46,8 @@ def system_costs(program: Program, holders: Holders, free: float = USUALLY_FREE)
     if not _is_factorised(m, n, entries):
         return 0.0, product
     short, long = sorted((m, free * n))
-    return min(
-        short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n
-    ) + short**3 / 6 / costs.BLAS_SPEED + 1, product
+    gram = short**2 if has_gram else min(short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n)
+    return gram + short**3 / 6 / costs.BLAS_SPEED + 1, product
 
 
 def _is_factorised(m: int, n: int, entries: float) -> bool:
@@ -172,10 +173,14 @@ class Coupling:
         if not (m and len(free)) or inner.vectors is not None or sp.issparse(self.columns) or n > DENSE_SIDE:
             return inverse(diagonal, parts)
         self.spent += len(free) ** 2 * (len(free) < m)
-        if self.spent < n**2 / 2:
+        if not self.has_gram:
             return inverse(diagonal, parts)
         known = Known(m, lambda: self._gram.take(free, 0).take(free, 1))
         return inverse(diagonal, [*parts[-1:], *parts[:-1]], known=known)
+
+    @property
+    def has_gram(self) -> bool:
+        return self.spent >= len(self.weights) ** 2 / 2
 
     @cached_property
     def _gram(self) -> Array:

@@ -70,7 +70,7 @@ class WorkingSet(Inexact):
     """It has no options."""
 
     name, max_iter, first_review = "working_set", 1000, 32
-    margin = 1.5
+    margin = doubt = 1.5
     drawback = "too many rows couple the entries"
 
     @staticmethod
@@ -203,7 +203,7 @@ class WorkingSet(Inexact):
         limit = self.affordable(self.product_cost, CG_STEPS)
         direction, products = self.rows.solve(inner, outer, ridge, -self.gradient, accuracy, limit)
         free = np.count_nonzero(inner.diagonal) / len(point.x) if isinstance(inner, LowRank) else 1.0
-        self.work += system_costs(self.program, self.holders, free)[0]
+        self.work += system_costs(self.program, self.holders, free, self.rows.has_gram)[0]
         self.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
 

@@ -19,7 +19,7 @@ from nearpoint.backends.method import Method
 from nearpoint.backends.scaling import row_lengths, typical_curvature
 from nearpoint.data import TINY, Array, norm
 from nearpoint.forms import Block, Candidate, Convex
-from nearpoint.functions.pieces import Interval
+from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import Gather
 from nearpoint.numerics.anderson import Anderson
 from nearpoint.numerics.normal_equations import Weighted, inverse
@@ -33,9 +33,17 @@ FIRST_EPOCH, EPOCH_GROWTH = 10, 1.5  # iterations between two looks at ρ
 WORTH_CHANGING = 2.0  # the factor by which some ρ must be off, since a change forgets the past steps
 LARGEST_CHANGE, FARTHEST = 10.0, 1e6  # of ρ in one epoch, and in all
 USUAL_STEPS, USUAL_FACTORISATIONS = 200, 3
+DEGENERATE_STEPS = 1000  # the total variation of an image needs more still
 HISTORY_COST = 25  # of the acceleration, for each entry of the blocks
 STEP_CALLS = 6
 FLOOR = 1e-6  # multipliers near 0 are taken to have this share of the point's size, and the other way round
+
+
+def _has_round_kinks(block: Block) -> bool:
+    """Whether it sums many Euclidean norms of rows that depend on each other, whose multipliers are not unique."""
+    piece = block.piece
+    is_round = isinstance(piece, Term) and piece.run > 1 and not (piece.polyhedral or piece.function.smooth)
+    return is_round and piece.size > block.map.shape[1] and not isinstance(block.map, Gather)
 
 
 class _Side:
@@ -64,21 +72,27 @@ class Admm(Method):
     """It has no options."""
 
     name, max_iter = "admm", 20_000
-    first_review, margin = 32, 3.0
+    first_review, margin, doubt = 32, 2.0, 3.0
     drawback = "it needs a factorisation as well as many iterations"
 
     @staticmethod
     def step_cost(form: Convex) -> float:
         program = Lifted(form.program).program
         sides = sum(block.piece.size for block in program.blocks)
-        return costs.sweep(program) + HISTORY_COST * sides + costs.solution(program) + STEP_CALLS * costs.CALL_COST
+        return (
+            costs.sweep(program)
+            + HISTORY_COST * sides
+            + costs.solution(program)
+            + STEP_CALLS * costs.CALL_COST
+        )
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
         if least:
             return USUAL_STEPS * costs.sweep(form.program)
         setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(form.program).program)
-        return setup + USUAL_STEPS * cls.step_cost(form)
+        is_degenerate = any(map(_has_round_kinks, form.program.blocks))
+        return setup + (DEGENERATE_STEPS if is_degenerate else USUAL_STEPS) * cls.step_cost(form)
 
     @staticmethod
     def refusal(form: Any) -> str | None:

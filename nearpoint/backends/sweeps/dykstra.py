@@ -41,7 +41,7 @@ class Dykstra(DualMethod):
     drawback = "sweeps need more iterations here than Newton steps cost"
     first_review = 8
     margin = 30  # after another method, sweeps are worth a trial only where factors are dear
-    is_foreseeable = False
+    doubt = math.inf
     lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
 
     @classmethod
