@@ -19,7 +19,7 @@ FACTOR_SPEED = 1.5  # and so are those of a sparse factorisation
 BLAS_SPEED = 16  # and those of a dense one
 SETUP_COST = 60  # of assembling and ordering a factorisation, for each entry of the maps
 SETUP_CALLS = 25  # and in calls, however small it is
-LEAST_FILL = 2  # a factor's entries over the data's; even a band has nearly this
+LEAST_FILL = 1.5  # a factor's entries over the data's; even a band has about this
 CACHED, UNCACHED = 1e6, 1.7  # each entry of a factor with more than these costs up to so much more
 LONG_COLUMN = 100  # entries, from which a supernodal factorisation gains on a plain one
 

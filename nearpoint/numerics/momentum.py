@@ -44,7 +44,12 @@ class Momentum:
 
 def ahead(now: Array, before: Array, weight: float) -> Array:
     """The point to step from. Without a weight it is `now` itself, and no copy."""
-    return now + weight * (now - before) if weight else now
+    if not weight:
+        return now
+    point = now - before
+    point *= weight
+    point += now
+    return point
 
 
 def turn(start: Array, new: Array, old: Array) -> float:

@@ -266,7 +266,7 @@ class _Run:
         """Run one method. `stage` is None when no other follows it."""
         settings, tol = self.settings, self.settings.tol
         limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
-        threshold, review, last_review, lowest = tol, method.first_review // 2, math.inf, math.inf
+        threshold, review, last_review, lowest = tol, method.first_review // 4, math.inf, math.inf
         near_misses, checked, fall, finish = 0, 0, 0.0, math.inf
         for count in range(1, limit + 1):
             residual = method.step()

@@ -15,6 +15,7 @@ GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
+FIRST_GIVE = 1e-7  # of its rows; its own 1e-4 takes up to twice the steps on differences of a long series
 ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
 
 
@@ -146,7 +147,7 @@ def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
     dense = n <= DENSE_SIDE and qp.P.nnz + qp.A.nnz > DENSE_SHARE * n * (n + qp.A.shape[0])
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
-    settings.max_iter = max_iter
+    settings.max_iter, settings.delta_init = max_iter, FIRST_GIVE
     settings.eps_abs = settings.eps_duality_gap_abs = accuracy * ABSOLUTE
     settings.eps_rel = settings.eps_duality_gap_rel = accuracy * RELATIVE
 

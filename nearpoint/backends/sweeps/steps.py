@@ -52,8 +52,10 @@ class ProxStep:
 
     def multiplier(self, image: Array, y: Array, gamma: float) -> tuple[Array, float]:
         """The next multiplier and its support value, for a step of length 1/gamma."""
-        z, excess = self.piece.split(image + gamma * y, gamma / self.gain)
-        y = excess / gamma
+        point = gamma * y
+        point += image
+        z, excess = self.piece.split(point, gamma / self.gain)
+        y = excess * (1 / gamma)
         return y, float(y @ z) - self.piece.value(z) / self.gain
 
     def __call__(self, x: Array, y: Array, share: float = 1.0) -> Move:
@@ -62,10 +64,11 @@ class ProxStep:
         while True:
             new, support = self.multiplier(image, y, self.gamma / share)
             change = new - y
-            if not change.any():  # the usual step of a set that is not active
+            length = float(change @ change)
+            if not (length or change.any()):  # the usual step of a set that is not active
                 return Move(x, new, support, 0.0)
             pull = self.map.rmatvec(change)
-            length, stretch = float(change @ change), float(pull @ pull)
+            stretch = float(pull @ pull)
             # A norm that was estimated from below would let the dual value rise.
             if not overshoots(stretch, length, self.gamma):
                 return Move(x - pull, new, support, self.gamma * length / share)
