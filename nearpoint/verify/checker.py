@@ -82,7 +82,7 @@ def check(
             return verdict
         # The allowance for rounding grows with x, so only as much of x counts as the problem calls for.
         units = units_of(program)
-        extent, ratio = excuses.needed_extent(program, x, units)
+        extent, ratio = excuses.needed_extent(program, x, units, verdict.blur > tol * abs(verdict.value))
         if extent is not None:
             verdict = _judge(program, candidate, x, tol, sharp, fine, bound, extent)
         lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)

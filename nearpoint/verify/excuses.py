@@ -16,7 +16,8 @@ from nearpoint.verify.gram import FEW_COLUMNS
 from nearpoint.verify.pairs import FAINT, SPILL, Scales, is_faint
 
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
-HOPELESS = 1e11  # and one this many times larger leaves the data fewer than five digits
+MILD = 10  # and so has one this many times larger, where rounding is all that is left of the value
+HOPELESS = 1e11  # one this many times larger leaves the data fewer than five digits
 TAMED_ENTRIES = 2e7  # of the rows that are written out in the search for a smaller point
 DEPENDENT = 2 * EPS  # a singular value below this share of the largest is rounding error
 LOST = 1e-13  # a column that leaves no more than this of its length has at most three digits of its own
@@ -104,11 +105,14 @@ def _written_out(program: Program, x: Array, units: Array) -> tuple[Callable[[],
     return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d, _), own in zip(holders, lengths))
 
 
-def needed_extent(program: Program, x: Array, units: Array) -> tuple[Array | None, float]:
-    """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's."""
+def needed_extent(program: Program, x: Array, units: Array, is_blurred: bool) -> tuple[Array | None, float]:
+    """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's.
+
+    The value `is_blurred` if its rounding error exceeds the tolerance.
+    """
     written, data = _written_out(program, x, units)
     ratio = largest(x / units) / (data or math.inf)
-    if ratio <= WILD or (rows := written()) is None:
+    if ratio <= (MILD if is_blurred and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
         return None, ratio
     least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=DEPENDENT, check_finite=False)[0]
     if not norm(least) < norm(x / units) / 10:

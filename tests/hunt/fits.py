@@ -187,6 +187,10 @@ def case(seed):
     def measure(result):
         x = np.hstack([result[part] for part in parts]).astype(LONG)
         value, rules = whole(Hand, a @ x, x, result[bound] if name in LIFTED else None)
+        if limit == "signs" and (x >= 0).all():  # the one reference that cannot be well scaled
+            loss, extra, _ = model(Hand, a @ x, a @ x - y, x, spread)
+            if loss + extra < best - 1e-3 * abs(best) - slack:
+                raise Untrusted("a point inside the bounds is better than the reference")
         return value, worst([*rules, Rule(x, ">=", lower, 0), Rule(x, "<=", upper, 0)])
 
     words = [name, penalty, limit, f"{m}x{n} {style}", text, f"y {spread:g}*({offset:g} + noise {noise:g})"]

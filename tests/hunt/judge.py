@@ -13,8 +13,8 @@ import nearpoint as nr
 TOL = 1e-6  # a hundred times what a solve is asked for
 ROUNDING = 16 * np.finfo(float).eps
 LONG = np.longdouble
-NEWTON = ("pivoting", "qp", "augmented", "dual_newton")
-SWEEPS = ("dykstra", "simultaneous", "accelerated", "shqp")
+NEWTON = ("pivoting", "qp", "augmented", "dual_newton", "conic", "condensed", "working_set", "separate")
+SWEEPS = ("dykstra", "simultaneous", "accelerated", "shqp", "admm")
 
 
 class Untrusted(Exception):

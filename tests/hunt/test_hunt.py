@@ -28,6 +28,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("fits", 31105, id="a huge multiplier at the origin"),
         pytest.param("disguised", 30401, id="a flat axis beside a nearly flat one"),
         pytest.param("fits", 51796, id="a loss just above its rounding, beside one large entry"),
+        pytest.param("fits", 60137, id="an exact fit at a point a hundred times too large"),
         pytest.param("bridged", 40943, id="a logarithm near 0 magnifies a violation"),
     ],
 )
