@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import Block, Candidate, Program
-from nearpoint.functions.pieces import Interval
+from nearpoint.functions.pieces import Interval, Member
 from nearpoint.numerics.factorisation import solve_saddle
 from nearpoint.verify.pairs import cut_of
 from nearpoint.verify.units import column_units
@@ -20,6 +20,8 @@ from nearpoint.verify.units import column_units
 EXACT = 1e-12  # how nearly the normals of rows must cancel in each entry, relative to their sizes
 CURVED = 1e-10  # the same for normals that come from a projection
 CLEARANCE = 1e3  # the gap must outweigh what is left of the sum, at the nearest point, this many times
+# A normal is found by a projection from so far out, over the sets' size; 0 stands for the support function.
+REACHES = (1.0, 1e3, 1e6, 0.0)
 POLISH_STEPS = 8
 
 
@@ -81,7 +83,7 @@ def _polished(program: Program, candidate: Candidate, cutoff: float) -> list[Arr
 def verify(program: Program, x: Array, multipliers: list[Array]) -> set[int] | None:
     """The constraints that these multipliers prove to clash, if they do. x only says where to look."""
     curved = not all(isinstance(block.piece, Interval) for block in program.blocks)
-    for reach in (1.0, 1e3, 1e6) if curved else (1.0,):
+    for reach in REACHES if curved else (1.0,):
         total, allowed, support, size, owners = np.zeros_like(x), np.zeros_like(x), 0.0, 0.0, set[int]()
         for k in sorted(range(len(program.blocks)), key=lambda k: k == program.bounds):
             block, y = program.blocks[k], multipliers[k]
@@ -115,10 +117,18 @@ def _normal(block: Block, x: Array, y: Array, reach: float) -> tuple[Array, floa
             float(np.abs(terms).sum()),
             set(owners[used].tolist()),
         )
-    if not y.any():
-        return y, 0.0, 0.0, set()
+    if not norm(y):
+        return 0 * y, 0.0, 0.0, set()
     image = block.map.matvec(x)
-    if piece.has_prox:
+    if (
+        not reach
+        and isinstance(piece, Member)
+        and (found := piece.hooks.support_function(y.reshape(piece.batch)))
+    ):
+        y, z = found[0].ravel(), piece.inside(np.zeros(piece.size))
+        value = float(found[1].sum() - y @ z)
+    elif piece.has_prox:
+        reach = reach or 1.0
         step = reach * (norm(image) + piece.extent or norm(y)) / norm(y)
         z, excess = piece.split(piece.split(image, step)[0] + step * y, step)
         y = excess / step

@@ -68,6 +68,36 @@ def test_no_method_makes_a_false_claim(name):
                 assert_true_claim(case, problem, x, label)
 
 
+def _repeated(case):
+    """Ten independent copies."""
+    problems, xs = zip(*(case.build() for _ in range(10)))
+    objective = nr.Minimize(sum(case.objective(x) for x in xs))
+    return nr.Problem(objective, [c for problem in problems for c in problem.constraints]), xs[-1]
+
+
+def _crowded(case):
+    """Thousands of long rows that the answer does not touch."""
+    problem, x = case.build()
+    spare, rng = nr.Variable(10), np.random.default_rng(0)
+    objective = case.objective(x) + nr.sum_squares(spare)
+    idle = rng.standard_normal((2500, 10)) @ spare <= 1
+    return nr.Problem(nr.Minimize(objective), [*problem.constraints, idle]), x
+
+
+@pytest.mark.parametrize(
+    ("method", "grown"), [("separate", _repeated), ("condensed", _crowded), ("few_rows", _crowded)]
+)
+def test_methods_for_large_structures_make_no_false_claim(method, grown):
+    claims = 0
+    for name, case in POOL.items():
+        if case.objective is not None and case.regular and accepts(case.build()[0], "qp"):
+            problem, x = grown(case)
+            if accepts(problem, method) and problem.solve(method, max_iter=12).status not in UNFINISHED:
+                assert_true_claim(case, problem, x, name)
+                claims += 1
+    assert claims >= 15
+
+
 @pytest.mark.parametrize("label", METHODS)
 def test_a_warm_start_follows_a_parameter_and_saves_work(label):
     method, options = METHODS[label]

@@ -15,7 +15,7 @@ GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
-FIRST_GIVE = 1e-7  # of its rows; its own 1e-4 takes up to twice the steps on differences of a long series
+USUAL_GIVE = 1e-4  # the regularisation that its rows start with
 ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
 
 
@@ -112,17 +112,17 @@ class Flattened:
         return Candidate((self.units * answer.v)[:n], y)
 
 
-def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150) -> Answer:
+def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150, give: float = USUAL_GIVE) -> Answer:
     """PIQP's last iterate. `solved` is only its own opinion.
 
     Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one.
     """
     near, whole = _within(qp, FAR), _within(qp, INFINITE)
-    answer = _run_piqp(near, accuracy, max_iter)
+    answer = _run_piqp(near, accuracy, max_iter, give)
     if all(map(np.array_equal, near[3:], whole[3:])):
         return answer
     inside = np.abs(np.r_[answer.v, qp.A @ answer.v]).max() < FAR
-    return answer if answer.solved and inside else _run_piqp(whole, accuracy, max_iter)
+    return answer if answer.solved and inside else _run_piqp(whole, accuracy, max_iter, give)
 
 
 def _within(qp: Flat, reach: float) -> Flat:
@@ -138,7 +138,7 @@ def _within(qp: Flat, reach: float) -> Flat:
     return Flat(qp.P, qp.q, qp.A, *sides(qp.lower, qp.upper), *sides(qp.low, qp.high))
 
 
-def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
+def _run_piqp(qp: Flat, accuracy: float, max_iter: int, give: float) -> Answer:
     import piqp
 
     n = len(qp.q)
@@ -147,7 +147,7 @@ def _run_piqp(qp: Flat, accuracy: float, max_iter: int) -> Answer:
     dense = n <= DENSE_SIDE and qp.P.nnz + qp.A.nnz > DENSE_SHARE * n * (n + qp.A.shape[0])
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
-    settings.max_iter, settings.delta_init = max_iter, FIRST_GIVE
+    settings.max_iter, settings.delta_init = max_iter, give
     settings.eps_abs = settings.eps_duality_gap_abs = accuracy * ABSOLUTE
     settings.eps_rel = settings.eps_duality_gap_rel = accuracy * RELATIVE
 

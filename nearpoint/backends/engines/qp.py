@@ -11,13 +11,14 @@ import scipy.sparse as sp
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.engines.lifted import Lifted, too_large
-from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
+from nearpoint.backends.engines.polyhedron import USUAL_GIVE, Answer, Flat, Flattened, solve_piqp
 from nearpoint.backends.method import Method, one_of
 from nearpoint.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
 
 PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
 AFFINE_FACTORISATIONS = 2  # that equations alone need
+FIRST_GIVE = 1e-7  # halves the steps on the differences of a long series; a second try gets the usual one
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
 
 
@@ -48,7 +49,8 @@ class Qp(Interior):
 
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
         flat = Flattened(self.program, *scales(self.program, scaling), unit_rows=scaling != "none")
-        answer = solve_piqp(flat.qp, self.tol) if self.engine == "piqp" else self._osqp(flat.qp)
+        give = FIRST_GIVE if scaling == self.scalings[0] else USUAL_GIVE
+        answer = solve_piqp(flat.qp, self.tol, give=give) if self.engine == "piqp" else self._osqp(flat.qp)
         return (None, False) if answer is None else (flat.candidate(answer), answer.solved)
 
     def _osqp(self, qp: Flat) -> Answer | None:

@@ -18,7 +18,7 @@ from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.method import Method
 from nearpoint.backends.scaling import row_lengths, typical_curvature
 from nearpoint.data import TINY, Array, norm
-from nearpoint.forms import Block, Candidate, Convex
+from nearpoint.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import Gather
 from nearpoint.numerics.anderson import Anderson
@@ -33,7 +33,7 @@ FIRST_EPOCH, EPOCH_GROWTH = 10, 1.5  # iterations between two looks at ρ
 WORTH_CHANGING = 2.0  # the factor by which some ρ must be off, since a change forgets the past steps
 LARGEST_CHANGE, FARTHEST = 10.0, 1e6  # of ρ in one epoch, and in all
 USUAL_STEPS, USUAL_FACTORISATIONS = 200, 3
-DEGENERATE_STEPS = 1000  # the total variation of an image needs more still
+FEW_STEPS, DEGENERATE_STEPS = 80, 1000  # the total variation of an image needs more still
 HISTORY_COST = 25  # of the acceleration, for each entry of the blocks
 STEP_CALLS = 6
 FLOOR = 1e-6  # multipliers near 0 are taken to have this share of the point's size, and the other way round
@@ -44,6 +44,13 @@ def _has_round_kinks(block: Block) -> bool:
     piece = block.piece
     is_round = isinstance(piece, Term) and piece.run > 1 and not (piece.polyhedral or piece.function.smooth)
     return is_round and piece.size > block.map.shape[1] and not isinstance(block.map, Gather)
+
+
+def _usual_steps(program: Program) -> int:
+    if any(map(_has_round_kinks, program.blocks)):
+        return DEGENERATE_STEPS
+    is_direct = all(isinstance(block.map, Gather) for block in program.blocks)
+    return FEW_STEPS if is_direct and program.objective.weights.all() else USUAL_STEPS
 
 
 class _Side:
@@ -89,10 +96,9 @@ class Admm(Method):
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
         if least:
-            return USUAL_STEPS * costs.sweep(form.program)
+            return _usual_steps(form.program) * costs.sweep(form.program)
         setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(form.program).program)
-        is_degenerate = any(map(_has_round_kinks, form.program.blocks))
-        return setup + (DEGENERATE_STEPS if is_degenerate else USUAL_STEPS) * cls.step_cost(form)
+        return setup + _usual_steps(form.program) * cls.step_cost(form)
 
     @staticmethod
     def refusal(form: Any) -> str | None:

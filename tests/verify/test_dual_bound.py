@@ -1,0 +1,41 @@
+"""A proof by dual bound passes an interior point's answer, and no point whose value is wrong."""
+
+import numpy as np
+import pytest
+import structured as models
+
+import nearpoint as nr
+from nearpoint.backends.engines.conic import Conic
+from nearpoint.forms import Candidate
+from nearpoint.solve.choose import compile_for
+from nearpoint.verify.checker import check, check_bounds
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver, too, calls the checker so
+
+TOL = 1e-8
+MODELS = [models.braking, models.storage, models.lyapunov, models.group_lasso, models.completion]
+
+
+def interior_point(model, tol):
+    form = compile_for(models.stated(model, nr)._compiler, "conic").form
+    engine = Conic(form, form.program.cold_start(), tol)
+    return form.program, engine.lifted.outward(engine.ask(engine.scalings[0])[0])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_only_the_accurate_point_passes_whatever_the_multipliers(model):
+    program, answer = interior_point(model, TOL)
+    best, early = check_bounds(program, answer, TOL), interior_point(model, 1e3)[1]
+    assert best.error <= TOL
+    assert abs(check(program, early, TOL).value - best.value) > 10 * TOL * best.value
+    for multipliers in (answer.y, early.y):
+        for factor in (1.0, 0.0, -1.0, 0.5, 1.01, 1e9):
+            wrong = Candidate(early.x, [factor * y for y in multipliers])
+            assert check_bounds(program, wrong, TOL).error > TOL
+
+
+@pytest.mark.parametrize("model", [models.braking, models.storage, models.lyapunov])
+@pytest.mark.parametrize("factor", [0.0, -1.0, 0.5, 1e9])
+def test_a_corrupt_multiplier_proves_nothing(model, factor):
+    program, answer = interior_point(model, TOL)
+    assert check_bounds(program, Candidate(answer.x, [factor * y for y in answer.y]), TOL).error > TOL
