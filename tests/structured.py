@@ -77,6 +77,18 @@ def scenario_risk(lang, rng):
     return level + lang.sum(lang.pos(-returns @ w - level)) / 60, [w >= 0, lang.sum(w) == 1]
 
 
+def robust_curve(lang, rng):
+    x, heights = lang.Variable(200), np.sqrt(np.arange(200.0)) + rng.standard_t(2, 200)
+    return rng.uniform(0.5, 2, 200) @ lang.huber(x - heights, 0.7), [lang.diff(x, 2) <= 0]
+
+
+def point_sources(lang, rng):
+    line = sp.diags_array([0.2, 0.6, 1, 0.6, 0.2], offsets=range(-2, 3), shape=(40, 40))
+    blur, x = sp.csr_array(sp.kron(line, line)), lang.Variable(1600)
+    photo = blur @ (rng.exponential(50, 1600) * (rng.random(1600) < 0.03)) + 0.2 * rng.standard_normal(1600)
+    return lang.sum_squares(blur @ x - photo) + lang.sum(x), [x >= 0]
+
+
 def many_rows(lang, rng):
     a, x = rng.standard_normal((4000, 25)), lang.Variable(25)
     return lang.sum_squares(x - 5 * rng.standard_normal(25)), [a @ x <= 1 + rng.random(4000)]

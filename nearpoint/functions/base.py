@@ -41,6 +41,8 @@ class Function:
     # A polyhedral function is the least t with sign·u ≤ t for these signs: one t, or one an entry, summed.
     facets: tuple[float, ...] = ()
     shared_bound = False
+    # One with two slopes and a parabola between them, as Huber's has: those slopes, and the parabola's curvature.
+    rounded: tuple[tuple[float, ...], float] | None = None
 
     def __init_subclass__(cls, saved: str | None = None) -> None:
         """`saved` is the function's name in files. It never changes, and no subclass inherits it."""

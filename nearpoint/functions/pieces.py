@@ -20,14 +20,15 @@ SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n cost
 
 
 class Lifted(NamedTuple):
-    """A polyhedral piece: the least cost @ extra with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
+    """The least cost @ extra + ½ curvature @ extra² with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
 
     own: SparseArray
     auxiliary: SparseArray
     lower: Array
     upper: Array
     cost: Array
-    least: float = -math.inf  # of each extra variable
+    least: Array = -math.inf  # of each extra variable
+    curvature: Array = 0.0
 
 
 class Piece:
@@ -91,6 +92,11 @@ class Piece:
     def value(self, point: Array) -> float:
         """h at a point; 0 for a set, whose points are taken on trust."""
         return 0.0
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether a QP can state it, by parts."""
+        return self.polyhedral
 
     def lifted(self, by_parts: bool = False) -> Lifted:
         """A polyhedral piece as linear inequalities, or if `by_parts` and it can be, as equations."""
@@ -207,6 +213,10 @@ class Term(Piece):
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
         self.shift_by(offset)
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.polyhedral or self.function.rounded is not None
+
     def rows(self, point: Array) -> Array:
         return point.reshape(-1, self.run)
 
@@ -242,12 +252,19 @@ class Term(Piece):
         )
 
     def _by_parts(self) -> Lifted | None:
-        """u is its positive part less its negative part, and each has its price."""
-        signs, eye, nothing = self.function.facets, sp.eye_array(self.size, format="csr"), np.zeros(self.size)
+        """u is its positive part less its negative part, and each has its price. A rounded kink adds a third."""
+        eye, nothing = sp.eye_array(self.size, format="csr"), np.zeros(self.size)
         if self.function.shared_bound:
             return None
-        prices = np.outer([max(signs), -min(signs)], np.repeat(self.weights, self.run)).ravel()
-        return Lifted(eye, sp.hstack([-eye, eye], format="csr"), nothing, nothing, prices, 0.0)
+        slopes, bend = self.function.rounded or (self.function.facets, 0.0)
+        weights, parts = np.repeat(self.weights, self.run), 3 if bend else 2
+        auxiliary = sp.hstack([-eye, eye, -eye][:parts], format="csr")
+        prices = np.outer([max(slopes), -min(slopes), 0.0][:parts], weights).ravel()
+        least, curvature = (
+            np.repeat([0.0, 0.0, -np.inf][:parts], self.size),
+            np.outer([0.0, 0.0, bend][:parts], weights),
+        )
+        return Lifted(eye, auxiliary, nothing, nothing, prices, least, curvature.ravel())
 
     def _state(self, cones: Builder, point: AffineArray) -> None:
         self.function.minimise(cones, self.rows(point), self.weights)

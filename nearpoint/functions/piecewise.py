@@ -90,6 +90,7 @@ class Huber(Entrywise, saved="huber"):
         if not self.suits(1, threshold):
             raise ModelError(f"M of huber is {threshold:g}; it must be positive and finite")
         self.threshold = float(threshold)
+        self.rounded = ((2 * self.threshold, -2 * self.threshold), 2.0)
 
     def value(self, u: Array) -> Array:
         inner = np.minimum(np.abs(u), self.threshold)

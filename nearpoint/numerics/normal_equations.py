@@ -13,7 +13,8 @@ from nearpoint.data import Array, SparseArray, read_only, scaled_entries
 from nearpoint.jit import kernel
 
 SMALL_SIDE = 200  # up to here dense factors cost less than setting up sparse ones
-DENSE_SIDE = 6000  # and past here they take seconds
+CUBE_RATIO = 2e4  # as they do while their side cubed is under this many times the entries
+DENSE_SIDE = 6000  # past here they take seconds
 FULL = 0.05  # the share of its entries from which a matrix is multiplied and factorised as a dense one
 SPARSE_GRAM = 0.2  # and up to which its Gram matrix is still quicker by a sparse product
 SOFT = 1e-6  # of the whole diagonal entry; dividing by a smaller dᵢ would lose too many digits
@@ -58,12 +59,8 @@ def inverse(
     if not kept and matrix is None:
         return lambda right: right / diagonal
     height, entries = sum(len(part.weights) for part in kept), sum(part.rows.size for part in kept)
-    if (
-        matrix is None
-        and height < n
-        and height <= DENSE_SIDE
-        and (height <= SMALL_SIDE or entries > FULL * height * n)
-    ):
+    is_quick = height <= SMALL_SIDE or entries > FULL * height * n or height**3 <= CUBE_RATIO * entries
+    if matrix is None and height < n and height <= DENSE_SIDE and is_quick:
         hard, first = np.zeros(n, bool), 0 if known is None else known.width
         if first < n:
             whole = sum(

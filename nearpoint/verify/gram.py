@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from nearpoint.data import EPS, Array, SparseArray, scaled_entries
 from nearpoint.maps import LinearMap
 from nearpoint.maps.cost import Fill
+from nearpoint.numerics.normal_equations import Solve
 
 FEW_COLUMNS = 200  # any map this narrow is written out, even a matrix-free one
 DENSE_ENTRIES = 5e7
@@ -62,7 +63,7 @@ class Gram(NamedTuple):
             return self._in_steps((self._height + n / 3) * n**2)
         return self._in_steps(fill().work)
 
-    def factorised(self) -> Callable[[Array], Array] | None:
+    def factorised(self) -> Solve | None:
         """The inverse. None if the factorisation breaks down."""
         scale, matrix = self.diagonal**-0.5, self.matrix
         if self._is_dense():
@@ -73,16 +74,25 @@ class Gram(NamedTuple):
         solve = _sparse(sp.vstack([sp.csr_array((0, len(scale))), *rows], format="csr"), top)
         return None if solve is None else lambda right: scale * solve(scale * right)
 
-    def among(self, columns: Array, steps: float) -> Callable[[Array], Array] | None:
+    def among(self, columns: Array, steps: float) -> Solve | None:
         """The inverse on these columns and of the diagonal elsewhere, if it costs at most so many products."""
         k, height = len(columns), self._height
         if not (k and height * k <= DENSE_ENTRIES and all(inner.explicit for inner in self._inners)):
             return None
-        if self._in_steps((height + k / 3) * k * (k + COPY_COST)) > steps:
+        if self._in_steps((height + k / 3) * k * (k + COPY_COST)) <= steps:
+            return self._densely(columns, [_columns(inner, columns) for inner, _ in self.parts])
+        if any("dense" in inner.kind for inner in self._inners) or self._in_steps(k**3 / 3) > steps:
             return None
-        return self._densely(columns, [_columns(inner, columns) for inner, _ in self.parts])
+        scale = self.diagonal[columns] ** -0.5
+        rows = [scaled_entries(inner.columns(columns).tocsr(), np.sqrt(w), scale) for inner, w in self.parts]
+        top = sp.diags_array(self.apart[columns] * scale**2 + SPARSE_LIFT)
+        if self.matrix is not None:
+            top = top + scaled_entries(self.matrix.sparse[columns][:, columns], self.gain * scale, scale)
+        return self._widened(
+            columns, scale, _sparse(sp.vstack([sp.csr_array((0, k)), *rows], format="csr"), top)
+        )
 
-    def _densely(self, columns: Array | slice, arrays: Sequence[Array]) -> Callable[[Array], Array] | None:
+    def _densely(self, columns: Array | slice, arrays: Sequence[Array]) -> Solve | None:
         scale, square = self.diagonal[columns] ** -0.5, None
         rows = [
             array[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for array, (_, w) in zip(arrays, self.parts)
@@ -93,7 +103,9 @@ class Gram(NamedTuple):
             )
             square = self.gain * scale[:, None] * square * scale
         solve = _dense(np.vstack([np.zeros((0, len(scale))), *rows]), square, self.apart[columns] * scale**2)
+        return self._widened(columns, scale, solve)
 
+    def _widened(self, columns: Array | slice, scale: Array, solve: Solve | None) -> Solve | None:
         def inverse(right: Array) -> Array:
             assert solve is not None
             solution = right / self.diagonal
@@ -107,7 +119,7 @@ def _columns(inner: LinearMap, index: Array) -> Array:
     return inner.dense()[:, index] if inner.kind == "dense" else inner.columns(index).toarray()
 
 
-def _dense(rows: Array, square: Array | None, ridge: Array) -> Callable[[Array], Array] | None:
+def _dense(rows: Array, square: Array | None, ridge: Array) -> Solve | None:
     total = rows.T @ rows + np.diag(ridge + DENSE_LIFT)
     if not np.isfinite(total).all():
         return None
@@ -122,7 +134,7 @@ def _dense(rows: Array, square: Array | None, ridge: Array) -> Callable[[Array],
     return None if failed else lambda right: scipy.linalg.lapack.dpotrs(root, right)[0]
 
 
-def _sparse(rows: SparseArray, top: SparseArray) -> Callable[[Array], Array] | None:
+def _sparse(rows: SparseArray, top: SparseArray) -> Solve | None:
     import qdldl
 
     rows = sp.csr_array(rows, copy=True)

@@ -17,13 +17,14 @@ SUITED = {
         models.hull,
         models.least_norm_within_noise,
         models.turnover,
+        models.point_sources,
     ],
     "admm": [models.weighted_correlation, models.completion, models.lasso, models.storage],
     "condensed": [models.quantile_regression, models.scenario_risk, models.many_rows, models.minimax_fit],
     "few_rows": [models.many_rows, models.minimax_fit, models.enclosing_ball],
     "separate": [models.unmixing, models.many_robust_fits],
     "dykstra": [models.steps, models.blocky_image],
-    "qp": [models.storage, models.blurred_twice],
+    "qp": [models.storage, models.blurred_twice, models.robust_curve],
     "conic": [models.braking, models.storage, models.lyapunov, models.state_feedback, models.group_lasso],
 }
 PAIRS = [(method, model) for method, suited in SUITED.items() for model in suited]

@@ -21,7 +21,9 @@ def test_total_variation_with_uneven_prices(seed):
     down, up = rng.random((2, 39)) * (rng.random((2, 39)) < 0.8) * [[-1], [1]]
     x = cp.Variable(40)
     prices = up @ cp.pos(cp.diff(x)) - down @ cp.neg(cp.diff(x))
-    cp.Problem(cp.Minimize(weights @ cp.square(x - values) / 2 + prices)).solve("CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13)
+    cp.Problem(cp.Minimize(weights @ cp.square(x - values) / 2 + prices)).solve(
+        "CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13
+    )
     np.testing.assert_allclose(along_line(values, weights, down, up), x.value, atol=1e-5)
 
 

@@ -1,6 +1,7 @@
 """A proof by dual bound passes an interior point's answer, and no point whose value is wrong."""
 
-import numpy as np
+import itertools
+
 import pytest
 import structured as models
 
@@ -27,11 +28,15 @@ def test_only_the_accurate_point_passes_whatever_the_multipliers(model):
     program, answer = interior_point(model, TOL)
     best, early = check_bounds(program, answer, TOL), interior_point(model, 1e3)[1]
     assert best.error <= TOL
-    assert abs(check(program, early, TOL).value - best.value) > 10 * TOL * best.value
-    for multipliers in (answer.y, early.y):
-        for factor in (1.0, 0.0, -1.0, 0.5, 1.01, 1e9):
-            wrong = Candidate(early.x, [factor * y for y in multipliers])
-            assert check_bounds(program, wrong, TOL).error > TOL
+    points = (early.x, 1.001 * answer.x, 0.999 * answer.x)
+    wrong = [
+        x for x in points if abs(check(program, answer._replace(x=x), TOL).value / best.value - 1) > 3 * TOL
+    ]
+    assert len(wrong) >= 2
+    for x, multipliers, factor in itertools.product(
+        wrong, (answer.y, early.y), (1.0, 0.0, -1.0, 0.5, 1.01, 1e9)
+    ):
+        assert check_bounds(program, Candidate(x, [factor * y for y in multipliers]), TOL).error > TOL
 
 
 @pytest.mark.parametrize("model", [models.braking, models.storage, models.lyapunov])

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
-from nearpoint.backends.engines.qp import Qp
+from nearpoint.backends.engines.qp import unless_polyhedral
 from nearpoint.data import TINY, Array, largest, scaled_entries
 from nearpoint.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
@@ -83,7 +83,7 @@ class Condensed(Interior):
 
     @staticmethod
     def refusal(form: Any) -> str | None:
-        if reason := Qp.refusal(form):
+        if reason := unless_polyhedral(form):
             return reason
         shape = _known_shape(form.program)
         fits = shape is not None and shape[1] <= min(shape[0], LARGEST_SIDE)

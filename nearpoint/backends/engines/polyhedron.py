@@ -83,13 +83,14 @@ class Flattened:
                 sp.hstack([matrix, scaled_entries(auxiliary, 1.0, sizes)], format="csr"),
                 np.r_[units, sizes],
             )
-            misfits = np.arange(count) >= count - (extra[-1].shape[1] if apart else 0)
-            hessian = sp.block_diag([hessian, sp.diags_array(misfits.astype(float))], format="csr")
+            bends = [np.broadcast_to(part.curvature, len(part.cost)) for part in lifted]
+            bends.append(np.ones(extra[-1].shape[1] if apart else 0))
+            hessian = sp.block_diag([hessian, sp.diags_array(np.concatenate(bends))], format="csr")
         lengths = np.sqrt(matrix.power(2) @ np.ones(len(units)))
         self.scale = 1 / np.where((lengths > 0) & unit_rows, lengths, 1.0)
         self.units, box = units, program.box
         low, high = np.full(len(units), -np.inf), np.full(len(units), np.inf)
-        least = np.repeat([part.least for part in lifted], [len(part.cost) for part in lifted])
+        least = np.concatenate([[], *(np.broadcast_to(part.least, len(part.cost)) for part in lifted)])
         low[n : n + len(least)] = least
         if box is not None:
             low[:n], high[:n] = box.lower / units[:n], box.upper / units[:n]

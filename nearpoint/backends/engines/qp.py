@@ -22,6 +22,16 @@ FIRST_GIVE = 1e-7  # halves the steps on the differences of a long series; a sec
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
 
 
+def unless_polyhedral(form: Any, rounded: bool = False) -> str | None:
+    """Why the problem cannot be written as a QP, if it cannot. With `rounded`, terms such as Huber's are taken."""
+    if not isinstance(form, Convex):
+        return Method.refusal(form)
+    for block in form.program.blocks:
+        if not (block.piece.is_quadratic if rounded else block.piece.polyhedral):
+            return f"{block.name} is not polyhedral"
+    return too_large(form.program)
+
+
 class Qp(Interior):
     """`engine` is "piqp", an interior-point method, or "osqp"."""
 
@@ -36,12 +46,7 @@ class Qp(Interior):
 
     @staticmethod
     def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        for block in form.program.blocks:
-            if not block.piece.polyhedral:
-                return f"{block.name} is not polyhedral"
-        return too_large(form.program)
+        return unless_polyhedral(form, rounded=True)
 
     def __init__(self, form: Convex, start: Candidate, tol: float, *, engine: str = "piqp") -> None:
         self.engine = one_of(engine, "engine", "piqp", "osqp")

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened
-from nearpoint.backends.engines.qp import Qp
+from nearpoint.backends.engines.qp import unless_polyhedral
 from nearpoint.backends.method import Method
 from nearpoint.data import TINY, Array, SparseArray, largest
 from nearpoint.forms import Candidate, Convex, Program
@@ -148,7 +148,7 @@ class Separate(Method):
 
     @staticmethod
     def refusal(form: Any) -> str | None:
-        if reason := Qp.refusal(form):
+        if reason := unless_polyhedral(form):
             return reason
         program, goal = form.program, form.program.objective
         inputs = (goal.factor, goal.matrix, *(block.map for block in program.blocks))

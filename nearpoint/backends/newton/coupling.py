@@ -109,6 +109,7 @@ class Coupling:
         self.map, self.columns = memo.get("coupling", inners, lambda: _stacked(inners, program.size))
         self.square_columns = sum((inner.column_norms**2 for inner in squares), np.zeros(program.size))
         self.spent = 0.0  # on parts of the Gram matrix
+        self.products = 0  # that conjugate gradients last took
         self.direct = self.columns is not None and _is_factorised(*self.map.shape, self.columns.size)
 
     def solve(
@@ -149,6 +150,10 @@ class Coupling:
                 parts.append(Weighted(inner.vectors @ self.columns, inner.weights))
             if self.direct and not implicit and (solve := self._inverse(diagonal, parts, inner, free)):
                 return solve(right), 0
+            # Sparse columns that have become few are factorised too, once that is quicker than the steps were.
+            steps = _in_steps(parts, m)
+            if not implicit and steps < min(self.products, limit) and (solve := inverse(diagonal, parts)):
+                return solve(right), int(steps)
         products, backs = 0, [rows.T for rows, _ in parts]
 
         def product(h: Array) -> Array:
@@ -165,7 +170,9 @@ class Coupling:
         if not is_written:
             probe = np.random.default_rng(0).choice([-1.0, 1.0], self.map.shape[1])
             whole += float(np.mean(probe * inner.apply(probe))) * self.map.row_norms**2
-        return conjugate_gradients(product, right, accuracy, limit, np.maximum(whole, TINY)), products
+        solution = conjugate_gradients(product, right, accuracy, limit, np.maximum(whole, TINY))
+        self.products = products
+        return solution, products
 
     def _inverse(self, diagonal: Array, parts: list[Weighted], inner: LowRank, free: Array) -> Solve | None:
         """The squares' Gram matrix is formed whole once its parts have cost as much."""
@@ -186,6 +193,18 @@ class Coupling:
     def _gram(self) -> Array:
         assert self.columns is not None
         return self.columns[:, self.squares] @ self.columns[:, self.squares].T
+
+
+def _in_steps(parts: Sequence[Weighted], m: int) -> float:
+    """The steps of conjugate gradients that a dense factorisation through these rows costs."""
+    height, entries = sum(len(part.weights) for part in parts), sum(part.rows.size for part in parts)
+    work = (
+        height**3 / 6 / costs.BLAS_SPEED
+        + costs.PASSES * height**2
+        + entries**2 / m
+        + costs.SETUP_CALLS * costs.CALL_COST
+    )
+    return work / (2 * entries + costs.PASSES * m + 2 * costs.CALL_COST) if height < m / 2 else np.inf
 
 
 def _at_first(vectors: SparseArray, values: Array) -> Array:

@@ -50,7 +50,7 @@ def _usual_steps(program: Program) -> int:
     if any(map(_has_round_kinks, program.blocks)):
         return DEGENERATE_STEPS
     is_direct = all(isinstance(block.map, Gather) for block in program.blocks)
-    return FEW_STEPS if is_direct and program.objective.weights.all() else USUAL_STEPS
+    return FEW_STEPS if is_direct and program.objective.units is not None else USUAL_STEPS
 
 
 class _Side:
