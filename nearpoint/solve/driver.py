@@ -191,7 +191,7 @@ class _Run:
         assert self.best is not None
         note = self.fault or method.note or ("" if status == self.judge.success else self.refusal)
         if status in ("stalled", OUTPACED):
-            status = "iteration_limit" if status == OUTPACED else "stalled"
+            status = "iteration_limit" if status == OUTPACED and not self.fault else "stalled"
             consolation = (
                 self.judge.consolation(self.best) if status == "stalled" and not method.note else None
             )
