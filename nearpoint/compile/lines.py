@@ -37,7 +37,8 @@ class Lines(Piece):
         self.links = firsts if isinstance(self.order, slice) else np.argsort(self.order)[firsts]
         self.units, self.entries = np.array(units[self.order]), entries
         self.weights, self.down, self.up = self.units**-2, np.zeros(n - 1), np.zeros(n - 1)
-        self.down[self.links], self.up[self.links] = np.sort(slopes * entries, axis=0)
+        ends = slopes * entries
+        self.down[self.links], self.up[self.links] = np.minimum(*ends), np.maximum(*ends)
 
     def own_prox(self, point: Array, step: float) -> Array:
         image = np.empty(self.size)

@@ -26,12 +26,16 @@ from nearpoint.data import (
 )
 from nearpoint.errors import ModelError
 from nearpoint.maps.base import LinearMap
+from nearpoint.maps.diagonals import Diagonals, as_diagonals
 
 ADJOINT_TOLERANCE = 1e-5  # lets an operator that works in float32 through
 
 
 # After so many products, a sparse transpose is copied by rows, which makes each a quarter quicker.
 BY_ROWS, MOST_COPIED = 100, 1e7
+LEAST_RUNS = 10_000  # entries, from which it is also searched for runs along its diagonals
+CHUNK = 30_000  # entries of a dense matrix whose magnitudes stay in the processor's cache
+CHUNKED_PRODUCTS = 6  # that cost as much as a copy
 
 
 class Gather(LinearMap):
@@ -122,6 +126,7 @@ class Matrix(LinearMap):
     """A dense array or a CSR matrix."""
 
     _products = 0  # with the transpose
+    _diagonals: Diagonals | None = None
 
     def __init__(self, matrix: Array) -> None:
         self.is_dense = isinstance(matrix, np.ndarray)
@@ -135,12 +140,18 @@ class Matrix(LinearMap):
         return self.matrix.T
 
     def matvec(self, x: Array) -> Array:
+        if self._diagonals is not None and x.shape == self.shape[1:]:
+            return self._diagonals.matvec(x)
         return self.matrix @ x
 
     def rmatvec(self, y: Array) -> Array:
         self._products += 1
         if self._products == BY_ROWS and not self.is_dense and self.cost <= MOST_COPIED:
-            self._transposed = frozen(self._transposed.tocsr())
+            self._diagonals = as_diagonals(self.matrix) if self.cost >= LEAST_RUNS else None
+            if self._diagonals is None:
+                self._transposed = frozen(self._transposed.tocsr())
+        if self._diagonals is not None and y.shape == self.shape[:1]:
+            return self._diagonals.rmatvec(y)
         return self._transposed @ y
 
     def matmat(self, columns: Array) -> Array:
@@ -170,6 +181,8 @@ class Matrix(LinearMap):
 
     def _absolute(self) -> LinearMap:
         matrix = self.matrix
+        if self.is_dense and matrix.size > CHUNK:
+            return _Magnitudes(matrix)
         return Matrix(np.abs(matrix) if self.is_dense else with_entries(matrix, np.abs(matrix.data)))
 
     def _sparse(self) -> SparseArray:
@@ -180,6 +193,37 @@ class Matrix(LinearMap):
         columns = np.broadcast_to(np.arange(self.shape[1], dtype=kind), self.shape)[used]
         pointers = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(kind)
         return sp.csr_array((self.matrix[used], columns, pointers), shape=self.shape)
+
+
+class _Magnitudes(Matrix):
+    """|A| for a large dense A. Most solves take so few products with it that a copy would not pay."""
+
+    is_dense, kind = True, "dense"
+
+    def __init__(self, signed: Array) -> None:
+        self.signed, self.shape = signed, signed.shape
+        self.entries = self.cost = signed.size
+
+    @cached_property
+    def matrix(self) -> Array:
+        return np.abs(self.signed)
+
+    def matvec(self, x: Array) -> Array:
+        self._products += 1
+        return self.matrix @ x if self._products > CHUNKED_PRODUCTS else _by_chunks(self.signed, x)
+
+    def rmatvec(self, y: Array) -> Array:
+        self._products += 1
+        return y @ self.matrix if self._products > CHUNKED_PRODUCTS else _by_chunks(self.signed.T, y)
+
+
+def _by_chunks(signed: Array, x: Array) -> Array:
+    """|A| x, with A read in the order of its memory."""
+    if abs(signed.strides[0]) >= abs(signed.strides[1]):
+        step = CHUNK // signed.shape[1] + 1
+        return np.concatenate([np.abs(signed[k : k + step]) @ x for k in range(0, len(signed), step)])
+    step = CHUNK // len(signed) + 1
+    return sum(np.abs(signed[:, k : k + step]) @ x[k : k + step] for k in range(0, signed.shape[1], step))
 
 
 class Row(Matrix):

@@ -69,8 +69,13 @@ class Expression:
     def _positions(self) -> Array:
         return np.arange(self.size).reshape(self.shape)
 
+    @cached_property
+    def _entries(self) -> dict[int, Expression]:
+        return {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_positions", "linear_map")}
+        derived = ("_positions", "_entries", "linear_map")
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     @property
     def value(self) -> Array | None:

@@ -163,7 +163,10 @@ def take(arg: Expression, positions: Array, label: str) -> Expression:
 def index(arg: Expression, key: Any) -> Expression:
     """arg[key], for every key that NumPy takes."""
     if type(key) is int and len(arg.shape) == 1 and -arg.size <= key < arg.size:
-        return Take(arg, (), key % arg.size, f"{{}}[{key}]")
+        entries = arg._entries  # a loop names each many times, and a shared node is walked once
+        if key not in entries:
+            entries[key] = Take(arg, (), key % arg.size, f"{{}}[{key}]")
+        return entries[key]
     parts = key if isinstance(key, tuple) else (key,)
     label = "{}[" + ", ".join(map(_key_text, parts)) + "]"
     try:

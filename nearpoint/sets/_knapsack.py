@@ -13,67 +13,47 @@ SEARCHES = 4
 
 def project_simplex(rows: Array, totals: Array, *, signed: bool = False) -> Array:
     """Project each row on {x ≥ 0, Σx = total}, or on {Σ|x| ≤ total} if `signed`."""
-    image = np.zeros(rows.shape)
+    image = np.empty(rows.shape)
     _threshold(np.require(rows, float, ["C", "W"]), np.require(totals, float, ["C", "W"]), signed, image)
     return image
 
 
 @kernel
 def _threshold(rows: Array, totals: Array, signed: bool, image: Array) -> None:
-    """Michelot's iteration, on the entries that survive one pass of Condat's filter.
+    """Michelot's iteration, in passes without branches, which vectorise.
 
     Any subset S bounds the threshold below by (Σ_S v − total) / |S|. Everything is measured from the
     largest entry, so that a far point loses no digits of a small total.
     """
     size = rows.shape[1]
-    places, gaps = np.empty(size, np.intp), np.empty(size)
     for k in range(rows.shape[0]):
-        row, total = rows[k], totals[k]
-        if signed:
-            length = 0.0
-            for i in range(size):
-                length += abs(row[i])
-            if length <= total:
-                for i in range(size):
-                    image[k, i] = row[i]
-                continue
-        if total == 0:
-            continue
-
-        top, cut, mass, members, count = -np.inf, -np.inf, 0.0, 0, 0
+        row, gaps, total = rows[k], image[k], totals[k]
+        length, top = 0.0, -np.inf
         for i in range(size):
-            value = abs(row[i]) if signed else row[i]
-            if value < cut:
-                continue
-            if value > top:
-                # Here and below, min and max keep the compiler from regrouping the subtraction.
-                mass -= members * min(value - top, 2 * total)
-                top = value
-                if mass <= -members * total:  # the new entry alone gives a better bound
-                    mass, members = 0.0, 0
-            mass += max(value - top, -total)
-            members += 1
-            cut = top + (mass - total) / members
-            places[count], gaps[count] = i, value
-            count += 1
-
-        for j in range(count):
-            gaps[j] -= top
-        level = -total
+            gaps[i] = abs(row[i]) if signed else row[i]
+            length += gaps[i]
+        if signed and length <= total:
+            for i in range(size):
+                gaps[i] = row[i]
+            continue
+        for i in range(size):
+            if gaps[i] > top:
+                top = gaps[i]
+        for i in range(size):
+            gaps[i] -= top
+        level, count = -total, -1
         while True:
             kept, mass = 0, 0.0
-            for j in range(count):
-                gap = gaps[j]
-                places[kept], gaps[kept] = places[j], gap
-                mass += gap if gap >= level else 0.0
-                kept += gap >= level
-            count, previous = kept, level
-            level = (mass - total) / max(count, 1)
-            if not level > previous:
+            for i in range(size):
+                mass += gaps[i] if gaps[i] >= level else 0.0
+                kept += gaps[i] >= level
+            previous, level = level, (mass - total) / max(kept, 1)
+            if kept == count or not level > previous:
                 break
-        for j in range(count):
-            value = max(gaps[j] - level, 0.0)
-            image[k, places[j]] = -value if signed and row[places[j]] < 0 else value
+            count = kept
+        for i in range(size):
+            value = max(gaps[i] - level, 0.0)
+            gaps[i] = 0.0 - value if signed and row[i] < 0 else value
 
 
 def knapsack(

@@ -92,3 +92,29 @@ def test_conjugate_gradients():
     matrix, right = root.T @ root, np.ones(20)
     solution = conjugate_gradients(matrix.__matmul__, right, 1e-13, 200, np.diag(matrix))
     assert_allclose(solution, np.linalg.solve(matrix, right), atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(3000, 3100), (3100, 3000)])
+@pytest.mark.parametrize("gaps", [0, 0.01, 0.5])
+def test_a_stencil_keeps_its_products_once_it_is_held_by_diagonals(shape, gaps):
+    rng = np.random.default_rng(0)
+    offsets = [-60, -2, -1, 0, 1, 2, 5, 60]
+    bands = rng.standard_normal((8, shape[1])) * (rng.random((8, shape[1])) >= gaps)
+    matrix = sp.csr_array(sp.dia_array((bands, offsets), shape=shape))
+    inner, x, y = maps.Matrix(matrix), rng.standard_normal(shape[1]), rng.standard_normal(shape[0])
+    for _ in range(110):
+        assert_allclose(inner.rmatvec(y), matrix.T @ y, atol=1e-13)
+    assert_allclose(inner.matvec(x), matrix @ x, atol=1e-13)
+    assert (inner._diagonals is not None) == (gaps < 0.5)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("shape", [(301, 250), (2, 40_000), (40_000, 1)])
+def test_the_magnitudes_of_a_large_dense_matrix(shape, order):
+    rng = np.random.default_rng(0)
+    matrix = np.asarray(rng.standard_normal(shape), order=order)
+    absolute, x, y = maps.Matrix(matrix).absolute, rng.random(shape[1]), rng.random(shape[0])
+    for _ in range(5):  # first by chunks, and then from a copy
+        assert_allclose(absolute.matvec(x), abs(matrix) @ x)
+        assert_allclose(absolute.rmatvec(y), y @ abs(matrix))
+    assert_allclose(absolute.T.dense(), abs(matrix).T)
