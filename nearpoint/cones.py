@@ -7,12 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.data import Array, Shape, SparseArray
+
+SIMPLE_FRACTION = 4  # the largest denominator of an exponent that two second-order cones state
+SAME_FRACTION = 1e-15
 
 
 class Cones(NamedTuple):
@@ -214,8 +218,28 @@ class Builder:
         self._add("exponential", _triples(x, y, z))
 
     def power(self, x: Operand, y: Operand, z: Operand, alpha: float) -> None:
-        """xᵅ·y¹⁻ᵅ ≥ |z| with x, y ≥ 0, entry by entry, for 0 < α < 1."""
-        self._add("power", _triples(x, y, z), alpha)
+        """xᵅ·y¹⁻ᵅ ≥ |z| with x, y ≥ 0, entry by entry, for 0 < α < 1.
+
+        A simple fraction is stated by a few second-order cones, on which an interior point needs half the steps.
+        """
+        ratio = Fraction(alpha).limit_denominator(SIMPLE_FRACTION)
+        if not math.isclose(ratio, alpha, rel_tol=SAME_FRACTION) or ratio == 1:
+            self._add("power", _triples(x, y, z), alpha)
+            return
+        first, second, mean = _alike(x, y, z)
+        means = [(first, ratio.numerator), (second, ratio.denominator - ratio.numerator)]
+        total = 1 << (ratio.denominator - 1).bit_length()
+        if total > ratio.denominator:  # a bound on |z| fills the weights up to a power of 2
+            size, mean = mean, self.variables(*mean.shape)
+            self.nonnegative(concatenate([(mean - size)[..., None], (mean + size)[..., None]]))
+            means.append((mean, total - ratio.denominator))
+        while total > 1:
+            total, odd = total // 2, [part for part, weight in means if weight % 2]
+            means = [(part, weight // 2) for part, weight in means if weight > 1]
+            for u, v in zip(odd[::2], odd[1::2]):
+                root = mean if total == 1 else self.variables(*mean.shape)
+                self.second_order(concatenate([2 * root[..., None], (u - v)[..., None]]), u + v)
+                means.append((root, 1))
 
     def minimise(self, entries: AffineArray) -> None:
         """Add the sum of the entries to the objective."""

@@ -32,6 +32,7 @@ class Function:
     smooth = False
     has_prox = True
     infimum = -math.inf  # a lower bound on its values, which also gives their sign
+    homogeneous = False  # f(t·u) = t·f(u) for t ≥ 0, so all its subgradients are subgradients at 0
     is_loss = False  # never negative, and 0 at a perfect fit
     # "up", "down", "up from 0", or "outward" for one that grows with the magnitude of each entry
     monotone: str | None = None

@@ -28,6 +28,7 @@ class Norm(Function, saved="norm"):
 
     template, latex, data_count = "norm({}, {})", r"\|#1\|_{#2}", 1
     monotone, infimum, is_loss = "outward", 0.0, True
+    homogeneous = True
 
     def __init__(self, p: float) -> None:
         self.p, self.dual = float(p), dual_order(p)
@@ -89,6 +90,7 @@ class Nuclear(Function, saved="nuclear_norm"):
 
     template, latex, data_count = "norm({}, nuc)", r"\|#1\|_*", 1
     infimum, p = 0.0, 1.0
+    homogeneous = True
 
     def __init__(self, height: float) -> None:
         self.height = int(height)

@@ -25,6 +25,7 @@ class Max(Function, saved="max"):
 
     template, latex = "max({})", r"\max(#1)"
     monotone, facets, shared_bound = "up", (1.0,), True
+    homogeneous = True
 
     def values(self, rows: Array) -> Array:
         return rows.max(axis=1)
@@ -59,6 +60,7 @@ class Pos(Entrywise, saved="pos"):
 
     template, latex = "pos({})", r"\max(#1, 0)"
     monotone, infimum, is_loss, smooth, facets = "up", 0.0, True, False, (1.0, 0.0)
+    homogeneous = True
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0.0)

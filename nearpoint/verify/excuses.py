@@ -55,7 +55,7 @@ def quadratic_rounding(objective: Quadratic, scales: Scales) -> float:
 def is_at_floor(program: Program, x: Array, scales: Scales) -> bool:
     """Whether the objective is a sum of parts that are never negative, each within rounding of 0."""
     objective = program.objective
-    if objective.linear is not None or not sum(objective.parts(x)) <= quadratic_rounding(objective, scales):
+    if np.any(objective.linear) or not sum(objective.parts(x)) <= quadratic_rounding(objective, scales):
         return False
     for block in program.blocks:
         if isinstance(term := block.piece, Term):

@@ -36,6 +36,7 @@ FACTORED_STEPS = 40
 BRIEF_STEPS = 60  # that a large problem is given before its fill is even looked at
 ALONE = 0.999  # the share of its diagonal past which an entry is left out of a factorisation
 LARGEST_TURN = 1e-3  # of a curved block's multiplier, however little its image seems able to move
+AMPLE = 1e5  # times the residual: the leeway that a row keeps for a second try
 HOPELESS = 4.0  # budgets
 SECANT_TRIES = 8
 
@@ -49,8 +50,11 @@ class Spare(Protocol):
 
     def product(self, direction: Array) -> Array: ...
 
-    def preconditioners(self, ridge: Array) -> Iterator[tuple[Product, int]]:
-        """Approximate inverses of N + ridge, the cheapest first, each with the steps that it is worth."""
+    def preconditioners(self, ridge: Array, residual: Array) -> Iterator[tuple[Product, int]]:
+        """Approximate inverses of N + ridge, the cheapest first, each with the steps that it is worth.
+
+        Between two of them it may give up leeway that this residual has no use for, which changes N.
+        """
 
 
 class Columns(NamedTuple):
@@ -99,7 +103,7 @@ def share_of_budget(
     ridge += np.where(width > 0, budget / width, ROW_SHARE * largest(residual * units) / units) ** 2
     ridge += held**2
     blocks = spare()
-    for precondition, steps in blocks.preconditioners(ridge):
+    for precondition, steps in blocks.preconditioners(ridge, residual + held):
         for solution, taken in _descent(blocks.product, precondition, ridge, residual + held, steps):
             energy = abs(float(solution @ taken))  # ‖v‖², in which a square's cost is linear
             least = min(least, max(energy, energy**0.5) + columns.cost(residual - taken) / budget)
@@ -141,7 +145,7 @@ class Leeway:
         objective = program.objective
         self.parts: list[tuple[LinearMap, Array]] = []  # each map with its S²
         self.matrix, self.budget, self.fill = objective.matrix, budget, program.fill
-        self.secants: list[Product] = []
+        self.size, self.units, self.secants = len(x), units, list[Product]()
         if objective.factor is not None:
             self.parts.append((objective.factor, np.full(objective.factor.shape[0], 2 * budget)))
         share = budget / max(sum(not isinstance(b.piece, Interval) for b in program.blocks), 1) ** 0.5
@@ -152,7 +156,11 @@ class Leeway:
                 self.parts.append((block.map, scale**2))
             if pair.cut is not None and not block.piece.is_set:
                 self.secants.append(_secant(block, x, share))
-        self.diagonal, self.apart = np.zeros(len(x)), np.zeros(len(x))  # all of it, and what no row couples
+        self._sum_diagonals()
+
+    def _sum_diagonals(self) -> None:
+        units, budget = self.units, self.budget
+        self.diagonal, self.apart = np.zeros(self.size), np.zeros(self.size)  # all, and what no row couples
         for inner, squares in self.parts:
             own = inner.squared.rmatvec(squares)
             self.diagonal += own
@@ -162,7 +170,7 @@ class Leeway:
                 2 * budget * (np.abs(maps.diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
             )
         for secant in self.secants:
-            self.diagonal += norm(units * secant(units)) / len(x) ** 0.5 / units**2
+            self.diagonal += norm(units * secant(units)) / self.size**0.5 / units**2
 
     def product(self, direction: Array) -> Array:
         total = (
@@ -174,11 +182,29 @@ class Leeway:
             total = total + inner.rmatvec(squares * inner.matvec(direction))
         return sum((secant(direction) for secant in self.secants), total)
 
-    def preconditioners(self, ridge: Array) -> Iterator[tuple[Product, int]]:
+    def preconditioners(self, ridge: Array, residual: Array) -> Iterator[tuple[Product, int]]:
+        yield from self._inverses(ridge)
+        if len(ridge) > FEW_COLUMNS and self._narrow(AMPLE * norm(residual * self.units)):
+            yield from self._inverses(ridge, factors_only=True)
+
+    def _narrow(self, force: float) -> bool:
+        """Let no row offer more than this force, and tell whether one did.
+
+        Beside far more, as the equations of a long trajectory offer, a factorisation cannot see the other blocks.
+        """
+        before = self.diagonal
+        for k, (inner, squares) in enumerate(self.parts):
+            if not isinstance(inner, Gather):
+                most = force / np.maximum(maps.row_norms_in(inner, self.units), TINY**0.25)
+                self.parts[k] = inner, np.minimum(squares, most**2)
+        self._sum_diagonals()
+        return bool((self.diagonal < before / 4).any())
+
+    def _inverses(self, ridge: Array, factors_only: bool = False) -> Iterator[tuple[Product, int]]:
         diagonal, apart, n = self.diagonal + ridge + TINY, self.apart + ridge, len(ridge)
         parts = [(inner, squares) for inner, squares in self.parts if not isinstance(inner, Gather)]
         system = Gram(parts, self.matrix, 2 * self.budget, apart, diagonal)
-        if n > FEW_COLUMNS and not self.secants:
+        if n > FEW_COLUMNS and not self.secants and not factors_only:
             # Entries at a bound or a kink have a leeway of their own that dwarfs their coupling.
             coupled = np.flatnonzero(apart < ALONE * diagonal)
             if solve := system.among(coupled, BRIEF_STEPS / 3):
@@ -188,7 +214,7 @@ class Leeway:
                 if len(coupled) < n / 2 and (solve := system.among(coupled, PLAIN_STEPS / 4)):
                     yield solve, FACTORED_STEPS
         cost = math.inf if self.secants else system.cost(self.fill)
-        if cost > (BRIEF_STEPS if n > FEW_COLUMNS else 1):
+        if cost > (BRIEF_STEPS if n > FEW_COLUMNS else 1) and not factors_only:
             yield (lambda left: left / diagonal), int(min(cost, PLAIN_STEPS))
         if cost < math.inf and (solve := system.factorised()) is not None:
             yield solve, FACTORED_STEPS

@@ -136,11 +136,14 @@ def _dual_bound(
     """A multiplier very near y, its share of the duality gap, and the distance from the image to a set.
 
     An interior point's multiplier is a normal only at a point about √gap away. The support function finds
-    the gap without that point. Where there is none, a prox with a long step hardly moves the multiplier.
+    the gap without that point, as does a norm's dual ball. Else a prox with a long step hardly moves the multiplier.
     """
     if isinstance(piece, Member) and (found := piece.hooks.support_function(y.reshape(piece.batch))):
         y = found[0].ravel()
         gap = abs(float(found[1].sum() - y @ piece.inside(image)))
+    elif isinstance(piece, Term) and piece.function.homogeneous:
+        y = y - piece.own_prox(y, 1.0)  # the nearest subgradient at 0, by Moreau's identity
+        gap = abs(piece.value(image) - float(y @ piece.inside(image)))
     else:
         far = image + stretch * step * y
         z, excess = piece.split(far, stretch * step)

@@ -156,6 +156,8 @@ def test_declarations_hold(name):
     assert (function.values(rows) >= function.infimum).all()
     if function.is_loss:
         assert function.infimum == function.values(np.zeros((1, run)))[0] == 0
+    if function.homogeneous:
+        np.testing.assert_allclose(function.values(2.5 * rows), 2.5 * function.values(rows))
     if function.domain:
         assert np.isfinite(function.values(np.zeros((1, 1)))[0]) == (function.domain == "closed")
     if function.monotone:

@@ -164,8 +164,9 @@ def test_a_loss_that_reaches_zero(loss):
         assert (result.status, result.value) == ("optimal", pytest.approx(0, abs=1e-12))
 
 
-def test_all_in_a_riskless_asset():
-    covariance, w = np.cov(np.random.default_rng(0).normal(size=(6, 40))), nr.Variable(6)
+@pytest.mark.parametrize("seed", range(8))
+def test_all_in_a_riskless_asset(seed):
+    covariance, w = np.cov(np.random.default_rng(seed).normal(size=(6, 40))), nr.Variable(6)
     covariance[0] = covariance[:, 0] = 0
     assert nr.Problem(nr.Minimize(nr.quad_form(w, covariance)), [nr.sum(w) == 1]).solve().status == "optimal"
     np.testing.assert_allclose(w.value, np.eye(6)[0], atol=1e-9)

@@ -2,6 +2,8 @@
 
 import itertools
 
+import cvxpy as cp
+import numpy as np
 import pytest
 import structured as models
 
@@ -44,3 +46,16 @@ def test_only_the_accurate_point_passes_whatever_the_multipliers(model):
 def test_a_corrupt_multiplier_proves_nothing(model, factor):
     program, answer = interior_point(model, TOL)
     assert check_bounds(program, Candidate(answer.x, [factor * y for y in answer.y]), TOL).error > TOL
+
+
+def test_a_long_landing_is_proved_though_its_equations_dwarf_the_other_blocks():
+    def landing(L, steps=1500, h=0.04):
+        p, v, u = L.Variable((steps + 1, 3)), L.Variable((steps + 1, 3)), L.Variable((steps, 3))
+        ends = [p[0] == [400, 300, 1500], v[0] == [-10, 20, -60], p[steps] == 0, v[steps] == 0]
+        motion = [v[1:] == v[:-1] + h * (u - np.tile([0, 0, 3.7], (steps, 1))), p[1:] == p[:-1] + h * v[1:]]
+        limits = [L.norm(u, 2, axis=1) <= 9, L.norm(p[:, :2], 2, axis=1) <= 2 * p[:, 2]]
+        return L.Problem(L.Minimize(h * L.sum(L.norm(u, 2, axis=1))), ends + motion + limits)
+
+    peer = landing(cp).solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    result = landing(nr).solve("conic")
+    assert (result.status, result.value) == ("optimal", pytest.approx(peer, rel=1e-7))

@@ -132,7 +132,9 @@ class _GatheredLeeway:
     def product(self, direction: Array) -> Array:
         return sum(self.call("spared", direction))
 
-    def preconditioners(self, ridge: Array) -> Iterator[tuple[Callable[[Array], Array], int]]:
+    def preconditioners(
+        self, ridge: Array, residual: Array
+    ) -> Iterator[tuple[Callable[[Array], Array], int]]:
         yield (lambda left: left / (self.diagonal + ridge + TINY)), PLAIN_STEPS
 
 

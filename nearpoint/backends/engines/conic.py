@@ -28,6 +28,10 @@ DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual 
 FINEST = 1e-13
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
+# Multiplications of a factorisation, for each row and column. Below the first, its plain factors are the quicker.
+# Below the second, refining each step is a third of its time, so a first try does without, under a small lift.
+SUPERNODAL_WORK, BARE_WORK, BARE_LIFT = 1500, 200, 1e-11
+SHORT_CONE = 4  # it holds a longer second-order cone in a form that does need the refinement
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
 CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 
@@ -39,7 +43,7 @@ class Conic(Interior):
 
     @property
     def scalings(self) -> tuple[str, ...]:
-        return ("columns", "none", "metric") if matrix_blocks(self.program) else ("metric", "none")
+        return ("columns", "none", "metric") if matrix_blocks(self.program) else ("quick", "metric", "none")
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -57,10 +61,24 @@ class Conic(Interior):
         return too_large(form.program)
 
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
-        written = InCones(self.program, *scales(self.program, scaling), balanced=scaling != "none")
-        is_distance = self.program.objective.units is not None and not matrix_blocks(self.program)
-        accuracy = DISTANCE_ACCURACY if is_distance and scaling == self.scalings[0] else ACCURACY
-        v, z, solved = solve_clarabel(written.form, max(accuracy * self.tol, FINEST), self.deadline)
+        program, first = self.program, scaling == "quick"
+        if scaling == "metric" and self.scalings[0] == "quick" and not self.is_rough:
+            return None, False  # the first try was no different
+        written = InCones(
+            program, *scales(program, "metric" if first else scaling), balanced=scaling != "none"
+        )
+        form, settings = written.form, dict[str, Any]()
+        work = program.fill().work / max(sum(form.matrix.shape), 1)
+        if matrix_blocks(program):
+            settings.update(static_regularization_constant=MATRIX_LIFT, max_step_fraction=MATRIX_STEP)
+        elif work < SUPERNODAL_WORK:
+            settings.update(direct_solve_method="qdldl")
+        is_short = all(cone.kind != "second_order" or cone.size <= SHORT_CONE for cone in form.cones)
+        if is_bare := first and is_short and work < BARE_WORK:
+            settings.update(static_regularization_constant=BARE_LIFT, iterative_refinement_enable=False)
+        accuracy = DISTANCE_ACCURACY if first and program.objective.units is not None else ACCURACY
+        self.is_rough = is_bare or accuracy > ACCURACY
+        v, z, solved = solve_clarabel(form, max(accuracy * self.tol, FINEST), self.deadline, **settings)
         return written.candidate(v, z), solved
 
 
@@ -172,7 +190,9 @@ def _rows(
     return scale, np.flatnonzero(kept), left
 
 
-def solve_clarabel(form: ConicForm, accuracy: float, deadline: float) -> tuple[Array, Array, bool]:
+def solve_clarabel(
+    form: ConicForm, accuracy: float, deadline: float, **chosen: Any
+) -> tuple[Array, Array, bool]:
     """Its last point and multipliers, and whether it takes them for an answer."""
     import clarabel
 
@@ -189,8 +209,8 @@ def solve_clarabel(form: ConicForm, accuracy: float, deadline: float) -> tuple[A
     settings.verbose, settings.time_limit = False, max(deadline - time.perf_counter(), 0.0)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     settings.tol_infeas_rel = FINEST  # or an answer that is far from the target passes for none
-    if any(cone.kind == "semidefinite" for cone in form.cones):
-        settings.static_regularization_constant, settings.max_step_fraction = MATRIX_LIFT, MATRIX_STEP
+    for name, value in chosen.items():
+        setattr(settings, name, value)
     quadratic, matrix = sp.csc_matrix(sp.triu(form.quadratic, format="csc")), sp.csc_matrix(form.matrix)
     try:
         found = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings).solve()

@@ -61,6 +61,7 @@ class Interior(Method):
     max_iter, first_review, always_check = 60, 16, True
     drawback = "a factorisation costs more than the first choice is likely to"
     margin = 0.7  # the engines stand in their order of trust
+    is_rough = False  # its last answer was asked for in haste, so another try is cheaper than a polish
     stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
@@ -110,7 +111,11 @@ class Interior(Method):
             self.settled = False
             if (own := check_bounds(self.stated, self.candidate(), self.tol).error) < error:
                 best, error = found, own
-            if solved and (small or error <= NEARLY_RIGHT) and not matrix_blocks(self.program):
+            if (
+                solved
+                and (small or (error <= NEARLY_RIGHT and not self.is_rough))
+                and not matrix_blocks(self.program)
+            ):
                 break
         self.point, self.settled, self.doubtful = best, False, False
         yield from self._polished(math.inf)

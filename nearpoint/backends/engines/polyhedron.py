@@ -11,7 +11,9 @@ from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 
-GRAM_FILL = 10  # least squares is multiplied out unless that makes it this many times larger
+# Least squares is multiplied out unless that makes it this many times larger. A sparse one's small cliques
+# can mislead the ordering of the factors: on flows of 12 goods that share their edges, it costs 50 times the time.
+DENSE_FILL, SPARSE_FILL = 10, 2
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
@@ -40,8 +42,10 @@ class Answer(NamedTuple):
 
 def fills_in(objective: Quadratic) -> bool:
     """Whether least squares is better left unmultiplied."""
-    factor = objective.factor
-    return factor is not None and objective.gram_entries > GRAM_FILL * (factor.entries + factor.shape[1])
+    if (factor := objective.factor) is None:
+        return False
+    fill = DENSE_FILL if factor.kind == "dense" else SPARSE_FILL
+    return objective.gram_entries > fill * (factor.entries + factor.shape[1])
 
 
 class Flattened:
