@@ -23,7 +23,7 @@ from nearpoint.verify.gram import FEW_COLUMNS
 from nearpoint.verify.leeway import LAST_DIGITS, Columns, Leeway, Spare, implied_room, share_of_budget
 from nearpoint.verify.pairs import ROUNDING, SIDES, Bound, Scales
 from nearpoint.verify.small_checker import residuals, small_rows
-from nearpoint.verify.units import column_units
+from nearpoint.verify.units import column_units, coupled_groups
 
 NOISE = 1e-13  # entries this far below the largest one count as zero
 FLAT = 1e-4  # a value or gradient that cancels to below this share of its terms is judged by that share
@@ -85,6 +85,11 @@ def check(
         extent, ratio = excuses.needed_extent(program, x, units, verdict.blur > tol * abs(verdict.value))
         if extent is not None:
             verdict = _judge(program, candidate, x, tol, sharp, fine, bound, extent)
+        # Entries that nothing couples have unrelated units, and leave no rounding error in each other.
+        is_costed = verdict.blur > tol * abs(verdict.value) and np.any(program.objective.linear)
+        if is_costed and (groups := coupled_groups(program)).any():
+            apart = _judge(program, candidate, x, tol, sharp, fine, bound, extent, groups)
+            verdict = verdict._replace(gap=max(verdict.gap, apart.gap))
         lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)
         if lost or (verdict.blur < abs(verdict.value) and excuses.has_lost_a_column(program, x, units)):
             return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
@@ -210,12 +215,17 @@ def _judge(
     fine: bool,
     bound: Bound | None = None,
     extent: Array = None,
+    groups: Array = None,
 ) -> Verdict:
     slope, units = program.objective.gradient(x), units_of(program)
     pull = pull_of_terms(program, candidate)
     pull = slope if np.ndim(pull) == 0 else np.abs(slope) + pull
     scales = scales_at(program, np.abs(x) if extent is None else extent, pull, tol, fine, units)
     scales = scales._replace(bound=bound)
+    if groups is not None:
+        tops = np.zeros(groups.max() + 1)
+        np.maximum.at(tops, groups, scales.extent / units)
+        scales = scales._replace(top=np.minimum(scales.top, tops[groups] * units))
     if scales.units is not None:
         scales = scales._replace(room=_room(program, x, scales, fine))
     total, found = tally(program, candidate._replace(x=x), scales, sharp)

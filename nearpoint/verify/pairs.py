@@ -23,6 +23,7 @@ MANY_ROWS = 5000
 SIDES = 10.0
 APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its terms
 STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
+STEEP_NOISE = 1e-13  # and the most that other entries add to it; a faint weight would make that large
 STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
 UNMOVED = 1e-2  # of the tolerance: the change that a kept multiplier may undergo
 LONGEST = 1e5  # the most that a step grows to keep it so
@@ -125,7 +126,7 @@ def pair(
     if not piece.is_set and z is not image and math.isfinite(at_x := piece.value(image)):
         gap, value = max(at_x - value - float(y @ shift), 0.0), at_x
     if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
-        slack = (STEEP_ROUNDING / scales.tol) * size + noise
+        slack = (STEEP_ROUNDING / scales.tol) * size + np.minimum(noise, (STEEP_NOISE / scales.tol) * size)
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
     return Pair(y, error, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
 

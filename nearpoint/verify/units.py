@@ -20,6 +20,7 @@ LEASH = 1e2  # how far balancing may then move the others, since a faint penalty
 FAINT = 1e-14  # an entry this far below the largest of both its row and its column says nothing about units
 TIE_BREAK = 1e-3  # the vote of a whole block or of the objective, beside that of one row
 LOG_STEPS = 200
+MOST_TRACED = 1e7  # entries; a larger map is taken to couple all that it uses
 
 
 def column_units(program: Program, by_objective: bool = True) -> Array:
@@ -42,6 +43,27 @@ def hessian_diagonal(program: Program) -> Array:
         matrix = objective.matrix
         total += diagonal_of(matrix) if matrix.explicit else matrix.row_norms.mean()
     return total
+
+
+def coupled_groups(program: Program) -> Array:
+    """A label for each entry, from 0. Two share one if rows, sets or terms lead from one to the other."""
+    from scipy.sparse.csgraph import connected_components
+
+    goal, n = program.objective, program.size
+    couplers = [
+        (goal.factor, True),
+        (goal.matrix, False),
+        *((b.map, b.piece.by_entry) for b in program.blocks),
+    ]
+    patterns = [sp.csr_array((0, n))]
+    for inner, by_row in couplers:
+        if inner is not None and by_row and inner.entries <= MOST_TRACED:
+            patterns.append(sp.csr_array(inner.sparse != 0))
+        elif inner is not None:
+            patterns.append(sp.csr_array(inner.column_norms[None, :] > 0))
+    rows = sp.vstack(patterns, format="csr")
+    graph = sp.block_array([[sp.csr_array((n, n)), None], [rows, sp.csr_array((rows.shape[0],) * 2)]])
+    return connected_components(graph, directed=False)[1][:n]
 
 
 def _balance(program: Program, by_objective: bool) -> Array:
