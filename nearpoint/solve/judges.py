@@ -21,7 +21,9 @@ def _clash(program: Program, conflict: tuple[int, ...], tol: float, deadline: fl
     found = refutation.search(
         refutation.sets_of(program, set(conflict)), np.zeros(program.size), tol, deadline
     )[1]
-    return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE}))) if found else None
+    if not (found and refutation.is_robust(program, found, tol, deadline)):
+        return None
+    return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE})))
 
 
 class ConvexJudge(Judge):
@@ -62,7 +64,7 @@ class ConvexJudge(Judge):
             fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
             x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
             point, conflict = refutation.search(refutation.sets_of(program), x, self.tol, deadline)
-            if conflict:
+            if conflict and refutation.is_robust(program, conflict, self.tol, deadline):
                 return Certificate("infeasible", refutation.minimal(program, conflict, x, self.tol, deadline))
             self.feasible = self.feasible if point is None else point
         if falls and self.feasible is not None:

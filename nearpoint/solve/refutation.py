@@ -21,6 +21,7 @@ from nearpoint.data import Array, largest, norm
 from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import as_map, compose
+from nearpoint.solve.conditioning import EARLY_COLUMNS, conditioned
 from nearpoint.verify import rays
 from nearpoint.verify.checker import check
 from nearpoint.verify.emptiness import EXACT, certified
@@ -81,6 +82,18 @@ def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Arr
     if all(block.piece.has_prox for block in program.blocks):
         return None, None
     return None, _clash_of_cuts(program, candidate.x, tol, deadline)
+
+
+def is_robust(program: Program, conflict: set[int], tol: float, deadline: float) -> bool:
+    """Whether the constraints still clash once their nearly parallel columns are parted.
+
+    Normals cancel to many digits on such columns by themselves, though a large point may meet the constraints.
+    """
+    sets = sets_of(program, conflict)
+    if program.size > EARLY_COLUMNS or (view := conditioned(Convex(sets))) is None:
+        return True
+    point, again = search(view.form.program, np.zeros(program.size), tol, deadline)
+    return bool(again) or (point is None and all(isinstance(block.piece, Interval) for block in sets.blocks))
 
 
 def _suits_cones(form: Convex) -> bool:

@@ -39,6 +39,11 @@ def test_rare_traps(family, seed):
     assert finding.verdict == "right", finding
 
 
+def test_nearly_parallel_columns_are_no_certificate_against_a_misfit_bound():
+    finding = hunt.run("fits", 80395, max_iter=60)
+    assert finding.verdict in ("right", "unanswered"), finding
+
+
 def test_the_judge_catches_each_kind_of_false_status():
     case = hunt.build("chains", 0)
     assert judge(case)[0] == "right"
