@@ -1,12 +1,12 @@
-"""Time and success rate on nonconvex feasibility problems, from seeded starts, as a Markdown table.
+"""Time and success rate on nonconvex feasibility problems, from no start and from near a solution.
 
-Every method gets the same starts, the tolerance 1e-8 and the same cap on its time for each start. A start
-succeeds when the relative residual, computed here with NumPy, is at most 1e-7: the methods scale their
-own tests differently. Our times include compiling. `least_squares` gets exact Jacobians in the natural
-unknowns (the factors, the first row, the pixels in the frame), and stops once its residual is 1e-8.
+From no start, each run has an instance of its own. `auto` is given none, and the local methods a random one. Near a
+solution, they start from it plus noise; in the completion, from the entries seen with noise between them.
 
-All three methods are local. A start is a solution plus noise, except in the completion, where it is the
-entries seen with noise between them. From random starts the Toeplitz problem defeats nearly every run.
+Every run has the tolerance 1e-8 and the same cap on its time. It succeeds when the relative residual, computed here
+with NumPy, is at most 1e-7: the methods scale their own tests differently. Our times include compiling.
+`least_squares` gets exact Jacobians in the natural unknowns (the factors, the first row, the pixels in the frame),
+and stops once its residual is 1e-8.
 """
 
 import argparse
@@ -48,8 +48,8 @@ class Workload(NamedTuple):
     equations: Callable[[], Equations]
 
 
-def spheres() -> Workload:
-    rng = np.random.default_rng(0)
+def spheres(seed: int) -> Workload:
+    rng = np.random.default_rng(seed)
     centres, truth = 3 + 0.3 * rng.standard_normal((40, 200)), rng.standard_normal(200)
     radii = norm(truth - centres, axis=1)
 
@@ -67,8 +67,8 @@ def spheres() -> Workload:
     )
 
 
-def sensors(n: int = 60, reach: float = 0.3) -> Workload:
-    truth = np.random.default_rng(0).random((n, 2))
+def sensors(seed: int, n: int = 60, reach: float = 0.3) -> Workload:
+    truth = np.random.default_rng(seed).random((n, 2))
     anchors = np.array([[0.1, 0.1], [0.1, 0.9], [0.9, 0.1], [0.9, 0.9]])
     i, j = np.nonzero(np.triu(norm(truth[:, None] - truth, axis=2) < reach, 1))
     k, a = np.nonzero(norm(truth[:, None] - anchors, axis=2) < reach)
@@ -84,7 +84,7 @@ def sensors(n: int = 60, reach: float = 0.3) -> Workload:
         return (incidence[:, :, None] * (edges / norm(edges, axis=1)[:, None])[:, None]).reshape(-1, 2 * n)
 
     return Workload(
-        f"{n} sensors, {len(distances)} distances",
+        f"{n} sensors that reach {reach}",
         lambda rng: truth + 0.1 * rng.standard_normal((n, 2)),
         lambda X: [nr.norm(nr.vstack([X[i] - X[j], X[k] - anchors[a]]), axis=1) == distances],
         lambda X: norm(residual(X)) / norm(distances),
@@ -92,8 +92,8 @@ def sensors(n: int = 60, reach: float = 0.3) -> Workload:
     )
 
 
-def completion(n: int = 50, rank: int = 2, share: float = 0.25) -> Workload:
-    rng = np.random.default_rng(0)
+def completion(seed: int, n: int = 50, rank: int = 2, share: float = 0.25) -> Workload:
+    rng = np.random.default_rng(seed)
     truth = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, n))
     i, j = np.nonzero(rng.random((n, n)) < share)
     seen = truth[i, j]
@@ -126,8 +126,8 @@ def completion(n: int = 50, rank: int = 2, share: float = 0.25) -> Workload:
     )
 
 
-def toeplitz_spectrum(n: int = 12) -> Workload:
-    truth = np.random.default_rng(0).standard_normal(n)
+def toeplitz_spectrum(seed: int, n: int = 12) -> Workload:
+    truth = np.random.default_rng(seed).standard_normal(n)
     values = np.linalg.eigvalsh(toeplitz(truth))
     bands = np.array([toeplitz(unit) for unit in np.eye(n)])
 
@@ -147,10 +147,10 @@ def toeplitz_spectrum(n: int = 12) -> Workload:
     )
 
 
-def phases(side: int = 8) -> Workload:
+def phases(seed: int, side: int = 8) -> Workload:
     frame = np.zeros((2 * side, 2 * side), dtype=bool)
     frame[:side, :side] = True
-    truth = frame * np.random.default_rng(0).random(frame.shape)
+    truth = frame * np.random.default_rng(seed).random(frame.shape)
     magnitudes = np.abs(np.fft.fftn(truth))
     pixels = np.eye(frame.size)[frame.ravel()]
     transform = np.fft.fft2(pixels.reshape(-1, *frame.shape)).reshape(len(pixels), -1).T
@@ -173,7 +173,7 @@ def phases(side: int = 8) -> Workload:
 
 
 def by_projections(workload: Workload, start: Array, method: str, cap: float | None) -> Array:
-    x = nr.Variable(start.shape, value=start)
+    x = nr.Variable(start.shape, value=None if method == "auto" else start)
     # Only the cap on time should cut a method short.
     nr.Problem(None, workload.constraints(x)).solve(method, tol=TOL, max_iter=10**9, time_limit=cap)
     return x.value
@@ -194,29 +194,28 @@ def by_least_squares(equations: Equations, start: Array, cap: float) -> Array:
     return equations.point(latest)
 
 
-def measure(workload: Workload, method: str, starts: int, cap: float) -> str:
-    """One row of the table."""
-    equations, times, capped = workload.equations(), [], 0
-    for seed in range(starts + 1):
-        start, began = workload.start(np.random.default_rng(1 + seed)), time.perf_counter()
+def measure(make: Callable[[int], Workload], method: str, near: bool, runs: int, cap: float) -> str:
+    """The number of runs that succeed, and their median time."""
+    times = []
+    for seed in range(runs + 1):
+        workload, rng = make(seed), np.random.default_rng([1, seed])
+        start, equations = workload.start(rng), workload.equations()
+        if not near:
+            start = np.sqrt(np.mean(start**2)) * rng.standard_normal(start.shape)
+        began = time.perf_counter()
         if method == "least_squares":
             point = by_least_squares(equations, start, cap)
         else:
             point = by_projections(workload, start, method, cap)
         elapsed = time.perf_counter() - began
-        if not seed:  # this run pays for imports
-            continue
-        if workload.error(point) <= ACCEPTED:
+        if seed and workload.error(point) <= ACCEPTED:  # the first run pays for imports
             times.append(elapsed)
-        else:
-            capped += elapsed >= cap
-    median = f"{1000 * np.median(times):.1f}" if times else "-"
-    return f"| {workload.name} | `{method}` | {len(times)}/{starts} | {capped} | {median} |"
+    return f"{len(times)}, {1000 * np.median(times):.3g} ms" if times else "0"
 
 
 def report_memory() -> None:
     """Complete a large matrix, and print the peak memory of this whole process."""
-    workload = completion(500, 5, 0.1)
+    workload = completion(0, 500, 5, 0.1)
     start, began = workload.start(np.random.default_rng(1)), time.perf_counter()
     point = by_projections(workload, start, "newton_shqp", 30)
     elapsed = time.perf_counter() - began
@@ -229,19 +228,21 @@ def report_memory() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=50, help="starts for each problem and method")
-    parser.add_argument("--cap", type=float, default=0.5, help="seconds for each start")
+    parser.add_argument("--starts", type=int, default=20, help="runs for each problem and method")
+    parser.add_argument("--cap", type=float, default=1.0, help="seconds for each run")
     parser.add_argument("--memory", action="store_true", help="run only the large completion")
     options = parser.parse_args()
     warnings.simplefilter("ignore", nr.ConvergenceWarning)
     if options.memory:
         report_memory()
         return
-    print(f"| Problem | Method | Solved | Cut off at {options.cap:g} s | Median ms when solved |")
-    print("|---|---|--:|--:|--:|")
-    for workload in (spheres(), sensors(), completion(), toeplitz_spectrum(), phases()):
-        for method in ("newton_shqp", "alternating", "least_squares"):
-            print(measure(workload, method, options.starts, options.cap), flush=True)
+    for near, first in ((False, "auto"), (True, "alternating")):
+        methods = (first, "newton_shqp", "least_squares")
+        print(f"\nSolved of {options.starts}, {'near a solution' if near else 'from no start'}:\n")
+        print("| Problem |", " | ".join(f"`{method}`" for method in methods), "|\n|---|--:|--:|--:|")
+        for make in (spheres, sensors, completion, toeplitz_spectrum, phases):
+            cells = [measure(make, method, near, options.starts, options.cap) for method in methods]
+            print(f"| {make(0).name} |", " | ".join(cells), "|", flush=True)
     subprocess.run([sys.executable, __file__, "--memory"], check=True)
 
 

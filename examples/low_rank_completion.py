@@ -9,8 +9,7 @@ m, n, rank = 100, 80, 3
 truth = rng.standard_normal((m, rank)) @ rng.standard_normal((rank, n))
 seen = rng.random((m, n)) < 0.25
 
-# Dividing by the share seen makes the start an unbiased estimate of the matrix.
-X = nr.Variable((m, n), name="X", value=np.where(seen, truth, 0) / seen.mean())
+X = nr.Variable((m, n), name="X")
 constraints = [(X[seen] == truth[seen]).named("entries"), X.within(nr.sets.Rank(rank)).named("rank")]
 result = nr.Problem(None, constraints).solve()
 print(f"{result.status} after {result.iterations} iterations of {result.method}")

@@ -1,7 +1,6 @@
 """Recover an image from the magnitudes of its Fourier transform and the frame that holds it.
 
-The search is local. A bright spot in a known corner, as in holography, gives it a start: the spot alone.
-Without one, the search often stalls even from a good guess.
+There is no start. The magnitudes cannot tell an image from itself turned half round, so either may be found.
 """
 
 import numpy as np
@@ -12,19 +11,21 @@ rng = np.random.default_rng(0)
 side = 12
 frame = np.zeros((2 * side, 2 * side), dtype=bool)  # twice as wide as the object, to fix the phases
 frame[:side, :side] = True
-spot = np.zeros(frame.shape)
-spot[0, 0] = 10
-truth = spot + frame * rng.random(frame.shape)
+truth = frame * rng.random(frame.shape)
 magnitudes = np.abs(np.fft.fftn(truth))
 
-x = nr.Variable(frame.shape, name="x", value=spot)
+x = nr.Variable(frame.shape, name="x")
 constraints = [
     x.within(nr.sets.FourierMagnitude(magnitudes)).named("magnitudes"),
     (x[~frame] == 0).named("frame"),
+    x >= 0,
 ]
 result = nr.Problem(None, constraints).solve()
 print(f"{result.status} after {result.iterations} iterations of {result.method}")
 if result.status != "feasible":
     raise SystemExit("the phases were not recovered")
 
-print(f"largest error in the {side * side} pixels: {np.abs(x.value - truth).max():.1e}")
+image, found = truth[:side, :side], x.value[:side, :side]
+error = min(np.abs(found - image).max(), np.abs(found[::-1, ::-1] - image).max())
+print(f"largest error in the {side * side} pixels: {error:.1e}")
+assert error < 1e-6

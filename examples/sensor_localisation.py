@@ -1,6 +1,6 @@
 """Locate sensors from the distances to their neighbours and to a few anchors of known position.
 
-Each distance puts a difference of positions on a circle. The search starts from rough position fixes.
+Each distance puts a difference of positions on a circle. Nothing is known of where the sensors are.
 """
 
 import numpy as np
@@ -15,9 +15,8 @@ between = np.linalg.norm(truth[:, None] - truth, axis=2)
 to_anchor = np.linalg.norm(truth[:, None] - anchors, axis=2)
 i, j = np.nonzero(np.triu(between < reach, 1))
 k, a = np.nonzero(to_anchor < reach)
-rough = truth + 0.05 * rng.standard_normal((n, 2))
 
-X = nr.Variable((n, 2), name="X", value=rough)
+X = nr.Variable((n, 2), name="X")
 constraints = [
     (nr.norm(X[i] - X[j], axis=1) == between[i, j]).named("neighbours"),
     (nr.norm(X[k] - anchors[a], axis=1) == to_anchor[k, a]).named("anchors"),
@@ -28,5 +27,4 @@ if result.status != "feasible":
     raise SystemExit("the sensors were not located")
 
 print(f"{n} sensors, {len(i) + len(k)} distances")
-print(f"largest error in a coordinate: {np.abs(rough - truth).max():.2f}", end=" -> ")
-print(f"{np.abs(X.value - truth).max():.1e}")
+print(f"largest error in a coordinate: {np.abs(X.value - truth).max():.1e}")

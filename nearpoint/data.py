@@ -222,3 +222,14 @@ def as_answer(answer: Any, what: str, shape: Shape) -> Array:
     if array.shape != shape and not array.size == math.prod(shape) == 1:
         raise ModelError(f"{what} returned shape {array.shape}; it must return shape {shape}")
     return array.reshape(shape)
+
+
+def symmetrised(matrix: Array, tile: int = 128) -> Array:
+    """(M + Mᵀ) / 2 for a dense M, by tiles: read whole, a large transpose misses the cache at every entry."""
+    mean = np.empty(matrix.shape)
+    for i in range(0, len(matrix), tile):
+        for j in range(i, len(matrix), tile):
+            rows, columns = slice(i, i + tile), slice(j, j + tile)
+            part = mean[rows, columns] = (matrix[rows, columns] + matrix[columns, rows].T) / 2
+            mean[columns, rows] = part.T
+    return mean

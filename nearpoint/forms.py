@@ -303,6 +303,9 @@ class Nonconvex:
     parts: Sequence[Part] | str = "it was compiled to the SIP form"  # the block form, or why there is none
     domain: Array | None = None  # 0 for an entry whose logarithm or root is taken, and −∞ for the others
     least: float = -np.inf  # a value that the objective cannot fall below
+    has_start: bool = True  # some variable has a value
+    convex_objective: tuple[Quadratic, Sequence[Block]] | None = None  # the whole of it, if it is convex
+    as_convex: Callable[[Program], Convex] = Convex  # makes a convex subproblem ready for any method
 
     @property
     def size(self) -> int:

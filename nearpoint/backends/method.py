@@ -26,7 +26,9 @@ class Subsolver(Protocol):
     def lead(self, form: Convex) -> type[Method]:
         """The method that the automatic choice would start with."""
 
-    def solve(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
+    def solve(
+        self, form: Convex, start: Candidate, tol: float, max_iter: int | None = None
+    ) -> tuple[Candidate, int]:
         """The best candidate of the automatic choice, and its iterations. Raises `Empty` if there is no answer."""
 
     def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import EPS, Array
+from nearpoint.data import EPS, Array, symmetrised
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.numerics.factorisation import symmetric_factors
 
@@ -49,11 +49,11 @@ def definiteness(matrix: LinearMap, assume_psd: bool) -> Form:
         if assume_psd or matrix.shape[0] > PROBE_SIDE:
             return Form(maps.scaled(maps.add([matrix, matrix.T]), 0.5), float(assume_psd))
         matrix = Matrix(matrix.dense())
-    symmetric = (matrix.matrix + matrix.matrix.T) / 2
-    diagonal = symmetric.diagonal()
+    diagonal = matrix.matrix.diagonal()
     sign = -1.0 if (diagonal < 0).any() and not assume_psd else 1.0
     if (sign * diagonal < 0).any() and not (assume_psd and diagonal.min() >= -SLACK * diagonal.max()):
         return Form(matrix, 0.0)
+    symmetric = symmetrised(matrix.matrix) if matrix.is_dense else (matrix.matrix + matrix.matrix.T) / 2
     count = np.count_nonzero(symmetric if matrix.is_dense else symmetric.data)
     if count == np.count_nonzero(diagonal):
         return Form(maps.diagonal(len(diagonal), np.abs(diagonal)), sign)

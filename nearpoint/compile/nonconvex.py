@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -17,12 +18,13 @@ from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.merge import Merged, Owned
 from nearpoint.compile.parts import labels, partition, support
+from nearpoint.compile.projection import as_projection
 from nearpoint.compile.recognise import Lowered, Share
 from nearpoint.compile.smooth import Smooth
 from nearpoint.compile.survey import Survey
 from nearpoint.data import TINY, Array
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Candidate, Curve, Nonconvex
+from nearpoint.forms import Block, Candidate, Convex, Curve, Nonconvex
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.sublevel import Sublevel
@@ -128,16 +130,22 @@ def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
     return Lowered([Block(linear, piece)], dual)
 
 
-def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], Array]:
-    """The smooth part, the nonsmooth convex atoms, and the target where the objective has one."""
+class _Goal(NamedTuple):
+    smooth: Smooth | None
+    uses: list[Use]  # the nonsmooth convex atoms
+    target: Array  # NaN where the objective has none
+    convex: objective.Split | None = None  # the whole, if it is convex
+
+
+def _objective(survey: Survey, atoms: Atoms) -> _Goal:
     goal, target = survey.objective, np.full(atoms.width, math.nan)
     if goal is None or not tree.expression(goal).has_variables:
-        return None, [], target
+        return _Goal(None, [], target)
     affine = atoms.expand(tree.expression(goal)).under(maps.diagonal(1, tree.sense(goal)))
     if not np.isfinite(affine.offset).all():
         blame(tree.expression(goal), "the objective")
     uses: list[Use] = []
-    smooth = {}
+    smooth, split = {}, None
     alone = len(affine.atoms) == 1 and affine.linear is None
     for atom, outer in affine.atoms.items():
         kinked = isinstance(atom, Apply) and not atom.kind.smooth and tree.is_affine(atom.operand)
@@ -154,16 +162,17 @@ def _objective(survey: Survey, atoms: Atoms) -> tuple[Smooth | None, list[Use], 
             split = objective.split(goal, atoms)
             if split is not None:
                 target = np.where(split.quadratic.weights > 0, split.quadratic.center, target)
+                split = objective.split(goal, atoms, whole=False) if split.squared_norm else split
         except NotConvex:
             pass
-    return Smooth(affine._replace(atoms=smooth), atoms.expand), uses, target
+    return _Goal(Smooth(affine._replace(atoms=smooth), atoms.expand), uses, target, split)
 
 
 def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> Compilation:
     """`wanted` is the form of a named method, and `cause` is why the model is not convex."""
     layout = Layout(survey.variables)
     atoms, width = Atoms(Expander(layout), {}, Memo()), layout.width
-    smooth, uses, target = _objective(survey, atoms)
+    smooth, uses, target, convex = _objective(survey, atoms)
     lowered: dict[int, Lowered] = {}
     shells: dict[int, dict[int, _Shell]] = {}
     curves: list[Curve] = []
@@ -212,6 +221,9 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
         list(layout.spans.values()),
         domain=_domain([smooth, *(curve.function for curve in curves)], width),
         least=-math.inf if smooth is None or uses else smooth.least(),
+        has_start=any(tree.held(variable) is not None for variable in survey.variables),
+        convex_objective=None if convex is None else (convex.quadratic, convex.terms),
+        as_convex=functools.partial(Convex, rewrite=as_projection),
     )
 
     if label is not None:

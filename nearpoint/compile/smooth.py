@@ -18,10 +18,18 @@ from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import MatMul
 
 
+def _quick(inner: LinearMap) -> LinearMap:
+    """One row that is mostly full, as an array: a sparse product has ten times the overhead."""
+    is_full = inner.kind == "sparse" and inner.shape[0] == 1 and 4 * inner.entries >= inner.shape[1]
+    return maps.Matrix(inner.dense()) if is_full else inner
+
+
 class Smooth:
     """An affine combination of atoms. A node is evaluated again only when one of its variables has moved."""
 
     def __init__(self, affine: Affine, expand: Expander) -> None:
+        atoms = {atom: _quick(outer) for atom, outer in affine.atoms.items()}
+        affine = affine._replace(linear=affine.linear and _quick(affine.linear), atoms=atoms)
         self.affine, self.expand, self.layout = affine, expand, expand.layout
         nodes = graph.ordered(affine.atoms, lambda node: node.has_variables)
         self.variables = [node for node in nodes if isinstance(node, Variable)]
@@ -78,7 +86,7 @@ class Smooth:
     def _at(self, x: Array) -> dict[Expression, Any]:
         for variable in self.variables:
             entries = x[self.layout.spans[variable]]
-            if variable not in self.seen or not np.array_equal(entries, self.seen[variable]):
+            if variable not in self.seen or (entries != self.seen[variable]).any():
                 value = self.known[variable] = self.layout.value(variable, x)
                 self.seen[variable] = entries.copy() if tree.is_symmetric(variable) else value.ravel()
                 self.stale |= self.masks[variable]

@@ -83,8 +83,15 @@ class Along(LinearMap):
         return Along(self.inner.absolute, self.before, self.after)
 
     def _sparse(self) -> SparseArray:
-        right = sp.kron(self.inner.sparse, sp.eye_array(self.after), format="csr")
-        return sp.csr_array(sp.kron(sp.eye_array(self.before), right, format="csr"))
+        own, (m, n) = self.inner.sparse.tocoo(), self.inner.shape
+        slices, places = np.arange(self.before)[:, None, None], np.arange(self.after)
+        rows = (slices * m + own.row[:, None]) * self.after + places
+        columns = (slices * n + own.col[:, None]) * self.after + places
+        entries = np.broadcast_to(own.data[:, None], rows.shape).ravel()
+        kind = np.int32 if max(*self.shape, rows.size) < 2**31 else np.int64
+        return sp.csr_array(
+            (entries, (rows.ravel().astype(kind), columns.ravel().astype(kind))), shape=self.shape
+        )
 
     def _norm(self) -> float:
         return self.inner.norm

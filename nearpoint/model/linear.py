@@ -64,6 +64,11 @@ class Add(Expression):
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         return spread(self._args[k], self.shape, self.sign if k else 1.0)
 
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        if self._args[k].size != self.size:
+            return super()._pullback(k, values, cotangent)
+        return -cotangent if k and self.sign < 0 else cotangent
+
     def _text(self, *operands: str) -> str:
         left, right = operands
         return f"{left} + {right}" if self.sign > 0 else f"{left} - {_grouped(right)}"
@@ -83,6 +88,11 @@ class Multiply(Expression):
         factor = dense(values[1 - k])
         weight = float(factor.flat[0]) if factor.size == 1 else np.broadcast_to(factor, self.shape).ravel()
         return spread(self._args[k], self.shape, weight)
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        if self._args[k].size != self.size:
+            return super()._pullback(k, values, cotangent)
+        return (cotangent.reshape(self.shape) * dense(values[1 - k])).ravel()
 
     def _text(self, *operands: str) -> str:
         left, right = map(_grouped, operands)
@@ -122,6 +132,14 @@ class MatMul(Expression):
         if k:
             return maps.along(other, arg.shape, max(arg.ndim - 2, 0))
         return maps.along(other.T, arg.shape, arg.ndim - 1)
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        other = values[1 - k]
+        if isinstance(other, LinearMap) or not other.ndim == len(self.shape) == len(self._args[k].shape) == 2:
+            return super()._pullback(k, values, cotangent)
+        return (
+            other.T @ cotangent.reshape(self.shape) if k else cotangent.reshape(self.shape) @ other.T
+        ).ravel()
 
     def _text(self, *operands: str) -> str:
         return " @ ".join(map(_grouped, operands))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.data import Array, symmetrised
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.maps import Matrix
 from nearpoint.model import graph
@@ -75,7 +75,7 @@ class _DenseForm(Expression):
 
     def __init__(self, arg: Expression, matrix: Array) -> None:
         super().__init__((), arg)
-        self.matrix = (matrix + matrix.T) / 2
+        self.matrix = symmetrised(matrix)
         self.point, self.product, self.updates = np.zeros(arg.size), np.zeros(arg.size), 0
 
     def _times(self, x: Array) -> Array:

@@ -53,6 +53,14 @@ class Local(NamedTuple):
     room: Array | None = None
 
 
+class Cell(NamedTuple):
+    """A convex part of a set, for a batch: a box, and convex sets for the slices that each mask marks."""
+
+    lower: Array
+    upper: Array
+    sets: tuple[tuple[Array, Set], ...] = ()
+
+
 class Set:
     """A closed set with a projection.
 
@@ -69,6 +77,7 @@ class Set:
     _of_matrices = False  # its points are matrices
     _keeps_symmetry = False  # the projection of a symmetric matrix is symmetric
     _unfolds = False  # the compiler does better with its `_rows` than with its projection
+    _counts = False  # it limits how many entries, or singular values of a matrix, are not 0
     _extent = 0.0  # the Euclidean size of its own data, such as a centre: it scales rounding errors
     _radius = math.inf  # about how large a bounded set is, if it is more than a point
     _reducibility: float | None = None  # the α for which it is C^{1,α}-cone reducible, if that is known
@@ -146,6 +155,14 @@ class Set:
         if not outside.any():
             return Local(image)
         return Local(image, below=slice_rows(gaps[outside] / lengths[outside, None], outside))
+
+    def _hull(self, shape: Shape) -> Set | None:
+        """A convex set around a nonconvex one, for points of this shape. None if none is worth stating."""
+        return None
+
+    def _cell(self, batch: Array) -> Cell | None:
+        """For a union of finitely many convex cells, the one that holds the projection. None for any other set."""
+        return None
 
     def _support_function(self, batch: Array) -> tuple[Array, Array] | None:
         """Directions y, and the largest ⟨y, x⟩ over the set for each. None if there is no formula.

@@ -11,15 +11,16 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, Shape, SparseArray, as_array, as_count
 from nearpoint.errors import ModelError
-from nearpoint.sets._base import Local, Set
+from nearpoint.sets._base import Cell, Local, Set
 from nearpoint.sets._common import flat, picking_rows
 from nearpoint.sets._norms import norms
+from nearpoint.sets._polyhedral import Box
 
 
 class Sparse(Set, saved="sparse"):
     """{x : at most k entries are not zero}. Among entries of equal magnitude the first are kept."""
 
-    cone = True
+    cone = _counts = True
 
     def __init__(self, k: Any) -> None:
         self._k = as_count(k, "k of Sparse")
@@ -39,6 +40,10 @@ class Sparse(Set, saved="sparse"):
     def _local(self, batch: Array) -> Local:
         dropped = self._dropped(batch)
         return Local(np.where(dropped, 0.0, batch), picking_rows(dropped) if dropped.any() else None)
+
+    def _cell(self, batch: Array) -> Cell:
+        reach = np.where(self._dropped(batch), 0.0, math.inf)
+        return Cell(-reach, reach)
 
 
 class Finite(Set, saved="finite"):
@@ -79,6 +84,12 @@ class Finite(Set, saved="finite"):
 
     def _local(self, batch: Array) -> Local:
         return Local(self._project(batch), sp.eye_array(batch.size, format="csr"))
+
+    def _hull(self, shape: Shape) -> Set:
+        return Box(self._values.min(axis=0), self._values.max(axis=0))
+
+    def _cell(self, batch: Array) -> Cell:
+        return Cell(image := self._project(batch), image)
 
 
 class Union(Set, recorded=False, saved="union"):
@@ -155,6 +166,33 @@ class Union(Set, recorded=False, saved="union"):
             normal if normals else None,
             np.concatenate(room) if room else None,
         )
+
+    def _cell(self, batch: Array) -> Cell | None:
+        chosen, sets = self._nearest(batch)[1], list[tuple[Array, Set]]()
+        lower, upper = np.full(batch.shape, -math.inf), np.full(batch.shape, math.inf)
+        for number, member in enumerate(self._members):
+            own = chosen == number
+            if isinstance(member, Box):
+                lower[own], upper[own] = member._lower, member._upper
+            elif member.convex:
+                sets += [(own, member)] if own.any() else []
+            elif (part := member._cell(batch)) is None:
+                return None
+            else:
+                lower[own], upper[own] = part.lower[own], part.upper[own]
+                sets += [(own & mask, region) for mask, region in part.sets if (own & mask).any()]
+        return Cell(lower, upper, tuple(sets))
+
+    def _hull(self, shape: Shape) -> Set | None:
+        """Only that of boxes is stated, as the box around them."""
+        hulls = [member if member.convex else member._hull(shape) for member in self._members]
+        boxes = [box for box in hulls if isinstance(box, Box)]
+        if len(boxes) < len(hulls):
+            return None
+        lower, upper = zip(
+            *((np.broadcast_to(b._lower, shape), np.broadcast_to(b._upper, shape)) for b in boxes)
+        )
+        return Box(np.min(lower, axis=0), np.max(upper, axis=0))
 
     def __repr__(self) -> str:
         return f"Union({', '.join(map(repr, self._members))})"

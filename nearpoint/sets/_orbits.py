@@ -12,6 +12,7 @@ from nearpoint.data import EPS, TINY, Array, Shape, as_array, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import pair_rows, require_matrix, symmetric_part
+from nearpoint.sets._spectral import SpectralBall
 
 WRITTEN = 2**18  # entries of normal rows, past which products with the projector are cheaper
 ROUNDING = 64 * EPS  # relative to the largest of the data, values this close are the same
@@ -35,6 +36,9 @@ class Stiefel(Set, saved="stiefel"):
     def _project(self, batch: Array) -> Array:
         left, _, right = np.linalg.svd(batch, full_matrices=False)
         return left @ right
+
+    def _hull(self, shape: Shape) -> Set:
+        return SpectralBall(1.0)
 
     def _local(self, batch: Array) -> Local:
         image = self._project(batch)

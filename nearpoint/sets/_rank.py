@@ -10,6 +10,7 @@ from nearpoint.data import EPS, Array, Shape, as_count, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import require_matrix, require_square, symmetric_part
+from nearpoint.sets._psd import PSD
 
 SPARE = 3  # columns iterated beyond the rank, so that a poor start in one of them costs nothing
 NARROW = 12  # subspace iteration pays when the shorter side is this many times the width of its block
@@ -24,7 +25,7 @@ class Rank(Set, saved="rank"):
     by another of lower rank"), or the positive ones among the r largest eigenvalues of the symmetric part.
     """
 
-    cone = _of_matrices = True
+    cone = _of_matrices = _counts = True
 
     def __init__(self, r: Any, psd: bool = False) -> None:
         if not isinstance(psd, bool | np.bool_):
@@ -36,6 +37,9 @@ class Rank(Set, saved="rank"):
         if self._psd:
             require_square(shape, "Rank with psd=True")
         require_matrix(shape, "Rank")
+
+    def _hull(self, shape: Shape) -> Set | None:
+        return PSD() if self._psd else None
 
     def _factor(self, batch: Array) -> tuple[Array, Array, Array]:
         """The projection, and bases U and V of its column and row spaces. An unused column is zero."""

@@ -12,7 +12,7 @@ from nearpoint.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Local, Set, slice_rows
 from nearpoint.sets._common import flat, is_symmetric, picking_rows, quotient, require_broadcast, spread
-from nearpoint.sets._norms import norms
+from nearpoint.sets._norms import Ball, norms
 
 
 class Shells(Set):
@@ -54,6 +54,15 @@ class Shells(Set):
 
     def _project(self, batch: Array) -> Array:
         return self._polar(batch)[0]
+
+    def _hull(self, shape: Shape) -> Set | None:
+        if not np.isfinite(self._outer).any():
+            return None
+        if (self._outer == self._outer[0]).all():
+            return Ball(self._center, self._outer[0])
+        balls = Shells(0.0, self._outer)
+        balls.convex, balls.manifold = True, False
+        return balls
 
     def _local(self, batch: Array) -> Local:
         image, units, radii = self._polar(batch)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape
-from nearpoint.sets._base import SAVED, Local, Rows, Set
+from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
 from nearpoint.sets._discrete import Union
 from nearpoint.sets._ellipsoid import Ellipsoid
@@ -23,6 +23,7 @@ from nearpoint.sets._spheres import Shells
 
 __all__ = [
     "SAVED",
+    "Cell",
     "Derivative",
     "Hooks",
     "Implicit",
@@ -58,6 +59,8 @@ class Hooks(NamedTuple):
     project: Callable[[Array], Array]
     linearize: Callable[[Array], tuple[Array, Derivative]]
     local: Callable[[Array], Local]
+    hull: Callable[[Shape], Set | None]
+    cell: Callable[[Array], Cell | None]
     support_function: Callable[[Array], tuple[Array, Array] | None]
     rows: Callable[[Shape], list[Rows] | None]
     conic_form: Callable[[Builder, AffineArray], None]
@@ -67,6 +70,7 @@ class Hooks(NamedTuple):
     of_matrices: bool
     keeps_symmetry: bool
     unfolds: bool
+    counts: bool
     extent: float
     radius: float
     reducibility: float | None

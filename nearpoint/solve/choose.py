@@ -25,6 +25,7 @@ CORNER_SIZE = 3  # unknowns; with more, it is rare that as many sets are active
 UNEVEN = 30  # the ratio of weights past which a set's step in a sweep is too short
 LONG_ROW, FEW_UNKNOWNS = 8, 100
 BY_NAME = "it was asked for by name"
+ONE_SET = "it is one set under equations, so the dual is smooth"
 
 
 class Rule(NamedTuple):
@@ -65,6 +66,15 @@ def _has_oracle(form: Any) -> bool:
 
 def _has_parts(form: Any) -> bool:
     return isinstance(form, Nonconvex) and not isinstance(form.parts, str)
+
+
+def _needs_a_search(form: Any) -> bool:
+    return isinstance(form, Nonconvex) and form.any_point and not form.has_start and is_searchable(form)
+
+
+def is_searchable(form: Nonconvex) -> bool:
+    """Whether Douglas–Rachford steps can take the constraints, and have a nonconvex set to work on."""
+    return _takes("douglas_rachford")(form) and not all(block.piece.convex for block in form.blocks)
 
 
 def _is_small_polyhedron(form: Any) -> bool:
@@ -137,6 +147,7 @@ ENGINES = ("condensed", "qp", "conic", "augmented")
 GENERAL = ("working_set", "admm", *ENGINES, "dykstra")
 RULES = (
     Rule("the objective is smooth, and each block has its own sets", _has_parts, ("palm_i",)),
+    Rule("it needs a point in nonconvex sets, and has no start", _needs_a_search, ("douglas_rachford",)),
     Rule(
         "it is not convex, and its constraints must be met together",
         lambda form: isinstance(form, Nonconvex),
@@ -154,7 +165,12 @@ RULES = (
     ),
     Rule("it falls apart into many small problems", _takes("separate"), ("separate", *GENERAL)),
     Rule(
-        "it is one set under equations, so the dual is smooth",
+        ONE_SET,  # a polyhedron that defeats Newton steps is degenerate, and so defeats `admm` too
+        lambda form: _takes("dual_newton")(form) and _takes("qp")(form),
+        ("dual_newton", "dykstra", *ENGINES, "dykstra"),
+    ),
+    Rule(
+        ONE_SET,
         _takes("dual_newton"),
         ("dual_newton", "dykstra", "admm", *ENGINES, "dykstra"),
     ),

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.backends.method import Empty, Method
-from nearpoint.data import as_count
 from nearpoint.errors import OptionError
 from nearpoint.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage, choose
 from nearpoint.solve.judges import judge_for
 from nearpoint.solve.registry import METHODS, options_of
-from nearpoint.solve.starts import Starts
+from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.threads import fitting_threads
 from nearpoint.verify.checker import Verdict
 from nearpoint.verify.judge import Certificate
@@ -74,7 +73,8 @@ def run(
     form: Any, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
 ) -> Outcome:
     """Run the plan's methods in turn until the judge is satisfied or a limit is reached."""
-    shared = ("restarts", "seed") if isinstance(form, Nonconvex) else ()
+    shared = SHARED if isinstance(form, Nonconvex) else ()
+    plan = plan_for(plan, options, settings.automatic) if shared else plan
     for option in options:
         if option not in shared and not any(stage.method.takes(option) for stage in plan):
             known = sorted({*shared, *(name for stage in plan for name in stage.method.options())})
@@ -91,22 +91,26 @@ def run(
 def _best_of(
     form: Nonconvex, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
 ) -> Outcome:
-    """Run from the start and then from `restarts` random ones. `max_iter` applies to each."""
-    restarts = as_count(options.get("restarts", 0), "restarts")
-    starts = Starts(form, as_count(options.get("seed", 0), "seed"))
-    start, history, outcomes = start._replace(x=starts.completed(start.x)), list[Step](), list[Outcome]()
-    for _ in range(restarts + 1):
-        limit = None if settings.max_iter is None else settings.max_iter + len(history)
-        attempt = _Run(form, settings._replace(max_iter=limit))
-        attempt.history = history
-        outcomes.append(attempt.through(plan, start, options))
-        status = outcomes[-1].status
-        outcomes = [min(outcomes, key=lambda o: attempt.judge.standing(o.status, o.verdict))]
-        if status in ("stopped", "time_limit", *REFUTED) or (form.any_point and status == "feasible"):
-            unfinished = outcomes[0].status in ("stalled", "iteration_limit")
-            return outcomes[0]._replace(status=status) if unfinished else outcomes[0]
-        start = form.cold_start()._replace(x=starts.drawn())
-    return outcomes[0]
+    """The best outcome of the search's tries. `max_iter` applies anew to each restart that was asked for."""
+    history, judge, limit = list[Step](), judge_for(form, settings.tol), settings.max_iter
+    search = Search(
+        form, options, settings.automatic, settings.deadline < math.inf, _Subsolver(settings.deadline)
+    )
+    best: Outcome | None = None
+    for one in search.tries(plan, start):
+        if limit is not None and one.is_asked_for:
+            settings = settings._replace(max_iter=limit + len(history))
+        if best is not None and settings.max_iter is not None and len(history) >= settings.max_iter:
+            continue
+        run = _Run(form, settings)
+        run.history = history
+        last = run.through(one.plan, one.start, one.options)
+        best = min(best or last, last, key=lambda outcome: judge.standing(outcome.status, outcome.verdict))
+        if last.verdict is None or last.status in ("stopped", "time_limit") or run.fault:
+            return best._replace(status=last.status) if best.status in SPENT else best
+        search.learn(last.verdict, best.status)
+    assert best is not None
+    return best
 
 
 class _Subsolver(NamedTuple):
@@ -119,13 +123,15 @@ class _Subsolver(NamedTuple):
         plan = choose(form, "auto").plan
         return self._run(form, plan[1:] or plan, start, tol)
 
-    def solve(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
-        return self._run(form, choose(form, "auto").plan, start, tol)
+    def solve(
+        self, form: Convex, start: Candidate, tol: float, max_iter: int | None = None
+    ) -> tuple[Candidate, int]:
+        return self._run(form, choose(form, "auto").plan, start, tol, max_iter)
 
     def _run(
-        self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float
+        self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
-        outcome = run(form, plan, start, Settings(tol, None, self.deadline, 0.0), {})
+        outcome = run(form, plan, start, Settings(tol, max_iter, self.deadline, 0.0), {})
         if outcome.verdict is None:
             raise Empty(outcome.conflict)
         return outcome.verdict.candidate, len(outcome.history)

@@ -31,6 +31,8 @@ METHODS = {
     "augmented": "newton.augmented:Augmented",
     "distributed": "distributed.method:Distributed",
     "newton_shqp": "nonconvex.newton_shqp:NewtonShqp",
+    "douglas_rachford": "nonconvex.douglas_rachford:DouglasRachford",
+    "rounding": "nonconvex.rounding:Rounding",
     "augmented_lbfgs": "nonconvex.descent:Descent",
     "rescaled_lbfgs": "nonconvex.rescaled:Rescaled",
     "sqp": "nonconvex.sqp:Sqp",

@@ -120,7 +120,8 @@ def test_restarts_escape_a_start_that_stalls_and_are_seeded():
         return nr.Problem(None, [nr.norm(x) == 1, nr.norm(x - [1, 0]) == 1]).solve(**options).status, x.value
 
     with pytest.warns(nr.ConvergenceWarning):
-        assert solve()[0] == "stalled"
+        assert solve(restarts=0)[0] == solve(method="newton_shqp")[0] == "stalled"
+    assert solve()[0] == "feasible"
     (status, first), (_, second) = solve(restarts=3, seed=1), solve(restarts=3, seed=1)
     assert status == "feasible"
     np.testing.assert_array_equal(first, second)

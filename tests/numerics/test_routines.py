@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of
 from nearpoint.numerics.anderson import Anderson
+from nearpoint.numerics.box_equations import BoxEquations
 from nearpoint.numerics.normal_equations import Weighted, inverse
 from nearpoint.numerics.total_variation import along_line
 
@@ -75,3 +76,25 @@ def test_the_estimate_of_fill_is_near_a_real_factors(rows):
     saddle = sp.block_array([[sp.eye_array(n), rows.T], [rows, -sp.eye_array(m)]], format="csc")
     real = qdldl.Solver(sp.csc_matrix(saddle)).factors()[0].nnz
     assert real / 2 <= fill_of([Matrix(sp.csr_array(rows))], n).entries <= 3 * real
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e3])
+def test_a_box_under_dependent_equations(spread):
+    rng, n = np.random.default_rng(0), 7
+    sums = sp.vstack(
+        [sp.kron(sp.eye_array(n), np.ones((1, n))), 3 * sp.kron(np.ones((1, n)), sp.eye_array(n))]
+    )
+    side, target, x = np.repeat([1.0, 3.0], n), spread * rng.standard_normal(n * n), cp.Variable(n * n)
+    peer = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - target @ x), [sums @ x == side, x >= 0, x <= 0.6])
+    peer.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    region = BoxEquations(np.zeros(n * n), np.full(n * n, 0.6), sp.csr_array(sums), side)
+    found = region.project(target, np.zeros(2 * n), 1e-9, False)
+    assert found.is_accurate
+    np.testing.assert_allclose(found.x, x.value, atol=1e-6)
+    np.testing.assert_allclose(found.x + sums.T @ found.rows + found.bounds, target, atol=1e-10)
+    assert region.project(target, found.rows, 1e-9, False).steps == 0
+    assert (
+        not BoxEquations(np.zeros(n * n), np.full(n * n, 0.1), sp.csr_array(sums), side)
+        .project(target, np.zeros(2 * n), 1e-9, False)
+        .is_accurate
+    )

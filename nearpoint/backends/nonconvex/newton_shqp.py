@@ -55,6 +55,7 @@ class NewtonShqp(Feasibility):
 
     name, max_iter, first_review = "newton_shqp", 1000, 1 << 30
     drawback = "its own steps look only for a feasible point"
+    sweeps_on = True  # after a stall; a method that has its own way out turns that off
 
     @classmethod
     def course(cls, form: Any) -> list[str]:
@@ -176,7 +177,7 @@ class NewtonShqp(Feasibility):
         if self.exhausted:
             self.closest = min(self.closest or self.best, self.best, key=lambda view: view.merit)
             self.x = self.closest.x
-            if self.globalise and self.best.residual > self.tol and self._sweep_on():
+            if self.globalise and self.sweeps_on and self.best.residual > self.tol and self._sweep_on():
                 self.x, self.exhausted = self.baseline.x, False
                 self._begin()
         return trial.residual

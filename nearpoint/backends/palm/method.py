@@ -107,6 +107,7 @@ class PalmI(Method):
         self.count, self.residual, self.size, self.value = 0, 1.0, 0.0, math.nan
         self.momentum, self.stepper = Momentum(), self.name
         self.stuck = self.running_away = False
+        self.is_valued = False  # `value` is that of the present x
         # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
         self.handovers = 0 if sigma is not None or self.feasible else HANDOVERS
         self.due = PATIENCE + 2 * form.size if is_small(form) else math.inf
@@ -137,7 +138,7 @@ class PalmI(Method):
                 self.note = self.note or "no step lowers the objective, which may have a kink here"
             return residual
         if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
-            self.x = finisher.candidate().x.copy()
+            self.x, self.is_valued = finisher.candidate().x.copy(), False
             self.momentum.restart()
         self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
         residual = self._sweep()
@@ -197,7 +198,8 @@ class PalmI(Method):
         """Step one part. Returns its relative error, and how far the step undid the inertia."""
         own = self.x[state.part.columns].copy()
         base = ahead(own, state.previous, weight)
-        value = self._value_at(state, base)
+        value = self.value if self.is_valued and not weight else self._value_at(state, base)
+        self.is_valued = False
         # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
         forgiving = self.count > 0 and self.handovers > 0
         gradient = self._gradient(state, forgiving) if math.isfinite(value) else base + math.nan
@@ -223,7 +225,7 @@ class PalmI(Method):
                 return self._update(state, 0.0, accuracy)
             self.exhausted, self.note = True, f"no step in the block {state.part.name} lowers the objective"
             return math.inf, 0.0
-        projection, sigma = found
+        (projection, sigma), self.is_valued = found, True
         step, size = projection.x - base, norm(projection.x)
         state.previous, self.normals[state] = own, projection.y
         if size > RUNAWAY * state.first_size or self.value == -math.inf:

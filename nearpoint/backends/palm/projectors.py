@@ -7,15 +7,17 @@ violation and the complementarity gap. Both are relative to the part's largest e
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from nearpoint import sets
 from nearpoint.backends.method import Subsolver
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import Block, Candidate, Part
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.numerics.box_equations import BoxEquations
 from nearpoint.sets.interface import hooks, quadric
 
 FLOOR = 1e-13  # no residual is asked to be smaller: it would be rounding error
@@ -25,6 +27,7 @@ AT_REST = FLOOR / 10  # a guess after which no step can help
 RESTING_RESIDUAL = 1e3 * FLOOR  # what is accepted then, since the residual has rounding errors of its own
 FINEST, COARSEST = 1e-10, 1e-6  # for the whole plan: its checker sees little finer, and coarser saves little
 SECULAR_STEPS = 100  # a guard only: an ellipsoid takes under ten
+TABLE_ROWS, TABLE_DEPTH = 300, 30  # equations, and their entries in a column, past which BLAS is quicker
 SHORTEST_ROW = 1e-150  # keeps a row of zeros from dividing by 0
 
 
@@ -90,6 +93,45 @@ class Projector:
         return violation / unit + max(gap, 0.0) / (unit * max(unit, pull))
 
 
+class Table(Projector):
+    """Bounds and a few equations, by a compiled kernel. What that cannot finish goes the general way."""
+
+    def __init__(self, part: Part, y: list[Array]) -> None:
+        super().__init__(part, y)
+        self.rows = [k for k in range(len(part.blocks)) if k != part.bounds]
+        pieces: list[Any] = [block.piece for block in part.blocks]
+        matrix = sp.vstack([part.blocks[k].map.sparse for k in self.rows], format="csr")
+        box, side = pieces[part.bounds or 0], np.concatenate([pieces[k].lower for k in self.rows])
+        self.region = BoxEquations(box.lower, box.upper, matrix, side)
+        self.edges = np.cumsum([0, *(pieces[k].size for k in self.rows)]).tolist()
+
+    @staticmethod
+    def fits(part: Part) -> bool:
+        rows = [block for k, block in enumerate(part.blocks) if k != part.bounds]
+        if part.bounds is None or not 0 < sum(block.piece.size for block in rows) <= TABLE_ROWS:
+            return False
+        return all(
+            isinstance(b.piece, Interval)
+            and np.array_equal(b.piece.lower, b.piece.upper)
+            and b.map.entries <= TABLE_DEPTH * b.map.shape[1]
+            and b.map.row_norms.all()
+            for b in rows
+        )
+
+    def __call__(
+        self, target: Array, sigma: float, accuracy: float, feasible_from: Array | None
+    ) -> Projection:
+        wanted = FLOOR if feasible_from is not None else max(accuracy, FLOOR)
+        start = np.concatenate([self.y[k] for k in self.rows]) / sigma
+        found = self.region.project(target, start, wanted, self.absolute)
+        if not (found.is_accurate or found.relative <= RESTING_RESIDUAL):
+            return super().__call__(target, sigma, accuracy, feasible_from)
+        y = [sigma * found.bounds] * len(self.y)
+        for k, first, last in zip(self.rows, self.edges, self.edges[1:]):
+            y[k] = sigma * found.rows[first:last]
+        return self._keep(Candidate(found.x, y), max(found.steps, 1))
+
+
 class Direct(Projector):
     """No set, or one that x is projected on in one step, convex or not."""
 
@@ -142,4 +184,6 @@ def projector_for(part: Part, y: list[Array]) -> Projector:
         if isinstance(region, sets.Ellipsoid) and piece.batch[0] == 1 and hooks(region).radius < math.inf:
             return Secular(part, y, region)
     plain = not blocks or (len(blocks) == 1 and blocks[0].piece.has_prox and blocks[0].map.kind == "identity")
-    return Direct(part, y) if plain or not part.convex else Projector(part, y)
+    return (
+        Direct(part, y) if plain or not part.convex else (Table if Table.fits(part) else Projector)(part, y)
+    )

@@ -78,6 +78,9 @@ class Dykstra(DualMethod):
                 self.anderson = (
                     Anderson(int(self.edges[-1]), len(self.x)) if self.edges[-1] <= MIXED_SIZE else None
                 )
+        # One exact projection needs no second sweep to show that it has come to rest.
+        is_exact = problem.retarget is None and [step.map.kind for step in self.steps] == ["identity"]
+        self.after_first = tol if accelerate and is_exact else math.inf
         self.restart()
 
     def restart(self) -> None:
@@ -111,6 +114,10 @@ class Dykstra(DualMethod):
         self.momentum.advance(restart=weight > 0 and self.turn(start, y, self.y) > 0)
         self.previous, self.x, self.y, self.dual_value = (self.x, self.y), x, y, value
         return change
+
+    def step(self) -> float:
+        residual = super().step()
+        return min(residual, self.after_first) if self.sweeps == 1 else residual
 
     def _is_worse(self, value: float) -> bool:
         return not value <= self.dual_value + VALUE_NOISE * (abs(value) + float(self.target @ self.target))

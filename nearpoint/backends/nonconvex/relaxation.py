@@ -1,0 +1,205 @@
+"""Convex problems beside a nonconvex one: with its sets widened to convex ones, or narrowed to convex cells."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import maps
+from nearpoint.backends.method import Empty, Subsolver
+from nearpoint.data import EPS, Array, largest
+from nearpoint.forms import Block, Candidate, Nonconvex, Program, Quadratic
+from nearpoint.functions.catalogue import Norm, Nuclear
+from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.maps import Gather
+from nearpoint.sets.interface import Cell
+from nearpoint.verify.lagrangian import ONE, box_of
+
+ROW_ROUNDING = 16 * EPS  # of a row whose entries are all fixed, relative to its terms
+
+
+def _nonconvex(form: Nonconvex) -> list[tuple[int, Member]]:
+    return [
+        (k, b.piece) for k, b in enumerate(form.blocks) if isinstance(b.piece, Member) and not b.piece.convex
+    ]
+
+
+def has_relaxation(form: Nonconvex) -> bool:
+    """Whether the objective is convex, and widening the sets keeps something of them."""
+    pieces = [piece for _, piece in _nonconvex(form)]
+    if form.curves or not pieces or not (form.any_point or form.convex_objective):
+        return False
+    return any(piece.hooks.counts or piece.hooks.hull(piece.batch[1:]) for piece in pieces) or has_cells(form)
+
+
+def relaxed(
+    form: Nonconvex, near: Array, subsolver: Subsolver, tol: float, max_iter: int | None = None
+) -> Array | None:
+    """The best point under the sets' hulls, or None if there is none.
+
+    Without an objective, it is one whose counted entries or singular values have the least sum, or else the
+    nearest to `near`.
+    """
+    blocks, terms = [], []
+    for block in (block for block in form.blocks if block.piece.is_set):
+        piece = block.piece
+        if not isinstance(piece, Member) or piece.convex:
+            blocks.append(block)
+            continue
+        count, shape = piece.batch[0], piece.batch[1:]
+        if hull := piece.hooks.hull(shape):
+            blocks.append(
+                Block(block.map, Member(hull, count, shape, piece.offset), block.owners, block.name)
+            )
+        if piece.hooks.counts:
+            function = Nuclear(shape[0]) if piece.hooks.of_matrices else Norm(1.0)
+            terms.append(Block(block.map, Term(function, np.ones(count), math.prod(shape), piece.offset)))
+    if form.convex_objective is not None:
+        goal, terms = form.convex_objective[0], list(form.convex_objective[1])
+    elif terms:
+        goal = Quadratic(np.zeros(form.size), np.zeros(form.size))
+    else:
+        goal = Quadratic(np.ones(form.size), near, units=1.0)
+    bounds = None if form.bounds is None else blocks.index(form.blocks[form.bounds])
+    program = Program(goal, [*blocks, *terms], bounds)
+    try:
+        x = subsolver.solve(form.as_convex(program), program.cold_start(), tol, max_iter)[0].x
+    except Empty:
+        return None
+    return x if math.isfinite(largest(x)) else None
+
+
+def has_cells(form: Nonconvex) -> bool:
+    """Whether each nonconvex set is a union of convex cells, and there is one such set."""
+    pieces = [piece for _, piece in _nonconvex(form)]
+    return bool(pieces) and all(piece.hooks.cell(np.zeros(piece.batch)) is not None for piece in pieces)
+
+
+def cells_at(form: Nonconvex, images: Sequence[Array]) -> dict[int, Cell]:
+    """For each nonconvex block, the cell that holds the projection of its image."""
+    found = {
+        k: piece.hooks.cell(piece.inside(images[k]).reshape(piece.batch)) for k, piece in _nonconvex(form)
+    }
+    return {k: cell for k, cell in found.items() if cell is not None}
+
+
+class Best(NamedTuple):
+    """The answer within some cells, with the multipliers of the nonconvex form."""
+
+    value: float
+    candidate: Candidate
+
+
+class Narrowed:
+    """The problem within one cell of each nonconvex set. Entries that the cells fix are taken out."""
+
+    def __init__(self, form: Nonconvex, cells: dict[int, Cell]) -> None:
+        self.form, box = form, box_of(form)
+        self.lower, self.upper = np.array(box.lower), np.array(box.upper)
+        self.on_bounds: list[int] = []  # the blocks whose cells became bounds
+        self.blocks: list[tuple[int, Array | slice, Block]] = []  # with the form's block, and its entries
+        for k, block in enumerate(form.blocks):
+            if k in cells:
+                self._narrow(k, block, cells[k])
+            elif k != form.bounds:
+                self.blocks.append((k, slice(None), block))
+
+    def _narrow(self, k: int, block: Block, cell: Cell) -> None:
+        piece, inner = block.piece, block.map
+        assert isinstance(piece, Member)
+        offset = piece.inside(np.zeros(piece.size))
+        lower, upper = cell.lower.ravel() - offset, cell.upper.ravel() - offset
+        if isinstance(inner, Gather) and inner.weights.all():
+            ends = np.array([lower, upper]) / inner.weights
+            np.maximum.at(self.lower, inner.positions, ends.min(axis=0))
+            np.minimum.at(self.upper, inner.positions, ends.max(axis=0))
+            self.on_bounds.append(k)
+        else:
+            self.blocks.append((k, slice(None), Block(inner, Interval(lower, upper))))
+        for chosen, region in cell.sets:
+            entries = np.flatnonzero(np.repeat(chosen, piece.size // len(chosen)))
+            member = Member(region, int(chosen.sum()), piece.batch[1:], offset[entries])
+            self.blocks.append((k, entries, Block(maps.compose(Gather(entries, piece.size), inner), member)))
+
+    def solved(self, subsolver: Subsolver, tol: float) -> Best | None:
+        """None if the cells have no common point."""
+        form, free = self.form, np.flatnonzero(self.lower != self.upper)
+        if not (self.lower <= self.upper).all() or (len(free) and form.convex_objective is None):
+            return None
+        x, spread = np.where(self.lower == self.upper, self.lower, 0.0), Gather(free, form.size).T
+        y, kept = list(form.cold_start().y), []
+        for k, entries, block in self.blocks:
+            if (own := _on_free(block, spread, x, tol)) is None:
+                return None
+            if own.map.row_norms.any():
+                kept.append((k, entries, own))
+            elif isinstance(block.piece, Term):
+                y[k] = block.piece.gradient(block.map.matvec(x))
+        if len(free) and form.convex_objective is not None:
+            bounds = Block(maps.diagonal(len(free)), Interval(self.lower[free], self.upper[free]))
+            goal = _restricted(form.convex_objective[0], free, spread, x)
+            program = Program(goal, [bounds, *(block for *_, block in kept)], 0)
+            try:
+                found = subsolver.solve(form.as_convex(program), program.cold_start(), tol)[0]
+            except Empty:
+                return None
+            x[free] = found.x
+            for (k, entries, _), own_y in zip(kept, found.y[1:]):
+                y[k][entries] += own_y
+        assert form.objective is not None
+        value = float(form.objective.values(x)[0]) + sum(b.piece.value(b.map.matvec(x)) for b in form.blocks)
+        return Best(value, Candidate(x, self._balanced(x, y))) if math.isfinite(value) else None
+
+    def _balanced(self, x: Array, y: list[Array]) -> list[Array]:
+        """What force is left falls on the stated bounds where they can bear it, and else on the cells."""
+        form, box = self.form, box_of(self.form)
+        assert form.objective is not None
+        left = -sum((b.map.rmatvec(own) for b, own in zip(form.blocks, y)), form.objective.pullback(x, ONE))
+        if form.bounds is not None:
+            y[form.bounds] = np.where(np.where(left > 0, x >= box.upper, x <= box.lower), left, 0.0)
+            left = left - y[form.bounds]
+        left = np.where((x <= self.lower) | (x >= self.upper), left, 0.0)
+        for k in self.on_bounds:
+            inner = form.blocks[k].map
+            assert isinstance(inner, Gather)
+            y[k] += inner.matvec(left / np.where(inner.gram > 0, inner.gram, np.inf))
+            left = np.where(inner.gram > 0, 0.0, left)
+        return y
+
+
+def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> Block | None:
+    """The block on the free entries. None if the fixed ones alone violate it."""
+    inner, shift, piece = maps.compose(block.map, spread), block.map.matvec(fixed), block.piece
+    idle = inner.row_norms == 0
+    if piece.is_set and (isinstance(piece, Interval) or idle.all()):
+        misses = np.abs(piece.split(shift, 1.0)[1])
+        if (misses > tol * np.abs(shift) + ROW_ROUNDING * block.map.absolute.matvec(np.abs(fixed)))[
+            idle
+        ].any():
+            return None
+    if isinstance(piece, Interval):
+        piece = Interval(
+            np.where(idle, -np.inf, piece.lower - shift), np.where(idle, np.inf, piece.upper - shift)
+        )
+    elif shift.any():
+        piece = copy.copy(piece)
+        offset, piece.extent, piece.offset = piece.inside(shift), piece.own_extent, None
+        piece.shift_by(offset)
+    return Block(inner, piece, name=block.name)
+
+
+def _restricted(goal: Quadratic, free: Array, spread: maps.LinearMap, fixed: Array) -> Quadratic:
+    """The quadratic on the free entries, up to a constant."""
+    linear, factor, matrix, observed = goal.linear, goal.factor, goal.matrix, goal.observed
+    if factor is not None:
+        factor, observed = maps.compose(factor, spread), observed - factor.matvec(fixed)
+    if matrix is not None:
+        linear = matrix.matvec(fixed) + (0.0 if linear is None else linear)
+        matrix = maps.compose(spread.T, maps.compose(matrix, spread))
+    units = goal.units[free] if isinstance(goal.units, np.ndarray) else goal.units
+    linear = None if linear is None else linear[free]
+    return Quadratic(goal.weights[free], goal.center[free], linear, factor, observed, matrix, 0.0, units)
