@@ -5,8 +5,7 @@ starts. Our times include building the model, compiling and checking. PALM-E pro
 
 The CVXPY loop is PALM at the paper's σ, with a parametrised problem for each block and the fastest solver
 that projects within 1e-5. It pays for no stopping test: it runs for as many iterations as PALM-E needs.
-A time marked ~ is its measured time per iteration multiplied by that count. This happens when it meets its
-cap, and in the adaptive rows, where it is credited with our iteration count at no cost for the line search.
+Its time is measured, and the adaptive rows are compared with the same loop.
 """
 
 import argparse
@@ -124,11 +123,13 @@ def cvxpy_projection(workload: Workload, shape: tuple[int, ...], i: int, solver:
     return project
 
 
-def cvxpy_loop(workload: Workload, start: Array, solver: str, count: int, cap: float) -> tuple[Array, Array]:
-    """The last point and the time of each iteration. The first holds the set-up, so at least three run."""
+def cvxpy_loop(
+    workload: Workload, start: Array, solver: str, count: int, cap: float = np.inf
+) -> tuple[Array, Array]:
+    """The last point and the time of each iteration. The first holds the set-up, so at least three may run."""
     clock, x = [time.perf_counter()], start.copy()
     projections = [cvxpy_projection(workload, x.shape[1:], i, solver) for i in range(len(x))]
-    while len(clock) <= 3 or (len(clock) <= count and clock[-1] - clock[0] < cap):
+    while len(clock) <= count and (len(clock) <= 3 or clock[-1] - clock[0] < cap):
         for i, project in enumerate(projections):
             x[i] = project(x[i] - workload.gradient(x, i) / workload.sigma)
         clock.append(time.perf_counter())
@@ -165,7 +166,7 @@ def run(workload: Workload, start: Array, method: str, sigma: float | None, cap:
     return [elapsed, result.iterations, inner, result.value, result.status == "stationary"]
 
 
-def compare(workload: Workload, count: int, cap: float, limit: float) -> None:
+def compare(workload: Workload, count: int, limit: float) -> None:
     starts = [workload.start(np.random.default_rng(seed)) for seed in range(1, count + 1)]
     solver = fastest_solver(workload, starts[0])
     run(workload, starts[0], "palm_i", None, limit)  # loads the compiled kernels
@@ -176,23 +177,23 @@ def compare(workload: Workload, count: int, cap: float, limit: float) -> None:
     for sigma in (workload.sigma, None):
         runs = {m: np.array([run(workload, x, m, sigma, limit) for x in starts], float) for m in METHODS}
         needed = runs["palm_e"][:, 1].astype(int)
-        loops = loops or [cvxpy_loop(workload, x, solver, k, cap) for x, k in zip(starts, needed)]
-        whole = sigma and all(len(spent) >= k for (_, spent), k in zip(loops, needed))
-        loop = np.mean([spent[0] + spent[1:].mean() * (k - 1) for (_, spent), k in zip(loops, needed)])
-        label, mark, exact = sigma or "adaptive", "" if whole else "~", runs["palm_e"][:, 0].mean()
+        loops = loops or [cvxpy_loop(workload, x, solver, k) for x, k in zip(starts, needed)]
+        loop = np.mean([spent.sum() for _, spent in loops])
+        label, exact = sigma or "adaptive", runs["palm_e"][:, 0].mean()
         for method, rows in runs.items():
             seconds, outer, inner, value, _ = rows.mean(axis=0)
             paper = f" (paper: {workload.paper})" if sigma and method == "palm_i" else ""
-            ratios = f"{mark}{loop / seconds:.1f} | {exact / seconds:.2f}{paper}"
+            ratios = f"{loop / seconds:.1f} | {exact / seconds:.2f}{paper}"
             if not (rows[:, 4].all() and runs["palm_e"][:, 4].all()):
                 ratios = "- | -"  # a run that was cut off has no time to compare
             print(
                 f"| {label} | {METHODS[method]} | {rows[:, 4].sum():.0f}/{count} | {seconds:.3f} "
                 f"| {outer:.0f} | {inner:.0f} | {value:.7f} | {ratios} |"
             )
-        reached = f"{np.mean([workload.value(x) for x, _ in loops]):.7f}" if whole else "-"
-        row = f"| {label} | CVXPY, {solver} | - | {mark}{loop:.3f} | {needed.mean():.0f} | - | {reached} |"
-        print(row, "1 | - |", flush=True)
+    reached, steps = np.mean([[workload.value(x), len(spent)] for x, spent in loops], axis=0)
+    print(
+        f"| {workload.sigma} | CVXPY, {solver} | - | {loop:.3f} | {steps:.0f} | - | {reached:.7f} | 1 | - |"
+    )
 
 
 def factorisation(m: int = 2000, n: int = 1000, rank: int = 20) -> tuple[Array, Array, Array]:
@@ -265,7 +266,6 @@ def report_memory() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=3, help="starts for each problem and method")
-    parser.add_argument("--cap", type=float, default=2, help="seconds for each start of the CVXPY loop")
     parser.add_argument("--limit", type=float, default=10, help="seconds for each start of our methods")
     parser.add_argument("--iterations", type=int, default=200, help="iterations of the factorisation")
     parser.add_argument("--only", choices=["transport", "ellipsoids", "factorisation", "memory"])
@@ -279,7 +279,7 @@ def main() -> None:
         memory = subprocess.check_output([sys.executable, __file__, "--only", "memory"], text=True)
         compare_factorisations(options.iterations)
         print(memory, end="")
-    budget = options.starts, options.cap, options.limit
+    budget = options.starts, options.limit
     if options.only in (None, "transport"):
         compare(transport(near=False), *budget)
         compare(transport(near=True), *budget)

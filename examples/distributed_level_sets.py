@@ -2,7 +2,7 @@
 
 These are the four experiments of section 5 in Pang, "Convergence rate of distributed Dykstra's algorithm with
 sets defined as level sets of convex functions". The data are random as there, and made so that the answer is all ones.
-Each run gets 1,500 rounds. Those with kinks converge slowly, as the paper's do, and some end at that limit.
+Kinks take many thousands of rounds, so those runs are cut off after 600, short of the tolerance.
 """
 
 import warnings
@@ -64,7 +64,7 @@ for ax, (title, kinds) in zip(axes.flat, EXPERIMENTS.items()):
         result = network.solve(
             schedule="pairwise",
             tol=1e-7,
-            max_iter=1500,
+            max_iter=600 if False in kinds else None,
             callback=lambda progress, path=path: path.append(progress["x"]),
         )
         errors = NODES * 0.5 * np.sum((np.array(path) - ONES) ** 2, axis=1)

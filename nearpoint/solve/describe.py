@@ -16,7 +16,8 @@ from nearpoint.compiled_block import CompiledBlock, label_of, viewed
 from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
-from nearpoint.solve.choose import Choice, choose, leader, passed_over
+from nearpoint.solve.choose import BY_NAME, Choice, choose, leader, passed_over
+from nearpoint.solve.search import companions
 
 
 def _inner_blocks(form: Any) -> Sequence[Block]:
@@ -59,6 +60,8 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
     parts = form.parts if local and not isinstance(form.parts, str) else ()
     name = leader(form, choice)
     first, *later = (own for stage in choice.plan if stage.is_wanted() for own in stage.method.course(form))
+    if local and choice.reason != BY_NAME:
+        later += [own for own in companions(form) if own != first]
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),

@@ -26,7 +26,9 @@ REPEATS, SAME = (
     1e-6,
 )  # so many tries that end at the best one's violation, to this share, have seen all there is
 ROUGH, ROUGH_STEPS = 1e-3, 200  # the tolerance and the iterations of a relaxation that is only a start
-RELAXATIONS = (1.0, 0.3, 0.5)  # of Douglas–Rachford steps, in turn: each is the best for some problems
+# The relaxation and the patience of Douglas–Rachford steps, in turn. On smooth sets many short runs do best,
+# on phases long ones, and on finite sets long ones of short steps.
+RUNS = ((1.0, 80), (1.0, 2000), (1.0, 80), (1.0, 80), (1.0, 80), (1.0, 80), (1.0, 80), (0.3, 5000))
 SHARED = ("restarts", "seed")  # options of every nonconvex solve
 JITTER = 1e-2  # the share of a random start in it, since its symmetry would often tie the projections
 
@@ -44,6 +46,12 @@ def plan_for(plan: Sequence[Stage], options: Mapping[str, Any], automatic: bool)
     return _only("newton_shqp") if is_steered else plan
 
 
+def companions(form: Nonconvex) -> list[str]:
+    """The methods that the automatic search may run beside its plan."""
+    rounds = method_named("rounding").refusal(form) is None
+    return ["rounding"] * rounds + ["douglas_rachford"] * is_searchable(form)
+
+
 class Search:
     """`tries` are drawn one by one, and it `learn`s of each before the next."""
 
@@ -59,7 +67,7 @@ class Search:
         self.most = int(np.clip(RESTART_UNKNOWNS // max(form.size, 1), FEWEST, MOST)) * (
             TIMED if timed else 1
         )
-        self.rounds = self.automatic and method_named("rounding").refusal(form) is None
+        self.rounds = self.automatic and "rounding" in companions(form)
         self.relaxes = self.automatic and has_relaxation(form)
         self.last = form.cold_start()
         self.solved = self.feasible = False
@@ -98,7 +106,7 @@ class Search:
 
     def _restarts(self, plan: Sequence[Stage], first: Array) -> Iterator[Try]:
         left = FEASIBLE_RESTARTS
-        for relaxation in itertools.islice(itertools.cycle(RELAXATIONS), self.most):
+        for relaxation, patience in itertools.islice(itertools.cycle(RUNS), self.most):
             if self.solved or not left or self._has_seen_all():
                 return
             left -= self.feasible
@@ -107,7 +115,7 @@ class Search:
             if self.feasible or not is_searchable(self.form):
                 yield from self._rounded(Try(plan, start, {}))
                 continue
-            yield Try(_only("douglas_rachford"), start, {"relaxation": relaxation})
+            yield Try(_only("douglas_rachford"), start, {"relaxation": relaxation, "patience": patience})
             if self.feasible and not self.solved:  # the objective is still to be lowered
                 yield Try(_only("rounding") if self.rounds else plan, self.last, {})
 

@@ -16,7 +16,7 @@ from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Feasibility
 from nearpoint.backends.nonconvex.consensus import Consensus
 from nearpoint.backends.nonconvex.newton_shqp import NewtonShqp
-from nearpoint.data import EPS, TINY, Array, as_scalar, norm
+from nearpoint.data import EPS, TINY, Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
 
@@ -27,7 +27,6 @@ USUAL = {
 CLOSE, CLOSER = 1e-2, 0.2  # the residual that earns Newton steps a try, and its factor after one has failed
 FIRST_TRY, TRY_GROWTH = 20, 4  # they also get one, from the best point, after so many iterations
 TRY_STEPS, TRY_GAIN = 4, 0.3  # a try ends unless every so many steps bring the distance to this share
-STEPS = 2500  # after which a new start is the better bet
 AT_REST = (
     1e-9  # a move of x by this share of the gap: the sets do not meet here, or it takes for ever to leave
 )
@@ -36,7 +35,8 @@ RESTING = 30  # such iterations in a row
 
 class DouglasRachford(Feasibility):
     """`variant` is "plain" or "raar". `relaxation` is β: a plain step is β times the classical one, and a RAAR
-    step mixes that with 1 − β of the projection. `finish=False` never hands over, and goes on until a limit."""
+    step mixes that with 1 − β of the projection. After `patience` steps and a last try of Newton's, it has stalled.
+    `finish=False` never hands over, and goes on until a limit."""
 
     name, first_review = "douglas_rachford", 1 << 30
     drawback = "it searches widely for a feasible point, which pays only where there is no start"
@@ -60,6 +60,7 @@ class DouglasRachford(Feasibility):
         variant: str = "plain",
         relaxation: float | None = None,
         finish: bool = True,
+        patience: int = 1280,
     ) -> None:
         self.variant, self.finishes = one_of(variant, "variant", *USUAL), finish
         self.beta = as_scalar(USUAL[variant] if relaxation is None else relaxation, "relaxation")
@@ -68,7 +69,7 @@ class DouglasRachford(Feasibility):
                 f"relaxation is {relaxation}; it must lie in {'(0, 2)' if variant == 'plain' else '(0, 1]'}"
             )
         self.form, self.x, self.tol, self.multipliers = form, start.x, tol, form.cold_start().y
-        self.consensus = Consensus(form)
+        self.patience, self.consensus = as_count(patience, "patience"), Consensus(form)
         self.z = self.consensus.images(self.x)
         self.point, self.best, self.least = self.x, self.x, math.inf
         self.newton: NewtonShqp | None = None
@@ -107,7 +108,7 @@ class DouglasRachford(Feasibility):
         return residual
 
     def _is_over(self) -> bool:
-        return self.count >= STEPS or self.resting >= RESTING or not self.near > EPS
+        return self.count >= self.patience or self.resting >= RESTING or not self.near > EPS
 
     def _begin_try(self, x: Array) -> None:
         form = self.form if self.form.any_point else dataclasses.replace(self.form, objective=None)

@@ -27,13 +27,15 @@ RANK_CUT = 1e-7  # singular values below this share are those that the Gram matr
 
 
 def _written_out(parts: Sequence[Linear]) -> tuple[Array, Array, Array] | None:
-    """The rows that bound anything, dense if they are few or full. None if some are matrix-free."""
+    """The rows that bound anything, dense if they are few or full. None where products serve better."""
     if not all(part.map.explicit for part in parts):
         return None
     lower, upper = np.concatenate([p.lower for p in parts]), np.concatenate([p.upper for p in parts])
     entries = len(lower) * parts[0].map.shape[1]
     if entries <= max(DENSE_ENTRIES, sum(part.map.entries for part in parts) / DENSE_SHARE):
         rows = np.vstack([part.map.dense() for part in parts])
+    elif any(part.map.kind == "dense" and part.map.entries > DENSE_ENTRIES for part in parts):
+        return None  # beside many short rows, sparse factors would take it entry by entry
     else:
         rows = sp.vstack([part.map.sparse for part in parts], format="csr")
     kept = np.isfinite(lower) | np.isfinite(upper)
