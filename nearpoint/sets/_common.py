@@ -13,10 +13,8 @@ from nearpoint.maps import LinearMap, Matrix, diagonal
 from nearpoint.sets._base import Rows
 from nearpoint.sets._derivative import LowRank
 
-SHORT_ROW, MANY_ROWS = (
-    8,
-    500,
-)  # on many short rows, a product with ones is two to five times as quick as einsum
+# On many short rows, a product with ones is two to five times as quick as einsum.
+SHORT_ROW, MANY_ROWS = 8, 500
 
 
 def require_broadcast(data: Array, shape: Shape, what: str) -> None:

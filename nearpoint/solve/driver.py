@@ -101,6 +101,8 @@ def _best_of(
         if limit is not None and one.is_asked_for:
             settings = settings._replace(max_iter=limit + len(history))
         if best is not None and settings.max_iter is not None and len(history) >= settings.max_iter:
+            if search.asked is None:
+                break
             continue
         run = _Run(form, settings)
         run.history = history

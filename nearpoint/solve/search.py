@@ -21,10 +21,8 @@ from nearpoint.verify.lagrangian import is_inside
 # Restarts after a stall: so many unknowns in all, within these counts. A time limit buys this many times more.
 RESTART_UNKNOWNS, FEWEST, MOST, TIMED = 20_000, 2, 30, 10
 FEASIBLE_RESTARTS = 2  # of those, once a point is feasible and only its objective has stalled
-REPEATS, SAME = (
-    6,
-    1e-6,
-)  # so many tries that end at the best one's violation, to this share, have seen all there is
+# So many tries that end at the best one's violation, to this share, have seen all there is.
+REPEATS, SAME = 6, 1e-6
 ROUGH, ROUGH_STEPS = 1e-3, 200  # the tolerance and the iterations of a relaxation that is only a start
 # The relaxation and the patience of Douglas–Rachford steps, in turn. On smooth sets many short runs do best,
 # on phases long ones, and on finite sets long ones of short steps.

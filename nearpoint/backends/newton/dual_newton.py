@@ -35,14 +35,11 @@ TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
 DENSE_ENTRIES = 200_000  # of the equations: from so few, dense columns are picked faster than sparse ones
 CROWDED = 0.2  # with more of a box's entries free than this, products use the whole map
 SAME_LENGTH = 1e-12  # columns whose squared lengths differ by this share differ by rounding
-COARSEST = (
-    0.02  # the accuracy of a direction follows the error from here down, which keeps the rate quadratic
-)
+# The accuracy of a direction follows the error from here down, which keeps the rate quadratic.
+COARSEST = 0.02
 SPARE = 0.01  # but no step aims at an error below this share of the tolerance
-RIDGE, LEAST_RIDGE = (
-    1e-3,
-    1e-12,
-)  # ε over the diagonal: this share of the error, and enough for dependent rows
+# The ridge over the diagonal: this share of the error, and enough for dependent rows.
+RIDGE, LEAST_RIDGE = 1e-3, 1e-12
 LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e3  # a factor on that share, which a short step raises
 RELIEF = 10  # and a full step divides by this
 UNSERVED = 1e-14  # a diagonal entry this small is rounding, since the rows have length 1

@@ -15,9 +15,8 @@ from nearpoint.numerics.factorisation import solve_definite, solve_saddle
 from nearpoint.sets.interface import Derivative, LowRank
 from nearpoint.verify.units import hessian_diagonal
 
-FACTOR_WORK = (
-    5e9  # multiplications, which take seconds; a dearer factorisation gives way to conjugate gradients
-)
+# Multiplications, which take seconds; a dearer factorisation gives way to conjugate gradients.
+FACTOR_WORK = 5e9
 PROBED_SIDE = 400  # a derivative known only by products is written out up to this side
 DENSE_ENTRIES = 200_000  # of all maps together: this few are handled as dense arrays
 DENSE_SHARE, DENSE_SIDE = 0.25, 2000  # so are maps this full, up to the side at which a factor takes 0.1 s

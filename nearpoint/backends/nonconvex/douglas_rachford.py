@@ -20,16 +20,13 @@ from nearpoint.data import EPS, TINY, Array, as_count, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex
 
-USUAL = {
-    "plain": 0.5,
-    "raar": 0.9,
-}  # relaxations; half steps do as well on manifolds, and better on finite sets
+# The relaxations. Half steps do nearly as well on manifolds, and better on finite sets.
+USUAL = {"plain": 0.5, "raar": 0.9}
 CLOSE, CLOSER = 1e-2, 0.2  # the residual that earns Newton steps a try, and its factor after one has failed
 FIRST_TRY, TRY_GROWTH = 20, 4  # they also get one, from the best point, after so many iterations
 TRY_STEPS, TRY_GAIN = 4, 0.3  # a try ends unless every so many steps bring the distance to this share
-AT_REST = (
-    1e-9  # a move of x by this share of the gap: the sets do not meet here, or it takes for ever to leave
-)
+# A move of x by this share of the gap: the sets do not meet here, or it takes for ever to leave.
+AT_REST = 1e-9
 RESTING = 30  # such iterations in a row
 
 
@@ -112,12 +109,8 @@ class DouglasRachford(Feasibility):
 
     def _begin_try(self, x: Array) -> None:
         form = self.form if self.form.any_point else dataclasses.replace(self.form, objective=None)
-        self.newton, self.distances, self.least = (
-            NewtonShqp(form, Candidate(x, self.multipliers), self.tol),
-            [],
-            math.inf,
-        )
-        self.newton.sweeps_on = False
+        self.newton = NewtonShqp(form, Candidate(x, self.multipliers), self.tol)
+        self.newton.sweeps_on, self.distances, self.least = False, [], math.inf
 
     def _try(self, newton: NewtonShqp) -> float:
         newton.deadline = self.deadline

@@ -17,8 +17,10 @@ from nearpoint.functions.catalogue import Norm, Nuclear
 from nearpoint.functions.pieces import Interval, Member, Term
 from nearpoint.maps import Gather
 from nearpoint.sets.interface import Cell
+from nearpoint.verify.checker import check
 from nearpoint.verify.lagrangian import ONE, box_of
 
+MISSED = 10  # times the tolerance
 ROW_ROUNDING = 16 * EPS  # of a row whose entries are all fixed, relative to its terms
 
 
@@ -147,6 +149,8 @@ class Narrowed:
                 found = subsolver.solve(form.as_convex(program), program.cold_start(), tol)[0]
             except Empty:
                 return None
+            if not check(program, found, tol, sharp=False).feasibility <= MISSED * tol:
+                return None  # the solve has failed, and its value would mislead
             x[free] = found.x
             for (k, entries, _), own_y in zip(kept, found.y[1:]):
                 y[k][entries] += own_y
