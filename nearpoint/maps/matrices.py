@@ -34,7 +34,7 @@ ADJOINT_TOLERANCE = 1e-5  # lets an operator that works in float32 through
 # After so many products, a sparse transpose is copied by rows, which makes each a quarter quicker.
 BY_ROWS, MOST_COPIED = 100, 1e7
 LEAST_RUNS = 10_000  # entries, from which it is also searched for runs along its diagonals
-CHUNK = 30_000  # entries of a dense matrix whose magnitudes stay in the processor's cache
+CHUNK = 30_000  # entries of a dense matrix that stay in the processor's cache
 CHUNKED_PRODUCTS = 6  # that cost as much as a copy
 
 
@@ -177,13 +177,14 @@ class Matrix(LinearMap):
         return np.sqrt(self.squared.rmatvec(np.ones(self.shape[0])))
 
     def _squared(self) -> LinearMap:
-        return Matrix(self.matrix**2) if self.is_dense else super()._squared()
+        return _entrywise(np.square, self.matrix) if self.is_dense else super()._squared()
 
     def _absolute(self) -> LinearMap:
         matrix = self.matrix
-        if self.is_dense and matrix.size > CHUNK:
-            return _Magnitudes(matrix)
-        return Matrix(np.abs(matrix) if self.is_dense else with_entries(matrix, np.abs(matrix.data)))
+        if not self.is_dense:
+            return Matrix(with_entries(matrix, np.abs(matrix.data)))
+        is_own = matrix.size > CHUNK and matrix[0].min() >= 0 and matrix.min() >= 0
+        return Matrix(matrix) if is_own else _entrywise(np.abs, matrix)
 
     def _sparse(self) -> SparseArray:
         if not self.is_dense:
@@ -195,35 +196,39 @@ class Matrix(LinearMap):
         return sp.csr_array((self.matrix[used], columns, pointers), shape=self.shape)
 
 
-class _Magnitudes(Matrix):
-    """|A| for a large dense A. Most solves take so few products with it that a copy would not pay."""
+def _entrywise(function: Callable[[Array], Array], matrix: Array) -> Matrix:
+    return _Entrywise(function, matrix) if matrix.size > CHUNK else Matrix(function(matrix))
+
+
+class _Entrywise(Matrix):
+    """A function of each entry of a large dense array. Most solves take too few products for a copy to pay."""
 
     is_dense, kind = True, "dense"
 
-    def __init__(self, signed: Array) -> None:
-        self.signed, self.shape = signed, signed.shape
-        self.entries = self.cost = signed.size
+    def __init__(self, function: Callable[[Array], Array], source: Array) -> None:
+        self.function, self.source, self.shape = function, source, source.shape
+        self.entries = self.cost = source.size
 
     @cached_property
     def matrix(self) -> Array:
-        return np.abs(self.signed)
+        return self.function(self.source)
 
     def matvec(self, x: Array) -> Array:
         self._products += 1
-        return self.matrix @ x if self._products > CHUNKED_PRODUCTS else _by_chunks(self.signed, x)
+        return self.matrix @ x if self._products > CHUNKED_PRODUCTS else self._by_chunks(self.source, x)
 
     def rmatvec(self, y: Array) -> Array:
         self._products += 1
-        return y @ self.matrix if self._products > CHUNKED_PRODUCTS else _by_chunks(self.signed.T, y)
+        return y @ self.matrix if self._products > CHUNKED_PRODUCTS else self._by_chunks(self.source.T, y)
 
-
-def _by_chunks(signed: Array, x: Array) -> Array:
-    """|A| x, with A read in the order of its memory."""
-    if abs(signed.strides[0]) >= abs(signed.strides[1]):
-        step = CHUNK // signed.shape[1] + 1
-        return np.concatenate([np.abs(signed[k : k + step]) @ x for k in range(0, len(signed), step)])
-    step = CHUNK // len(signed) + 1
-    return sum(np.abs(signed[:, k : k + step]) @ x[k : k + step] for k in range(0, signed.shape[1], step))
+    def _by_chunks(self, source: Array, x: Array) -> Array:
+        """The source is read in the order of its memory."""
+        (m, n), of = source.shape, self.function
+        if abs(source.strides[0]) >= abs(source.strides[1]):
+            step = CHUNK // n + 1
+            return np.concatenate([of(source[k : k + step]) @ x for k in range(0, m, step)])
+        step = CHUNK // m + 1
+        return sum(of(source[:, k : k + step]) @ x[k : k + step] for k in range(0, n, step))
 
 
 class Row(Matrix):

@@ -83,12 +83,14 @@ def _balance(program: Program, by_objective: bool) -> Array:
         return found
 
     units, leash = np.ones(program.size), np.inf
-    first = [*shares(units), *(block.map.column_norms**2 for block in blocks)]
+    present = shares(units)
+    first = [*present, *(block.map.column_norms**2 for block in blocks)]
     if any(part.max(initial=0.0) > EVEN**2 * part[part > 0].min(initial=np.inf) for part in first):
         units, leash = _by_logarithms(program, blocks, curvature), LEASH
+        present = shares(units)
     least, most = units / leash, units * leash
-    for _ in range(BALANCING_PASSES):
-        total: Array = sum(shares(units))
+    for count in range(BALANCING_PASSES):
+        total: Array = sum(shares(units) if count else present)
         factors = np.where(total > 0, total, 1.0) ** 0.25
         if leash < np.inf and total.any():
             factors[total > 0] /= np.median(factors[total > 0])

@@ -118,3 +118,5 @@ def test_the_magnitudes_of_a_large_dense_matrix(shape, order):
         assert_allclose(absolute.matvec(x), abs(matrix) @ x)
         assert_allclose(absolute.rmatvec(y), y @ abs(matrix))
     assert_allclose(absolute.T.dense(), abs(matrix).T)
+    assert_allclose(maps.Matrix(matrix).squared.rmatvec(y), y @ matrix**2)
+    assert_allclose(maps.Matrix(abs(matrix)).absolute.matvec(x), abs(matrix) @ x)

@@ -182,7 +182,7 @@ class Coupling:
         self.spent += len(free) ** 2 * (len(free) < m)
         if not self.has_gram:
             return inverse(diagonal, parts)
-        known = Known(m, lambda: self._gram.take(free, 0).take(free, 1))
+        known = Known(m, lambda: _principal(self._gram, free))
         return inverse(diagonal, [*parts[-1:], *parts[:-1]], known=known)
 
     @property
@@ -193,6 +193,14 @@ class Coupling:
     def _gram(self) -> Array:
         assert self.columns is not None
         return self.columns[:, self.squares] @ self.columns[:, self.squares].T
+
+
+def _principal(matrix: Array, index: Array, chunk: int = 32) -> Array:
+    """The rows and columns at `index`, a few rows at a time so that those stay in the cache."""
+    part = np.empty((len(index), len(index)))
+    for k in range(0, len(index), chunk):
+        matrix[index[k : k + chunk]].take(index, 1, out=part[k : k + chunk], mode="clip")
+    return part
 
 
 def _in_steps(parts: Sequence[Weighted], m: int) -> float:
