@@ -74,7 +74,7 @@ class Expression:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_positions", "_entries", "linear_map")
+        derived = ("_positions", "_entries", "_thin", "linear_map")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     @property

@@ -15,7 +15,9 @@ from nearpoint.data import Array, Shape, as_shape, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model.expression import Expression
-from nearpoint.model.graph import dense
+from nearpoint.model.graph import dense, evaluate
+
+LEAST_THIN, THIN = 40_000, 0.1  # entries of an array, and the share of them, up to which it is held as sparse
 
 
 def broadcast_shape(left: Expression, right: Expression) -> Shape:
@@ -116,6 +118,18 @@ class MatMul(Expression):
         columns = right.shape[-1:] if right.ndim > 1 else ()
         super().__init__(as_shape(right.shape[:-2] + left.shape[:-1] + columns, "a product"), left, right)
 
+    @cached_property
+    def _thin(self) -> LinearMap | None:
+        """The constant operand as a sparse map, if it is a large array that is nearly all zeros."""
+        for arg, other in (self._args, self._args[::-1]):
+            is_data = other.has_variables and not (arg.has_variables or arg._has_parameters)
+            if is_data and arg.ndim == 2 and arg.size >= LEAST_THIN:
+                array = evaluate(arg)
+                samples = () if isinstance(array, LinearMap) else (array[:: len(array) // 8 + 1], array)
+                if samples and all(np.count_nonzero(part) <= THIN * part.size for part in samples):
+                    return Matrix(Matrix(array).sparse)
+        return None
+
     def _forward(self, *values: Any) -> Any:
         for k in (1, 0):
             if isinstance(values[1 - k], LinearMap):
@@ -123,7 +137,7 @@ class MatMul(Expression):
         return values[0] @ values[1]
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
-        arg, other = self._args[k], values[1 - k]
+        arg, other = self._args[k], self._thin or values[1 - k]
         if not isinstance(other, LinearMap):
             if other.ndim > 2:  # a stack of matrices, each applied to the same operand
                 parts = [self._partial(k, (matrix, matrix)) for matrix in other]

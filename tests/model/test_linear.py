@@ -149,3 +149,16 @@ def test_large_maps_keep_their_structure():
     assert not expand(data(300, 300) @ X).linear.explicit
     assert expand(nr.cumsum(X)).linear.cost <= 2 * X.size
     assert not expand(aslinearoperator(data(3, 300)) @ X[0]).linear.explicit
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("columns", [(), (2,)])
+def test_an_array_of_mostly_zeros_is_compiled_as_sparse(side, columns):
+    rng, steps = np.random.default_rng(0), np.diff(np.eye(250), axis=0)
+    target = rng.standard_normal((250, *columns))
+    x = nr.Variable(target.shape)
+    rises = steps @ x if side == "left" else x.T @ steps.T
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [rises >= 0])
+    assert not any("dense" in block.map.kind for block in problem._compiler.compile().form.program.blocks)
+    assert problem.solve().status == "optimal"
+    np.testing.assert_allclose(x.value, np.apply_along_axis(nr.sets.Monotone().project, 0, target), atol=1e-6)

@@ -38,6 +38,7 @@ TO_BOUNDARY = 0.995
 REFINED = 1e-4  # the error below which a direction is refined once
 LEAST_VALUE = 1e-3  # in the scaled problem; a gap is relative to the value plus this
 ROW_COST, ENTRY_COST, STEP_CALLS = 150, 8, 30  # of one step, beside its Gram matrix and factors
+SQUARE_COST = 20  # of assembling and scaling each entry of the dense system
 
 # From the right sides of the unknowns and of the border rows, to the step and those rows' forces.
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
@@ -73,12 +74,14 @@ class Condensed(Interior):
 
     name, scalings, stiffness = "condensed", ("metric", "columns"), 1e6
     drawback = "its dense factors cost more than the first choice is likely to"
+    margin = 1.5  # on stiff problems its answer fails the check more often than PIQP's
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
         (height, side), entries = _known_shape(form.program) or (0, 0), costs.entries(form.program)
         gram = min(height * side**2 / 2 / costs.BLAS_SPEED, 2 * entries**2 / max(height, 1))
         step = gram + side**3 / 3 / costs.BLAS_SPEED + ROW_COST * height + ENTRY_COST * entries / 2
+        step += SQUARE_COST * side**2
         return USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
 
     @staticmethod

@@ -11,8 +11,8 @@ from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 
-# Least squares is multiplied out unless that makes it this many times larger. A sparse one's small cliques
-# can mislead the ordering of the factors: on flows of 12 goods that share their edges, it costs 50 times the time.
+# Least squares is multiplied out unless that makes it this many times larger: for a dense solver, and for a sparse
+# one. Even small cliques can mislead an ordering: on flows of 12 goods that share edges, they cost 50 times the time.
 DENSE_FILL, SPARSE_FILL = 10, 2
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
@@ -40,11 +40,11 @@ class Answer(NamedTuple):
     solved: bool
 
 
-def fills_in(objective: Quadratic) -> bool:
-    """Whether least squares is better left unmultiplied."""
+def fills_in(objective: Quadratic, densely: bool = False) -> bool:
+    """Whether least squares is better left unmultiplied, where the solver may work `densely` or not."""
     if (factor := objective.factor) is None:
         return False
-    fill = DENSE_FILL if factor.kind == "dense" else SPARSE_FILL
+    fill = DENSE_FILL if densely and factor.kind == "dense" else SPARSE_FILL
     return objective.gram_entries > fill * (factor.entries + factor.shape[1])
 
 
@@ -68,7 +68,8 @@ class Flattened:
         extra, costs = [part.auxiliary for part in lifted], [part.cost for part in lifted]
         lower, upper = [part.lower for part in lifted], [part.upper for part in lifted]
         factor = objective.factor
-        apart = not compact and fills_in(objective)
+        added = sum(part.shape[0] + part.shape[1] for part in extra)  # rows and unknowns
+        apart = not compact and fills_in(objective, densely=added <= n <= DENSE_SIDE)
         slope = objective.gradient(np.zeros(n))
         if apart and factor is not None and objective.observed is not None:  # its misfit becomes a variable
             own, extra = [*own, factor.sparse], [*extra, -sp.eye_array(factor.shape[0])]
