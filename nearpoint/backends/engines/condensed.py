@@ -74,7 +74,7 @@ class Condensed(Interior):
 
     name, scalings, stiffness = "condensed", ("metric", "columns"), 1e6
     drawback = "its dense factors cost more than the first choice is likely to"
-    margin = 1.5  # on stiff problems its answer fails the check more often than PIQP's
+    margin = 1.0  # it gets no preference: on stiff problems its answer fails the check more often than PIQP's
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:

@@ -14,6 +14,7 @@ from nearpoint.functions.pieces import Interval
 # Least squares is multiplied out unless that makes it this many times larger: for a dense solver, and for a sparse
 # one. Even small cliques can mislead an ordering: on flows of 12 goods that share edges, they cost 50 times the time.
 DENSE_FILL, SPARSE_FILL = 10, 2
+NARROW = 200  # columns, whose dense Gram matrix costs any solver little
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
@@ -44,7 +45,7 @@ def fills_in(objective: Quadratic, densely: bool = False) -> bool:
     """Whether least squares is better left unmultiplied, where the solver may work `densely` or not."""
     if (factor := objective.factor) is None:
         return False
-    fill = DENSE_FILL if densely and factor.kind == "dense" else SPARSE_FILL
+    fill = DENSE_FILL if (densely or factor.shape[1] <= NARROW) and factor.kind == "dense" else SPARSE_FILL
     return objective.gram_entries > fill * (factor.entries + factor.shape[1])
 
 
