@@ -21,6 +21,7 @@ from nearpoint.model.constraints import Objective
 
 LEAST_WIDTH = 100  # with fewer unknowns, a quadratic form is as cheap multiplied out
 LARGEST_ROOT = 1000  # the side of a form that is factorised densely
+CHEAP_ROOT, FAR_CENTRE = 200, 1e4  # a side that is rooted under any offset; and a larger one's least cᵀ P c
 
 
 class Split(NamedTuple):
@@ -98,16 +99,27 @@ def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
 
 
 def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None:
-    """(Bx + c)ᵀ P (Bx + c) as ‖R (Bx + c)‖², where P is definite and far smaller than x, as in a factor model."""
-    outer = use.operand.map(atoms.width)
-    if len(use.weights) > 1 or isinstance(outer, Gather) or not inner.explicit:
+    """(Bx + c)ᵀ P (Bx + c) as ‖R (Bx + c)‖².
+
+    That pays where P is far smaller than x, as in a factor model. And multiplied out, it would cancel the digits of
+    a value that is small beside cᵀ P c.
+    """
+    outer, offset, side = use.operand.map(atoms.width), use.operand.offset, inner.shape[0]
+    if len(use.weights) > 1 or not inner.explicit or side > LARGEST_ROOT:
         return None
-    if not atoms.width >= LEAST_WIDTH or inner.shape[0] > min(atoms.width / 2, LARGEST_ROOT):
+    is_model = atoms.width >= LEAST_WIDTH and side <= atoms.width / 2 and not isinstance(outer, Gather)
+    may_cancel = offset.any() and (
+        side <= CHEAP_ROOT or (inner.kind == "dense" and offset**2 @ maps.diagonal_of(inner) >= FAR_CENTRE)
+    )
+    if not (is_model or may_cancel):
         return None
 
     def factorised() -> tuple[LinearMap, LinearMap] | None:
-        root, failed = scipy.linalg.lapack.dpotrf(inner.dense())
-        return None if failed else (maps.Matrix(root), maps.compose(maps.Matrix(root), outer))
+        matrix = inner.dense()
+        sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+        root, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix / sizes / sizes[:, None])
+        factor = maps.Matrix(np.triu(root)[:rank, np.argsort(order)] * sizes)
+        return (factor, maps.compose(factor, outer)) if rank else None
 
     if (found := atoms.memo.get(("root", position), (inner, outer), factorised)) is None:
         return None

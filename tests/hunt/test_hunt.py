@@ -29,6 +29,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("disguised", 30401, id="a flat axis beside a nearly flat one"),
         pytest.param("fits", 51796, id="a loss just above its rounding, beside one large entry"),
         pytest.param("fits", 60137, id="an exact fit at a point a hundred times too large"),
+        pytest.param("restated", 100460, id="a quadratic form about a far centre"),
         pytest.param("restated", 70138, id="a faint weight beside an exponential on a shifted axis"),
         pytest.param("restated", 70281, id="linear costs on entries whose units nothing relates"),
         pytest.param("bridged", 40943, id="a logarithm near 0 magnifies a violation"),
