@@ -11,7 +11,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends.method import Empty, Subsolver
-from nearpoint.data import EPS, Array, largest
+from nearpoint.data import Array, largest
 from nearpoint.forms import Block, Candidate, Nonconvex, Program, Quadratic
 from nearpoint.functions.catalogue import Norm, Nuclear
 from nearpoint.functions.pieces import Interval, Member, Term
@@ -19,9 +19,9 @@ from nearpoint.maps import Gather
 from nearpoint.sets.interface import Cell
 from nearpoint.verify.checker import check
 from nearpoint.verify.lagrangian import ONE, box_of
+from nearpoint.verify.local_checker import ROW_ROUNDING
 
 MISSED = 10  # times the tolerance
-ROW_ROUNDING = 16 * EPS  # of a row whose entries are all fixed, relative to its terms
 
 
 def _nonconvex(form: Nonconvex) -> list[tuple[int, Member]]:
@@ -181,9 +181,8 @@ def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> 
     idle = inner.row_norms == 0
     if piece.is_set and (isinstance(piece, Interval) or idle.all()):
         misses = np.abs(piece.split(shift, 1.0)[1])
-        if (misses > tol * np.abs(shift) + ROW_ROUNDING * block.map.absolute.matvec(np.abs(fixed)))[
-            idle
-        ].any():
+        allowed = tol * np.abs(shift) + ROW_ROUNDING * block.map.absolute.matvec(np.abs(fixed))
+        if (misses > allowed)[idle].any():
             return None
     if isinstance(piece, Interval):
         piece = Interval(
