@@ -1,4 +1,4 @@
-"""nearpoint's default solve beside CVXPY's fastest right one, on the jobs of jobs.py.
+"""nearpoint's default solve beside CVXPY's fastest right one, on the jobs of jobs.py or wider_jobs.py.
 
 Each solver gets a fresh process on one thread, and warms up on a small size. A time runs from stating the model to
 the answer, and is the better of two runs. An answer is right if CVXPY's own evaluation of the model finds it
@@ -17,9 +17,12 @@ from typing import Any
 
 import numpy as np
 from isolation import Clock, Record, isolated
-from jobs import JOBS, Model
+from jobs import JOBS as PLAIN
+from jobs import Model
 from report import figure, markdown
+from wider_jobs import JOBS as WIDER
 
+JOBS = PLAIN | WIDER
 OURS = "nearpoint"
 PEERS = {"CLARABEL": {}, "PIQP": {"backend": "sparse"}, "SCS": {"eps": 1e-8, "max_iters": 10**6}}
 ACCURACY = 1e-6
@@ -56,7 +59,7 @@ def evaluated(model: Model, values: list[Any]) -> Record:
     misses = (
         np.max(c.violation()) / max(1, *(np.abs(side.value).max() for side in c.args)) for c in constraints
     )
-    return {"value": float(objective.value), "violation": float(max(misses, default=0.0))}
+    return {"value": float(np.real(objective.value)), "violation": float(max(misses, default=0.0))}
 
 
 def measure(start_clock: Clock, name: str, solver: str, scale: float, seed: int) -> Record:
@@ -79,7 +82,8 @@ def right_ones(records: dict[str, Record]) -> dict[str, Record]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, help="by default, those of jobs.py")
+    parser.add_argument("--wider", action="store_true", help="run those of wider_jobs.py")
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scale", type=float, default=1.0, help="of the sizes")
@@ -89,7 +93,7 @@ def main() -> int:
         os.environ[f"{pool}_NUM_THREADS"] = "1"
 
     rows, ratios = [], []
-    for name in args.jobs:
+    for name in args.jobs or (WIDER if args.wider else PLAIN):
         task = (args.scale, args.seed)
         records = {s: isolated(measure, name, s, *task, limit=args.time_limit) for s in (OURS, *args.peers)}
         print(name, records, file=sys.stderr, flush=True)

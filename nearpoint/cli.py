@@ -167,6 +167,8 @@ def _write_values(path: Path, values: dict[str, Array | None]) -> None:
 
 def _strict(value: Any) -> Any:
     """A number or an array for JSON, with null for whatever is not finite."""
+    if np.iscomplexobj(value):
+        return {"real": _strict(value.real), "imag": _strict(value.imag)}
     array = np.asarray(math.nan if value is None else value, dtype=float)
     finite = np.isfinite(array)
     return array.tolist() if finite.all() else np.where(finite, array.astype(object), np.array(None)).tolist()

@@ -81,6 +81,11 @@ class AffineArray:
     def broadcast(self, shape: Shape) -> AffineArray:
         return self if shape == self.shape else self._take(np.broadcast_to(self._places(), shape))
 
+    def placed(self, places: Array, size: int) -> AffineArray:
+        """A vector of zeros, with this vector's entries at some places."""
+        entries = np.ones(len(places)), (np.arange(len(places)), places)
+        return self @ sp.csr_array(entries, shape=(len(places), size))
+
     @property
     def mT(self) -> AffineArray:
         """Each matrix of a batch, transposed."""

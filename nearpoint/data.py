@@ -21,6 +21,7 @@ Shape: TypeAlias = tuple[int, ...]
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
 MAX_ENTRIES = 250_000_000  # of one variable or expression: 2 GB, of which a solve holds about 25 copies
+COMPLEX_MEND = "take its real part, or declare a variable or parameter with complex=True"
 
 
 def norm(array: Array) -> float:
@@ -46,7 +47,7 @@ def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} is not a rectangular array of numbers ({error})") from None
     if raw.dtype.kind == "c":
-        raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
+        raise ModelError(f"{what} is complex, where real numbers are needed; {COMPLEX_MEND}")
     if raw.dtype.kind == "O":
         for position, entry in enumerate(raw.flat):
             if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, complex):
@@ -60,6 +61,15 @@ def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True
         raise ModelError(f"{what} holds a number too large for float64; rescale it") from None
     require_finite(array, what, infinite=infinite)
     return array
+
+
+def as_complex(value: Any, what: str) -> Array:
+    """A checked complex array."""
+    data = value.toarray() if sp.issparse(value) else value
+    if not is_complex(data):
+        return as_array(data, what).astype(complex)
+    data = np.asanyarray(data)
+    return np.asarray(as_array(data.real, what) + 1j * as_array(data.imag, what))
 
 
 def require_finite(array: Array, what: str, *, infinite: bool = False) -> None:
@@ -106,7 +116,7 @@ def as_shape(value: Any, what: str) -> Shape:
 def as_sparse(value: Any, what: str) -> SparseArray:
     """A frozen float64 CSR copy with no stored zeros."""
     if value.dtype.kind == "c":
-        raise ModelError(f"{what} is complex; model its real and imaginary parts as separate real arrays")
+        raise ModelError(f"{what} is complex, where real numbers are needed; {COMPLEX_MEND}")
     # The type changes first, since repeated small integers could overflow when they are added.
     matrix = value.copy() if value.format in ("csr", "csc", "coo") else value.tocoo(copy=True)
     matrix.data = matrix.data.astype(np.float64, copy=False)
@@ -164,6 +174,14 @@ def scaled_entries(matrix: SparseArray, rows: Array, columns: Array) -> SparseAr
 def is_operator(value: Any) -> bool:
     """Whether `value` is a matrix known only by its products."""
     return hasattr(value, "matvec") and hasattr(value, "shape")
+
+
+def is_complex(value: Any) -> bool:
+    """Whether data of any kind have a complex type."""
+    try:
+        return bool(np.iscomplexobj(value)) and (hasattr(value, "dtype") or not is_operator(value))
+    except (TypeError, ValueError):  # ragged, which is reported where the data are read
+        return False
 
 
 def labels_of(value: Any) -> tuple[Any, ...]:

@@ -29,8 +29,10 @@ def plot_path(
     """
     compiled = problem if isinstance(problem, Compiled) else problem.compile(method or "auto")
     variables = compiled.problem.variables()
-    if sum(v.size for v in variables) != 2:
-        raise ModelError(f"plot_path needs a problem in two unknowns, but its variables are {variables[:4]}")
+    if sum(v.size for v in variables) != 2 or any(map(tree.is_complex, variables)):
+        raise ModelError(
+            f"plot_path needs a problem in two unknowns, both real, but its variables are {variables[:4]}"
+        )
     ax = new_axes(ax, (6.4, 4.8))
     form = compiled._compilation().form
     first = form.cold_start().x[:2]

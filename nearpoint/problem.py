@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.compiled_block import CompiledBlock, latex_of
-from nearpoint.data import Array, as_array, labels_of
+from nearpoint.data import Array, as_array, as_complex, is_complex, labels_of
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.extras import require
@@ -69,11 +69,21 @@ class Problem:
 
     def variables(self) -> list[Variable]:
         """The variables, in order of appearance."""
-        return list(self._compiler.survey.variables)
+        return list(map(tree.shown, self._compiler.survey.variables))
 
     def parameters(self) -> list[Parameter]:
         """The parameters, in order of appearance."""
-        return list(self._compiler.survey.parameters)
+        return list(map(tree.shown, self._compiler.survey.parameters))
+
+    @property
+    def var_dict(self) -> dict[str, Variable]:
+        """The variables by name."""
+        return {variable.name: variable for variable in self.variables()}
+
+    @property
+    def param_dict(self) -> dict[str, Parameter]:
+        """The parameters by name."""
+        return {parameter.name: parameter for parameter in self.parameters()}
 
     def __getstate__(self) -> dict[str, Any]:
         # Operands come before their users, so that pickle never has to recurse far.
@@ -292,8 +302,8 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
             return sets[0].project(point)
         except SolveError:
             pass  # the full solve can tell an empty set from a hard one
-    target = as_array(point, "the point to project")
-    x = Variable(target.shape, name="x", value=target)
+    target = (as_complex if is_complex(point) else as_array)(point, "the point to project")
+    x = Variable(target.shape, name="x", value=target, complex=is_complex(target))
     problem = Problem(Minimize(sum_squares(x - (point if labelled else target))), [x.within(s) for s in sets])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)

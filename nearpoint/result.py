@@ -9,6 +9,7 @@ from typing import Any
 from nearpoint.data import Array
 from nearpoint.display import html, text
 from nearpoint.forms import Step
+from nearpoint.model import tree
 from nearpoint.model.leaves import Variable
 
 
@@ -25,11 +26,12 @@ class Residuals(dict[str, float]):
 
 
 def _look_up(values: Mapping[Variable, Array | None], key: Variable | str) -> Array | None:
+    key = tree.store(key) if isinstance(key, Variable) else key
     matches = [v for v in values if v.name == key] if isinstance(key, str) else [key] if key in values else []
     if len(matches) != 1:
         cause = "names several variables" if matches else "is not a variable of this problem"
         raise KeyError(f"{key!r} {cause}; the variables are {[v.name for v in values][:10]}")
-    value = values[matches[0]]
+    value = tree.unpacked(matches[0], values[matches[0]])
     return None if value is None else value[()]
 
 

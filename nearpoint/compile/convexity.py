@@ -100,7 +100,8 @@ def join(parts: Sequence[Affine], width: int) -> Affine:
 def as_term(uses: Sequence[Use], width: int) -> tuple[Term, Affine]:
     """Uses of one function as one term, without its offset, and the term's operand."""
     weights = np.concatenate([use.weights for use in uses])
-    return Term(uses[0].function, weights, uses[0].run), join([use.operand for use in uses], width)
+    function = uses[0].function.joined([use.function for use in uses[1:]])
+    return Term(function, weights, uses[0].run), join([use.operand for use in uses], width)
 
 
 def grouped(uses: Sequence[Use]) -> list[list[Use]]:
@@ -181,12 +182,25 @@ class Atoms:
                 continue
             if not in_order:
                 index = (run * columns[:, None] + np.arange(run)).ravel()
-                operand = operand.under(Gather(index, len(operand.offset)))
-            closed = function.domain == "closed" and tree.is_affine(tree.operands(atom)[0])
-            if closed and (entries := maps.as_gather(operand.map(self.width))):
-                self.edges.append(Rows(entries, -operand.offset, np.inf))
+                operand, function = (
+                    operand.under(Gather(index, len(operand.offset))),
+                    function.of_runs(columns),
+                )
+            if function.domain != "open" and tree.is_affine(tree.operands(atom)[0]):
+                self._note_edges(function.limits(run), run, operand)
             found.append(Use(function, run, rows, sign * weights, operand))
         return found
+
+    def _note_edges(self, limits: tuple[Array, Array] | None, run: int, operand: Affine) -> None:
+        if limits is None:
+            return
+        lower, upper = ((side - operand.offset.reshape(-1, run)).ravel() for side in limits)
+        inner = operand.map(self.width)
+        if run > 1 and inner.explicit:
+            single = np.flatnonzero((np.diff(inner.sparse.indptr) == 1) & np.isfinite(lower))
+            inner, lower, upper = maps.Matrix(inner.sparse[single]), lower[single], upper[single]
+        if len(lower) and (entries := maps.as_gather(inner)):
+            self.edges.append(Rows(entries, lower, upper))
 
     def _operand(self, atom: Expression, function: Function, lift: bool) -> Affine:
         args = tree.operands(atom) if isinstance(atom, Opaque) else tree.operands(atom)[:1]
@@ -196,7 +210,7 @@ class Atoms:
                 blame(arg, str(atom))
         if not any(part.atoms for part in parts):
             return join(parts, self.width)
-        if function.monotone is None:
+        if function.monotone is None and not function.last_falls:
             raise NotConvex(f"{atom} is convex only for an affine operand")
         if not lift:
             return parts[0]
@@ -221,7 +235,10 @@ class Atoms:
             "down": (False, True),
             "outward": (positive, negative),
             "up from 0": (positive, False),
-        }[str(function.monotone)]
+        }.get(str(function.monotone), (False, False))
+        if function.last_falls:
+            is_last = (np.arange(len(convex)) + 1) % (len(convex) // atom.size) == 0
+            above, below = above & ~is_last, below | is_last
         if ((convex & ~(~concave & above)) | (concave & ~(~convex & below))).any():
             raise NotConvex(f"the composition rules do not show {atom} to be convex")
         return convex.astype(float) - concave
@@ -230,21 +247,21 @@ class Atoms:
         """Which entries are surely ≥ 0, and which surely ≤ 0."""
         positive, negative = affine.offset >= 0, affine.offset <= 0
 
-        def add(rows: Array, weights: Array, signed: Array) -> None:
-            positive[rows[~(signed & (weights > 0))]] = False
-            negative[rows[~(signed & (weights < 0))]] = False
+        def add(rows: Array, signs: Array) -> None:
+            positive[rows[~(signs > 0)]] = False
+            negative[rows[~(signs < 0)]] = False
 
         for atom, outer in affine.atoms.items():
             rows, _, weights, _, _ = self._entries(atom, outer)
             function, sign = self.function(atom)
-            add(rows, sign * weights, np.bool_(function.infimum >= 0))
+            add(rows, sign * weights * (function.infimum >= 0))
         if affine.linear is not None:
             if not affine.linear.explicit:
                 return positive & False, negative & False
-            declared = np.zeros(self.width, dtype=bool)
+            declared = np.zeros(self.width)
             for variable, span in self.expand.layout.spans.items():
-                declared[span] = tree.is_nonneg(variable)
+                declared[span] = tree.declared_sign(variable)
             entries = sp.coo_array(affine.linear.sparse)
             used = entries.data != 0
-            add(entries.row[used], entries.data[used], declared[entries.col[used]])
+            add(entries.row[used], entries.data[used] * declared[entries.col[used]])
         return positive, negative

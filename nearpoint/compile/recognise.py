@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint import maps, sets
 from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped, join
 from nearpoint.compile.expand import Affine, blame
-from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Cut
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Member
@@ -24,6 +24,7 @@ from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
 from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
+VOID = 1e-13  # of one part of a complex number: the rounding that a few products leave in the other
 View = tuple[LinearMap, Array]
 _only = operator.itemgetter(0)
 
@@ -111,7 +112,24 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     bound = -float(affine.offset[0]) if len(affine.offset) == 1 else -affine.offset
     if (~np.isfinite(bound) if equal else np.isnan(bound)).any():
         blame(tree.expression(constraint), constraint.name)
+    if tree.is_complex(constraint) and len(affine.offset):
+        return _complex_equation(affine.map(atoms.width), bound)
     return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first, None, _only)
+
+
+def _complex_equation(inner: LinearMap, sides: Array) -> Lowered:
+    """The rows of both parts, without those that are only the rounding of the other part.
+
+    The imaginary part of tr(A X) = b is such a row, for Hermitian A and X. Taken as an equation, it would bind.
+    """
+    lengths = inner.row_norms.reshape(2, -1)
+    other = lengths[::-1].ravel()
+    is_void = (lengths.ravel() <= VOID * other) & (np.abs(sides) <= VOID * np.maximum(largest(sides), other))
+    if not is_void.any():
+        return Lowered([Rows(inner, sides, sides)], _first, None, _only)
+    kept = Gather(np.flatnonzero(~is_void), len(sides))
+    rows = Rows(maps.compose(kept, inner), kept.matvec(sides), kept.matvec(sides))
+    return Lowered([rows], lambda shares: kept.scatter(shares[0].y), None, _only, (kept, 0.0))
 
 
 def lifted(directions: Array, difference: Affine, atoms: Atoms) -> Lowered:
@@ -164,8 +182,11 @@ def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, widt
 
 
 def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:
+    """Or the Hermitian part, where each matrix of the batch is a real and an imaginary one."""
+    signs = 1.0 if len(batch) == 3 else np.broadcast_to([[[1.0]], [[-1.0]]], batch).ravel()
+
     def mirrored(flat: Array) -> Array:
-        return flat.reshape(batch).swapaxes(1, 2).ravel()
+        return signs * flat.reshape(batch).mT.ravel()
 
     offset = (affine.offset + mirrored(affine.offset)) / 2 if affine.offset.any() else affine.offset
     image = affine.map(width).matvec(np.random.default_rng(0).random(width))
@@ -173,7 +194,9 @@ def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple
     if symmetric and np.array_equal(offset, affine.offset):
         return affine, None
     size = len(image)
-    average = maps.add([maps.diagonal(size, 0.5), Gather(mirrored(np.arange(size)), size, 0.5)])
+    average = maps.add(
+        [maps.diagonal(size, 0.5), Gather(np.arange(size).reshape(batch).mT.ravel(), size, signs / 2)]
+    )
     linear = affine.linear if symmetric else maps.compose(average, affine.map(width))
     return Affine(linear, {}, offset), (average, 0.0)
 
@@ -274,6 +297,8 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         return Lowered(
             [block], lambda s: -s[0].y[run :: run + 1] / use.weights, "recognised a norm cone", in_cone
         )
+    if isinstance(function, f.LambdaMax):
+        return _eigenvalue_bound(use, bound, width)
     if bound.linear is not None or not isinstance(function, f.Norm | f.SumSquares | f.Nuclear):
         return None
     squared = isinstance(function, f.SumSquares)
@@ -305,6 +330,20 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         return use.weights * (function.values(rows) - bound.offset)
 
     return Lowered([block], dual, "recognised a ball", restated)
+
+
+def _eigenvalue_bound(use: Use, bound: Affine, width: int) -> Lowered:
+    """λmax(U) ≤ t as t·I − U ⪰ 0."""
+    batch = (size := len(use.rows), n := math.isqrt(use.run), n)
+    diagonals = Gather(np.repeat(np.arange(size), use.run), size, np.tile(np.eye(n).ravel(), size))
+    room = use.operand.under(maps.diagonal(size * use.run, -1.0)).plus(bound.under(diagonals))
+    room = _symmetric_part(room, batch, width)[0]
+    return Lowered(
+        [Block(room.map(width), Member(sets.PSD(), size, (n, n), room.offset))],
+        lambda shares: -diagonals.rmatvec(shares[0].y) / use.weights,
+        "wrote a bound on an eigenvalue as a matrix inequality",
+        lambda readings: use.weights * use.function.values(-readings[0].reshape(size, use.run)),
+    )
 
 
 def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> Lowered | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from nearpoint.data import compare_labels
@@ -28,10 +28,12 @@ class Survey:
         self.objective = objective
         roots = [] if objective is None else [tree.expression(objective)]
         self.nodes = graph.ordered([*roots, *(root for c in constraints for root in tree.roots(c))])
+        self.variables = [node for node in self.nodes if isinstance(node, Variable)]
+        self.constraints = [*constraints, *(c for v in self.variables for c in tree.declared(v))]
+        if declared := [root for c in self.constraints[len(constraints) :] for root in tree.roots(c)]:
+            self.nodes = list(dict.fromkeys([*self.nodes, *graph.ordered(declared)]))
         self._leaves = [node for node in self.nodes if isinstance(node, Leaf)]
-        self.variables = [leaf for leaf in self._leaves if isinstance(leaf, Variable)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
-        self.constraints = [*constraints, *(c for v in self.variables for c in _declared(v))]
         self.stated = len(constraints)
         self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c.region).labels]
         self._labels += [axis for node in self.nodes if tree.operands(node) for axis in tree.labels(node)]
@@ -78,10 +80,3 @@ class Survey:
 def _sets_in(region: Any) -> list[Any]:
     """A set, and the members of a union."""
     return [region, *(inner for member in members(region) for inner in _sets_in(member))]
-
-
-def _declared(variable: Variable) -> Iterable[Constraint]:
-    if tree.is_nonneg(variable):
-        yield variable >= 0
-    if tree.is_psd(variable):
-        yield variable >> 0

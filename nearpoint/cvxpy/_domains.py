@@ -26,12 +26,25 @@ LEAST_MARGIN = 1e-30  # its powers down to −10 are finite, so a weight of 0 st
 
 
 def _edge(node: Apply) -> str | None:
-    """Whether an atom's domain is the "open" or the "closed" half-line; None if it needs no constraint."""
-    if not (node.has_variables and node.kind.domain):
+    """Whether an atom's domain is "open" or "closed"; None if it needs no constraint."""
+    if not node.has_variables or not (node.kind.domain or node.kind.definite or node.run > 1):
         return None
     function = node.present()
+    if not function.domain:
+        return "closed" if function.definite or function.limits(node.run) else None
     # Under a function that rises from 0, a nonlinear operand is one that is never negative.
     return None if function.monotone == "up from 0" and not tree.is_affine(node.operand) else function.domain
+
+
+def _closure(atom: Apply, idle: Array) -> list[Constraint]:
+    """What keeps some runs of the operand in the closure of the domain."""
+    function, places = atom.present().of_runs(idle), tree.positions(atom.operand).reshape(-1, atom.run)[idle]
+    if (limits := function.limits(atom.run)) is None:
+        return [take(atom.operand, places.reshape(-1, *atom.operand.shape[-2:]), "{}") >> 0]
+    lower, upper = (np.broadcast_to(side, places.shape) for side in limits)
+    floored, capped = np.isfinite(lower), np.isfinite(upper)
+    found = [take(atom.operand, places[floored], "{}") >= lower[floored]]
+    return [*found, take(atom.operand, places[capped], "{}") <= upper[capped]] if capped.any() else found
 
 
 class Domains:
@@ -113,12 +126,13 @@ class Domains:
         """
         found = []
         for atom, idle in self._idle.items():
-            operand = take(atom.operand, idle, "{}")
+            operand, name = take(atom.operand, idle, "{}"), f"the domain of {str(atom).lstrip('-')}"
             if self._edges[atom] == "closed":
-                inside = operand >= 0
-            elif any_point:
+                found += [inside.named(name) for inside in _closure(atom, idle)]
+                continue
+            if any_point:
                 inside = functions.log(operand) >= Variable(operand.shape, name=f"bound on log({operand})")
             else:
                 inside = operand >= self._margins[atom][idle]
-            found.append(inside.named(f"the domain of {str(atom).lstrip('-')}"))
+            found.append(inside.named(name))
         return found

@@ -14,7 +14,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
-from nearpoint.cvxpy._translation import Translation, require_real
+from nearpoint.cvxpy._translation import Translation, require_continuous
 from nearpoint.errors import ConvergenceWarning
 from nearpoint.result import Result
 from nearpoint.solve.results import ANSWERED
@@ -33,9 +33,9 @@ def solve(problem: Any, *, algorithm: str = "auto", **options: Any) -> Any:
         if parameter._value is None and parameter.value is None:
             raise ParameterError(f"the parameter {parameter.name()} has no value; set its value first")
     translation = _translations.get(problem)
-    if translation is None:
-        for leaf in (*problem.variables(), *problem.parameters()):
-            require_real(leaf)
+    if translation is None or translation.reads_values:
+        for variable in problem.variables():
+            require_continuous(variable)
         if not problem.is_dcp():
             reasons = build_non_disciplined_error_msg(problem, "DCP")
             raise DCPError(f"Problem does not follow DCP rules. Specifically:\n{reasons}")

@@ -22,10 +22,10 @@ from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective, Semidefinite
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Parameter, Variable, wrap
+from nearpoint.model.leaves import Named, Parameter, Variable, wrap
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
 from nearpoint.sets import Set
-from nearpoint.sets.interface import hooks, saved_name
+from nearpoint.sets.interface import HermitianPSD, hooks, saved_name
 
 WRITTEN_ENTRIES = 4_000_000  # of one operator or sparse parameter: 32 MB as a dense matrix
 
@@ -72,6 +72,7 @@ class Writer:
         self.cp: Any = require("cvxpy", "cvxpy")
         self.objective, self.constraints, self.signed = objective, constraints, signed
         self.known: dict[Expression, Any] = {}
+        self.declared: list[Any] = []  # constraints from the variables' declarations
 
     def problem(self) -> Any:
         cp, objective = self.cp, self.objective
@@ -80,7 +81,8 @@ class Writer:
             direction = cp.Minimize if tree.sense(objective) > 0 else cp.Maximize
             goal = direction(self.shaped(self.expression(tree.expression(objective)), ()))
         parts = [self.constraint(c) or [cp.Constant(0) <= 0] for c in self.constraints]
-        return cp.Problem(goal, [*(part[0] for part in parts), *(c for part in parts for c in part[1:])])
+        others = [*(c for part in parts for c in part[1:]), *self.declared]
+        return cp.Problem(goal, [*(part[0] for part in parts), *others])
 
     def shaped(self, item: Any, shape: Shape) -> Any:
         """`item` reshaped or broadcast as NumPy would."""
@@ -137,14 +139,7 @@ class Writer:
         cp, args = self.cp, [self.known[arg] for arg in tree.operands(node)]
         match node:
             case Variable():
-                symmetric = tree.is_symmetric(node) and not tree.is_psd(node)
-                return cp.Variable(
-                    node.shape,
-                    name=node.name,
-                    nonneg=tree.is_nonneg(node),
-                    symmetric=symmetric,
-                    PSD=tree.is_psd(node),
-                )
+                return self.variable(node)
             case Parameter():
                 return self.parameter(node)
             case Multiply():
@@ -172,15 +167,60 @@ class Writer:
                 return item
         raise _refuse(f"the callable {node}", "write it with the language's functions")
 
+    def joined(self, both: Any) -> Any:
+        """The complex expression whose parts are stacked."""
+        real, imaginary = self.slices(self.shaped(both, (2, both.size // 2)), both.shape[1:])
+        return real + 1j * imaginary
+
+    def complex_leaf(self, kind: Any, node: Named, **value: Any) -> Any:
+        """A complex variable or parameter, with its entries as our store has them."""
+        cp, whole = self.cp, tree.shown(node)
+        traits = tree.traits(whole)
+        if "hermitian" not in traits:
+            leaf = kind(whole.shape, name=node.name, complex=True, **value)
+            return cp.hstack([self.flat(cp.real(leaf)), self.flat(cp.imag(leaf))])
+        leaf, below = (
+            kind(whole.shape, name=node.name, hermitian=True, **value),
+            np.tri(whole.shape[-1], k=-1),
+        )
+        if node.has_variables:
+            self.declared += [leaf >> 0] * ("PSD" in traits) + [leaf << 0] * ("NSD" in traits)
+        return cp.multiply(1 - below, cp.real(leaf)) + cp.multiply(below, cp.imag(leaf))
+
+    def variable(self, node: Variable) -> Any:
+        if tree.shown(node) is not node:
+            return self.complex_leaf(self.cp.Variable, node)
+        traits, sign = tree.traits(node), tree.declared_sign(node)
+        flags = dict.fromkeys([trait for trait in ("PSD", "NSD", "symmetric") if trait in traits][:1], True)
+        leaf = self.cp.Variable(node.shape, name=node.name, nonneg=sign > 0, nonpos=sign < 0, **flags)
+        self.declared += [leaf <= 0] if {"nonneg", "nonpos"} <= traits else []
+        self.declared += [leaf << 0] if {"PSD", "NSD"} <= traits else []
+        for k, side in enumerate(tree.bounds(node)):
+            if side is not None:
+                sides = [self.shaped(self.expression(side), node.shape), leaf]
+                self.declared += self.at_most(*sides[:: -1 if k else 1])
+        return leaf
+
+    def at_most(self, left: Any, right: Any) -> list[Any]:
+        """left ≤ right, without the entries that a fixed infinite bound leaves free."""
+        bounds = [side.value for side in (left, right) if side.is_constant() and not side.parameters()]
+        if all(np.isfinite(bound).all() for bound in bounds):
+            return [left <= right]
+        kept = np.flatnonzero(np.isfinite(bounds[0]))
+        return [self.flat(left)[kept] <= self.flat(right)[kept]] if len(kept) else []
+
     def parameter(self, node: Parameter) -> Any:
+        if tree.shown(node) is not node:
+            return self.complex_leaf(self.cp.Parameter, node, value=tree.shown(node).value)
         what = f"the parameter {node.name}"
         value = None if tree.held(node) is None else _written(tree.held(node), what)
         if value is not None and sp.issparse(value):
             if node.size > WRITTEN_ENTRIES:
                 raise _refuse(what, "it is too large to hold densely; make it a constant")
             value = value.toarray()
-        nonneg = tree.is_nonneg(node) or bool(self.signed and value is not None and (value >= 0).all())
-        nonpos = not nonneg and bool(self.signed and value is not None and (value <= 0).all())
+        signed, traits = self.signed and value is not None, tree.traits(node)
+        nonneg = "nonneg" in traits or bool(signed and np.all(value >= 0))
+        nonpos = not nonneg and ("nonpos" in traits or bool(signed and np.all(value <= 0)))
         return self.cp.Parameter(node.shape, name=node.name, value=value, nonneg=nonneg, nonpos=nonpos)
 
     def convolution(self, node: Convolve) -> Any:
@@ -238,9 +278,12 @@ class Writer:
         return [self.shaped(rows[k], shape) for k in range(rows.shape[0])]
 
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
-        kind, numbers = node.kind, [self.shaped(datum, ()) for datum in data]
+        kind = node.kind
+        numbers = [self.shaped(datum, node.shape if kind.data_by_run else ()) for datum in data]
         operand = arg if kind.entrywise else self.shaped(arg, (node.size, node.run))
-        numbers = [number if number.parameters() else float(number.value) for number in numbers]
+        numbers = [
+            number if number.parameters() or number.shape else float(number.value) for number in numbers
+        ]
         # A subclass with no name of its own may mean something else than the hook that it inherits.
         item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
         if item is None:
@@ -270,11 +313,13 @@ class Writer:
     def constraint(self, constraint: Constraint) -> list[Any]:
         if isinstance(constraint, Comparison):
             sides = (self.expression(side) for side in tree.operands(tree.expression(constraint)))
+            sides = (self.joined(side) if tree.is_complex(constraint) else side for side in sides)
             left, right = (self.shaped(side, constraint.shape) if side.shape else side for side in sides)
             return [left == right if constraint.relation == "==" else left <= right]
         assert isinstance(constraint, Membership)
         if isinstance(constraint, Semidefinite):
-            return [self.expression(tree.expression(constraint)) >> 0]
+            matrix = self.expression(tree.expression(constraint))
+            return [(self.joined(matrix) if tree.is_complex(constraint) else matrix) >> 0]
         shape = constraint.slice_shape
         rows = self.shaped(self.expression(constraint.arranged), (constraint.slices, math.prod(shape)))
         try:
@@ -288,12 +333,15 @@ class Slices:
 
     def __init__(self, writer: Writer, region: Set, rows: Any, shape: Shape) -> None:
         self.writer, self.cp, self.rows, self.shape = writer, writer.cp, rows, shape
-        self._region, self._hooks, self.norms = region, hooks(region), writer.norms
+        self._region, self._hooks = region, hooks(region)
+        self.norms, self.at_most = writer.norms, writer.at_most
 
     def constraints(self) -> list[Any]:
         """The constraints that put each point in the set."""
         region, own, what = self._region, self._hooks, f"the set {type(self._region).__name__}"
-        if saved_name(region) is not None:  # a user's subclass may mean anything
+        if saved_name(region) is not None or isinstance(
+            region, HermitianPSD
+        ):  # a user's subclass may mean anything
             if (stated := own.cvxpy_form(self)) is not None:
                 return stated
             if own.has_conic_form and own.deferred:
@@ -373,11 +421,3 @@ class Slices:
 
     def points(self) -> list[Any]:
         return self.writer.slices(self.rows, self.shape)
-
-    def at_most(self, left: Any, right: Any) -> list[Any]:
-        """left ≤ right, without the entries that a fixed infinite bound leaves free."""
-        bounds = [side.value for side in (left, right) if side.is_constant() and not side.parameters()]
-        if all(np.isfinite(bound).all() for bound in bounds):
-            return [left <= right]
-        kept = np.flatnonzero(np.isfinite(bounds[0]))
-        return [self.writer.flat(left)[kept] <= self.writer.flat(right)[kept]] if len(kept) else []

@@ -6,8 +6,8 @@ The prox of f with step t sends u to the minimiser of t·f(z) + ½‖z − u‖�
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
-from typing import Any, ClassVar
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from nearpoint.data import Array
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 SAVED: dict[str, type[Function]] = {}  # filled by `class Name(Function, saved=...)`
+NEWTON_STEPS = 100  # in a prox; a guard only, since the steps are monotone and converge quadratically
 
 
 class Function:
@@ -28,6 +29,7 @@ class Function:
     data_count = 0  # the constructor's arguments
     parametric = False  # a datum may be a parameter
 
+    data_by_run = False  # a datum is a vector with an entry for each run
     convex = True
     smooth = False
     has_prox = True
@@ -36,8 +38,10 @@ class Function:
     is_loss = False  # never negative, and 0 at a perfect fit
     # "up", "down", "up from 0", or "outward" for one that grows with the magnitude of each entry
     monotone: str | None = None
+    last_falls = False  # whatever it does in the others, it falls as the last entry of a run grows
     # The half-line to which the prox keeps, if any: "open" for u > 0, or "closed" for u ≥ 0.
     domain: str | None = None
+    definite = False  # each run is a matrix, whose symmetric part must be positive definite
     needs_sign = False  # it has values below that half-line too, but is not convex across 0
     # A polyhedral function is the least t with sign·u ≤ t for these signs: one t, or one an entry, summed.
     facets: tuple[float, ...] = ()
@@ -61,15 +65,38 @@ class Function:
         """Equal for functions that can share one array of rows."""
         return (id(type(self)), *vars(self).values())
 
+    def of_runs(self, index: Array) -> Self:
+        """The function for some of its runs."""
+        return self
+
+    def joined(self, others: Sequence[Any]) -> Self:
+        """The function for its own runs, and then for those of others with its key."""
+        return self
+
+    def limits(self, run: int) -> tuple[Array, Array] | None:
+        """The least box around its domain, as sides that broadcast to the rows. None for the whole space."""
+        return (0.0, math.inf) if self.domain else None
+
+    def _shown(self) -> list[str]:
+        return [f"{value:g}" for value in vars(self).values() if type(value) is float]
+
     def labels(self) -> tuple[str, str | None]:
         """Its text and its LaTeX, with a dot for the operand. The data are its attributes that are floats."""
-        data, formula = [f"{value:g}" for value in vars(self).values() if type(value) is float], self.latex
+        data, formula = self._shown(), self.latex
         for k, part in enumerate([r"{\cdot}", *data], 1):
             formula = formula and formula.replace(f"#{k}", r"\infty" if part == "inf" else part)
         return self.template.format("·", *data), formula
 
     def values(self, rows: Array) -> Array:
         raise NotImplementedError
+
+    def magnitudes(self, rows: Array) -> Array | None:
+        """The size of the terms behind each value, if those can cancel."""
+        return None
+
+    def hessian(self, rows: Array) -> LowRank | None:
+        """The second derivative, if it has one of this form."""
+        return None
 
     def gradients(self, rows: Array) -> Array:
         """A subgradient for each row."""
@@ -128,6 +155,9 @@ class Entrywise(Function):
 
     def values(self, rows: Array) -> Array:
         return self.value(rows[:, 0])
+
+    def hessian(self, rows: Array) -> LowRank | None:
+        return LowRank(self.curvature(rows[:, 0])) if self.smooth else None
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         image = self.prox(rows, steps)

@@ -1,4 +1,4 @@
-"""The exponential and the logarithm."""
+"""The exponential, the logarithm, and the soft maxima that they make."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array
-from nearpoint.functions.base import Entrywise
+from nearpoint.cones import AffineArray, Builder, concatenate
+from nearpoint.data import EPS, Array
+from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
+from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
 
 class Exp(Entrywise, saved="exp"):
@@ -60,3 +61,104 @@ class NegatedLog(Entrywise, saved="negated_log"):
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         return -out.cp.log(operand)
+
+
+class Logistic(Entrywise, saved="logistic"):
+    """log(1 + eᵘ)."""
+
+    template, latex, monotone, infimum = "logistic({})", r"\log(1 + e^{#1})", "up", 0.0
+
+    def value(self, u: Array) -> Array:
+        return np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))
+
+    def gradients(self, rows: Array) -> Array:
+        return 1 / (1 + np.exp(-rows))
+
+    def curvature(self, u: Array) -> Array:
+        small = np.exp(-np.abs(u))
+        return small / (1 + small) ** 2
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        """z + t·σ(z) = u, mirrored so that z ≤ 0. There it is convex, and Newton descends from above."""
+        t = steps[:, None]
+        is_mirrored = rows > t / 2
+        u = np.where(is_mirrored, t - rows, rows)
+        z = np.minimum(Exp().prox(u, steps / 2), 0.0)
+        for _ in range(NEWTON_STEPS):
+            share = self.gradients(z)
+            stiffness = 1 + t * share * (1 - share)
+            change = (z - u + t * share) / stiffness
+            z = z - change
+            if not (np.abs(change) > EPS**0.5 / 2 + 4 * EPS * np.abs(u) / stiffness).any():
+                break
+        return np.where(is_mirrored, -z, z)
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return steps[:, None] * self.gradients(self.prox(rows, steps))
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        return LogSumExp().epigraph(cones, concatenate([rows, np.zeros(rows.shape)]))
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.logistic(operand)
+
+
+class LogSumExp(Function, saved="log_sum_exp"):
+    """log Σ exp(uᵢ)."""
+
+    template, latex, monotone, smooth = "log_sum_exp({})", r"\log \sum \exp(#1)", "up", True
+
+    def values(self, rows: Array) -> Array:
+        top = rows.max(axis=1)
+        top = np.where(np.isfinite(top), top, 0.0)
+        return top + np.log(np.exp(rows - top[:, None]).sum(axis=1))
+
+    def magnitudes(self, rows: Array) -> Array:
+        return np.abs(rows.max(axis=1)) + 1
+
+    def gradients(self, rows: Array) -> Array:
+        shares = np.exp(rows - rows.max(axis=1, keepdims=True))
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def hessian(self, rows: Array) -> LowRank:
+        shares = self.gradients(rows)
+        return LowRank(shares.ravel(), block_rows(shares), -np.ones(len(rows)))
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        """It is ω(uᵢ + δ) for Wright's ω, and adds up to the step. That sum is convex in δ."""
+        from scipy.special import wrightomega
+
+        t = np.where(steps > 0, steps, 1.0)[:, None]
+        gaps, shift = rows - rows.max(axis=1, keepdims=True), t + np.log(t)
+        for _ in range(NEWTON_STEPS):
+            parts = wrightomega(gaps + shift)
+            slopes = parts / (1 + parts)
+            change = (parts.sum(axis=1, keepdims=True) - t) / slopes.sum(axis=1, keepdims=True)
+            shift = shift - change
+            if not (np.abs(change) > EPS**0.5 / 2 + 4 * EPS * t).any():
+                break
+        return (parts - change * slopes) * (steps[:, None] > 0)
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return rows - self.shrinkage(rows, steps)
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        parts = self.shrinkage(rows, steps)
+        slopes = parts / (1 + parts)
+        weights = 1 / np.where(steps > 0, slopes.sum(axis=1), np.inf)
+        return rows - parts, LowRank(1 / (1 + parts.ravel()), block_rows(slopes), weights)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        bounds, shares = cones.variables(len(rows)), cones.variables(*rows.shape)
+        cones.exponential(rows - bounds[:, None], 1.0, shares)
+        cones.nonnegative(1 - shares.sum())
+        return bounds
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return run > 0
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.log_sum_exp(operand, axis=1)

@@ -85,6 +85,23 @@ class Abs(Norm, saved="abs"):
         return out.cp.abs(operand)
 
 
+class Modulus(Norm, saved="modulus"):
+    """|z|, for a run that holds the two parts of z."""
+
+    template, latex, data_count = "abs({})", "|#1|", 0
+
+    def __init__(self) -> None:
+        super().__init__(2.0)
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return run in (0, 2)
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.norms(operand, 2)
+
+
 class Nuclear(Function, saved="nuclear_norm"):
     """The sum of the singular values of a matrix with `height` rows."""
 

@@ -13,7 +13,7 @@ from nearpoint.cones import AffineArray, Builder, ConicForm
 from nearpoint.data import Array, Shape, SparseArray, norm
 from nearpoint.functions.base import Function
 from nearpoint.sets import PSD, Set
-from nearpoint.sets.interface import Derivative, LowRank, hooks
+from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, hooks
 
 JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
 SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
@@ -171,6 +171,8 @@ class Member(Piece):
         self.extent, self.radius = own.extent * count**0.5, own.radius or math.inf
         if own.of_matrices and not self.polyhedral and len(shape) == 2:
             self.cone_count, self.cone_order = count, shape[0] if isinstance(set, PSD) else sum(shape)
+        elif isinstance(set, HermitianPSD):
+            self.cone_count, self.cone_order = count, 2 * shape[1]
         self.shift_by(offset)
 
     def own_prox(self, point: Array, step: float) -> Array:
@@ -222,6 +224,21 @@ class Term(Piece):
 
     def value(self, point: Array) -> float:
         return float(self.weights @ self.function.values(self.rows(self.inside(point))))
+
+    def magnitude(self, point: Array) -> float:
+        """The size of the terms behind the value, where those can cancel; else 0."""
+        sizes = self.function.magnitudes(self.rows(self.inside(point)))
+        return 0.0 if sizes is None else float(self.weights @ np.nan_to_num(sizes, posinf=0.0))
+
+    def domain(self) -> Piece | None:
+        """The closure of the set on which it is finite, unless that is everything."""
+        offset = self.inside(np.zeros(self.size))
+        if self.function.definite:
+            return Member(PSD(), len(self.weights), 2 * (math.isqrt(self.run),), offset)
+        if (limits := self.function.limits(self.run)) is None:
+            return None
+        lower, upper = ((side - self.rows(offset)).ravel() for side in limits)
+        return Interval(lower, upper)
 
     def gradient(self, point: Array) -> Array:
         """A subgradient."""

@@ -12,10 +12,14 @@ from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Entrywise, Function
+from nearpoint.sets import CappedSimplex
 from nearpoint.sets.interface import (
     Derivative,
+    Hooks,
     LowRank,
+    block_rows,
     bound_norms,
+    hooks,
     project_simplex,
 )
 
@@ -41,10 +45,7 @@ class Max(Function, saved="max"):
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         image = self.prox(rows, steps)
         cut = (image < rows).astype(float)
-        pointers = rows.shape[1] * np.arange(len(rows) + 1)
-        vectors = sp.csr_array((cut.flatten(), np.arange(cut.size), pointers), shape=(len(rows), cut.size))
-        vectors.eliminate_zeros()
-        return image, LowRank(1 - cut.ravel(), vectors, 1 / np.maximum(cut.sum(axis=1), 1))
+        return image, LowRank(1 - cut.ravel(), block_rows(cut), 1 / np.maximum(cut.sum(axis=1), 1))
 
     @classmethod
     def suits(cls, run: int, *data: float) -> bool:
@@ -53,6 +54,60 @@ class Max(Function, saved="max"):
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         return out.cp.max(operand, axis=1)
+
+
+class SumLargest(Function, saved="sum_largest"):
+    """The sum of the k largest entries. A fraction of k takes that share of the next."""
+
+    template, latex, data_count = "sum_largest({}, {})", r"\mathrm{sum\_largest}(#1, #2)", 1
+    monotone, homogeneous = "up", True
+
+    def __init__(self, k: float) -> None:
+        self.k = float(k)
+
+    def _shares(self, run: int) -> Array:
+        """Of the entries in rising order."""
+        return np.clip(self.k - np.arange(run)[::-1], 0.0, 1.0)
+
+    def values(self, rows: Array) -> Array:
+        shares = self._shares(rows.shape[1])
+        return np.sort(rows, axis=1)[:, shares > 0] @ shares[shares > 0]
+
+    def gradients(self, rows: Array) -> Array:
+        return self._shares(rows.shape[1])[np.argsort(np.argsort(rows, axis=1), axis=1)]
+
+    def _subgradients(self, rows: Array, steps: Array) -> tuple[Hooks, Array]:
+        """The set of them all, and the points whose projections on it the prox takes away."""
+        level = np.partition(rows, at := max(rows.shape[1] - math.ceil(self.k), 0), axis=1)[:, at : at + 1]
+        points = np.clip((rows - level) / np.where(steps > 0, steps, 1.0)[:, None], -2.0, 2.0)
+        return hooks(CappedSimplex(min(self.k, rows.shape[1]), 1.0)), points
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        region, points = self._subgradients(rows, steps)
+        return steps[:, None] * region.project(points)
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return rows - self.shrinkage(rows, steps)
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        region, points = self._subgradients(rows, steps)
+        shares = region.project(points)
+        tied = 1.0 * ((shares > 0) & (shares < 1) & (steps[:, None] > 0))
+        pooled = LowRank(1 - tied.ravel(), block_rows(tied), 1 / np.maximum(tied.sum(axis=1), 1))
+        return rows - steps[:, None] * shares, pooled
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        level = cones.variables(len(rows))
+        return min(self.k, rows.shape[1]) * level + Pos().epigraph(cones, rows - level[:, None])
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return run > 0 and 0 < data[0] < math.inf
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        rows = out.slices(operand, operand.shape[1:])
+        return out.cp.hstack([out.cp.sum_largest(row, min(data[0], row.size)) for row in rows])
 
 
 class Pos(Entrywise, saved="pos"):

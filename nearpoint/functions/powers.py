@@ -1,4 +1,4 @@
-"""Powers and roots."""
+"""Powers, roots and the quotient of a square."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder
+from nearpoint.cones import AffineArray, Builder, concatenate
 from nearpoint.data import EPS, Array
-from nearpoint.functions.base import Entrywise
-
-NEWTON_STEPS = 100  # a guard only: the steps are monotone, and converge quadratically
+from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
+from nearpoint.numerics.roots import decreasing_roots
+from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
 
 class Power(Entrywise, saved="power"):
@@ -86,3 +86,78 @@ class NegatedRoot(Power, saved="negated_root"):
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         return -out.cp.power(operand, data[0])
+
+
+class HalfLinePower(Power, saved="half_line_power"):
+    """uᵖ on u ≥ 0 alone, also for a whole p."""
+
+    def __init__(self, p: float) -> None:
+        super().__init__(p)
+        self.even = self.needs_sign = self.is_loss = False
+        self.domain = "closed" if p > 0 else "open"
+        self.monotone = "down" if p < 1 else "up from 0"
+
+    def value(self, u: Array) -> Array:
+        return np.where(u >= 0, np.abs(u) ** self.p, np.inf)
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.power(operand, data[0])
+
+
+class QuadOverLin(Function, saved="quad_over_lin"):
+    """‖x‖² / y, where y ≥ 0 is the last entry of the run."""
+
+    template, latex = "quad_over_lin({})", r"\mathrm{quad\_over\_lin}(#1)"
+    monotone, last_falls, infimum, smooth = "outward", True, 0.0, True
+
+    def limits(self, run: int) -> tuple[Array, Array]:
+        return np.r_[np.full(run - 1, -math.inf), 0.0], math.inf
+
+    def values(self, rows: Array) -> Array:
+        squares, y = (rows[:, :-1] ** 2).sum(axis=1), rows[:, -1]
+        return np.where(y > 0, squares / y, np.where(rows.any(axis=1), np.inf, 0.0))
+
+    def gradients(self, rows: Array) -> Array:
+        ratios = np.where(rows.any(axis=1, keepdims=True), rows[:, :-1] / rows[:, -1:], 0.0)
+        return np.column_stack([2 * ratios, -(ratios**2).sum(axis=1)])
+
+    def _solve(self, rows: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """The prox, the share of u that it keeps, and x / y. Its y solves y = v + t‖u‖² / (y + 2t)²."""
+        u, v = rows[:, :-1], rows[:, -1]
+        pull = steps * (u**2).sum(axis=1)
+
+        def excess(y: Array) -> tuple[Array, Array]:
+            rise = np.nan_to_num(pull / (y + 2 * steps) ** 2)
+            return v + rise - y, y + (v + rise - y) / (1 + np.nan_to_num(2 * rise / (y + 2 * steps)))
+
+        is_apex = ~(excess(np.zeros(len(rows)))[0] > 0)
+        guess = np.maximum(v, 0.0) + np.fmin(np.cbrt(pull), pull / (2 * steps) ** 2)
+        y = np.where(is_apex, 0.0, decreasing_roots(excess, np.where(is_apex, 0.0, guess)))
+        kept = np.where(steps > 0, y / (y + 2 * steps), 1.0)
+        ratios = np.where((steps > 0) & ~is_apex, 1 / (y + 2 * steps), 0.0)[:, None] * u
+        return np.column_stack([kept[:, None] * u, y]), kept, ratios
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return self._solve(rows, steps)[0]
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        image, kept, ratios = self._solve(rows, steps)
+        diagonal = np.outer(kept, np.arange(rows.shape[1]) < rows.shape[1] - 1)
+        vectors = np.column_stack([(1 - kept)[:, None] * ratios, image[:, -1] > 0])
+        weights = 1 / (1 + (1 - kept) * (ratios**2).sum(axis=1))
+        return image, LowRank(diagonal.ravel(), block_rows(vectors), weights)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        bounds, y = cones.variables(len(rows)), rows[:, -1]
+        cones.second_order(concatenate([2 * rows[:, :-1], (bounds - y)[:, None]]), bounds + y)
+        return bounds
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return run > 0
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        rows = out.slices(operand, operand.shape[1:])
+        return out.cp.hstack([out.cp.quad_over_lin(row[:-1], row[-1]) for row in rows])

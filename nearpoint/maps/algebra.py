@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import cached_property, reduce
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -296,7 +296,11 @@ def stack(parts: Sequence[LinearMap]) -> LinearMap:
     gathers = [part for part in parts if isinstance(part, Gather)]
     if len(gathers) == len(parts):
         weights = np.concatenate([part.weights for part in gathers])
-        index = np.concatenate([part.positions for part in gathers])
+        index: Array | slice = np.concatenate([part.positions for part in gathers])
+        if all(p.contiguous for p in gathers) and all(
+            a.index.stop == b.index.start for a, b in pairwise(gathers)
+        ):
+            index = slice(gathers[0].index.start, gathers[-1].index.stop)
         return Gather(index, parts[0].shape[1], 1.0 if (weights == 1).all() else weights)
     if all(isinstance(part, Matrix) and part.is_dense for part in parts):
         return Matrix(np.vstack([part.dense() for part in parts]))

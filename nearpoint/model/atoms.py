@@ -33,6 +33,8 @@ class Apply(Expression):
 
     def function(self, data: Sequence[Any]) -> Function:
         """The function for these values of its data."""
+        if self.kind.data_by_run:
+            return self.kind(*(np.broadcast_to(dense(value), self.shape).ravel() for value in data))
         return self.kind(*(float(np.asarray(value).item()) for value in data))
 
     def present(self) -> Function:

@@ -10,18 +10,20 @@ import numpy as np
 
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
+from nearpoint.model import parts
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
-from nearpoint.model.linear import Add
+from nearpoint.model.linear import Add, broadcast_shape
 from nearpoint.model.operations import axes_of, to_last
 from nearpoint.sets import PSD, Set
-from nearpoint.sets.interface import hooks
+from nearpoint.sets.interface import hooks, over_complex
 
 
 class Constraint:
     """A condition on variables, made by `==`, `<=`, `>=`, `>>`, `<<` or `within`."""
 
     _expression: Expression
+    _complex = False  # then the expression has the real and the imaginary part along a first axis
     _name: str | None = None
     _dual: tuple[Callable[[int], Array], int] | None = None  # computed on demand from the last solve
 
@@ -38,12 +40,15 @@ class Constraint:
     @property
     def shape(self) -> Shape:
         """The shape of the constrained expression, and of the dual value."""
-        return self._expression.shape
+        return self._expression.shape[self._complex :]
 
     @property
     def dual_value(self) -> Array | None:
         """The multiplier from the last solve, with CVXPY's sign. For `within` it is the outward normal."""
-        return None if self._dual is None else self._dual[0](self._dual[1]).reshape(self.shape)[()]
+        if self._dual is None:
+            return None
+        dual = self._dual[0](self._dual[1]).reshape(self._expression.shape)
+        return (parts.joined(dual) if self._complex else dual)[()]
 
     def violation(self) -> Array:
         """How far the variables' values are from meeting it: by entry for a comparison, else a distance."""
@@ -55,7 +60,7 @@ class Constraint:
     def __getstate__(self) -> dict[str, Any]:
         if self._dual is None:
             return vars(self)
-        return vars(self) | {"_dual": ([np.asarray(self.dual_value)].__getitem__, 0)}
+        return vars(self) | {"_dual": ([np.asarray(self._dual[0](self._dual[1]))].__getitem__, 0)}
 
     def __bool__(self) -> bool:
         raise ModelError(
@@ -75,10 +80,18 @@ class Comparison(Constraint):
 
     def __init__(self, left: Expression, relation: str, right: Expression) -> None:
         self.relation = relation
+        if left._complex or right._complex:
+            if relation != "==":
+                raise ModelError(
+                    f"{left} {relation} {right} compares complex numbers; compare their real, imag or abs"
+                )
+            shape, self._complex = broadcast_shape(left, right), True
+            left, right = parts.stacked(left, shape), parts.stacked(right, shape)
         self._expression = Add(right, left, -1.0) if relation == ">=" else Add(left, right, -1.0)
 
     def violation(self) -> Array:
         excess = self._expression._data()
+        excess = parts.joined(excess) if self._complex else excess
         return np.abs(excess) if self.relation == "==" else np.maximum(excess, 0.0)
 
     def __str__(self) -> str:
@@ -93,11 +106,14 @@ class Membership(Constraint):
         if not isinstance(set, Set):
             mend = f"write {set.__name__}(...)" if isinstance(set, type) else "take one from nearpoint.sets"
             raise ModelError(f"within needs a set, not {set!r}; {mend}")
-        self._expression, self.region, self.axis = expression, set, axis
         axes = axes_of(expression, axis, "within")
         if hooks(set).of_matrices and len(axes) == 1 and expression.ndim == 3:
             axes = tuple(k for k in range(3) if k not in axes)
-        self._axes = axes
+        self.given = set
+        if expression._complex:
+            expression, set, self._complex = parts.stacked(expression), over_complex(set), True
+            axes = (0, *(k + 1 for k in axes))
+        self._expression, self.region, self.axis, self._axes = expression, set, axis, axes
         self.arranged = to_last(expression, axes)
         self.slice_shape = tuple(expression.shape[k] for k in axes)
         self.slices = math.prod(n for k, n in enumerate(expression.shape) if k not in axes)
@@ -132,19 +148,20 @@ class Membership(Constraint):
 
 
 class Semidefinite(Membership):
-    """left >> right: as in CVXPY, the symmetric part of left − right has no negative eigenvalue."""
+    """left >> right: as in CVXPY, the Hermitian part of left − right has no negative eigenvalue."""
 
     def __init__(self, left: Expression, right: Expression) -> None:
         is_zero = isinstance(right, Constant) and not right.shape and right._value == 0
         difference = left if is_zero else Add(left, right, -1.0)
         if difference.ndim < 2 or difference.shape[-1] != difference.shape[-2]:
             raise ModelError(f">> and << need square matrices, but {difference} has shape {difference.shape}")
-        self.sides = (left, right)
+        self.sides = tuple(parts.stacked(side) if difference._complex else side for side in (left, right))
         super().__init__(difference, PSD(), (-2, -1))
 
     def violation(self) -> Array:
         matrix = self._expression._data()
-        return np.maximum(-np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2)).min() / 2, 0.0)
+        matrix = parts.joined(matrix) if self._complex else matrix
+        return np.maximum(-np.linalg.eigvalsh(matrix + matrix.mT.conj()).min() / 2, 0.0)
 
     def __str__(self) -> str:
         return f"{self.sides[0]} >> {self.sides[1]}"
@@ -181,6 +198,8 @@ class Objective:
 
     def __init__(self, expression: Any) -> None:
         self._expression = wrap(expression, "the objective")
+        if self._expression._complex:
+            raise ModelError(f"the objective {self._expression} is complex; take its real part, or its abs")
         if self._expression.size != 1:
             raise ModelError(
                 f"the objective {self._expression} has shape {self._expression.shape}; "

@@ -31,6 +31,8 @@ class Expression:
 
     _takes_maps = False  # `_forward` accepts sparse and matrix-free operands as they are
     _linear = True  # linear in the operands that hold variables
+    _takes_complex = _complex = False  # its operands may be complex; and it is
+    _parts: tuple[Expression | None, Expression | None]  # of a complex node, once they have been asked for
     _labels: tuple[Any, ...] = ()  # the pandas indexes of the node's own data
 
     def __init__(self, shape: Shape, *args: Expression) -> None:
@@ -41,6 +43,13 @@ class Expression:
             variables |= arg.has_variables
             parameters |= arg._has_parameters
             affine &= arg._affine
+            if arg._complex:
+                if not self._takes_complex:
+                    raise ModelError(
+                        f"{self._text(*map(str, args))} needs real operands, but {arg} is complex; "
+                        "take its real, imag or abs"
+                    )
+                self._complex = True
         self.has_variables: bool = variables
         self._has_parameters: bool = parameters
         self._affine: bool = affine or not variables
@@ -63,6 +72,8 @@ class Expression:
 
     def _data(self) -> Array:
         """The present value, or a `ModelError` that names the leaf with none."""
+        if self._complex:
+            return parts.joined([part._data() for part in parts.parts(self)])
         return graph.dense(graph.evaluate(self) if self._args else self._forward())
 
     @cached_property
@@ -74,13 +85,13 @@ class Expression:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_positions", "_entries", "_thin", "linear_map")
+        derived = ("_positions", "_entries", "_thin", "linear_map", "_parts")
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     @property
     def value(self) -> Array | None:
         """The value at the variables' and parameters' present values; None if one of them has none."""
-        if any(leaf._value is None for leaf in graph.leaves([self])):
+        if any(leaf._value is None for leaf in graph.leaves(parts.parts(self) if self._complex else [self])):
             return None
         return np.array(self._data())[()]
 
@@ -93,6 +104,25 @@ class Expression:
     def T(self) -> Expression:
         """The expression with its axes reversed."""
         return operations.transpose(self)
+
+    @property
+    def H(self) -> Expression:
+        """The conjugate transpose."""
+        return parts.conj(self.T)
+
+    @property
+    def real(self) -> Expression:
+        """The real part."""
+        return parts.real(self)
+
+    @property
+    def imag(self) -> Expression:
+        """The imaginary part."""
+        return parts.imag(self)
+
+    def conj(self) -> Expression:
+        """The complex conjugate."""
+        return parts.conj(self)
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The sum of all entries, or along axes."""
@@ -214,4 +244,4 @@ class Expression:
 
 # The operators build nodes that are themselves expressions, so these imports come last.
 from nearpoint.model.leaves import wrap  # noqa: E402, I001
-from nearpoint.model import constraints, functions, graph, linear, operations  # noqa: E402
+from nearpoint.model import constraints, functions, graph, linear, operations, parts  # noqa: E402

@@ -28,12 +28,13 @@ _REFLECTED = {
 _BY_ATTRIBUTE = (np.shape, np.ndim, np.size, np.reshape)  # these only ask the expression itself
 _MENDS = {
     "absolute": "nearpoint.abs",
-    "maximum": "b + nearpoint.pos(a - b)",
-    "minimum": "a - nearpoint.pos(a - b)",
+    "maximum": "nearpoint.maximum",
+    "minimum": "nearpoint.minimum",
     "concatenate": "nearpoint.hstack or nearpoint.vstack",
     "dot": "@",
     "inner": "@",
-    "outer": "a[:, None] @ b[None, :]",
+    "outer": "nearpoint.outer",
+    "conjugate": "nearpoint.conj",
     "transpose": ".T",
     "ravel": ".flatten()",
     "where": "a product with a mask",

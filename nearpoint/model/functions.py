@@ -11,10 +11,11 @@ import numpy as np
 from nearpoint.data import as_scalar
 from nearpoint.errors import ModelError
 from nearpoint.functions import catalogue as f
-from nearpoint.model import operations
+from nearpoint.model import operations, parts
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
+from nearpoint.model.linear import Take
 from nearpoint.model.operations import Axis, axes_of, reduced_shape, to_last
 from nearpoint.sets.interface import parse_order
 
@@ -23,25 +24,64 @@ def _number(value: float) -> Expression:
     return Constant(np.float64(value))
 
 
-def _entrywise(kind: type[f.Function], x: Any, name: str, *data: Expression) -> Expression:
+def entrywise(kind: type[f.Function], x: Any, name: str, *data: Expression) -> Expression:
+    """The function of each entry. `name` is its name in errors."""
     arg = wrap(x, f"the operand of {name}")
     return Apply(kind, arg.shape, arg, *data)
 
 
-def _reduction(
+def reduction(
     kind: type[f.Function], arg: Expression, axis: Axis, keepdims: bool, name: str, *data: Expression
 ) -> Expression:
+    """The function of each slice along the axes. A Euclidean length takes both parts of complex entries."""
     axes = axes_of(arg, axis, name)
-    return Apply(kind, reduced_shape(arg.shape, axes, keepdims), to_last(arg, axes), *data)
+    shape = reduced_shape(arg.shape, axes, keepdims)
+    if kind in (f.LogSumExp, f.SumLargest) and not arg.size:
+        raise ModelError(f"{name} needs at least one entry, but {arg} has shape {arg.shape}")
+    if arg._complex and kind in (f.SumSquares, f.Norm, f.Modulus):
+        arg, axes = parts.stacked(arg), (0, *(k + 1 for k in axes))
+    return Apply(kind, shape, to_last(arg, axes), *data)
+
+
+def of_matrices(kind: type[f.Function], arg: Expression, name: str) -> Expression:
+    """The function of each square matrix. Of a complex one, it sees each eigenvalue twice."""
+    if arg.ndim < 2 or not arg.shape[-1] == arg.shape[-2] > 0:
+        raise ModelError(f"{name} needs a square matrix, but {arg} has shape {arg.shape}")
+    return Apply(kind, arg.shape[:-2], parts.embedded(arg) if arg._complex else arg)
 
 
 def sum_squares(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
     """The sum of the squared entries, of all or along axes."""
-    return _reduction(f.SumSquares, wrap(x, "the operand of sum_squares"), axis, keepdims, "sum_squares")
+    return reduction(f.SumSquares, wrap(x, "the operand of sum_squares"), axis, keepdims, "sum_squares")
+
+
+def quad_over_lin(x: Any, y: Any) -> Expression:
+    """The sum of x's squared entries over the scalar y, which it confines to y ≥ 0."""
+    arg, divisor = wrap(x, "x of quad_over_lin"), wrap(y, "y of quad_over_lin")
+    if divisor.size != 1 or divisor._complex:
+        raise ModelError(
+            f"y of quad_over_lin must be one real number, not {divisor} of shape {divisor.shape}"
+        )
+    if divisor.has_variables:
+        entries = parts.stacked(arg) if arg._complex else arg
+        return Apply(f.QuadOverLin, (), operations.hstack([entries.flatten(), divisor.flatten()]))
+    if not divisor._has_parameters and not (number := divisor._data().item()) > 0:
+        raise ModelError(f"the divisor of quad_over_lin is {number:g}; it must be positive")
+    return sum_squares(arg) / divisor.reshape(())
+
+
+class _Semidefinite(Take):
+    """A matrix that the user has vouched for."""
+
+
+def psd_wrap(P: Any) -> Expression:
+    """P, with your promise that it is positive semidefinite: `quad_form` then does not test it."""
+    matrix = wrap(P, "the operand of psd_wrap")
+    return _Semidefinite(matrix, matrix.shape, None, "{}")
 
 
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
-    """xᵀ P x. `assume_PSD` skips the test that P is positive semidefinite: `optimal` then rests on you."""
+    """The real part of xᴴ P x. `assume_PSD` skips the test that P is semidefinite: `optimal` then rests on you."""
     arg, matrix = wrap(x, "the vector of quad_form"), wrap(P, "the matrix of quad_form")
     is_vector = arg.size == np.max(arg.shape, initial=1) or not arg.size
     if not is_vector or (matrix.shape != (arg.size, arg.size) and not matrix.size == arg.size == 1):
@@ -49,6 +89,16 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
             f"quad_form needs a vector and a square matrix of its length, not shapes {arg.shape} "
             f"and {matrix.shape}"
         )
+    if isinstance(matrix, _Semidefinite):
+        matrix, assume_PSD = matrix._args[0], True
+    if arg._complex and matrix.has_variables:
+        return parts.real(parts.conj(arg.flatten()) @ (matrix.reshape(arg.size, arg.size) @ arg.flatten()))
+    if arg._complex and not matrix._complex:
+        first, second = (quad_form(part, matrix, assume_PSD) for part in parts.parts(arg))
+        return first + second
+    if arg._complex:
+        arg, matrix = parts.stacked(arg).flatten(), parts.embedded(matrix.reshape(arg.size, arg.size))
+    matrix = parts.parts(matrix)[0] if matrix._complex else matrix
     if matrix.has_variables:
         flat = operations.vec(arg)
         return operations.sum(flat * (operations.reshape(matrix, (arg.size, arg.size)) @ flat))
@@ -67,14 +117,20 @@ def norm(x: Any, p: Any = 2, axis: Axis = None, *, keepdims: bool = False) -> Ex
     if isinstance(p, str) and p == "nuc":
         if not is_matrix:
             raise ModelError(f"the nuclear norm needs a matrix, but {arg} has shape {arg.shape}")
-        return _reduction(f.Nuclear, arg, axis, keepdims, "norm", _number(arg.shape[axes[0]]))
+        total = _of_singular_values(f.Nuclear, arg, axes, keepdims)
+        return total * 0.5 if arg._complex else total
     if isinstance(p, str) and p == "fro":
         p, is_matrix = 2, False
     order = parse_order(p, "p of norm")
     if not is_matrix or (order == 2 and 1 in (arg.shape[axes[0]], arg.shape[axes[1]])):
-        return _reduction(f.Norm, arg, axis, keepdims, "norm", _number(order))
+        if arg._complex and order != 2:
+            sizes = abs(arg)
+            if order in (1, math.inf) and arg.size:
+                return (operations.sum if order == 1 else max)(sizes, axis, keepdims=keepdims)
+            return norm(sizes, order, axis, keepdims=keepdims)
+        return reduction(f.Norm, arg, axis, keepdims, "norm", _number(order))
     if order == 2:
-        return _reduction(f.Spectral, arg, axis, keepdims, "norm", _number(arg.shape[axes[0]]))
+        return _of_singular_values(f.Spectral, arg, axes, keepdims)
     if order not in (1, math.inf):
         raise ModelError(f"a matrix has no {order:g}-norm here; use norm(vec(X), {order:g}), or give an axis")
     # CVXPY and NumPy agree on these, so there is nothing to choose.
@@ -82,14 +138,59 @@ def norm(x: Any, p: Any = 2, axis: Axis = None, *, keepdims: bool = False) -> Ex
     return max(sums, axes, keepdims=keepdims)
 
 
+def _of_singular_values(
+    kind: type[f.Function], arg: Expression, axes: tuple[int, ...], keepdims: bool
+) -> Expression:
+    matrices = parts.embedded(to_last(arg, axes)) if arg._complex else to_last(arg, axes)
+    return Apply(kind, reduced_shape(arg.shape, axes, keepdims), matrices, _number(matrices.shape[-2]))
+
+
+def pnorm(x: Any, p: Any = 2, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The p-norm of all the entries, or along axes, for p ≥ 1 or "inf". It takes a matrix as one vector."""
+    arg = wrap(x, "the operand of pnorm")
+    axes = axes_of(arg, axis, "pnorm")
+    if len(axes) == 1:
+        return norm(arg, p, axes, keepdims=keepdims)
+    runs = to_last(arg, axes).reshape(
+        *reduced_shape(arg.shape, axes, keepdims), math.prod(arg.shape[k] for k in axes)
+    )
+    return norm(runs, p, -1)
+
+
+def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The sum of the entries' magnitudes, of all or along axes."""
+    return pnorm(x, 1, axis, keepdims)
+
+
+def norm2(x: Any, axis: Axis = None) -> Expression:
+    """`norm(x, 2)`, which is the spectral norm of a matrix."""
+    return norm(x, 2, axis)
+
+
+def norm_inf(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The largest magnitude of an entry, of all or along axes."""
+    return pnorm(x, math.inf, axis, keepdims)
+
+
+def normNuc(X: Any) -> Expression:
+    """The sum of a matrix's singular values."""
+    return norm(X, "nuc")
+
+
+def sigma_max(X: Any) -> Expression:
+    """A matrix's largest singular value."""
+    return norm(X, 2)
+
+
 def abs(x: Any) -> Expression:
     """|x|, entry by entry."""
-    return _entrywise(f.Abs, x, "abs")
+    arg = wrap(x, "the operand of abs")
+    return reduction(f.Modulus, arg, (), False, "abs") if arg._complex else Apply(f.Abs, arg.shape, arg)
 
 
 def pos(x: Any) -> Expression:
     """max(x, 0), entry by entry."""
-    return _entrywise(f.Pos, x, "pos")
+    return entrywise(f.Pos, x, "pos")
 
 
 def max(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
@@ -97,7 +198,7 @@ def max(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
     arg = wrap(x, "the operand of max or min")
     if not arg.size:
         raise ModelError(f"max and min need at least one entry, but {arg} has shape {arg.shape}")
-    return _reduction(f.Max, arg, axis, keepdims, "max")
+    return reduction(f.Max, arg, axis, keepdims, "max")
 
 
 def min(x: Any, axis: Axis = None, *, keepdims: bool = False) -> Expression:
@@ -112,7 +213,7 @@ def huber(x: Any, M: Any = 1) -> Expression:
         raise ModelError(f"M of huber must be one number or a scalar parameter, not {threshold}")
     if not threshold._has_parameters:
         f.Huber(threshold._data().item())
-    return _entrywise(f.Huber, x, "huber", threshold)
+    return entrywise(f.Huber, x, "huber", threshold)
 
 
 def tv(x: Any) -> Expression:
@@ -129,10 +230,14 @@ def tv(x: Any) -> Expression:
     return operations.sum(norm(operations.stack(slopes), 2, axis=0))
 
 
+def _is_euclidean(node: Apply) -> bool:
+    return node.kind is f.Modulus or (node.kind is f.Norm and node._args[1]._data() == 2)
+
+
 def square(x: Any) -> Expression:
     """x², entry by entry."""
     arg = wrap(x, "the operand of square")
-    if isinstance(arg, Apply) and arg.kind is f.Norm and arg._args[1]._data() == 2:
+    if isinstance(arg, Apply) and _is_euclidean(arg):
         return Apply(f.SumSquares, arg.shape, arg._args[0])
     return Apply(f.Square, arg.shape, arg)
 
@@ -153,6 +258,11 @@ def power(x: Any, p: Any) -> Expression:
 
 def reciprocal(arg: Expression) -> Expression:
     """1/x, entry by entry."""
+    if arg._complex and not arg.has_variables:
+        squares = sum_squares(arg, ())
+        return parts.conj(arg) * reciprocal(
+            squares if arg._has_parameters else wrap(squares._data(), "the divisor")
+        )
     if isinstance(arg, Constant):
         if not np.all(arg._data()):
             raise ModelError(f"the divisor {arg} has a zero entry; divide by nonzero data only")
@@ -162,6 +272,11 @@ def reciprocal(arg: Expression) -> Expression:
     return power(arg, -1)
 
 
+def inv_pos(x: Any) -> Expression:
+    """1/x, entry by entry. It confines x to x > 0."""
+    return entrywise(f.HalfLinePower, x, "inv_pos", _number(-1))
+
+
 def sqrt(x: Any) -> Expression:
     """√x, entry by entry."""
     return power(x, 0.5)
@@ -169,22 +284,22 @@ def sqrt(x: Any) -> Expression:
 
 def exp(x: Any) -> Expression:
     """eˣ, entry by entry."""
-    return _entrywise(f.Exp, x, "exp")
+    return entrywise(f.Exp, x, "exp")
 
 
 def log(x: Any) -> Expression:
     """The natural logarithm, entry by entry."""
-    return -_entrywise(f.NegatedLog, x, "log")
+    return -entrywise(f.NegatedLog, x, "log")
 
 
 def sin(x: Any) -> Expression:
     """The sine, entry by entry."""
-    return _entrywise(f.Sin, x, "sin")
+    return entrywise(f.Sin, x, "sin")
 
 
 def cos(x: Any) -> Expression:
     """The cosine, entry by entry."""
-    return _entrywise(f.Cos, x, "cos")
+    return entrywise(f.Cos, x, "cos")
 
 
 def function(

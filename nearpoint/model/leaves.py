@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, as_array, as_shape, is_operator, labels_of, largest
+from nearpoint.data import Array, Shape, as_array, as_complex, as_shape, is_complex, is_operator, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map
+from nearpoint.model import traits
 from nearpoint.model.expression import Expression
 
 MAX_DIMENSIONS = 32
@@ -65,6 +66,13 @@ def wrap(value: Any, what: str) -> Expression:
         from nearpoint.model.operations import stack
 
         return stack([wrap(entry, what) for entry in value])
+    if is_complex(value):
+        from nearpoint.model import parts
+
+        whole = parts.constant(value, what)
+        for part in whole._args:
+            part._labels = labels_of(value)
+        return whole
     constant = Constant(_read(value, what))
     constant._labels = labels_of(value)
     return constant
@@ -90,11 +98,37 @@ def _holds_expressions(value: Any, depth: int = 0) -> bool:
     )
 
 
-class _Named(Leaf):
-    def __init__(self, shape: Any, name: str | None, prefix: str) -> None:
+class Named(Leaf):
+    """A variable or a parameter. A complex one keeps its entries in a real one, its store, which models hold."""
+
+    _store: Any = None
+    _whole: Any = None  # of a store: the complex leaf that the user holds
+    _traits: traits.Traits = frozenset()
+
+    def __init__(self, shape: Any, name: str | None, prefix: str, **flags: Any) -> None:
         _defer_products()
         self.name = f"{prefix}{next(_serial)}" if name is None else str(name)
         super().__init__(as_shape(shape, self.name))
+        self._traits = traits.traits_of(self.name, self.shape, **flags)
+        if self._is("complex"):
+            kind: Any = Variable if isinstance(self, Variable) else Parameter
+            self._store = kind(self.shape if self._is("hermitian") else (2, *self.shape), name=self.name)
+            self._complex, self._store._whole = True, self
+
+    def _is(self, trait: str) -> bool:
+        return trait in self._traits
+
+    def _packed(self, value: Any, what: str) -> Array | None:
+        """A complex value as its store holds it."""
+        if value is None:
+            return None
+        array = self._fit(as_complex(value, what))
+        if not self.has_variables:
+            traits.check(self._traits, array, self.name)
+        return traits.packed(array, self._traits)
+
+    def _unpacked(self, entries: Array | None) -> Array | None:
+        return None if entries is None else traits.unpacked(entries, self._traits)[()]
 
     def _fit(self, value: Any) -> Any:
         if value.shape == self.shape:
@@ -110,52 +144,98 @@ class _Named(Leaf):
         return f"{type(self).__name__}({self.shape}, name={self.name!r})"
 
 
-class Variable(_Named):
+class Variable(Named):
     """An array to be found. `value` is the answer after a solve, and the start for methods that take one.
 
-    `nonneg`, `symmetric` and `PSD` add the constraints that they name.
+    The other arguments say what its entries are, or add the constraints that they name. `bounds` is a pair
+    (lower, upper) of data or parameters, either of which may be None.
     """
+
+    _bounds: tuple[Expression | None, Expression | None] = (None, None)
 
     def __init__(
         self,
         shape: int | Shape = (),
-        *,
         name: str | None = None,
+        *,
         value: Any = None,
         nonneg: bool = False,
         symmetric: bool = False,
         PSD: bool = False,
+        nonpos: bool = False,
+        NSD: bool = False,
+        bounds: Any = None,
+        complex: bool = False,
+        hermitian: bool = False,
     ) -> None:
-        super().__init__(shape, name, "var")
+        super().__init__(
+            shape, name, "var", nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
+            bounds=bounds is not None, complex=complex, hermitian=hermitian,
+        )  # fmt: skip
         self.has_variables = True
-        self._nonneg, self._psd, self._symmetric = bool(nonneg), bool(PSD), bool(symmetric or PSD)
-        if self._symmetric and (self.ndim < 2 or self.shape[-1] != self.shape[-2]):
-            raise ModelError(f"{self.name} has shape {self.shape}; a symmetric variable must be square")
+        if bounds is not None:
+            if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+                raise ModelError(f"bounds of {self.name} must be a pair (lower, upper), not {bounds!r:.60}")
+            self._bounds = (self._bound(bounds[0]), self._bound(bounds[1]))
         self.value = value
+
+    def _bound(self, given: Any) -> Expression | None:
+        if given is None:
+            return None
+        bound = wrap(given, what := f"a bound of {self.name}")
+        if bound.has_variables or bound._complex:
+            raise ModelError(f"{what} is {bound}; it must be real data, or else a constraint")
+        if (
+            any(a not in (1, b) for a, b in zip(bound.shape[::-1], self.shape[::-1]))
+            or bound.ndim > self.ndim
+        ):
+            raise ModelError(f"{what} has shape {bound.shape}, which does not broadcast to {self.shape}")
+        return bound
 
     @property
     def value(self) -> Array | None:
         """The answer, or the start; None if there is neither."""
+        if self._complex:
+            return self._unpacked(self._store._value)
         return None if self._value is None else self._value[()] if not self.shape else self._value
 
     @value.setter
     def value(self, value: Any) -> None:
-        self._value = None if value is None else self._fit(as_array(value, f"the value of {self.name}"))
+        if self._complex:
+            self._store.value = self._packed(value, f"the value of {self.name}")
+        else:
+            self._value = None if value is None else self._fit(as_array(value, f"the value of {self.name}"))
 
 
-class Parameter(_Named):
-    """Data that can change between solves. With `nonneg`, a negative value is refused."""
+class Parameter(Named):
+    """Data that can change between solves. A value is refused if it lacks a declared sign or symmetry."""
 
     def __init__(
-        self, shape: int | Shape = (), *, name: str | None = None, value: Any = None, nonneg: bool = False
+        self,
+        shape: int | Shape = (),
+        name: str | None = None,
+        *,
+        value: Any = None,
+        nonneg: bool = False,
+        nonpos: bool = False,
+        symmetric: bool = False,
+        PSD: bool = False,
+        NSD: bool = False,
+        complex: bool = False,
+        hermitian: bool = False,
     ) -> None:
-        super().__init__(shape, name, "param")
-        self._has_parameters, self._nonneg, self._version = True, bool(nonneg), 0
+        super().__init__(
+            shape, name, "param", nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
+            complex=complex, hermitian=hermitian,
+        )  # fmt: skip
+        self._has_parameters, self._version = True, 0
         self.value = value
 
     @property
     def value(self) -> Any:
         """The present data. It is a read-only copy: assign to change it."""
+        if self._complex:
+            return self._unpacked(self._store._value)
         if isinstance(self._value, Matrix):
             return self._value.matrix.copy()
         if isinstance(self._value, Outside):
@@ -164,10 +244,13 @@ class Parameter(_Named):
 
     @value.setter
     def value(self, value: Any) -> None:
+        if self._complex:
+            self._store.value = self._packed(value, f"the parameter {self.name}")
+            self._store._labels = labels_of(value)
+            return
         data = None if value is None else self._fit(_read(value, f"the parameter {self.name}"))
-        entries = data.matrix.data if isinstance(data, Matrix) else data
-        if self._nonneg and isinstance(entries, np.ndarray) and largest(np.minimum(entries, 0)):
-            raise ModelError(f"the parameter {self.name} is declared nonneg, but was given {entries.min():g}")
+        if self._traits:
+            traits.check(self._traits, data, self.name)
         self._value, self._labels = data, labels_of(value)
         self._version += 1
 

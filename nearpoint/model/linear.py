@@ -56,6 +56,8 @@ def _grouped(text: str) -> str:
 class Add(Expression):
     """left + sign · right."""
 
+    _takes_complex = True
+
     def __init__(self, left: Expression, right: Expression, sign: float) -> None:
         self.sign = sign
         super().__init__(broadcast_shape(left, right), left, right)
@@ -78,6 +80,8 @@ class Add(Expression):
 
 class Multiply(Expression):
     """The entrywise product."""
+
+    _takes_complex = True
 
     def __init__(self, left: Expression, right: Expression) -> None:
         self._linear = not (left.has_variables and right.has_variables)
@@ -104,7 +108,7 @@ class Multiply(Expression):
 class MatMul(Expression):
     """left @ right, where at least one has two dimensions or fewer."""
 
-    _takes_maps = True
+    _takes_maps = _takes_complex = True
 
     def __init__(self, left: Expression, right: Expression) -> None:
         if not left.shape or not right.shape:
@@ -162,6 +166,8 @@ class MatMul(Expression):
 class Take(Expression):
     """Entries of the operand by flat position: indexing, transposes and reshapes."""
 
+    _takes_complex = True
+
     def __init__(self, arg: Expression, shape: Shape, index: Array | int | None, label: str) -> None:
         # The index is one position, an array of them, or None for all in order.
         self.picks, self.label = index, label
@@ -190,6 +196,13 @@ def take(arg: Expression, positions: Array, label: str) -> Expression:
     """The entries of `arg` at an array of flat positions, in that array's shape."""
     index = int(positions.item()) if positions.size == 1 else positions.ravel()
     return Take(arg, positions.shape, index, label)
+
+
+def broadcast(arg: Expression, shape: Shape) -> Expression:
+    """`arg` broadcast to a shape, or with axes of length 1 added or dropped."""
+    if arg.size == math.prod(shape):
+        return arg if arg.shape == shape else Take(arg, shape, None, "{}")
+    return take(arg, np.broadcast_to(arg._positions, shape), "{}")
 
 
 def index(arg: Expression, key: Any) -> Expression:
@@ -222,6 +235,8 @@ def _key_text(key: Any) -> str:
 
 class Mapped(Expression):
     """A fixed linear operation on the operand, one of `_BUILDERS`, along an axis where it has one."""
+
+    _takes_complex = True
 
     def __init__(self, arg: Expression, shape: Shape, operation: str, axis: int, label: str) -> None:
         self.operation, self.axis, self.label = operation, axis, label
@@ -259,6 +274,8 @@ _BUILDERS: dict[str, Any] = {
 class Concatenate(Expression):
     """The operands' entries, one operand after another, as a vector."""
 
+    _takes_complex = True
+
     def __init__(self, *args: Expression) -> None:
         self.edges = np.cumsum([0, *(arg.size for arg in args)]).tolist()
         super().__init__((self.edges[-1],), *args)
@@ -275,6 +292,8 @@ class Concatenate(Expression):
 
 class Convolve(Expression):
     """The full convolution of two arrays with as many dimensions."""
+
+    _takes_complex = True
 
     def __init__(self, left: Expression, right: Expression) -> None:
         if left.ndim != right.ndim or not left.ndim or not left.size * right.size:

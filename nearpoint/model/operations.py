@@ -12,7 +12,7 @@ import numpy as np
 from nearpoint.data import Shape, as_count, as_shape
 from nearpoint.errors import ModelError
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import wrap
+from nearpoint.model.leaves import Named, wrap
 from nearpoint.model.linear import Concatenate, Convolve, Mapped, MatMul, Multiply, Take, take
 
 Axis = int | tuple[int, ...] | None
@@ -45,7 +45,7 @@ def reduced_shape(shape: Shape, axes: tuple[int, ...], keepdims: bool) -> Shape:
 
 def multiply(left: Any, right: Any) -> Expression:
     """The entrywise product, as `*` gives."""
-    if left is right and isinstance(left, Expression):
+    if left is right and isinstance(left, Expression) and not left._complex:
         return left**2
     return Multiply(wrap(left, "a factor of *"), wrap(right, "a factor of *"))
 
@@ -55,7 +55,7 @@ def matmul(left: Any, right: Any) -> Expression:
     from nearpoint.model.functions import quad_form, sum_squares
 
     first, second = wrap(left, "the left operand of @"), wrap(right, "the right operand of @")
-    if second.has_variables and second.ndim == 1:
+    if second.has_variables and second.ndim == 1 and not (first._complex or second._complex):
         if first is second:
             return sum_squares(second)
         if isinstance(first, MatMul) and first._args[0] is second:
@@ -155,7 +155,7 @@ def trace(x: Any) -> Expression:
         raise ModelError(f"trace needs a matrix, but {arg} has shape {arg.shape}")
     if isinstance(arg, MatMul) and arg.shape[0] == arg.shape[1]:  # tr(AB) needs no product
         return sum(multiply(transpose(arg._args[0]), arg._args[1]))
-    return sum(diag(arg))
+    return sum(diag(arg.real if isinstance(arg, Named) and arg._is("hermitian") else arg))
 
 
 def _join(arrays: Iterable[Any], how: Any, name: str) -> Expression:
@@ -191,6 +191,38 @@ def vstack(arrays: Iterable[Any]) -> Expression:
 def stack(arrays: Iterable[Any]) -> Expression:
     """Arrays of one shape along a new first axis."""
     return _join(arrays, np.stack, "a list of expressions")
+
+
+def concatenate(arrays: Iterable[Any], axis: int = 0) -> Expression:
+    """Arrays one after another along an axis that they have."""
+    return _join(arrays, lambda places: np.concatenate(places, axis), "concatenate")
+
+
+def bmat(blocks: Iterable[Iterable[Any]]) -> Expression:
+    """The matrix of these rows of blocks. A number is a 1 × 1 block, and a vector a block of one row."""
+    rows = [[wrap(block, "a block of bmat") for block in row] for row in blocks]
+    return vstack([hstack([_relabel(b, (1,) * (2 - b.ndim) + b.shape) for b in row]) for row in rows])
+
+
+def outer(x: Any, y: Any) -> Expression:
+    """The matrix of each entry of the vector x times each entry of the vector y."""
+    left, right = wrap(x, "an operand of outer"), wrap(y, "an operand of outer")
+    if any(arg.size != max(arg.shape, default=1) for arg in (left, right)):
+        raise ModelError(f"outer needs two vectors, not shapes {left.shape} and {right.shape}")
+    return MatMul(_relabel(left, (left.size, 1)), _relabel(right, (1, right.size)))
+
+
+def upper_tri(X: Any) -> Expression:
+    """The entries above a square matrix's diagonal, row by row, as one column."""
+    arg = wrap(X, "the operand of upper_tri")
+    if arg.ndim != 2 or arg.shape[0] != arg.shape[1]:
+        raise ModelError(f"upper_tri needs a square matrix, but {arg} has shape {arg.shape}")
+    return take(arg, arg._positions[np.triu_indices(arg.shape[0], 1)][:, None], "upper_tri({})")
+
+
+def Constant(value: Any) -> Expression:
+    """Data as an expression. Data may also stand in a model as they are."""
+    return wrap(value, "the value of Constant")
 
 
 def kron(left: Any, right: Any) -> Expression:

@@ -6,14 +6,23 @@ The nodes that are not exported, such as `Apply` and `Membership`, are read dire
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 from nearpoint.data import Array
 from nearpoint.maps import LinearMap
 from nearpoint.model.constraints import Constraint, Objective
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Leaf, Parameter, Variable
+from nearpoint.model.leaves import Leaf, Named, Parameter, Variable
+
+N = TypeVar("N", bound=Named)
+_RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "nonneg": operator.ge,
+    "nonpos": operator.le,
+    "PSD": operator.rshift,
+    "NSD": operator.lshift,
+}
 
 
 def operands(node: Expression) -> tuple[Expression, ...]:
@@ -92,19 +101,60 @@ def restore(parameter: Parameter, value: Any, indexes: tuple[Any, ...]) -> None:
     parameter._version += 1
 
 
-def is_nonneg(leaf: Variable | Parameter) -> bool:
-    """Whether it was declared nonnegative."""
-    return leaf._nonneg
+def traits(leaf: Named) -> frozenset[str]:
+    """What it was declared to be, under the names of its arguments, with what those imply."""
+    return leaf._traits
 
 
 def is_symmetric(variable: Variable) -> bool:
     """Whether it was declared symmetric or semidefinite."""
-    return variable._symmetric
+    return "symmetric" in variable._traits
 
 
-def is_psd(variable: Variable) -> bool:
-    """Whether it was declared semidefinite."""
-    return variable._psd
+def bounds(variable: Variable) -> tuple[Expression | None, Expression | None]:
+    """Those that it was declared with."""
+    return variable._bounds
+
+
+def declared_sign(variable: Variable) -> float:
+    """1 if its declaration keeps all its entries at or above 0, −1 if at or below, and else 0."""
+    for sign, trait, side in zip((1.0, -1.0), ("nonneg", "nonpos"), variable._bounds):
+        if variable._is(trait) or not (
+            side is None or side._has_parameters or (sign * side._data() < 0).any()
+        ):
+            return sign
+    return 0.0
+
+
+def declared(variable: Variable) -> Iterator[Constraint]:
+    """The constraints that its declaration adds."""
+    variable = shown(variable)
+    for trait, relation in _RELATIONS.items():
+        if variable._is(trait):
+            yield relation(variable, 0)
+    for side, relation in zip(variable._bounds, (operator.ge, operator.le)):
+        if side is not None:
+            yield relation(variable, side)
+
+
+def is_complex(item: Expression | Constraint) -> bool:
+    """Whether it is complex. A complex constraint's expression has the two parts along a first axis."""
+    return item._complex
+
+
+def store(leaf: N) -> N:
+    """The real leaf that stands for it in a model: itself, unless it is complex."""
+    return leaf if leaf._store is None else leaf._store  # type: ignore[no-any-return]
+
+
+def shown(leaf: N) -> N:
+    """The inverse of `store`: the leaf that the user holds."""
+    return leaf if leaf._whole is None else leaf._whole  # type: ignore[no-any-return]
+
+
+def unpacked(leaf: Named, entries: Array | None) -> Array | None:
+    """A value of a store, as one of the leaf that the user holds."""
+    return entries if leaf._whole is None else leaf._whole._unpacked(entries)
 
 
 def expression(item: Constraint | Objective) -> Expression:

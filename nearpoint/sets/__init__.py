@@ -12,6 +12,7 @@ from nearpoint.sets._psd import PSD
 from nearpoint.sets._rank import Rank
 from nearpoint.sets._spectral import NuclearBall, SpectralBall
 from nearpoint.sets._spheres import Annulus, Sphere
+from nearpoint.sets._triples import ExpCone, PowerCone
 
 __all__ = [
     "PSD",
@@ -21,6 +22,7 @@ __all__ = [
     "Box",
     "CappedSimplex",
     "Ellipsoid",
+    "ExpCone",
     "Finite",
     "FourierMagnitude",
     "FromProjection",
@@ -31,6 +33,7 @@ __all__ = [
     "NormCone",
     "NuclearBall",
     "Polyhedron",
+    "PowerCone",
     "Rank",
     "Set",
     "Simplex",

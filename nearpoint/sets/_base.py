@@ -20,6 +20,7 @@ from nearpoint.data import (
     call_user,
     coming_from,
     compare_labels,
+    is_complex,
     labels_of,
     norm,
 )
@@ -107,7 +108,10 @@ class Set:
         return type(self)(**{k: v._data() if _is_symbolic(v) else v for k, v in self._arguments.items()})
 
     def project(self, point: Any) -> Array:
-        """A nearest point of the set, as a new float64 array of the same shape."""
+        """A nearest point of the set, as a new float64 array of the same shape. `PSD` takes complex ones too."""
+        if is_complex(point):
+            both = self._over_complex().project([np.real(point), np.imag(point)])
+            return both[0] + 1j * both[1]
         array = as_array(point, f"the point to project on {type(self).__name__}", copy=False)
         compare_labels((*labels_of(point), *self._labels))
         bound = self._bound()
@@ -117,12 +121,21 @@ class Set:
 
     def contains(self, point: Any, tol: float = 1e-8) -> bool:
         """Whether the point's distance from the set is within `tol`, relative to their sizes."""
+        if is_complex(point):
+            return self._over_complex().contains([np.real(point), np.imag(point)], tol)
         array = as_array(point, f"the point to test in {type(self).__name__}", copy=False)
         nearest, bound = self.project(array.copy()), self._bound()
         compare_labels((*labels_of(point), *self._labels))
         size = max(norm(array), norm(np.asarray(nearest))) + bound._extent
         tolerance = as_scalar(tol, "tol", least=0) * min(size, bound._radius) + 64 * EPS * size
         return norm(array - nearest) <= tolerance
+
+    def _over_complex(self) -> Set:
+        """The set of complex points, each with its real and imaginary part along a first axis."""
+        raise ModelError(
+            f"{type(self).__name__} holds real points, but this one is complex; "
+            "constrain its real, imag, abs or a norm instead"
+        )
 
     def _accept(self, shape: Shape) -> None:
         """Raise a `ModelError` if points of this shape do not fit the set."""

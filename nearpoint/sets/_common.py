@@ -56,8 +56,8 @@ def require_square(shape: Shape, name: str) -> None:
 
 
 def symmetric_part(matrices: Array) -> Array:
-    """(X + Xᵀ) / 2 for each matrix."""
-    total = matrices + matrices.mT
+    """(X + Xᴴ) / 2 for each matrix."""
+    total = matrices + matrices.mT.conj()
     total *= 0.5
     return total
 

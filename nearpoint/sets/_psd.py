@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
+from nearpoint.cones import AffineArray, Builder, concatenate
 from nearpoint.data import Array, Shape, SparseArray, as_scalar
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import dots, quotient, require_square, symmetric_part
@@ -31,6 +31,9 @@ class PSD(Set, saved="psd"):
 
     def _accept(self, shape: Shape) -> None:
         require_square(shape, "PSD")
+
+    def _over_complex(self) -> Set:
+        return HermitianPSD(**self._arguments)
 
     def _decompose(self, batch: Array) -> tuple[Array, Array, Array]:
         """The projection, the eigenvalues' heights above the floor in rising order, and the eigenvectors."""
@@ -59,8 +62,8 @@ class PSD(Set, saved="psd"):
         shares = quotient(kept[:, :, None] + kept[:, None], sizes[:, :, None] + sizes[:, None])
 
         def product(direction: Array) -> Array:
-            turned = vectors.mT @ symmetric_part(direction.reshape(batch.shape)) @ vectors
-            return (vectors @ (shares * turned) @ vectors.mT).ravel()
+            turned = vectors.mT.conj() @ symmetric_part(direction.reshape(batch.shape)) @ vectors
+            return (vectors @ (shares * turned) @ vectors.mT.conj()).ravel()
 
         return image, Implicit(product)
 
@@ -80,12 +83,66 @@ class PSD(Set, saved="psd"):
         return [*(matrix >> floor for matrix in matrices), *mirrored]
 
 
+class HermitianPSD(Set):
+    """`PSD` for complex matrices. A point has the real and the imaginary part along its first axis."""
+
+    convex = _of_matrices = True
+    _reducibility = 1.0
+
+    def __init__(self, floor: Any = 0) -> None:
+        self._whole = PSD(floor)
+        self.cone, self._extent = self._whole.cone, self._whole._extent
+
+    def _accept(self, shape: Shape) -> None:
+        require_square(shape[1:] if shape[:1] == (2,) else (), "PSD")
+
+    def _project(self, batch: Array) -> Array:
+        return _parted(self._whole._project(_joined(batch)))
+
+    def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
+        image, derivative = self._whole._linearize(_joined(batch))
+
+        def product(direction: Array) -> Array:
+            change = derivative.apply(_joined(direction.reshape(batch.shape)).ravel())
+            return _parted(change.reshape(image.shape)).ravel()
+
+        return _parted(image), Implicit(product)
+
+    def _support_function(self, batch: Array) -> tuple[Array, Array]:
+        normals, values = self._whole._support_function(_joined(batch))
+        return _parted(normals), values.real
+
+    def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
+        a, b = batch[:, 0] - self._whole._floor * np.eye(batch.shape[2]), batch[:, 1]
+        cones.semidefinite(concatenate([concatenate([a, -b]), concatenate([b, a])], axis=1))
+        (i, j), (k, m) = np.triu_indices(batch.shape[2], 1), np.triu_indices(batch.shape[2])
+        cones.zero(concatenate([a[:, i, j] - a[:, j, i], b[:, k, m] + b[:, m, k]]))
+
+    def _cvxpy_form(self, out: Any) -> list[Any]:
+        matrices = [out.writer.joined(point) for point in out.points()]
+        floor = out.number("floor") * np.eye(out.shape[1])
+        return [*(matrix >> floor for matrix in matrices), *(matrix == matrix.H for matrix in matrices)]
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace("HermitianPSD", "PSD")
+
+
+def _joined(batch: Array) -> Array:
+    return batch[:, 0] + 1j * batch[:, 1]
+
+
+def _parted(matrices: Array) -> Array:
+    return np.stack([matrices.real, matrices.imag], axis=1)
+
+
 def _rebuild(vectors: Array, weights: Array) -> Array:
     """Q diag(max(weights, 0)) Qᵀ for each matrix of a batch, exactly symmetric."""
     factors = vectors * np.sqrt(np.maximum(weights, 0))[:, None]
-    if len(factors) == 1:  # NumPy sees the transpose, computes one triangle and mirrors it
+    if len(factors) == 1 and np.isrealobj(
+        factors
+    ):  # NumPy sees the transpose, computes one triangle and mirrors it
         return (factors[0] @ factors[0].T)[None]
-    return symmetric_part(factors @ factors.mT)
+    return symmetric_part(factors @ factors.mT.conj())
 
 
 class _Split(Derivative):
@@ -106,14 +163,14 @@ class _Split(Derivative):
 
     def _partner(self, symmetric: Array) -> Array:
         """T, for a dense or sparse H."""
-        turned = self._vectors.T @ (symmetric @ self._side)
+        turned = self._vectors.T.conj() @ (symmetric @ self._side)
         turned *= self._shares
         return self._vectors @ turned
 
     def apply(self, direction: Array) -> Array:
         symmetric = symmetric_part(direction.reshape(self._vectors.shape))
-        half = self._side @ self._partner(symmetric).T
-        image = half + half.T
+        half = self._side @ self._partner(symmetric).T.conj()
+        image = half + half.T.conj()
         return (symmetric - image if self._complement else image).ravel()
 
     def gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape
 from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set
+from nearpoint.sets._common import block_rows, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
 from nearpoint.sets._discrete import Union
 from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._knapsack import knapsack, project_simplex
 from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms, parse_order, project_ball
+from nearpoint.sets._psd import HermitianPSD
 from nearpoint.sets._spectral import bound_singular_values, spectral_map
 from nearpoint.sets._spheres import Shells
 
@@ -25,6 +27,7 @@ __all__ = [
     "SAVED",
     "Cell",
     "Derivative",
+    "HermitianPSD",
     "Hooks",
     "Implicit",
     "Local",
@@ -32,6 +35,7 @@ __all__ = [
     "Quadric",
     "Rows",
     "Shells",
+    "block_rows",
     "bound_norms",
     "bound_singular_values",
     "by_differences",
@@ -41,6 +45,7 @@ __all__ = [
     "linearize_ball",
     "members",
     "norms",
+    "over_complex",
     "parse_order",
     "project_ball",
     "project_simplex",
@@ -48,6 +53,7 @@ __all__ = [
     "saved_name",
     "sparse_arguments",
     "spectral_map",
+    "symmetric_part",
 ]
 
 
@@ -84,6 +90,11 @@ _READ = operator.attrgetter(*(f"_{name}" for name in Hooks._fields))
 
 def hooks(region: Set) -> Hooks:
     return Hooks._make(_READ(region))
+
+
+def over_complex(region: Set) -> Set:
+    """The set of complex points, each with its two parts along a first axis; or a `ModelError`."""
+    return region._over_complex()
 
 
 def saved_name(region: Set) -> str | None:

@@ -40,8 +40,6 @@ class Auditor:
     def __init__(self, survey: Survey) -> None:
         self.survey = survey
         self.roots = [tree.roots(constraint)[0] for constraint in survey.constraints]
-        declared = survey.constraints[survey.stated :]
-        self.nodes = [*survey.nodes, *graph.ordered(root for c in declared for root in tree.roots(c))]
         self.affine = all(tree.is_affine(root) for root in self.roots)
         self._probed: Sequence[Any] | None = None
         self._passed: Sequence[Any] | None = None
@@ -99,7 +97,7 @@ class Auditor:
         user_code: bool = True,
     ) -> Evaluation:
         goal = self.survey.objective
-        nodes = self.nodes if whole else graph.ordered([] if goal is None else [tree.expression(goal)])
+        nodes = self.survey.nodes if whole else graph.ordered([] if goal is None else [tree.expression(goal)])
         known = {v: compilation.layout.value(v, x) for v in self.survey.variables}
         model = Evaluation(nodes, {**data, **known}, slack, user_code)
         for node, raised in compilation.raised.items():

@@ -45,10 +45,9 @@ def _count(survey: Survey, stacked: Mapping[Parameter, Any]) -> int:
             "solve_batch needs a mapping from parameters to their stacked values, as in {p: values}"
         )
     for key, values in stacked.items():
-        if not any(key is parameter for parameter in survey.parameters):
-            raise ModelError(
-                f"{key!r} is not a parameter of this problem; its parameters are {survey.parameters[:6]}"
-            )
+        if not any(key is tree.shown(parameter) for parameter in survey.parameters):
+            known = list(map(tree.shown, survey.parameters[:6]))
+            raise ModelError(f"{key!r} is not a parameter of this problem; its parameters are {known}")
         if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
             raise ModelError(
                 f"the values of {key.name} must be stacked along a first axis, one for each problem"
@@ -65,7 +64,7 @@ def _compiling(compiler: Compiler, stacked: Mapping[Parameter, Any], method: Ask
     def job(k: int) -> _Job:
         try:
             for parameter, values in stacked.items():
-                parameter.value = values[k]
+                tree.shown(parameter).value = values[k]
             compilation = compile_for(compiler, method)
         except ModelError as error:
             raise ModelError(f"in problem {k} of the batch: {error}") from None
@@ -81,7 +80,11 @@ def _retargeting(
     survey, (parameter, values) = compiler.survey, next(iter(stacked.items()))
     users = [node for node in survey.nodes if any(arg is parameter for arg in tree.operands(node))]
     roots = [root for constraint in survey.constraints for root in tree.roots(constraint)]
-    if len(stacked) > 1 or any(p is parameter for p in parameters_in(roots)):
+    if (
+        len(stacked) > 1
+        or tree.shown(parameter) is not parameter
+        or any(p is parameter for p in parameters_in(roots))
+    ):
         return None
     if not all(
         isinstance(n, Add) and any(isinstance(arg, Variable) for arg in tree.operands(n)) for n in users
@@ -92,7 +95,8 @@ def _retargeting(
     if (
         values.shape[1:] != parameter.shape
         or not np.isfinite(values).all()
-        or (tree.is_nonneg(parameter) and (values < 0).any())
+        or tree.traits(parameter) - {"nonneg"}
+        or (tree.traits(parameter) and (values < 0).any())
     ):
         return None  # the ordinary path names the fault
     probe = np.random.default_rng(0).random(parameter.shape)
@@ -136,7 +140,8 @@ def solve_batch(
     survey, results, unfinished = compiler.survey, list[Result](), list[int]()
     count = _count(survey, stacked)
     stacked = {
-        key: values.to_numpy() if hasattr(values, "iloc") else values for key, values in stacked.items()
+        tree.store(key): values.to_numpy() if hasattr(values, "iloc") else values
+        for key, values in stacked.items()
     }
     before = {parameter: (tree.held(parameter), tree.labels(parameter)) for parameter in stacked}
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -154,6 +154,9 @@ RULES = (
         ("newton_shqp",),  # an objective is lowered by the other methods of its `course`
     ),
     Rule(
+        "it is a projection on rows in the geometry of an entropy", _takes("bregman"), ("bregman", *GENERAL)
+    ),
+    Rule(
         "it is a small polyhedron, which a few pivots solve exactly",
         _is_small_polyhedron,
         ("pivoting", *ENGINES),

@@ -16,6 +16,7 @@ from nearpoint.compiled_block import CompiledBlock, label_of, viewed
 from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
+from nearpoint.model import tree
 from nearpoint.solve.choose import BY_NAME, Choice, choose, leader, passed_over
 from nearpoint.solve.search import companions
 
@@ -99,7 +100,10 @@ def _facts(block: CompiledBlock, source: Block | None) -> dict[str, Any]:
 
 
 def _shapes(leaves: Sequence[Any]) -> list[dict[str, Any]]:
-    return [{"name": leaf.name, "shape": list(leaf.shape)} for leaf in leaves]
+    return [
+        {"name": leaf.name, "shape": list(leaf.shape), **({"complex": True} if tree.is_complex(leaf) else {})}
+        for leaf in map(tree.shown, leaves)
+    ]
 
 
 def _subsolver(part: Any) -> str:

@@ -19,8 +19,8 @@ from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.backends.scaling import typical_sizes
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
-from nearpoint.functions.pieces import Interval
-from nearpoint.maps import as_map, compose
+from nearpoint.functions.pieces import Interval, Term
+from nearpoint.maps import Gather, as_map, compose
 from nearpoint.solve.conditioning import EARLY_COLUMNS, conditioned
 from nearpoint.verify import rays
 from nearpoint.verify.checker import check
@@ -39,10 +39,16 @@ MINIMAL_SIZE = 20_000  # nor is one among more entries than this
 
 
 def sets_of(program: Program, keep: set[int] | None = None) -> Program:
-    """The program's constraints, or those at the given positions, with no objective."""
+    """The program's constraints, or those at the given positions, with only the domain of its objective."""
     blocks, bounds = list[Block](), None
     for k, block in enumerate(program.blocks):
         piece = block.piece
+        if isinstance(piece, Term) and (domain := piece.domain()) is not None:
+            if not (
+                isinstance(block.map, Gather) and piece.function.domain == "closed"
+            ):  # the bounds have those
+                blocks.append(dataclasses.replace(block, piece=domain))
+            continue
         if keep is not None and isinstance(piece, Interval):
             kept = np.broadcast_to(np.isin(block.owners, [*keep, OBJECTIVE]), (2, piece.size))
             piece = Interval(np.where(kept[0], piece.lower, -np.inf), np.where(kept[1], piece.upper, np.inf))

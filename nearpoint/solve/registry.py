@@ -22,6 +22,7 @@ METHODS = {
     "admm": "sweeps.admm:Admm",
     "working_set": "newton.working_set:WorkingSet",
     "dual_newton": "newton.dual_newton:DualNewton",
+    "bregman": "entropy.bregman:Bregman",
     "qp": "engines.qp:Qp",
     "condensed": "engines.condensed:Condensed",
     "conic": "engines.conic:Conic",

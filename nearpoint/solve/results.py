@@ -89,7 +89,7 @@ def result_of(
         residuals = Residuals(
             feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
         )
-    conflict, history = tuple(map(survey.name, outcome.conflict)), tuple(outcome.history)
+    conflict, history = tuple(dict.fromkeys(map(survey.name, outcome.conflict))), tuple(outcome.history)
     seconds = time.perf_counter() - started
     return Result(
         outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, values

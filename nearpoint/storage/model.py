@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.forms import Candidate
-from nearpoint.model import graph, tree
+from nearpoint.model import graph, parts, tree
 from nearpoint.model.constraints import (
     Comparison,
     Constraint,
@@ -19,6 +19,7 @@ from nearpoint.model.constraints import (
     Semidefinite,
 )
 from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Variable
 from nearpoint.sets import Set
 from nearpoint.sets.interface import hooks
 from nearpoint.storage import nodes as node_records
@@ -52,7 +53,9 @@ def encode(saved: Saved) -> Contents:
         roots += _operands(constraint)
         if isinstance(constraint, Membership):
             roots += [v for v in hooks(constraint.region).arguments.values() if isinstance(v, Expression)]
-    numbers = {node: k for k, node in enumerate(graph.ordered(roots))}
+    nodes = graph.ordered(roots)
+    sides = [s for node in nodes if isinstance(node, Variable) for s in tree.bounds(node) if s is not None]
+    numbers = {node: k for k, node in enumerate(graph.ordered([*sides, *roots]) if sides else nodes)}
     sets = SetWriter(numbers, out)
     goal = None
     if objective is not None:
@@ -79,14 +82,18 @@ def _operands(constraint: Constraint) -> Sequence[Expression]:
 
 
 def _constraint_record(constraint: Constraint, numbers: dict[Expression, int], sets: SetWriter) -> Any:
-    record = {"name": tree.given_name(constraint), "args": [numbers[arg] for arg in _operands(constraint)]}
+    record: dict[str, Any] = {
+        "name": tree.given_name(constraint),
+        "args": [numbers[arg] for arg in _operands(constraint)],
+    }
+    record |= {"complex": True} if tree.is_complex(constraint) else {}
     if isinstance(constraint, Comparison):
         return {"relation": constraint.relation, **record}
     if isinstance(constraint, Semidefinite):
         return {"relation": ">>", **record}
     if isinstance(constraint, Membership):
         axis = None if constraint.axis is None else np.asarray(constraint.axis).tolist()
-        return {"relation": "in", **record, "set": sets.number(constraint.region), "axis": axis}
+        return {"relation": "in", **record, "set": sets.number(constraint.given), "axis": axis}
     raise ValueError(
         f"the constraint {constraint.name} is a {type(constraint).__name__}, which no file holds"
     )
@@ -135,6 +142,8 @@ def _constraint(record: Any, nodes: list[Expression], sets: list[Set], source: R
         raise ValueError(f"the relation {relation!r:.40} cannot take {len(args)} operands")
     for arg in args:
         source.reserve(arg.shape)
+    if typed(record.get("complex", False), bool, '"complex"'):
+        args = list(map(parts.unstacked, args))
     constraint: Constraint
     if relation == "in":
         axis = field(record, "axis")

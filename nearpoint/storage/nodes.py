@@ -14,9 +14,9 @@ from nearpoint.model import tree
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
 from nearpoint.model.functions import quad_form
-from nearpoint.model.leaves import Constant, Parameter, Variable, wrap
+from nearpoint.model.leaves import Constant, Named, Parameter, Variable, wrap
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
-from nearpoint.storage.values import Reader, Writer, earlier, field, named, shape_of
+from nearpoint.storage.values import Reader, Writer, earlier, field, named, shape_of, typed
 
 # The number of operands, or None for any, and the builder.
 Decoder = tuple[int | None, Callable[[Any, list[Expression], Reader], Expression]]
@@ -27,12 +27,13 @@ PLAIN: dict[str, Any] = {
     "convolve": Convolve,
     "concatenate": Concatenate,
 }
+TRAITS = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "complex", "hermitian")
 _NAMES = {kind: name for name, kind in PLAIN.items()}
 
 
 def encode(node: Expression, numbers: dict[Expression, int], out: Writer) -> dict[str, Any]:
     """A node's record. `numbers` gives the position of each of its operands."""
-    operation, details = _describe(node, out)
+    operation, details = _describe(node, numbers, out)
     return {
         "op": operation,
         "shape": list(node.shape),
@@ -41,7 +42,12 @@ def encode(node: Expression, numbers: dict[Expression, int], out: Writer) -> dic
     }
 
 
-def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
+def _declaration(leaf: Named) -> dict[str, Any]:
+    traits = tree.traits(tree.shown(leaf))
+    return {"name": leaf.name, **{trait.lower(): trait in traits for trait in TRAITS}}
+
+
+def _describe(node: Expression, numbers: dict[Expression, int], out: Writer) -> tuple[str, dict[str, Any]]:
     match node:
         case Variable():
             start = (
@@ -49,15 +55,11 @@ def _describe(node: Expression, out: Writer) -> tuple[str, dict[str, Any]]:
                 if tree.held(node) is not None and np.isfinite(tree.held(node)).all()
                 else None
             )
-            traits = {
-                "nonneg": tree.is_nonneg(node),
-                "symmetric": tree.is_symmetric(node),
-                "psd": tree.is_psd(node),
-            }
-            return "variable", {"name": node.name, **traits, "value": out.value(start, node.name)}
+            sides = [None if side is None else numbers[side] for side in tree.bounds(node)]
+            return "variable", {**_declaration(node), "bounds": sides, "value": out.value(start, node.name)}
         case Parameter():
             value = out.value(tree.held(node), f"the parameter {node.name}")
-            return "parameter", {"name": node.name, "nonneg": tree.is_nonneg(node), "value": value}
+            return "parameter", {**_declaration(node), "value": value}
         case Constant():
             return "constant", {"value": out.value(tree.held(node), f"the constant of shape {node.shape}")}
         case Add():
@@ -96,7 +98,7 @@ def decode(record: Any, nodes: list[Expression], source: Reader) -> Expression:
     # Only a sparse leaf may have a shape too large to allocate, and only a product may then use it.
     if not (record["op"] in ("constant", "parameter") and _is_sparse(field(record, "value"))):
         source.reserve(shape)
-    node = build(record, args, source)
+    node = _variable(record, nodes, source) if build is _variable else build(record, args, source)
     if node.shape != shape:
         raise ValueError(f"{record['op']} declares the shape {shape}, but has the shape {node.shape}")
     if not tree.takes_maps(node):
@@ -115,19 +117,30 @@ def _is_sparse(value: Any) -> bool:
     return isinstance(value, dict) and "indptr" in value
 
 
-def _variable(record: Any, args: list[Expression], source: Reader) -> Expression:
-    shape, value = shape_of(record), source.value(field(record, "value"))
-    source.spend("entries in all variables", math.prod(shape), source.limit)
+def _leaf(kind: type[Variable | Parameter], record: Any, value: Any, **more: Any) -> Expression:
+    """The record of a complex leaf is that of its store."""
+    flags = {trait: typed(record.get(trait.lower(), False), bool, f'"{trait.lower()}"') for trait in TRAITS}
+    is_stacked = flags["complex"] and not flags["hermitian"]
+    leaf = tree.store(kind(shape_of(record)[is_stacked:], field(record, "name", str), **flags, **more))
+    leaf.value = value
+    return leaf
+
+
+def _variable(record: Any, nodes: list[Expression], source: Reader) -> Expression:
+    """It has no operands, but its bounds may be any of the earlier nodes."""
+    value = source.value(field(record, "value"))
+    source.spend("entries in all variables", math.prod(shape_of(record)), source.limit)
     if sp.issparse(value):
         raise ValueError("the value of a variable must be dense")
-    name = field(record, "name", str)
-    nonneg, symmetric, psd = (field(record, key, bool) for key in ("nonneg", "symmetric", "psd"))
-    return Variable(shape, name=name, value=value, nonneg=nonneg, symmetric=symmetric, PSD=psd)
+    sides = [
+        None if k is None else earlier(nodes, k, "node")
+        for k in typed(record.get("bounds", []), list, '"bounds"')
+    ]
+    return _leaf(Variable, record, value, bounds=sides if any(side is not None for side in sides) else None)
 
 
 def _parameter(record: Any, args: list[Expression], source: Reader) -> Expression:
-    name, nonneg = field(record, "name", str), field(record, "nonneg", bool)
-    return Parameter(shape_of(record), name=name, value=source.value(field(record, "value")), nonneg=nonneg)
+    return _leaf(Parameter, record, source.value(field(record, "value")))
 
 
 def _constant(record: Any, args: list[Expression], source: Reader) -> Expression:
@@ -174,7 +187,10 @@ def _function(record: Any, args: list[Expression], source: Reader) -> Expression
     run = arg.size // size if size else 0
     if run * size != arg.size or not (data or kind.suits(run)):
         raise ValueError(f"{operation} cannot reduce the shape {arg.shape} to {shape}")
-    if data and not _suits(kind, run, data):
+    if kind.data_by_run:
+        if data[0].has_variables or np.broadcast_shapes(data[0].shape, shape) != shape:
+            raise ValueError(f"{operation} of the shape {arg.shape} cannot take {data[0]} as its data")
+    elif data and not _suits(kind, run, data):
         given = ", ".join(map(str, data))
         raise ValueError(f"{operation} of the shape {arg.shape} cannot take {given} as its number")
     return Apply(kind, shape, *args)

@@ -59,10 +59,18 @@ def is_at_floor(program: Program, x: Array, scales: Scales) -> bool:
         return False
     for block in program.blocks:
         if isinstance(term := block.piece, Term):
-            if term.function.infimum != 0 or term.function.values(np.zeros((1, term.run)))[0] != 0:
+            function, image = term.function, block.map.matvec(x)
+            if function.infimum != 0:
+                return False
+            if term.value(image) <= scales.grain * term.magnitude(image):
+                continue
+            grows = function.homogeneous or (
+                function.monotone not in (None, "down") and not function.last_falls
+            )
+            if not grows or function.values(np.zeros((1, term.run)))[0] != 0:
                 return False
             error = _error(block.map, term.inside(np.zeros(term.size)), scales)
-            if not term.value(block.map.matvec(x)) <= term.weights @ term.function.values(term.rows(error)):
+            if not term.value(image) <= term.weights @ function.values(term.rows(error)):
                 return False
     return True
 

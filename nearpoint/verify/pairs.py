@@ -128,7 +128,8 @@ def pair(
     if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
         slack = (STEEP_ROUNDING / scales.tol) * size + np.minimum(noise, (STEEP_NOISE / scales.tol) * size)
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
-    return Pair(y, error, gap, norm(y) * least + abs(value) * ROUNDING / scales.tol, value)
+    terms = max(abs(value), piece.magnitude(image) / 8 if isinstance(piece, Term) else 0.0)
+    return Pair(y, error, gap, norm(y) * least + terms * ROUNDING / scales.tol, value)
 
 
 def _dual_bound(

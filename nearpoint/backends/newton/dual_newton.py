@@ -27,7 +27,7 @@ from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.factorisation import solve_definite
 from nearpoint.numerics.newton import damped_step
 from nearpoint.numerics.normal_equations import weighted_gram
-from nearpoint.sets.interface import Derivative
+from nearpoint.sets.interface import Derivative, HermitianPSD
 
 CG_STEPS = 200  # rows that need more are better factorised
 DENSE_SIDE = 200  # up to this many equations over a box, the Newton matrix is factorised
@@ -97,6 +97,12 @@ def _is_direct(block: Block) -> bool:
         return False
     if len(used) == inner.shape[0]:
         return True
+    if isinstance(piece, Member) and isinstance(piece.set, HermitianPSD):
+        probe = piece.inside(inner.matvec(np.random.default_rng(0).random(inner.shape[1]))).reshape(
+            piece.batch
+        )
+        is_hermitian = (probe[:, 0] == probe[:, 0].mT).all() and (probe[:, 1] == -probe[:, 1].mT).all()
+        return bool(is_hermitian) and 2 * len(used) == piece.size
     if not (isinstance(piece, Member) and piece.hooks.keeps_symmetry and len(piece.batch) == 3):
         return False
     count, rows, columns = piece.batch

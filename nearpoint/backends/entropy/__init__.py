@@ -1,0 +1,1 @@
+"""Projections in the geometry of an entropy."""

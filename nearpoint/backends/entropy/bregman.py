@@ -1,0 +1,177 @@
+"""The nearest point in the sense of Kullback and Leibler, by sweeps and Newton steps on the dual.
+
+See Deville and Särndal, "Calibration estimators in survey sampling", and for the schedule of temperatures
+Schmitzer, "Stabilized sparse scaling algorithms for entropy regularized transport problems".
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearpoint.backends import costs
+from nearpoint.backends.entropy.geometry import Geometry, held_of
+from nearpoint.backends.entropy.hessian import Hessian
+from nearpoint.backends.entropy.scaling import Sweeps
+from nearpoint.backends.method import Method
+from nearpoint.data import EPS, TINY, Array, with_entries
+from nearpoint.forms import Candidate, Convex
+from nearpoint.numerics.line_search import backtrack, shrinking
+
+HIGHEST = 600.0  # a logarithm past which sums could overflow
+FLUSHED = -700.0  # and one below which products are subnormal, and slow
+SPARE = 100.0  # the rows are met this much better than the tolerance, since the value's error is their sum
+BATCH = 8  # sweeps in one iteration
+ROUGH = 0.3  # a relative error past which a sweep mends rows that are too small for a line search to see
+USUAL_STEPS = 4  # Newton steps that the sweeps must beat
+FIRST_DAMPING, LEAST_DAMPING = 0.05, 1e-4  # one row's step changes a logarithm by at most the inverse
+WARM_SPREAD, COOLING, COOLED = 100.0, 4.0, 0.05  # of the logarithms; each stage's factor, and its error
+IDLE, IDLE_AT_FLOOR = 15, 2  # Newton steps that do not lower the error by a tenth, after which it gives up
+
+
+class _Point(NamedTuple):
+    multipliers: Array
+    logarithms: Array
+    free: Array  # v before its bounds
+    v: Array
+
+
+class Bregman(Method):
+    """It has no options."""
+
+    name, max_iter, first_review = "bregman", 1000, 256
+
+    @staticmethod
+    def refusal(form: Any) -> str | None:
+        if not isinstance(form, Convex):
+            return Method.refusal(form)
+        found = held_of(form.program)
+        return found if isinstance(found, str) else None
+
+    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+        held = held_of(form.program)
+        assert not isinstance(held, str)
+        self.tol, self.geometry = tol, Geometry(form.program, held)
+        geometry, matrix = self.geometry, self.geometry.matrix
+        self.sweeps, self.hessian = Sweeps(geometry), Hessian(matrix)
+        self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
+        self.is_boxed = bool(geometry.least.any() or (geometry.most < np.inf).any())
+        self.origins, self.heat, self.damping = geometry.origins, 1.0, FIRST_DAMPING
+        multipliers = geometry.inward(start)
+        self.cooled: tuple[float, Array] | None = None  # the last stage's inverse temperature and multipliers
+        if (
+            not multipliers.any()
+            and not len(geometry.flat)
+            and (live := self.origins[geometry.most > 0]).size
+        ):
+            self.heat = max(float(np.ptp(live)) / WARM_SPREAD, 1.0)
+        self._begin(multipliers)
+
+    def _begin(self, multipliers: Array) -> None:
+        self.origins = self.geometry.origins / self.heat
+        self._arrive(self._at(multipliers))
+        self.is_sweeping, self.best, self.idle = self.sweeps.is_whole, math.inf, 0
+
+    def _at(self, multipliers: Array, logarithms: Array = None) -> _Point:
+        geometry = self.geometry
+        if logarithms is None:
+            logarithms = self.origins - self._pull(multipliers)
+        free = np.exp(np.clip(logarithms, FLUSHED, HIGHEST))
+        free *= logarithms > FLUSHED
+        free[geometry.flat] = logarithms[geometry.flat]
+        v = np.minimum(np.maximum(free, geometry.least), geometry.most) if self.is_boxed else free
+        return _Point(multipliers, logarithms, free, v)
+
+    def _pull(self, multipliers: Array) -> Array:
+        return self.geometry.matrix.T @ multipliers / self.geometry.weights
+
+    def _arrive(self, point: _Point, image: Array = None) -> None:
+        geometry, y = self.geometry, point.multipliers
+        self.point, image = point, geometry.matrix @ point.v if image is None else image
+        nearest = np.clip(image, geometry.lower, geometry.upper)
+        self.sides = np.where(y > 0, geometry.upper, np.where(y < 0, geometry.lower, nearest))
+        self.excess = image - self.sides
+        terms = np.abs(image) if self.absolute is None else self.absolute @ np.abs(point.v)
+        self.error = float(np.max(np.abs(self.excess) / (terms + np.abs(self.sides) + TINY), initial=0.0))
+
+    def _sweep(self, count: int) -> None:
+        free = np.where(self.geometry.most > 0, self.point.free, 0.0)
+        self._arrive(self._at(self.sweeps(self.point.multipliers, free, count)))
+
+    def _newton(self) -> None:
+        geometry, point, excess = self.geometry, self.point, self.excess
+        slopes = point.v / geometry.weights
+        slopes[geometry.flat] = 1 / geometry.weights[geometry.flat]
+        if self.is_boxed:
+            slopes *= (point.free == point.v) & (geometry.least < geometry.most)
+        diagonal, y, is_fixed = self.hessian.at(slopes), point.multipliers, geometry.lower == geometry.upper
+        signs = np.where(is_fixed, 0.0, np.sign(np.where(y == 0, excess, y)))
+        ridge = self.damping * self.sweeps.rates * np.abs(excess)
+        if len(
+            geometry.flat
+        ):  # a row whose Euclidean entries are all at their bounds steps as if they were not
+            slopes = np.bincount(geometry.flat, 1 / geometry.weights[geometry.flat], len(slopes))
+            ridge += self.damping * self.error * (self.hessian.squares @ slopes)
+        free = (is_fixed | (signs != 0)) & (diagonal + ridge > 0)
+        accuracy = min(max(self.error, self.tol / SPARE**2 / self.error), 0.1)
+        direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
+        pull, descent = self._pull(direction), float(direction @ excess)
+
+        def attempt(t: float) -> tuple[float, _Point, Array] | None:
+            trial = self._at(y + t * direction, point.logarithms - t * pull)
+            image = geometry.matrix @ trial.v
+            return (t, trial, image) if direction @ (self.sides - image) <= descent / 2 else None
+
+        if not descent > 0 or (found := backtrack(attempt, shrinking(0.4), 30)) is None:
+            self.idle += IDLE_AT_FLOOR
+            self.damping *= 10
+            return
+        self.damping = (
+            max(self.damping / 3, LEAST_DAMPING) if found[0] == 1 else min(self.damping / found[0], 10.0)
+        )
+        self._arrive(*found[1:])
+
+    def _cool(self) -> None:
+        """The multipliers are nearly affine in the inverse temperature."""
+        before, self.cooled = self.cooled, (1 / self.heat, self.point.multipliers)
+        (old, y), self.heat = self.cooled, self.heat / COOLING if self.heat > 1.5 * COOLING else 1.0
+        first, earlier = before or (0.0, 0 * y)
+        guess = y + (y - earlier) * (1 / self.heat - old) / (old - first)
+        self._begin(np.where((guess * y > 0) | (self.geometry.lower == self.geometry.upper), guess, 0.0))
+
+    def step(self) -> float:
+        before = self.error
+        if self.is_sweeping and before > 0:
+            self._sweep(BATCH)
+            goal = COOLED if self.heat > 1 else self.tol / SPARE
+            batches = (
+                math.log(goal / before) / math.log(self.error / before)
+                if 0 < self.error < before
+                else math.inf
+            )
+            newton = USUAL_STEPS * (
+                min(self.hessian.factor_cost, 50 * self.sweeps.cost)
+                + 10 * self.sweeps.cost
+                + 10 * costs.CALL_COST
+            )
+            self.is_sweeping = (batches - 1) * (BATCH + 3) * self.sweeps.cost < newton
+        elif before > 0:
+            self._newton()
+            if self.error > ROUGH:
+                self._sweep(1)
+            self.best, self.idle = (
+                (self.error, 0) if self.error < 0.9 * self.best else (self.best, self.idle + 1)
+            )
+        if self.heat > 1:
+            if self.error <= COOLED or self.idle >= IDLE:
+                self.heat = self.heat if self.error <= COOLED else 1.0
+                self._cool()
+            return 1.0
+        self.exhausted = self.idle >= (IDLE if self.best > self.tol else IDLE_AT_FLOOR)
+        self.settled = self.error <= 4 * EPS
+        return min(SPARE * self.error, 1.0)
+
+    def candidate(self) -> Candidate:
+        return self.geometry.outward(self.point.multipliers, self.point.logarithms, self.point.v)

@@ -1,0 +1,128 @@
+"""Newton directions for the dual of a Bregman projection, whose Hessian is A D Aᵀ."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.backends import costs
+from nearpoint.data import TINY, Array, SparseArray, with_entries
+from nearpoint.maps import Matrix
+from nearpoint.maps.cost import fill_of
+from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.normal_equations import DENSE_SIDE, Weighted, cholesky, inverse, weighted_gram
+
+FEW_ROWS = 250  # whose matrix is always written out
+MOST_PRODUCTS = 2000
+NEGLIGIBLE = (
+    1e-7  # an entry's share of each of its rows' curvature, below which it only counts on the diagonal
+)
+LEAST_RIDGE = 1e-12  # of the diagonal; it is enough for dependent rows
+ROUNDS = 8  # of pinning multipliers at 0, for one direction
+
+
+class Hessian:
+    """`at` sets D. It takes conjugate gradients until those have cost as much as a factorisation."""
+
+    def __init__(self, matrix: SparseArray) -> None:
+        self.matrix, self.squares = matrix, with_entries(matrix, matrix.data**2)
+        self.is_direct, self.work = matrix.shape[0] <= FEW_ROWS, 0.0
+
+    @cached_property
+    def _columns(self) -> SparseArray:
+        return sp.csr_array(self.matrix.T)
+
+    @cached_property
+    def factor_cost(self) -> float:
+        m, n = self.matrix.shape
+        dense = self.matrix.nnz**2 / max(n, 1) + m**3 / 6 / costs.BLAS_SPEED + costs.PASSES * m**2
+        if m <= DENSE_SIDE and (m <= FEW_ROWS or self.matrix.nnz > m * m / 50):
+            return dense
+        sparse = fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.matrix.nnz
+        return min(sparse, dense) if m <= DENSE_SIDE else sparse
+
+    def at(self, slopes: Array) -> Array:
+        """Take a new D, and return the diagonal."""
+        self.slopes, self.diagonal = slopes, self.squares @ slopes
+        self.rows, self.columns, self.whole = self.matrix, self.matrix.T, None
+        if len(self.diagonal) <= FEW_ROWS:
+            self.whole = weighted_gram(self._columns, slopes)
+            self.rest = np.zeros(len(self.diagonal))
+            return self.diagonal
+        kept = np.flatnonzero(slopes * (self.squares.T @ (1 / (self.diagonal + TINY**0.5))) > NEGLIGIBLE)
+        if 2 * len(kept) < len(slopes):
+            self.columns, self.slopes = self._columns[kept], slopes[kept]
+            self.rows = self.columns.T
+            own = sp.csc_array((self.rows.data**2, self.rows.indices, self.rows.indptr), self.rows.shape)
+            self.rest = np.maximum(self.diagonal - own @ self.slopes, 0.0)
+        else:
+            self.rest = np.zeros(len(self.diagonal))
+        return self.diagonal
+
+    def _times(self, direction: Array) -> Array:
+        if self.whole is not None:
+            return self.whole @ direction
+        return self.rows @ (self.slopes * (self.columns @ direction)) + self.rest * direction
+
+    def _solve(self, free: Array, ridge: Array, right: Array, accuracy: float) -> Array:
+        """On the free rows; the others stay at 0."""
+        solution, each = (
+            np.zeros(len(right)),
+            2.0 * self.rows.nnz + costs.PASSES * len(right) + costs.CALL_COST,
+        )
+        if not self.is_direct:
+            count, limit = 0, int(min(self.factor_cost / each, MOST_PRODUCTS)) + 1
+
+            def product(direction: Array) -> Array:
+                nonlocal count
+                count += 1
+                return free * (self._times(direction) + ridge * direction)
+
+            solution = conjugate_gradients(product, free * right, accuracy, limit, self.diagonal + ridge)
+            self.work += count * each
+            self.is_direct = MOST_PRODUCTS > count >= limit
+            if not self.is_direct:
+                return solution
+        self.work += self.factor_cost
+        if self.whole is not None:
+            solve = cholesky(self.whole[free][:, free] + np.diag(ridge[free]))
+        else:
+            columns = self._columns if len(self.slopes) == self.matrix.shape[1] else self.columns
+            columns = columns if free.all() else columns[:, free]
+            solve = inverse((ridge + self.rest)[free], [Weighted(columns, self.slopes)])
+        solution[free] = right[free] / (self.diagonal + ridge)[free] if solve is None else solve(right[free])
+        return solution
+
+    def direction(
+        self, right: Array, ridge: Array, free: Array, signs: Array, held: Array, accuracy: float
+    ) -> Array:
+        """A step d that lowers ½ dᵀ(H + ridge)d − right·d, on the free rows, and keeps signs · (held + d) ≥ 0.
+
+        See Moré and Toraldo, "On the solution of large quadratic programming problems with bound constraints".
+        """
+        ridge = ridge + LEAST_RIDGE * self.diagonal + TINY**0.5
+        step, left, free = np.zeros(len(right)), right, free.copy()
+        for _ in range(ROUNDS if free.any() else 0):
+            wish = self._solve(free, ridge, left, accuracy)
+            crossing = signs * (held + step + wish) < 0
+            if not crossing.any():
+                return step + wish
+            t, first = 1.0, float(np.min((held + step)[crossing] / -wish[crossing]))
+            while True:
+                is_pinned = (
+                    signs * (held + step + t * wish) <= 0
+                    if t > first
+                    else crossing & ((held + step) / -wish <= t)
+                )
+                is_pinned &= crossing
+                move = np.where(is_pinned, -(held + step), t * wish)
+                image = self._times(move) + ridge * move
+                if t <= first or move @ image < 1.9 * (left @ move):
+                    break
+                t = t / 4 if t / 4 > max(first, 1e-6) else first
+            step, left = np.where(is_pinned, -held, step + move), left - image
+            if not (free := free & ~is_pinned).any():
+                break
+        return step

@@ -1,0 +1,157 @@
+"""Functions of the eigenvalues of a square matrix's symmetric part. A run holds the matrix by rows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from nearpoint.cones import AffineArray, Builder, concatenate, triangle_places
+from nearpoint.data import EPS, Array
+from nearpoint.functions.base import Function
+from nearpoint.functions.entropy import NegatedEntropy
+from nearpoint.functions.exponential import NegatedLog
+from nearpoint.functions.piecewise import Max
+from nearpoint.sets.interface import Derivative, Implicit, LowRank, symmetric_part
+
+
+def _squares(rows: Array) -> Array:
+    side = math.isqrt(rows.shape[1])
+    return rows.reshape(len(rows), side, side)
+
+
+def _rebuilt(vectors: Array, spectra: Array) -> Array:
+    return symmetric_part((vectors * spectra[:, None]) @ vectors.mT)
+
+
+class _OfEigenvalues(Function):
+    """`inner` acts on the eigenvalues, and is summed over them if it is entrywise.
+
+    See Lewis, "Convex analysis on the Hermitian matrices".
+    """
+
+    inner: Function
+
+    def _runs(self, spectra: Array) -> Array:
+        return spectra.reshape(-1, 1) if self.inner.entrywise else spectra
+
+    def _steps(self, spectra: Array, steps: Array) -> Array:
+        return np.repeat(steps, spectra.shape[1]) if self.inner.entrywise else steps
+
+    def _decomposed(self, rows: Array) -> tuple[Array, Array]:
+        matrices = symmetric_part(_squares(rows))
+        if not np.isfinite(matrices).all():
+            return np.full(matrices.shape[:2], np.nan), np.full(matrices.shape, np.nan)
+        spectra, vectors = np.linalg.eigh(matrices)
+        return spectra, vectors
+
+    def _spectra(self, rows: Array) -> Array:
+        if not np.isfinite(rows).all():
+            return self._decomposed(rows)[0]
+        return np.linalg.eigvalsh(symmetric_part(_squares(rows)))
+
+    def values(self, rows: Array) -> Array:
+        return self.inner.values(self._runs(self._spectra(rows))).reshape(len(rows), -1).sum(axis=1)
+
+    def magnitudes(self, rows: Array) -> Array:
+        runs = self._runs(self._spectra(rows))
+        return np.abs(self.inner.values(runs)).reshape(len(rows), -1).sum(axis=1)
+
+    def gradients(self, rows: Array) -> Array:
+        spectra, vectors = self._decomposed(rows)
+        slopes = self.inner.gradients(self._runs(spectra)).reshape(spectra.shape)
+        return _rebuilt(vectors, slopes).reshape(rows.shape)
+
+    def _image(self, rows: Array, vectors: Array, mapped: Array) -> Array:
+        matrices = _squares(rows)
+        return (_rebuilt(vectors, mapped) + (matrices - matrices.mT) / 2).reshape(rows.shape)
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        spectra, vectors = self._decomposed(rows)
+        mapped = self.inner.prox(self._runs(spectra), self._steps(spectra, steps))
+        return self._image(rows, vectors, mapped.reshape(spectra.shape))
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        spectra, vectors = self._decomposed(rows)
+        mapped, inner = self.inner.linearize(self._runs(spectra), self._steps(spectra, steps))
+        assert isinstance(inner, LowRank)
+        mapped, index = mapped.reshape(spectra.shape), np.arange(spectra.shape[1])
+        s, f, slope = spectra[:, :, None], mapped[:, :, None], inner.diagonal.reshape(*spectra.shape, 1)
+        apart = np.abs(s - s.mT) > EPS**0.5 * (np.abs(s) + np.abs(f))
+        shares = np.divide(f - f.mT, s - s.mT, out=(slope + slope.mT) / 2, where=apart & apart.mT).clip(0, 1)
+
+        def product(direction: Array) -> Array:
+            change = direction.reshape(vectors.shape)
+            core = vectors.mT @ symmetric_part(change) @ vectors
+            mixed = shares * core
+            mixed[:, index, index] = inner.apply(core[:, index, index].ravel()).reshape(spectra.shape)
+            return (vectors @ mixed @ vectors.mT + (change - change.mT) / 2).ravel()
+
+        return self._image(rows, vectors, mapped), Implicit(product)
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return run > 0 and math.isqrt(run) ** 2 == run
+
+    @staticmethod
+    def _matrices(out: Any, operand: Any) -> list[Any]:
+        return [(part + part.T) / 2 for part in out.slices(operand, 2 * (math.isqrt(operand.shape[1]),))]
+
+
+class LambdaMax(_OfEigenvalues, saved="lambda_max"):
+    """The largest eigenvalue."""
+
+    template, latex = "lambda_max({})", r"\lambda_{\max}(#1)"
+    inner, homogeneous = Max(), True
+
+    def cone_order(self, run: int) -> int:
+        return math.isqrt(run)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        matrices, bounds = _squares(rows), cones.variables(len(rows))
+        cones.semidefinite(bounds[:, None, None] * np.eye(matrices.shape[1]) - matrices)
+        return bounds
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.hstack([out.cp.lambda_max(matrix) for matrix in cls._matrices(out, operand)])
+
+
+class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
+    """−log det, of a positive definite matrix."""
+
+    template, latex = "-log_det({})", r"-\log\det(#1)"
+    inner, smooth, definite = NegatedLog(), True, True
+
+    def cone_order(self, run: int) -> int:
+        return 2 * math.isqrt(run)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        """det X ≥ Π Zᵢᵢ for a triangular Z with [[X, Z], [Zᵀ, diag Z]] ⪰ 0, and some Z reaches it."""
+        matrices = _squares(rows)
+        (count, n, _), index = matrices.shape, np.arange(matrices.shape[1])
+        full = cones.variables(count, n * (n + 1) // 2)[:, triangle_places(n)]
+        lower = full * np.tri(n)
+        cones.semidefinite(
+            concatenate([concatenate([matrices, lower]), concatenate([lower.mT, full * np.eye(n)])], axis=1)
+        )
+        return self.inner.epigraph(cones, full[:, index, index].reshape(-1, 1)).reshape(count, n).sum()
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        return out.cp.hstack([-out.cp.log_det(matrix) for matrix in cls._matrices(out, operand)])
+
+
+class NegatedSpectralEntropy(_OfEigenvalues):
+    """tr(X log X), of a positive semidefinite matrix. It is minus von Neumann's entropy."""
+
+    template, latex = "-von_neumann_entr({})", r"\mathrm{tr}(#1 \log #1)"
+    inner, smooth, definite = NegatedEntropy(), True, True
+
+    def _spectra(self, rows: Array) -> Array:
+        spectra = super()._spectra(rows)
+        return np.where(spectra < -64 * EPS * spectra[:, -1:], spectra, np.maximum(spectra, 0.0))
+
+    def cone_order(self, run: int) -> int:
+        return math.isqrt(run)

@@ -1,0 +1,66 @@
+"""What a variable or a parameter may be declared to be, and how a complex one keeps its entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, Shape, largest
+from nearpoint.errors import ModelError
+from nearpoint.maps import Matrix
+
+Traits = frozenset[str]
+SLACK = 1e-8  # of its largest entry, by which a parameter may miss being symmetric
+
+
+def traits_of(name: str, shape: Shape, **flags: Any) -> Traits:
+    """The flags that are set, with those that they imply."""
+    found = {trait for trait, flag in flags.items() if flag}
+    if not found:
+        return frozenset()
+    if "hermitian" in found:
+        found.add("complex")
+    if found & {"PSD", "NSD"}:
+        found.add("hermitian" if "complex" in found else "symmetric")
+    if "complex" in found and (clash := found & {"nonneg", "nonpos", "symmetric", "bounds"}):
+        raise ModelError(
+            f"{name} cannot have both complex entries and {min(clash)}; write a constraint instead"
+        )
+    if (square := found & {"symmetric", "hermitian"}) and (len(shape) < 2 or shape[-1] != shape[-2]):
+        raise ModelError(f"{name} has shape {shape}; a {min(square)} variable must be square")
+    return frozenset(found)
+
+
+def check(traits: Traits, value: Any, name: str) -> None:
+    """Refuse a parameter's value that lacks a trait. Definiteness is tested where it matters, in `quad_form`."""
+    matrix = value.matrix if isinstance(value, Matrix) else value
+    entries = matrix.data if sp.issparse(matrix) else matrix
+    if not isinstance(entries, np.ndarray) or not entries.size:
+        return
+    for trait, worst in (("nonneg", np.minimum), ("nonpos", np.maximum)):
+        if trait in traits and (entry := worst.reduce(entries, axis=None, initial=0.0)):
+            raise ModelError(f"the parameter {name} is declared {trait}, but was given {entry:g}")
+    for trait in traits & {"symmetric", "hermitian"}:
+        mirrored = matrix.T if matrix.ndim == 2 else matrix.mT
+        if abs(matrix - mirrored.conj()).max() > SLACK * largest(np.abs(entries)):
+            raise ModelError(f"the parameter {name} is declared {trait}, but its value is not")
+
+
+def packed(value: Array, traits: Traits) -> Array:
+    """Both parts along a first axis. A Hermitian matrix has its imaginary part below the diagonal instead."""
+    if "hermitian" not in traits:
+        return np.stack([value.real, value.imag])
+    mean = (value + value.mT.conj()) / 2
+    return np.triu(mean.real) + np.tril(mean.imag, -1)
+
+
+def unpacked(entries: Array, traits: Traits) -> Array:
+    """The inverse of `packed`, read-only."""
+    if "hermitian" in traits:
+        below = np.tril(entries, -1)
+        entries = np.triu(entries) + np.triu(entries, 1).mT, below - below.mT
+    value = np.asarray(entries[0] + 1j * entries[1])
+    value.flags.writeable = False
+    return value
