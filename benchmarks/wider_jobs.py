@@ -56,7 +56,10 @@ def views(rng, scale):
     def model(lang):
         p = lang.Variable(n)
         rules = [lang.sum(p) == 1, returns[:, :4].T @ p >= 0.004, (returns[:, 4] ** 2) @ p <= 5e-4]
-        return lang.sum(lang.rel_entr(p, np.full(n, 1 / n))), [*rules, (returns[:, 0] - returns[:, 5]) @ p == 0]
+        return lang.sum(lang.rel_entr(p, np.full(n, 1 / n))), [
+            *rules,
+            (returns[:, 0] - returns[:, 5]) @ p == 0,
+        ]
 
     return model
 
@@ -92,7 +95,9 @@ def softmax(rng, scale):
     """Multinomial regression with a ridge."""
     m, n = sized(scale, 2000, 30)
     features = rng.standard_normal((m, n))
-    labels = np.eye(6)[np.argmax(features @ rng.standard_normal((n, 6)) / 2 + rng.gumbel(size=(m, 6)), axis=1)]
+    labels = np.eye(6)[
+        np.argmax(features @ rng.standard_normal((n, 6)) / 2 + rng.gumbel(size=(m, 6)), axis=1)
+    ]
 
     def model(lang):
         weights = lang.Variable((n, 6))
@@ -135,7 +140,9 @@ def state(rng, scale):
     (n,) = sized(scale, 16)
     kets, truth = complex_normal(rng, 3 * n * n // 2, n), complex_normal(rng, n, 2)
     kets /= np.linalg.norm(kets, axis=1, keepdims=True)
-    seen = (abs(kets.conj() @ truth) ** 2).sum(1) / (abs(truth) ** 2).sum() + 0.003 * rng.standard_normal(len(kets))
+    seen = (abs(kets.conj() @ truth) ** 2).sum(1) / (abs(truth) ** 2).sum() + 0.003 * rng.standard_normal(
+        len(kets)
+    )
     sensing = (kets.conj()[:, :, None] * kets[:, None]).reshape(len(kets), -1)
 
     def model(lang):

@@ -47,6 +47,7 @@ class Method(ABC):
     max_iter: ClassVar[int] = 50_000  # unless the user sets a limit
     first_review: ClassVar[int] = 16  # the iteration at which its rate is first looked at
     always_check: ClassVar[bool] = False  # its steps cost so much more than a check that each gets one
+    wants_conditioning: ClassVar[bool] = False  # as every such method does, since it factorises
     # Of what the next method would cost, the share that it may spend unless it is nearly done.
     share: ClassVar[float] = 0.5
     # The choice passes it over if a later method costs less than this times its cost.

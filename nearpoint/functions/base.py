@@ -32,6 +32,7 @@ class Function:
     data_by_run = False  # a datum is a vector with an entry for each run
     convex = True
     smooth = False
+    is_curved = False  # its `hessian` is continuous, and positive wherever Newton steps need it to be
     has_prox = True
     infimum = -math.inf  # a lower bound on its values, which also gives their sign
     homogeneous = False  # f(t·u) = t·f(u) for t ≥ 0, so all its subgradients are subgradients at 0
@@ -94,9 +95,9 @@ class Function:
         """The size of the terms behind each value, if those can cancel."""
         return None
 
-    def hessian(self, rows: Array) -> LowRank | None:
-        """The second derivative, if it has one of this form."""
-        return None
+    def hessian(self, rows: Array) -> Derivative:
+        """The second derivative of one that `is_curved`. A `LowRank` one has a vector for each row, or none."""
+        raise NotImplementedError
 
     def gradients(self, rows: Array) -> Array:
         """A subgradient for each row."""
@@ -156,8 +157,8 @@ class Entrywise(Function):
     def values(self, rows: Array) -> Array:
         return self.value(rows[:, 0])
 
-    def hessian(self, rows: Array) -> LowRank | None:
-        return LowRank(self.curvature(rows[:, 0])) if self.smooth else None
+    def hessian(self, rows: Array) -> Derivative:
+        return LowRank(np.nan_to_num(self.curvature(rows[:, 0]), posinf=0.0))
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         image = self.prox(rows, steps)

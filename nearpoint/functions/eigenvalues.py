@@ -122,7 +122,11 @@ class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
     """−log det, of a positive definite matrix."""
 
     template, latex = "-log_det({})", r"-\log\det(#1)"
-    inner, smooth, definite = NegatedLog(), True, True
+    inner, smooth, definite, is_curved = NegatedLog(), True, True, True
+
+    def hessian(self, rows: Array) -> Derivative:
+        inverse = _squares(self.gradients(rows))
+        return Implicit(lambda d: (inverse @ symmetric_part(d.reshape(inverse.shape)) @ inverse).ravel())
 
     def cone_order(self, run: int) -> int:
         return 2 * math.isqrt(run)

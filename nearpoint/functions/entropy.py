@@ -52,6 +52,7 @@ class _FromData(_Divergence, Entrywise):
 
     data_count, parametric, data_by_run = 1, True, True
     domain: str | None = "closed"
+    is_curved = True
 
     def __init__(self, data: Array) -> None:
         self.data = data

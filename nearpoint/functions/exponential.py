@@ -16,6 +16,7 @@ class Exp(Entrywise, saved="exp"):
     """eᵘ."""
 
     template, latex, monotone, infimum = "exp({})", r"\exp(#1)", "up", 0.0
+    is_curved = True
     value = gradients = curvature = staticmethod(np.exp)  # type: ignore[assignment]
 
     def prox(self, rows: Array, steps: Array) -> Array:
@@ -39,6 +40,7 @@ class NegatedLog(Entrywise, saved="negated_log"):
     """−log u."""
 
     template, latex, monotone, domain = "-log({})", r"-\log(#1)", "down", "open"
+    is_curved = True
 
     def value(self, u: Array) -> Array:
         return -np.log(np.maximum(u, 0.0))
@@ -67,6 +69,7 @@ class Logistic(Entrywise, saved="logistic"):
     """log(1 + eᵘ)."""
 
     template, latex, monotone, infimum = "logistic({})", r"\log(1 + e^{#1})", "up", 0.0
+    is_curved = True
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))
@@ -108,6 +111,7 @@ class LogSumExp(Function, saved="log_sum_exp"):
     """log Σ exp(uᵢ)."""
 
     template, latex, monotone, smooth = "log_sum_exp({})", r"\log \sum \exp(#1)", "up", True
+    is_curved = True
 
     def values(self, rows: Array) -> Array:
         top = rows.max(axis=1)

@@ -76,11 +76,24 @@ class Product(LinearMap):
     def dense(self) -> Array:
         if not any(factor.kind == "dense" for factor in self.factors):
             return self.sparse.toarray()
+        if self._narrows:
+            return self.sparse.toarray()
         total = reduce(lambda left, right: left @ right, map(written_out, self.factors))
         return total.toarray() if sp.issparse(total) else total
 
     def _sparse(self) -> SparseArray:
+        if self._narrows:
+            return reduce(
+                lambda right, left: left.sparse @ right, self.factors[-2::-1], self.factors[-1].sparse
+            )
         return reduce(_times, self.factors[1:], self.factors[0].sparse)
+
+    @property
+    def _narrows(self) -> bool:
+        """Whether it is far cheaper to multiply out from the last factor, as Aᵀ diag(x) A is."""
+        return len(self.factors) > 2 and 10 * _product_entries(*self.factors[-2:]) < _product_entries(
+            *self.factors[:2]
+        )
 
 
 class Sum(LinearMap):

@@ -47,7 +47,7 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
         takers = (stage for stage in stages if stage.is_wanted() and stage.method.refusal(view.form) is None)
         return ((stage, view, cold and not k) for k, stage in enumerate(takers))
 
-    strong = [stage for stage in plan if stage.method.always_check]
+    strong = [stage for stage in plan if stage.method.always_check or stage.method.wants_conditioning]
     is_small, early = form.program.size <= FEW_COLUMNS, None
     # In a larger problem, the methods that come before those get their turn without the search.
     searcher = plan[0] if is_small or not strong else strong[0]

@@ -157,6 +157,11 @@ RULES = (
         "it is a projection on rows in the geometry of an entropy", _takes("bregman"), ("bregman", *GENERAL)
     ),
     Rule(
+        "it has smooth losses of many rows in few unknowns",
+        _takes("proximal_newton"),
+        ("proximal_newton", *GENERAL),
+    ),
+    Rule(
         "it is a small polyhedron, which a few pivots solve exactly",
         _is_small_polyhedron,
         ("pivoting", *ENGINES),

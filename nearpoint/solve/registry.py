@@ -23,6 +23,7 @@ METHODS = {
     "working_set": "newton.working_set:WorkingSet",
     "dual_newton": "newton.dual_newton:DualNewton",
     "bregman": "entropy.bregman:Bregman",
+    "proximal_newton": "newton.proximal:ProximalNewton",
     "qp": "engines.qp:Qp",
     "condensed": "engines.condensed:Condensed",
     "conic": "engines.conic:Conic",
