@@ -13,7 +13,7 @@ import traceback
 
 from hunt.judge import Finding, Untrusted, judge
 
-FAMILIES = ("chains", "fits", "disguised", "restated", "bridged")
+FAMILIES = ("chains", "fits", "disguised", "restated", "bridged", "planted")
 
 
 def build(family, seed):

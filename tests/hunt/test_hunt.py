@@ -7,7 +7,7 @@ import pytest
 import hunt
 from hunt.judge import judge
 
-SEEDS = {"chains": 60, "fits": 60, "disguised": 25, "restated": 50, "bridged": 25}
+SEEDS = {"chains": 60, "fits": 60, "disguised": 25, "restated": 50, "bridged": 25, "planted": 60}
 
 
 @pytest.mark.parametrize("family", hunt.FAMILIES)
