@@ -44,7 +44,9 @@ def timed(solver, *data):
         seconds.append(time.perf_counter() - started)
     if plan is None:
         return min(seconds), np.inf
-    misses = (np.linalg.norm(plan.sum(axis=1 - k) - side) / np.linalg.norm(side) for k, side in enumerate(data[1:3]))
+    misses = (
+        np.linalg.norm(plan.sum(axis=1 - k) - side) / np.linalg.norm(side) for k, side in enumerate(data[1:3])
+    )
     return min(seconds), max(misses)
 
 
@@ -57,9 +59,13 @@ def main() -> int:
         data = (cost, *rng.dirichlet(np.full(n, 5.0), 2), smoothing)
         (seconds, error), (peer, miss) = timed(ours, *data), timed(theirs, *data)
         ratio = f"{'' if miss <= TOLERANCE else 'over '}{figure(peer / seconds)}×"
-        rows.append([str(n), f"{smoothing:g}", figure(seconds), f"{error:.0e}", figure(peer), f"{miss:.0e}", ratio])
+        rows.append(
+            [str(n), f"{smoothing:g}", figure(seconds), f"{error:.0e}", figure(peer), f"{miss:.0e}", ratio]
+        )
         faults += not error <= TOLERANCE
-    print(markdown(["Points", "Smoothing", "Seconds", "Error", "POT's seconds", "Its error", "Speed-up"], rows))
+    print(
+        markdown(["Points", "Smoothing", "Seconds", "Error", "POT's seconds", "Its error", "Speed-up"], rows)
+    )
     return int(faults > 0)
 
 

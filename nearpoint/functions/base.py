@@ -95,6 +95,10 @@ class Function:
         """The size of the terms behind each value, if those can cancel."""
         return None
 
+    def with_gradients(self, slopes: Array) -> Array | None:
+        """The rows at which the gradients are these, if a formula gives them."""
+        return None
+
     def hessian(self, rows: Array) -> Derivative:
         """The second derivative of one that `is_curved`. A `LowRank` one has a vector for each row, or none."""
         raise NotImplementedError

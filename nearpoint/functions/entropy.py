@@ -98,6 +98,9 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
     def gradients(self, rows: Array) -> Array:
         return np.where(self.data > 0, np.log(rows[:, 0]) - self.origin, 0.0)[:, None]
 
+    def with_gradients(self, slopes: Array) -> Array:
+        return np.exp(slopes[:, 0] + self.origin)[:, None]
+
     def curvature(self, u: Array) -> Array:
         return 1 / np.abs(u)
 

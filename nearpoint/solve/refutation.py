@@ -36,6 +36,7 @@ RAY_STEPS = 30
 CUT_ROUNDS = 24  # each costs one search
 MINIMAL_UP_TO = 24  # a conflict of more constraints than this is not thinned out
 MINIMAL_SIZE = 20_000  # nor is one among more entries than this
+MINIMAL_ROWS = 1e6  # unless all are rows, and constraints times entries are at most this
 
 
 def sets_of(program: Program, keep: set[int] | None = None) -> Program:
@@ -143,7 +144,9 @@ def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> s
 
 def minimal(program: Program, conflict: set[int], x: Array, tol: float, deadline: float) -> tuple[int, ...]:
     """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
-    if 1 < len(conflict) <= MINIMAL_UP_TO and program.size <= MINIMAL_SIZE:
+    is_rows = all(isinstance(block.piece, Interval) for block in sets_of(program).blocks)
+    is_quick = program.size <= MINIMAL_SIZE or (is_rows and len(conflict) * program.size <= MINIMAL_ROWS)
+    if 1 < len(conflict) <= MINIMAL_UP_TO and is_quick:
         for owner in sorted(conflict, reverse=True):
             if owner in conflict and len(conflict) > 1 and time.perf_counter() < deadline:
                 conflict = search(sets_of(program, conflict - {owner}), x, tol, deadline)[1] or conflict

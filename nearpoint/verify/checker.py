@@ -362,7 +362,7 @@ class _Balance:
             guess = float(np.maximum(np.abs(self.residual) - tol * self.rounding, 0.0) @ scales.extent)
             return stationarity, (self.gap + guess) / scale, blur
         share = share_of_budget(
-            self.free, self.held, self._columns(), self.units, budget, lambda: leeway(budget, self.size)
+            self.free, self.held, self._columns(budget), self.units, budget, lambda: leeway(budget, self.size)
         )
         if share <= 1:  # what the multipliers could spare is no error of the point's
             stationarity = min(stationarity, tol * share)
@@ -378,14 +378,15 @@ class _Balance:
         )
         return largest(self.residual / (allowed + TINY))
 
-    def _columns(self) -> Columns:
+    def _columns(self, budget: float) -> Columns:
         program, x, box = self.program, self.x, self.program.box
         terms = self.credit * self.total.terms + program.objective.forces(x)
         rounding = LAST_DIGITS * terms + _floor(program, EPS * largest(terms * self.units) / self.units, FLAT)
         below, above = (np.full_like(x, np.inf),) * 2 if box is None else (x - box.lower, box.upper - x)
-        if len(x) > FEW_COLUMNS:
-            above = np.minimum(above, implied_room(program))
-        return Columns(rounding, program.objective.weights, below, above)
+        columns = Columns(rounding, program.objective.weights, below, above)
+        if len(x) > FEW_COLUMNS and not columns.cost(self.free) <= budget:
+            return columns._replace(above=np.minimum(above, implied_room(program)))
+        return columns
 
 
 def _floor(program: Program, floor: Array, share: float) -> Array:

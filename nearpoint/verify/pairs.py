@@ -25,6 +25,7 @@ APEX = 1e-4  # and at a cone's apex, where it has none, to this share of its ter
 STEEP_ROUNDING = 8 * EPS  # of a function's operand, where the function's own value is judged
 STEEP_NOISE = 1e-13  # and the most that other entries add to it; a faint weight would make that large
 STEEPEST = 1e3  # times the distance that this value counts for, since an inequality's terms may all vanish
+SAME_POINT = 1e-11  # relative distance, within which a multiplier is a gradient at the image
 UNMOVED = 1e-2  # of the tolerance: the change that a kept multiplier may undergo
 LONGEST = 1e5  # the most that a step grows to keep it so
 IDLE = 1e-4  # a row is idle if its share of the multipliers is below this times its relative slack
@@ -100,6 +101,8 @@ def pair(
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
         return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
+    if isinstance(piece, Term) and (found := _as_given(piece, image, y, allowed, least, scales)):
+        return found
     # A multiplier far below the objective's pull is noise, which must not be blown up into a normal.
     pressure = norm(y)
     if isinstance(piece, Term):
@@ -130,6 +133,24 @@ def pair(
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
     terms = max(abs(value), piece.magnitude(image) / 8 if isinstance(piece, Term) else 0.0)
     return Pair(y, error, gap, norm(y) * least + terms * ROUNDING / scales.tol, value)
+
+
+def _as_given(
+    term: Term, image: Array, y: Array, allowed: float, least: float, scales: Scales
+) -> Pair | None:
+    """An entropy's pair with y itself, if the point at which y is the gradient is the image but for rounding."""
+    z = term.function.with_gradients(term.rows(y) / term.weights[:, None])
+    if z is None:
+        return None
+    inside, z = term.inside(image), z.ravel()
+    if not (np.abs(inside - z) <= SAME_POINT * z + TINY**0.5 * allowed).all():
+        return None
+    # The gap is of the second order in that distance, where a difference of two values would be all rounding.
+    value, terms = term.value(image), term.magnitude(image)
+    slopes = np.where(inside > 0, term.gradient(image), y)
+    gap = float(np.abs(slopes - y) @ np.abs(inside - z) + term.weights @ np.where(inside > 0, 0.0, z))
+    work = norm(y) * least + max(abs(value), terms / 8) * ROUNDING / scales.tol
+    return Pair(y, 0.0, gap, work, value) if math.isfinite(value) else None
 
 
 def _dual_bound(

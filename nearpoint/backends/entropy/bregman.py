@@ -16,19 +16,22 @@ from nearpoint.backends.entropy.geometry import Geometry, held_of
 from nearpoint.backends.entropy.hessian import Hessian
 from nearpoint.backends.entropy.scaling import Sweeps
 from nearpoint.backends.method import Method
-from nearpoint.data import EPS, TINY, Array, with_entries
+from nearpoint.data import EPS, TINY, Array, largest, with_entries
 from nearpoint.forms import Candidate, Convex
 from nearpoint.numerics.line_search import backtrack, shrinking
 
 HIGHEST = 600.0  # a logarithm past which sums could overflow
 FLUSHED = -700.0  # and one below which products are subnormal, and slow
 SPARE = 100.0  # the rows are met this much better than the tolerance, since the value's error is their sum
-BATCH = 8  # sweeps in one iteration
+BATCH = 5  # sweeps in one iteration
 ROUGH = 0.3  # a relative error past which a sweep mends rows that are too small for a line search to see
 USUAL_STEPS = 4  # Newton steps that the sweeps must beat
 FIRST_DAMPING, LEAST_DAMPING = 0.05, 1e-4  # one row's step changes a logarithm by at most the inverse
 WARM_SPREAD, COOLING, COOLED = 100.0, 4.0, 0.05  # of the logarithms; each stage's factor, and its error
-IDLE, IDLE_AT_FLOOR = 15, 2  # Newton steps that do not lower the error by a tenth, after which it gives up
+# Newton steps that do not lower the error by a tenth, after which it gives up: in general, once the direction
+# looks like a proof that the rows clash, and once the error is within the tolerance.
+IDLE, IDLE_ON_RAY, IDLE_AT_FLOOR = 60, 3, 6
+FAR = 1e4  # times the largest entry: such a direction leaves no feasible point this near
 
 
 class _Point(NamedTuple):
@@ -59,6 +62,7 @@ class Bregman(Method):
         self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
         self.is_boxed = bool(geometry.least.any() or (geometry.most < np.inf).any())
         self.origins, self.heat, self.damping = geometry.origins, 1.0, FIRST_DAMPING
+        self.is_on_ray = False
         multipliers = geometry.inward(start)
         self.cooled: tuple[float, Array] | None = None  # the last stage's inverse temperature and multipliers
         if (
@@ -118,20 +122,26 @@ class Bregman(Method):
         accuracy = min(max(self.error, self.tol / SPARE**2 / self.error), 0.1)
         direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
         pull, descent = self._pull(direction), float(direction @ excess)
-
+        self.is_on_ray = self.idle > 0 and self._separates(direction, pull * geometry.weights)
         def attempt(t: float) -> tuple[float, _Point, Array] | None:
             trial = self._at(y + t * direction, point.logarithms - t * pull)
             image = geometry.matrix @ trial.v
             return (t, trial, image) if direction @ (self.sides - image) <= descent / 2 else None
 
         if not descent > 0 or (found := backtrack(attempt, shrinking(0.4), 30)) is None:
-            self.idle += IDLE_AT_FLOOR
+            self.idle += 2
             self.damping *= 10
             return
         self.damping = (
             max(self.damping / 3, LEAST_DAMPING) if found[0] == 1 else min(self.damping / found[0], 10.0)
         )
         self._arrive(*found[1:])
+
+    def _separates(self, direction: Array, forces: Array) -> bool:
+        geometry, reach = self.geometry, FAR * largest(self.point.v)
+        ends = np.clip(np.where(forces > 0, geometry.least, geometry.most), -reach, reach)
+        sides = np.where(direction > 0, geometry.upper, geometry.lower)[direction != 0]
+        return bool(forces @ ends > direction[direction != 0] @ sides)
 
     def _cool(self) -> None:
         """The multipliers are nearly affine in the inverse temperature."""
@@ -164,12 +174,12 @@ class Bregman(Method):
             self.best, self.idle = (
                 (self.error, 0) if self.error < 0.9 * self.best else (self.best, self.idle + 1)
             )
+        patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE_ON_RAY if self.is_on_ray else IDLE
+        self.exhausted = self.idle >= patience
         if self.heat > 1:
-            if self.error <= COOLED or self.idle >= IDLE:
-                self.heat = self.heat if self.error <= COOLED else 1.0
+            if self.error <= COOLED:
                 self._cool()
             return 1.0
-        self.exhausted = self.idle >= (IDLE if self.best > self.tol else IDLE_AT_FLOOR)
         self.settled = self.error <= 4 * EPS
         return min(SPARE * self.error, 1.0)
 

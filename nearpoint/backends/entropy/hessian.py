@@ -12,7 +12,7 @@ from nearpoint.data import TINY, Array, SparseArray, with_entries
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.normal_equations import DENSE_SIDE, Weighted, cholesky, inverse, weighted_gram
+from nearpoint.numerics.normal_equations import DENSE_SIDE, Solve, Weighted, cholesky, inverse, weighted_gram
 
 FEW_ROWS = 250  # whose matrix is always written out
 MOST_PRODUCTS = 2000
@@ -35,13 +35,24 @@ class Hessian:
         return sp.csr_array(self.matrix.T)
 
     @cached_property
+    def _apart(self) -> int:
+        """How many of the first rows share no entry, as those of one margin do."""
+        columns = self._columns
+        seconds = columns.indptr[:-1][np.diff(columns.indptr) > 1] + 1
+        return int(columns.indices[seconds].min(initial=columns.shape[1]))
+
+    @cached_property
+    def _is_dense(self) -> bool:
+        m = self.matrix.shape[0]
+        return m <= FEW_ROWS or (m <= DENSE_SIDE and self.matrix.nnz > m * m / 50)
+
+    @cached_property
     def factor_cost(self) -> float:
         m, n = self.matrix.shape
-        dense = self.matrix.nnz**2 / max(n, 1) + m**3 / 6 / costs.BLAS_SPEED + costs.PASSES * m**2
-        if m <= DENSE_SIDE and (m <= FEW_ROWS or self.matrix.nnz > m * m / 50):
-            return dense
-        sparse = fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.matrix.nnz
-        return min(sparse, dense) if m <= DENSE_SIDE else sparse
+        if not self._is_dense:
+            return fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.matrix.nnz
+        rest = m - self._apart
+        return self.matrix.nnz**2 / max(n, 1) + rest**2 * (m / 2 - rest / 3) / costs.BLAS_SPEED + 2 * m**2
 
     def at(self, slopes: Array) -> Array:
         """Take a new D, and return the diagonal."""
@@ -82,16 +93,19 @@ class Hessian:
 
             solution = conjugate_gradients(product, free * right, accuracy, limit, self.diagonal + ridge)
             self.work += count * each
-            self.is_direct = MOST_PRODUCTS > count >= limit
-            if not self.is_direct:
+            self.is_direct = limit <= MOST_PRODUCTS and 2 * count >= limit
+            if count < limit or not self.is_direct:
                 return solution
         self.work += self.factor_cost
-        if self.whole is not None:
-            solve = cholesky(self.whole[free][:, free] + np.diag(ridge[free]))
+        columns = self._columns if len(self.slopes) == self.matrix.shape[1] else self.columns
+        if self._is_dense:
+            whole = weighted_gram(columns, self.slopes) if self.whole is None else self.whole.copy()
+            whole.flat[:: len(whole) + 1] += ridge + self.rest
+            solve = _by_complement(
+                whole if free.all() else whole[free][:, free], int(free[: self._apart].sum())
+            )
         else:
-            columns = self._columns if len(self.slopes) == self.matrix.shape[1] else self.columns
-            columns = columns if free.all() else columns[:, free]
-            solve = inverse((ridge + self.rest)[free], [Weighted(columns, self.slopes)])
+            solve = inverse((ridge + self.rest)[free], [Weighted(columns[:, free], self.slopes)])
         solution[free] = right[free] / (self.diagonal + ridge)[free] if solve is None else solve(right[free])
         return solution
 
@@ -126,3 +140,19 @@ class Hessian:
             if not (free := free & ~is_pinned).any():
                 break
         return step
+
+
+def _by_complement(matrix: Array, apart: int) -> Solve | None:
+    """The inverse of a definite matrix whose first rows meet only on the diagonal."""
+    roots = matrix.diagonal()[:apart] ** -0.5
+    side = matrix[apart:, :apart] * roots
+    inner = cholesky(matrix[apart:, apart:] - side @ side.T) if apart < len(matrix) else np.asarray
+    if inner is None:
+        return None
+
+    def solve(right: Array) -> Array:
+        first = roots * right[:apart]
+        second = inner(right[apart:] - side @ first)
+        return np.concatenate([roots * (first - second @ side), second])
+
+    return solve
