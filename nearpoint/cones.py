@@ -84,7 +84,8 @@ class AffineArray:
     def placed(self, places: Array, size: int) -> AffineArray:
         """A vector of zeros, with this vector's entries at some places."""
         entries = np.ones(len(places)), (np.arange(len(places)), places)
-        return self @ sp.csr_array(entries, shape=(len(places), size))
+        spread: SparseArray = sp.csr_array(entries, shape=(len(places), size))
+        return AffineArray(sp.csr_array(spread.T @ self.matrix), spread.T @ self.offset)
 
     @property
     def mT(self) -> AffineArray:

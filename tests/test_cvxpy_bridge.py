@@ -265,6 +265,8 @@ CONFINING = {
     "log1p": lambda u: -cp.log1p(u - 1),
     "sqrt": lambda u: -cp.sqrt(u),
     "cube": lambda u: cp.power(u, 3),
+    "entr": lambda u: -cp.entr(u),
+    "kl_div": lambda u: cp.kl_div(u, 2 * u),
     "nested": lambda u: -cp.log(cp.minimum(u, 3)),
 }
 UNUSED = {
@@ -345,8 +347,8 @@ def test_a_limit_is_not_optimal():
     assert x.value is not None
 
 
-@pytest.mark.parametrize("attribute", ["integer", "boolean", "complex"])
-def test_variables_that_are_not_real_are_refused(attribute):
+@pytest.mark.parametrize("attribute", ["integer", "boolean"])
+def test_variables_that_are_not_continuous_are_refused(attribute):
     x = cp.Variable(2, name="count", **{attribute: True})
     with pytest.raises(nr.ModelError, match=f"count is {attribute}"):
         cp.Problem(cp.Minimize(cp.norm(x))).solve(method="nearpoint")
@@ -354,10 +356,8 @@ def test_variables_that_are_not_real_are_refused(attribute):
 
 def test_refusals():
     x = cp.Variable(2)
-    with pytest.raises(nr.ModelError, match="atom entr"):
-        cp.Problem(cp.Maximize(cp.sum(cp.entr(x)))).solve(method="nearpoint")
-    with pytest.raises(nr.ModelError, match="ExpCone"):
-        cp.Problem(cp.Minimize(0), [cp.ExpCone(x[0], x[1], x[1])]).solve(method="nearpoint")
+    with pytest.raises(nr.ModelError, match="FiniteSet"):
+        cp.Problem(cp.Minimize(0), [cp.FiniteSet(x, [1, 2])]).solve(method="nearpoint")
     with pytest.raises(cp.error.DCPError):
         cp.Problem(cp.Maximize(cp.norm(x))).solve(method="nearpoint")
     with pytest.raises(nr.ModelError, match="eps"):

@@ -128,8 +128,7 @@ def test_number_types(make):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (np.array([1j, 0]), "complex"),
-        (1j, "complex"),
+        (np.array([1j, None]), "1j at index 0"),
         (["1", "2"], "convert it"),
         ([1, None], "None at index 1"),
         ([[1, 2], [3]], "rectangular"),

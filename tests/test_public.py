@@ -46,12 +46,30 @@ def surface():
     return sorted([*(line(*item) for item in public()), *methods, *(f for f in fields if "._" not in f)])
 
 
+def extends(new, old):
+    """Whether every call that the old signature takes means the same to the new one."""
+    if "(" not in old:
+        return False
+    new, old = (
+        inspect.signature(eval(f"lambda {line.partition('(')[2][:-1]}: 0")).parameters for line in (new, old)
+    )
+    placed = [name for name, p in old.items() if p.kind is not p.KEYWORD_ONLY]
+    kept = all(name in new and new[name].default == p.default for name, p in old.items())
+    added = all(p.default is not p.empty for name, p in new.items() if name not in old)
+    return (
+        kept
+        and added
+        and list(new)[: len(placed)] == placed
+        and all(new[n].kind is old[n].kind for n in placed)
+    )
+
+
 def holds(pinned, lines):
-    """Whether a pinned line is still true. A method may have gained options, which are all keywords."""
+    """Whether a pinned line is still true. A method or a function may have gained optional arguments."""
     head, _, options = pinned.removesuffix(")").partition("(")
     name = head.removeprefix("method ")
     if name == head:
-        return pinned in lines
+        return pinned in lines or any(extends(line, pinned) for line in lines if line.startswith(f"{head}("))
     return name in METHODS and set(options.replace(",", " ").split()) <= set(options_of(name))
 
 
@@ -67,7 +85,8 @@ def test_all_of_the_surface_is_pinned():
 
 
 def test_a_lost_option_method_or_argument_is_noticed():
-    lost = ["method dykstra(accelerate, gone)", "method gone()", "nearpoint.Problem.compile()"]
+    lost = ["method dykstra(accelerate, gone)", "method gone()", "nearpoint.Problem.compile(form=None)"]
+    lost += ["nearpoint.norm(x, p=1)", "nearpoint.norm(x, axis=None)", "nearpoint.kron(left)"]
     assert not any(holds(pinned, surface()) for pinned in lost)
 
 

@@ -89,9 +89,12 @@ def _is_one_distance(uses: Sequence[Use]) -> bool:
 
 
 def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
-    """One block for each function among the uses."""
-    terms = []
-    for group in grouped(uses):
+    """One block for each function. A smooth one of plain entries stays apart, for methods that treat those so."""
+    terms, kinds = [], dict[bool, list[Use]]()
+    for use in uses:
+        is_plain = use.function.is_curved and maps.as_gather(use.operand.map(width)) is not None
+        kinds.setdefault(is_plain, []).append(use)
+    for group in (group for kind in kinds.values() for group in grouped(kind)):
         term, operand = as_term(group, width)
         term.shift_by(operand.offset)
         terms.append(Block(operand.map(width), term, name="objective"))

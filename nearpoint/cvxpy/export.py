@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from nearpoint.compile.definite import definiteness
 from nearpoint.cones import ConicForm, triangle_places
-from nearpoint.data import Shape
+from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.extras import require
 from nearpoint.functions.pieces import Member
@@ -218,9 +218,9 @@ class Writer:
             if node.size > WRITTEN_ENTRIES:
                 raise _refuse(what, "it is too large to hold densely; make it a constant")
             value = value.toarray()
-        signed, traits = self.signed and value is not None, tree.traits(node)
-        nonneg = "nonneg" in traits or bool(signed and np.all(value >= 0))
-        nonpos = not nonneg and ("nonpos" in traits or bool(signed and np.all(value <= 0)))
+        signs, traits = value if self.signed and value is not None else np.nan, tree.traits(node)
+        nonneg = "nonneg" in traits or bool(np.all(signs >= 0))
+        nonpos = not nonneg and ("nonpos" in traits or bool(np.all(signs <= 0)))
         return self.cp.Parameter(node.shape, name=node.name, value=value, nonneg=nonneg, nonpos=nonpos)
 
     def convolution(self, node: Convolve) -> Any:
@@ -277,6 +277,19 @@ class Writer:
     def slices(self, rows: Any, shape: Shape) -> list[Any]:
         return [self.shaped(rows[k], shape) for k in range(rows.shape[0])]
 
+    def picked(self, node: Expression, places: Array) -> Any:
+        """Entries by flat position, taken from only those parts of a stack that hold them."""
+        while isinstance(node, Take):
+            places = places if node.picks is None else np.ravel(node.picks)[places]
+            node = tree.operands(node)[0]
+        if not isinstance(node, Concatenate):
+            return self.shaped(self.flat(self.expression(node))[places.ravel()], places.shape)
+        owners, pieces = np.searchsorted(node.edges, places.ravel(), "right") - 1, []
+        for k in np.unique(owners):
+            pieces.append(self.picked(tree.operands(node)[k], places.ravel()[owners == k] - node.edges[k]))
+        back = np.argsort(np.argsort(owners, kind="stable"))
+        return self.shaped(self.cp.hstack(pieces)[back], places.shape)
+
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
         kind = node.kind
         numbers = [self.shaped(datum, node.shape if kind.data_by_run else ()) for datum in data]
@@ -284,6 +297,12 @@ class Writer:
         numbers = [
             number if number.parameters() or number.shape else float(number.value) for number in numbers
         ]
+        if kind.last_falls:  # CVXPY gives a stack one curvature, so it gets the two sides apart
+            places = tree.positions(node.operand).reshape(node.size, node.run)
+            operand, numbers = (
+                self.picked(node.operand, places[:, :-1]),
+                [self.picked(node.operand, places[:, -1])],
+            )
         # A subclass with no name of its own may mean something else than the hook that it inherits.
         item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
         if item is None:

@@ -101,7 +101,7 @@ def explain(facts: dict[str, Any]) -> str:
                 WIDTH,
                 initial_indent=(label if k == 0 else "").ljust(12),
                 subsequent_indent=" " * 14,
-                max_lines=2,
+                max_lines=3,
                 placeholder=" …",
             )
             for label, lines in items

@@ -142,7 +142,8 @@ class Function:
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         """CVXPY's expression for the values, or None if it has none. `out` is a `cvxpy.export.Writer`.
 
-        The operand has one run in each row, unless the function is entrywise.
+        The operand has one run in each row, unless the function is entrywise. If its `last_falls`, the last
+        entries come apart from the operand, as the only datum.
         """
         return None
 

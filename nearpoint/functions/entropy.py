@@ -126,7 +126,8 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
         costs = np.where(prior > 0, -np.log(np.where(prior > 0, prior, 1.0)) - self.mass, 0.0)
         bounds, places = cones.variables(int(np.count_nonzero(prior))), np.flatnonzero(prior)
         cones.exponential(-bounds, rows[places, 0], 1.0)
-        return bounds.placed(places, len(rows)) + costs * rows[:, 0] + self.mass * prior
+        total: AffineArray = bounds.placed(places, len(rows)) + rows[:, 0] * costs + self.mass * prior
+        return total
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
@@ -177,7 +178,8 @@ class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
         places = np.flatnonzero(counts)
         cones.nonnegative(rows[counts == 0])
         bounds = self._bounds(cones, len(places), counts[places], rows[places, 0])
-        return bounds.placed(places, len(rows)) + (self.mass * (counts == 0)) * rows[:, 0]
+        total: AffineArray = bounds.placed(places, len(rows)) + rows[:, 0] * (self.mass * (counts == 0))
+        return total
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
@@ -249,7 +251,7 @@ class JointEntropy(_Divergence, saved="rel_entr"):
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
-        return cls._theirs(out, operand[:, 0], operand[:, 1])
+        return cls._theirs(out, operand[:, 0], data[0] if cls.last_falls else operand[:, 1])
 
 
 class JointKl(_WithMass, JointEntropy, saved="kl_div"):

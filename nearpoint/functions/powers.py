@@ -160,4 +160,4 @@ class QuadOverLin(Function, saved="quad_over_lin"):
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         rows = out.slices(operand, operand.shape[1:])
-        return out.cp.hstack([out.cp.quad_over_lin(row[:-1], row[-1]) for row in rows])
+        return out.cp.hstack([out.cp.quad_over_lin(row, data[0][k]) for k, row in enumerate(rows)])

@@ -177,10 +177,7 @@ def constant(value: Any, what: str) -> Expression:
     else:
         data = value if hasattr(value, "real") else np.asarray(value, complex)
         first, second = wrap(data.real, what), wrap(data.imag, what)
-    kept = [
-        None if isinstance(p._value, np.ndarray | float) and not np.any(p._value) else p
-        for p in (first, second)
-    ]  # type: ignore[attr-defined]
+    kept = [None if not _holds_maps(part) and not part._data().any() else part for part in (first, second)]
     label = f"{complex(value):g}" if not first.shape else str(first).replace("<", "<complex ")
     return Complex(first.shape, first if kept[1] is None else kept[0], kept[1], label)
 

@@ -144,12 +144,12 @@ def is_complex(item: Expression | Constraint) -> bool:
 
 def store(leaf: N) -> N:
     """The real leaf that stands for it in a model: itself, unless it is complex."""
-    return leaf if leaf._store is None else leaf._store  # type: ignore[no-any-return]
+    return leaf if leaf._store is None else leaf._store
 
 
 def shown(leaf: N) -> N:
     """The inverse of `store`: the leaf that the user holds."""
-    return leaf if leaf._whole is None else leaf._whole  # type: ignore[no-any-return]
+    return leaf if leaf._whole is None else leaf._whole
 
 
 def unpacked(leaf: Named, entries: Array | None) -> Array | None:

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from conic import conic_prox
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
-from scipy.special import huber
+from scipy.special import entr, huber, kl_div, logsumexp, rel_entr
 
 from nearpoint import maps
 from nearpoint.functions import catalogue as f
@@ -17,6 +17,13 @@ from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 
 P = np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 3]])
+Q = np.float64(0.7)
+
+
+def symmetric(u):
+    return (u.reshape(3, 3) + u.reshape(3, 3).T) / 2
+
+
 # The function, the length of a row, and its value on one row.
 CONVEX = {
     "sum_squares": (f.SumSquares(), 3, lambda u: u @ u),
@@ -28,6 +35,21 @@ CONVEX = {
     "exp": (f.Exp(), 1, np.exp),
     "-log": (f.NegatedLog(), 1, lambda u: -np.log(u)),
     "-sqrt": (f.NegatedRoot(0.5), 1, lambda u: -np.sqrt(u)),
+    "modulus": (f.Modulus(), 2, np.linalg.norm),
+    "logistic": (f.Logistic(), 1, lambda u: np.logaddexp(0, u)),
+    "log_sum_exp": (f.LogSumExp(), 4, logsumexp),
+    "sum_largest": (f.SumLargest(1.5), 4, lambda u: np.sort(u)[-2:] @ [0.5, 1]),
+    "inv_pos": (f.HalfLinePower(-1), 1, np.reciprocal),
+    "-entr": (f.NegatedEntropy(), 1, lambda u: -entr(u)),
+    "kl_div from data": (f.KlDivergence(Q), 1, lambda u: kl_div(u, Q)),
+    "rel_entr from data": (f.RelativeEntropy(Q), 1, lambda u: rel_entr(u, Q)),
+    "kl_div of data": (f.ReverseKl(Q), 1, lambda u: kl_div(Q, u)),
+    "rel_entr of data": (f.ReverseEntropy(Q), 1, lambda u: rel_entr(Q, u)),
+    "kl_div": (f.JointKl(), 2, lambda u: kl_div(*u)),
+    "rel_entr": (f.JointEntropy(), 2, lambda u: rel_entr(*u)),
+    "quad_over_lin": (f.QuadOverLin(), 3, lambda u: u[:2] @ u[:2] / u[2]),
+    "lambda_max": (f.LambdaMax(), 9, lambda u: np.linalg.eigvalsh(symmetric(u))[-1]),
+    "-log_det": (f.NegatedLogDet(), 9, lambda u: -np.log(np.linalg.det(symmetric(u)))),
     "nuclear": (f.Nuclear(2), 6, lambda u: np.linalg.norm(u.reshape(2, 3), "nuc")),
     "spectral": (f.Spectral(3), 6, lambda u: np.linalg.norm(u.reshape(3, 2), 2)),
     "dense form": (QuadraticForm(maps.Matrix(P)), 3, lambda u: u @ P @ u),
@@ -37,7 +59,8 @@ CONVEX = {
     **{f"power {p}": (f.Power(p), 1, lambda u, p=p: u**p) for p in (1.5, 3, 4, -1, -0.5)},
 }
 ALL = CONVEX | {"sin": (f.Sin(), 1, np.sin), "cos": (f.Cos(), 1, np.cos)}
-ON_HALF_LINE = {"-log", "-sqrt", "power 1.5", "power 3", "power -1", "power -0.5"}
+ON_HALF_LINE = {"-log", "-sqrt", "power 1.5", "power 3", "power -1", "power -0.5", "inv_pos", "-entr"}
+ON_HALF_LINE |= {name for name in CONVEX if name.endswith(" data")}
 STEP = 1e-6
 
 
@@ -48,7 +71,14 @@ def as_in_the_driver():
 
 
 def in_domain(name, rows):
-    return np.abs(rows) if name in ON_HALF_LINE else rows
+    if name == "-log_det":
+        return (
+            rows
+            + np.maximum([0.3 - np.linalg.eigvalsh(symmetric(u))[:1] for u in rows], 0) * np.eye(3).ravel()
+        )
+    if name == "quad_over_lin":
+        return np.column_stack([rows[:, :2], np.abs(rows[:, 2])])
+    return np.abs(rows) if name in (*ON_HALF_LINE, "kl_div", "rel_entr") else rows
 
 
 def slope(function, point, direction):
@@ -98,7 +128,7 @@ def test_level_set(name, free):
         values = weights * function.values(inside[: 4 * run].reshape(4, run))
         return values[:2] + values[2:] + np.abs(inside[4 * run : 4 * run + 2])[::-1]
 
-    levels = -total(np.full(4 * run + 2, 0.4))
+    levels = -total(np.r_[in_domain(name, np.full((4, run), 0.4)).ravel(), 0.4, 0.4])
     piece = Sublevel(terms, groups, levels, free, offset)
     point, direction = 3 * rng.standard_normal((2, piece.size))
     image, normal, derivative = piece.linearize(point, 1.0)
@@ -127,7 +157,9 @@ def test_conic_form(name, role):
     piece = Term(function, weights, run, offset[:-2])
     if role != "term":
         terms = [Term(function, weights, run), Term(f.Abs(), np.ones(2), 1)]
-        levels = -0.4 - (weights * function.values(np.full((4, run), 0.4))).reshape(2, 2).sum(axis=0)
+        levels = -0.4 - (weights * function.values(in_domain(name, np.full((4, run), 0.4)))).reshape(
+            2, 2
+        ).sum(axis=0)
         piece = Sublevel(
             terms, [np.array([0, 1, 0, 1]), np.array([1, 0])], levels, role == "epigraph", offset
         )
@@ -158,11 +190,17 @@ def test_declarations_hold(name):
         assert function.infimum == function.values(np.zeros((1, run)))[0] == 0
     if function.homogeneous:
         np.testing.assert_allclose(function.values(2.5 * rows), 2.5 * function.values(rows))
-    if function.domain:
+    if function.domain and not name.endswith("of data"):  # closed where a count is 0
         assert np.isfinite(function.values(np.zeros((1, 1)))[0]) == (function.domain == "closed")
+    if function.is_curved:
+        direction = rng.standard_normal(rows.shape)
+        expected = slope(function.gradients, rows, direction).ravel()
+        assert_allclose(function.hessian(rows).apply(direction.ravel()), expected, rtol=1e-4, atol=1e-7)
+    if function.last_falls:
+        assert (function.gradients(rows)[:, -1] <= 0).all()
     if function.monotone:
         uphill = {"up": 1, "up from 0": 1, "down": -1, "outward": np.sign(rows)}[function.monotone]
-        assert (uphill * function.gradients(rows) >= 0).all()
+        assert (uphill * function.gradients(rows) >= 0)[:, : run - function.last_falls].all()
 
 
 def test_every_saved_function_has_a_case():

@@ -18,7 +18,7 @@ FAULTS = [
     (lambda x: sp.csr_array([[1, np.nan, 0]]) @ x, r"NaN at index \(0, 1\)"),
     (lambda x: (x == [1, np.inf, 2]).named("pin"), "pin.*inf"),
     (lambda x: np.array([1, np.inf, 2]) @ x <= 1, "inf at index 1"),
-    (lambda x: x + 1j, "complex"),
+    (lambda x: x + 1j <= 0, "complex"),
     (lambda x: x + "one", "real numbers"),
     (lambda x: x / 0, "zero"),
     (lambda x: x[3], "cannot index x"),

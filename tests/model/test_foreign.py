@@ -30,7 +30,7 @@ def nearest(x, target, *constraints):
         (np.transpose, r"\.T"),
         (lambda x: np.dot(A, x), "@"),
         (lambda x: np.hstack([x, x]), "nearpoint.hstack"),
-        (lambda x: np.maximum(x, 0), "nearpoint.pos"),
+        (lambda x: np.maximum(x, 0), "nearpoint.maximum"),
         (lambda x: np.where(POINT > 0, x, 0), "mask"),
         (lambda x: np.add(POINT, x, out=np.zeros(3)), "operators"),
         (lambda x: nr.sum_squares(A.dot(x) - POINT), "A @ x"),

@@ -100,6 +100,19 @@ FUNCTIONS = {
     "exp": lambda: nr.exp(X),
     "log": lambda: nr.log(p),
     "sqrt": lambda: nr.sqrt(p),
+    "entropies": lambda: nr.entr(p) + nr.kl_div(p, 2) + nr.rel_entr(3, p) + nr.kl_div(p, p[0]) + nr.log1p(p),
+    "soft maxima": lambda: nr.logistic(x) + nr.log_sum_exp(X, axis=0) + nr.rel_entr(p[0], p[1]),
+    "eigenvalues": lambda: nr.log_det(Z @ Z.T + 1) + nr.lambda_max(Z) + nr.lambda_min(S),
+    "extremes": lambda: (
+        nr.maximum(x, y, 0) + nr.minimum(x, c) + nr.neg(x) + nr.sum_largest(X, 2) + nr.sum_smallest(x, 1.5)
+    ),
+    "quotients": lambda: nr.inv_pos(p) + nr.quad_over_lin(X, p[0, 0]),
+    "named norms": lambda: (
+        nr.norm1(X) + nr.norm2(x) + nr.norm_inf(X) + nr.pnorm(T, 3) + nr.normNuc(X) + nr.sigma_max(X)
+    ),
+    "blocks": lambda: nr.bmat([[nr.outer(x, y), nr.transpose(X)]]) * nr.sum(nr.upper_tri(Z) + nr.Constant(2)),
+    "vouched for": lambda: nr.quad_form(x, nr.psd_wrap(P)),
+    "complex": lambda: abs(x + 1j * y) + nr.real(nr.conj(x + 1j) * (y - 1j * x)) + nr.imag((x + 1j * y) * 2j),
     "sin": lambda: nr.sin(X),
     "cos": lambda: nr.cos(X),
     "scalars": lambda: nr.exp(s) + nr.abs(t) + nr.norm(s) + nr.max(t) + nr.sum_squares(s) + nr.huber(t),

@@ -71,6 +71,21 @@ def ellipsoid(B: Array, c: Array, alpha: float) -> Case:
     )
 
 
+def outside_exponential(x: float, y: float, z: float) -> float:
+    """The shortest of three ways into the cone, each along one or two axes."""
+    with np.errstate(all="ignore"):
+        ways = [y * np.exp(x / y) - z, x - y * np.log(z / y)] if y > 0 and z > 0 else []
+    return min([*ways, norm([max(x, 0), y, min(z, 0)]), *([-z] if y > 0 and x < -700 * y else [])])
+
+
+def power_cone(a: float) -> Case:
+    return Case(
+        lambda s: sets.PowerCone(a),
+        (3,),
+        lambda x: max(-min(x[:2]), abs(x[2]) - abs(x[0]) ** a * abs(x[1]) ** (1 - a)),
+    )
+
+
 def psd(floor: float) -> Case:
     return Case(
         lambda s: sets.PSD(s * floor),
@@ -108,6 +123,8 @@ CASES = {
     "ellipsoid off centre": ellipsoid(np.ones(6), np.full(6, 2.0), -11),
     "cylinder": ellipsoid(WIDE.T @ WIDE, WIDE[0], 1),
     "paraboloid": ellipsoid(WIDE.T @ WIDE, VECTOR, -1),
+    "exponential": Case(lambda s: sets.ExpCone(), (3,), lambda x: outside_exponential(*x)),
+    **{f"power {a}": power_cone(a) for a in (0.1, 0.5, 0.73)},
     "psd": psd(0),
     "psd high floor": psd(0.7),
     "psd low floor": psd(-0.7),

@@ -163,7 +163,7 @@ def test_bad_members(path):
     pickled, whole = io.BytesIO(), members_of("bap")["floats.npy"]
     np.save(pickled, np.array([{}]))
     for cause, changes in [
-        ("newer format version 2", {"manifest.json": manifest_of("bap") | {"version": 2}}),
+        ("newer format version 3", {"manifest.json": manifest_of("bap") | {"version": 3}}),
         ("not valid JSON", {"manifest.json": "[" * 100_000}),
         ("not a flat NumPy array", {"floats.npy": pickled.getvalue()}),
         ("declares", {"floats.npy": whole[:-8]}),

@@ -37,6 +37,16 @@ def test_every_operation(tmp_path):
         *(x**2, abs(X), nr.pos(X), nr.huber(X, p), nr.exp(x), nr.log(x), x**3, nr.sqrt(x), nr.sin(x)),
         *(nr.cos(x), nr.sum_squares(X, 0), nr.norm(x, "inf"), nr.norm(X, 3, 1), nr.min(X, 0), nr.tv(X)),
         *(nr.norm(X, "nuc"), nr.norm(X[:2]), nr.quad_form(x, M), nr.formula(a * b, {a: x[0], b: p})),
+        *(
+            nr.entr(x),
+            nr.logistic(x),
+            nr.log_sum_exp(X, 1),
+            nr.log_det(X @ X.T),
+            nr.lambda_max(X),
+            nr.inv_pos(x),
+        ),
+        *(each(u, v) for each in (nr.kl_div, nr.rel_entr) for u, v in ((x, V), (p, x), (x, x[0]))),
+        *(nr.sum_largest(x, 2), nr.quad_over_lin(X, x[0]), abs(x + 1j * V)),
     ]
     constraints = [e <= np.inf for e in expressions]
     used = model.encode(storage.Saved(None, constraints, "auto", None)).manifest["nodes"]
@@ -60,11 +70,13 @@ def test_every_set(tmp_path):
         *(sets.Hankel(), sets.Toeplitz(), sets.PSD(0.1), sets.NuclearBall(1), sets.SpectralBall(radius)),
         *(sets.Rank(1, psd=True), sets.Stiefel(), sets.Spectrum(V)),
     ]
-    covered = {type(region).__name__ for region in of_vectors + of_matrices}
+    of_triples = [sets.ExpCone(), sets.PowerCone(radius)]
+    covered = {type(region).__name__ for region in of_vectors + of_matrices + of_triples}
     assert covered == set(sets.__all__) - {"Set", "FromProjection"}
     assert covered == {kind.__name__ for kind in interface.SAVED.values()}
     x, X = nr.Variable(4, name="x", value=V), nr.Variable((4, 4), name="X", value=M)
     constraints = [*map(x.within, of_vectors), *map(X.within, of_matrices), X >> M.T, X << 0]
+    constraints += [*map(x[:3].within, of_triples), (X + 1j * M.T).within(sets.PSD(0.1))]
     constraints += [X.within(sets.Simplex(), axis=np.int64(0)), X.within(sets.PSD(), axis=(1, 0))]
     for before, after in zip(constraints, reloaded(tmp_path, constraints).constraints, strict=True):
         assert type(after.region) is type(before.region)
@@ -180,6 +192,15 @@ def test_version_1_files_open(name, form, value, x):
     assert compiled.form == form
     assert result.value == pytest.approx(value, abs=1e-6)
     np.testing.assert_allclose(result["x"], x, atol=1e-5)
+
+
+def test_a_file_of_version_2():
+    """The nearest point to 3 + 4i within a radius that is at most `cap`, and weights raked to a total of 6."""
+    compiled = nr.load(FIXTURES / "version_2.nrp")
+    result = compiled.solve()
+    assert compiled.problem.param_dict["cap"].value == 1
+    np.testing.assert_allclose([result["z"], *result["w"]], [0.6 + 0.8j, 2, 0, 4], atol=1e-6)
+    np.testing.assert_allclose(result["X"], [[0.5, 0.5j], [-0.5j, 0.5]], atol=1e-6)
 
 
 def test_numpy_opens_a_file():

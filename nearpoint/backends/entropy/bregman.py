@@ -123,6 +123,7 @@ class Bregman(Method):
         direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
         pull, descent = self._pull(direction), float(direction @ excess)
         self.is_on_ray = self.idle > 0 and self._separates(direction, pull * geometry.weights)
+
         def attempt(t: float) -> tuple[float, _Point, Array] | None:
             trial = self._at(y + t * direction, point.logarithms - t * pull)
             image = geometry.matrix @ trial.v

@@ -23,9 +23,9 @@ FORCING_ROUNDS = 20
 
 
 class _Entropy(NamedTuple):
-    """A term's rows: each is gain · v[index], with the term's own weight and origin."""
+    """A term's rows: each is gain · v[places], with the term's own weight and origin."""
 
-    index: Array | slice
+    places: Array | slice
     gains: Array
     weights: Array
     origins: Array

@@ -15,6 +15,7 @@ from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.normal_equations import DENSE_SIDE, Solve, Weighted, cholesky, inverse, weighted_gram
 
 FEW_ROWS = 250  # whose matrix is always written out
+FULL = 0.02  # the data's entries over those of a dense Hessian, from which that is no waste
 MOST_PRODUCTS = 2000
 NEGLIGIBLE = (
     1e-7  # an entry's share of each of its rows' curvature, below which it only counts on the diagonal
@@ -28,7 +29,8 @@ class Hessian:
 
     def __init__(self, matrix: SparseArray) -> None:
         self.matrix, self.squares = matrix, with_entries(matrix, matrix.data**2)
-        self.is_direct, self.work = matrix.shape[0] <= FEW_ROWS, 0.0
+        self.m, self.n, self.entries = int(matrix.shape[0]), int(matrix.shape[1]), int(matrix.nnz)
+        self.is_direct = self.m <= FEW_ROWS
 
     @cached_property
     def _columns(self) -> SparseArray:
@@ -43,16 +45,15 @@ class Hessian:
 
     @cached_property
     def _is_dense(self) -> bool:
-        m = self.matrix.shape[0]
-        return m <= FEW_ROWS or (m <= DENSE_SIDE and self.matrix.nnz > m * m / 50)
+        return self.m <= FEW_ROWS or (self.m <= DENSE_SIDE and self.entries > FULL * self.m**2)
 
     @cached_property
     def factor_cost(self) -> float:
-        m, n = self.matrix.shape
+        m, n = self.m, self.n
         if not self._is_dense:
-            return fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.matrix.nnz
+            return fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.entries
         rest = m - self._apart
-        return self.matrix.nnz**2 / max(n, 1) + rest**2 * (m / 2 - rest / 3) / costs.BLAS_SPEED + 2 * m**2
+        return self.entries**2 / max(n, 1) + rest**2 * (m / 2 - rest / 3) / costs.BLAS_SPEED + 2 * m**2
 
     def at(self, slopes: Array) -> Array:
         """Take a new D, and return the diagonal."""
@@ -92,11 +93,9 @@ class Hessian:
                 return free * (self._times(direction) + ridge * direction)
 
             solution = conjugate_gradients(product, free * right, accuracy, limit, self.diagonal + ridge)
-            self.work += count * each
             self.is_direct = limit <= MOST_PRODUCTS and 2 * count >= limit
             if count < limit or not self.is_direct:
                 return solution
-        self.work += self.factor_cost
         columns = self._columns if len(self.slopes) == self.matrix.shape[1] else self.columns
         if self._is_dense:
             whole = weighted_gram(columns, self.slopes) if self.whole is None else self.whole.copy()

@@ -1,8 +1,8 @@
 """Proximal Newton steps, for smooth losses of many rows in few unknowns.
 
 Each step replaces the losses by their quadratic model, and leaves that small problem, with all the other sets
-and terms, to `admm` or else to the automatic choice. See Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing
-composite functions".
+and terms, to `admm` or else to the automatic choice. See Lee, Sun and Saunders, "Proximal Newton-type methods
+for minimizing composite functions".
 """
 
 from __future__ import annotations
