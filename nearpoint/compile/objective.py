@@ -90,10 +90,10 @@ def _is_one_distance(uses: Sequence[Use]) -> bool:
 
 def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
     """One block for each function. A smooth one of plain entries stays apart, for methods that treat those so."""
-    terms, kinds = [], dict[bool, list[Use]]()
+    terms, kinds = [], dict[float, list[Use]]()
     for use in uses:
-        is_plain = use.function.is_curved and maps.as_gather(use.operand.map(width)) is not None
-        kinds.setdefault(is_plain, []).append(use)
+        plain = maps.as_gather(use.operand.map(width)) if use.function.is_curved else None
+        kinds.setdefault(0.0 if plain is None else np.sign(plain.weights[0]), []).append(use)
     for group in (group for kind in kinds.values() for group in grouped(kind)):
         term, operand = as_term(group, width)
         term.shift_by(operand.offset)

@@ -34,6 +34,7 @@ class Function:
     smooth = False
     is_curved = False  # its `hessian` is continuous, and positive wherever Newton steps need it to be
     has_prox = True
+    prox_cost = 0.0  # for each entry, in multiplications, where it solves an equation of its own
     infimum = -math.inf  # a lower bound on its values, which also gives their sign
     homogeneous = False  # f(t·u) = t·f(u) for t ≥ 0, so all its subgradients are subgradients at 0
     is_loss = False  # never negative, and 0 at a perfect fit

@@ -81,6 +81,8 @@ class _FromData(_Divergence, Entrywise):
 class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
     """u·log(u/q) for a prior q. Where q is 0, so is u."""
 
+    prox_cost = 60.0
+
     @property
     def origin(self) -> Array:
         """The logarithm of the point at which the slope is 0."""
@@ -196,7 +198,7 @@ class JointEntropy(_Divergence, saved="rel_entr"):
     """x·log(x/y) of a pair (x, y)."""
 
     template, latex = "rel_entr({})", r"\mathrm{rel\_entr}(#1)"
-    last_falls = True
+    last_falls, prox_cost = True, 300.0
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return 0.0, math.inf

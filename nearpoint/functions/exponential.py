@@ -69,7 +69,7 @@ class Logistic(Entrywise, saved="logistic"):
     """log(1 + eᵘ)."""
 
     template, latex, monotone, infimum = "logistic({})", r"\log(1 + e^{#1})", "up", 0.0
-    is_curved = True
+    is_curved, prox_cost = True, 120.0
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))
@@ -111,7 +111,7 @@ class LogSumExp(Function, saved="log_sum_exp"):
     """log Σ exp(uᵢ)."""
 
     template, latex, monotone, smooth = "log_sum_exp({})", r"\log \sum \exp(#1)", "up", True
-    is_curved = True
+    is_curved, prox_cost = True, 400.0
 
     def values(self, rows: Array) -> Array:
         top = rows.max(axis=1)

@@ -16,6 +16,7 @@ from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, hooks
 
 JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
+ITERATING = 50_000  # the calls that a prox makes to solve an equation, however small it is
 SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
 
 
@@ -54,6 +55,7 @@ class Piece:
     by_entry = False  # it acts on each entry alone, so each may have a step of its own
     # It holds this many matrices, each of which takes a semidefinite cone of this order.
     cone_count, cone_order = 0, 0
+    iterations = 0.0  # what its prox spends on equations of its own
     slices = 1  # that have a prox of their own
 
     @property
@@ -65,7 +67,8 @@ class Piece:
     def cost(self) -> float:
         """Of one prox, in multiplications of a sparse product."""
         spectra = self.cone_count * self.cone_order**2 * (SPECTRAL_ENTRY + self.cone_order / SPECTRAL_SPEED)
-        return spectra + (self.size if self.by_entry else JOINT_ENTRY * self.size + SLICE * self.slices)
+        plain = self.size if self.by_entry else JOINT_ENTRY * self.size + SLICE * self.slices
+        return spectra + plain + self.iterations
 
     def shift_by(self, offset: Array | None) -> None:
         self.own_extent = self.extent
@@ -210,6 +213,7 @@ class Term(Piece):
         self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
         self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.has_prox
         self.slices, self.cone_count, self.cone_order = len(weights), len(weights), function.cone_order(run)
+        self.iterations = function.prox_cost * self.size + ITERATING * bool(function.prox_cost)
         name, formula = function.labels()
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"

@@ -17,6 +17,8 @@ from nearpoint.functions.pieces import Lifted, Piece, Term
 from nearpoint.numerics.roots import decreasing_root, decreasing_roots
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
+SEARCH_STEPS = 20  # proxes that the search for a multiplier usually takes
+
 
 class Sublevel(Piece):
     """The vector holds each term's entries, then the s_g if they are not constants.
@@ -36,6 +38,7 @@ class Sublevel(Piece):
         self.has_conic_form = all(term.has_conic_form for term in terms)
         self.has_prox = all(term.has_prox for term in terms)
         self.cone_order, self.cone_count = max((term.cone_order, term.cone_count) for term in terms)
+        self.iterations = SEARCH_STEPS * sum(term.iterations for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
         self.shift_by(np.concatenate([offset, levels]) if free else offset)
 

@@ -16,6 +16,7 @@ from nearpoint.compile.metric import DENSE_SIDE
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Convex, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather
 from nearpoint.sets import Ball
 from nearpoint.solve.registry import METHODS, Asked, method_named
@@ -107,6 +108,13 @@ def _suits_sweeps(form: Any) -> bool:
     return True
 
 
+def _suits_models(form: Any) -> bool:
+    """A quadratic model is solved many times over, so the other blocks' steps must be direct."""
+    return _takes("proximal_newton")(form) and not any(
+        isinstance(b.piece, Sublevel) for b in form.program.blocks
+    )
+
+
 def _has_idle_rows(form: Any) -> bool:
     """Short rows are swept, or factorised, about as quickly as they are searched."""
     if not _takes("few_rows")(form):
@@ -158,7 +166,7 @@ RULES = (
     ),
     Rule(
         "it has smooth losses of many rows in few unknowns",
-        _takes("proximal_newton"),
+        _suits_models,
         ("proximal_newton", *GENERAL),
     ),
     Rule(

@@ -20,11 +20,14 @@ from nearpoint.backends.engines.polyhedron import FAR, fills_in
 from nearpoint.backends.method import Method
 from nearpoint.cones import Cones, ConicForm
 from nearpoint.data import Array, SparseArray, scaled_entries
-from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.forms import Block, Candidate, Convex, Program
+from nearpoint.functions.pieces import Interval, Term
+from nearpoint.maps import Gather
 from nearpoint.verify.pairs import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
+# It is also tried first on exponential cones, whose last digits double the iterations.
 FINEST = 1e-13
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
@@ -74,9 +77,13 @@ class Conic(Interior):
         elif work < SUPERNODAL_WORK:
             settings.update(direct_solve_method="qdldl")
         is_short = all(cone.kind != "second_order" or cone.size <= SHORT_CONE for cone in form.cones)
-        if is_bare := first and is_short and work < BARE_WORK:
+        is_symmetric = all(cone.kind != "exponential" for cone in form.cones)  # else it breaks down unrefined
+        if is_bare := first and is_short and is_symmetric and work < BARE_WORK:
             settings.update(static_regularization_constant=BARE_LIFT, iterative_refinement_enable=False)
-        accuracy = DISTANCE_ACCURACY if first and program.objective.units is not None else ACCURACY
+        is_hasty = (first and program.objective.units is not None) or (
+            scaling == self.scalings[0] and not is_symmetric
+        )
+        accuracy = DISTANCE_ACCURACY if is_hasty else ACCURACY
         self.is_rough = is_bare or accuracy > ACCURACY
         v, z, solved = solve_clarabel(form, max(accuracy * self.tol, FINEST), self.deadline, **settings)
         return written.candidate(v, z), solved
@@ -88,7 +95,7 @@ class InCones:
     def __init__(self, program: Program, units: Array, gain: float, balanced: bool) -> None:
         self.program, self.gain, goal, n = program, gain, program.objective, program.size
         self.center = np.where(goal.weights > 0, goal.center, 0.0)
-        blocks, slope = list(program.blocks), goal.gradient(self.center)
+        blocks, slope = _without_edges(program), goal.gradient(self.center)
         apart = fills_in(goal)
         if apart and goal.factor is not None:  # the misfit becomes a variable
             slope = slope - goal.factor.rmatvec(goal.factor.matvec(self.center) - goal.observed)
@@ -135,6 +142,26 @@ class InCones:
         firsts = np.cumsum([0, *(len(part.linear) for part in self.parts)])
         y = [forces[first : first + block.piece.size] for first, block in zip(firsts, self.program.blocks)]
         return Candidate(self.center + self.units * v[:n], y)
+
+
+def _without_edges(program: Program) -> list[Block]:
+    """The blocks, without the bounds that an entropy's cone implies. Stated twice, they double the iterations."""
+    blocks, box = list(program.blocks), program.box
+    for block in program.blocks:
+        term, inner = block.piece, block.map
+        if (
+            box is None
+            or program.bounds is None
+            or not (isinstance(term, Term) and isinstance(inner, Gather))
+        ):
+            continue
+        if term.function.is_curved and term.function.domain == "closed":
+            edges = -term.inside(np.zeros(term.size)) / inner.weight
+            lower, upper = box.lower.copy(), box.upper.copy()
+            lower[inner.positions[(inner.weights > 0) & (lower[inner.index] == edges)]] = -np.inf
+            upper[inner.positions[(inner.weights < 0) & (upper[inner.index] == edges)]] = np.inf
+            blocks[program.bounds] = Block(blocks[program.bounds].map, box := Interval(lower, upper))
+    return blocks
 
 
 def _misfit(offset: Array) -> ConicForm:

@@ -8,6 +8,7 @@ for minimizing composite functions".
 from __future__ import annotations
 
 import math
+import time
 from typing import Any
 
 import numpy as np
@@ -165,7 +166,11 @@ class ProximalNewton(Method):
         start = Candidate(x, y)
         if self.is_splitting:
             splitting = Admm(model, start, accuracy)
-            steps = (k for k in range(1, SPLITTING_STEPS) if splitting.step() <= accuracy / 10)
+            steps = (
+                k
+                for k in range(1, SPLITTING_STEPS)
+                if splitting.step() <= accuracy / 10 or time.perf_counter() > self.deadline
+            )
             self.inner, start = next(steps, 0), splitting.candidate()
             if self.inner:
                 return start if program.box is None else start._replace(x=program.box.clip(start.x))
