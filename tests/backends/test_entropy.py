@@ -116,6 +116,23 @@ def test_soft_margins_and_euclidean_entries_agree_with_cones():
     assert_allclose(ours[X], cones[X], atol=1e-5)
 
 
+def test_a_slack_keeps_its_sign():
+    p, slack = nr.Variable(2), nr.Variable(nonneg=True)
+    goal = nr.sum(nr.kl_div(p, [1, 3])) + nr.square(slack)
+    assert nr.Problem(nr.Minimize(goal), [p.sum() == 8 + slack]).solve("bregman").status == nr.OPTIMAL
+    assert_allclose([*p.value, slack.value], [2, 6, 0], atol=1e-7)
+
+
+def test_unknown_totals_balance_a_matrix_as_osborne_does():
+    square, X, totals = PRIOR[:5], nr.Variable((5, 5)), nr.Variable(5, nonneg=True)
+    problem = nr.Problem(nr.Minimize(nr.sum(nr.kl_div(X, square))), [X.sum(0) == totals, X.sum(1) == totals])
+    assert problem.solve("bregman").status == nr.OPTIMAL
+    for k in 200 * [*range(5)]:
+        factors = np.where(np.arange(5) == k, np.sqrt(square[:, k].sum() / square[k].sum()), 1)
+        square = factors[:, None] * square / factors
+    assert_allclose(X.value, square, rtol=1e-6)
+
+
 def test_logistic_and_multinomial_fits_are_scipys():
     rng = np.random.default_rng(2)
     features, labels = rng.standard_normal((200, 4)), np.eye(3)[rng.integers(0, 3, 200)]

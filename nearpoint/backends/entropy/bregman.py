@@ -25,12 +25,14 @@ FLUSHED = -700.0  # and one below which products are subnormal, and slow
 SPARE = 100.0  # the rows are met this much better than the tolerance, since the value's error is their sum
 BATCH = 5  # sweeps in one iteration
 ROUGH = 0.3  # a relative error past which a sweep mends rows that are too small for a line search to see
-USUAL_STEPS = 4  # Newton steps that the sweeps must beat
+USUAL_STEPS, USUAL_PRODUCTS = 4, 50  # Newton steps that the sweeps must beat, and conjugate gradients in each
+BATCH_SWEEPS, STEP_SWEEPS = 3, 10  # what the rest of a batch costs, and the rest of a Newton step
 FIRST_DAMPING, LEAST_DAMPING = 0.05, 1e-4  # one row's step changes a logarithm by at most the inverse
 WARM_SPREAD, COOLING, COOLED = 100.0, 4.0, 0.05  # of the logarithms; each stage's factor, and its error
 # Newton steps that do not lower the error by a tenth, after which it gives up: in general, once the direction
 # looks like a proof that the rows clash, and once the error is within the tolerance.
 IDLE, IDLE_ON_RAY, IDLE_AT_FLOOR = 60, 3, 6
+REACH = 1e3  # of a loose entry's proximal step, over its rows' own; its rounding grows with it
 FAR = 1e4  # times the largest entry: such a direction leaves no feasible point this near
 
 
@@ -60,21 +62,20 @@ class Bregman(Method):
         geometry, matrix = self.geometry, self.geometry.matrix
         self.sweeps, self.hessian = Sweeps(geometry), Hessian(matrix)
         self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
-        self.is_boxed = bool(geometry.least.any() or (geometry.most < np.inf).any())
+        self.is_boxed = bool(len(geometry.flat) or geometry.least.any() or (geometry.most < np.inf).any())
         self.origins, self.heat, self.damping = geometry.origins, 1.0, FIRST_DAMPING
         self.is_on_ray = False
         multipliers = geometry.inward(start)
         self.cooled: tuple[float, Array] | None = None  # the last stage's inverse temperature and multipliers
-        if (
-            not multipliers.any()
-            and not len(geometry.flat)
-            and (live := self.origins[geometry.most > 0]).size
-        ):
+        live = self.origins[geometry.most > 0]
+        if live.size and not multipliers.any() and len(geometry.flat) == len(geometry.loose):
             self.heat = max(float(np.ptp(live)) / WARM_SPREAD, 1.0)
+        self.anchors = np.zeros(len(geometry.loose))
         self._begin(multipliers)
 
     def _begin(self, multipliers: Array) -> None:
         self.origins = self.geometry.origins / self.heat
+        self.origins[self.geometry.loose] = self.anchors + self._pull(multipliers)[self.geometry.loose]
         self._arrive(self._at(multipliers))
         self.is_sweeping, self.best, self.idle = self.sweeps.is_whole, math.inf, 0
 
@@ -104,6 +105,18 @@ class Bregman(Method):
         free = np.where(self.geometry.most > 0, self.point.free, 0.0)
         self._arrive(self._at(self.sweeps(self.point.multipliers, free, count)))
 
+    def _anchor(self) -> None:
+        """Give each loose entry a square about where it stands, which is slight beside the curvature of its rows."""
+        geometry, loose, squares = self.geometry, self.geometry.loose, self.hessian.squares
+        slopes = np.abs(self.point.v) / geometry.weights
+        slopes[loose] = 0.0
+        diagonal = squares @ slopes + self.sweeps.rates * np.abs(self.excess)
+        stiffness = (squares.T @ (1 / np.where(diagonal > 0, diagonal, np.inf)))[loose]
+        geometry.weights[loose] = np.where(stiffness > 0, stiffness, stiffness.max() or 1.0) / REACH
+        self.anchors = self.point.v[loose]
+        self.origins[loose] = self.anchors + geometry.origins[loose] / self.heat / geometry.weights[loose]
+        self._arrive(self._at(self.point.multipliers))
+
     def _newton(self) -> None:
         geometry, point, excess = self.geometry, self.point, self.excess
         slopes = point.v / geometry.weights
@@ -113,13 +126,12 @@ class Bregman(Method):
         diagonal, y, is_fixed = self.hessian.at(slopes), point.multipliers, geometry.lower == geometry.upper
         signs = np.where(is_fixed, 0.0, np.sign(np.where(y == 0, excess, y)))
         ridge = self.damping * self.sweeps.rates * np.abs(excess)
-        if len(
-            geometry.flat
-        ):  # a row whose Euclidean entries are all at their bounds steps as if they were not
-            slopes = np.bincount(geometry.flat, 1 / geometry.weights[geometry.flat], len(slopes))
-            ridge += self.damping * self.error * (self.hessian.squares @ slopes)
+        # A row whose Euclidean entries are at their bounds is damped as if they were not.
+        if len(held := geometry.flat[slopes[geometry.flat] == 0]):
+            unheld = np.bincount(held, 1 / geometry.weights[held], len(slopes))
+            ridge += self.damping * self.error * (self.hessian.squares @ unheld)
         free = (is_fixed | (signs != 0)) & (diagonal + ridge > 0)
-        accuracy = min(max(self.error, self.tol / SPARE**2 / self.error), 0.1)
+        accuracy = min(max(self.error, self.tol / SPARE**2 / (self.error + TINY)), 0.1)
         direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
         pull, descent = self._pull(direction), float(direction @ excess)
         self.is_on_ray = self.idle > 0 and self._separates(direction, pull * geometry.weights)
@@ -152,29 +164,30 @@ class Bregman(Method):
         guess = y + (y - earlier) * (1 / self.heat - old) / (old - first)
         self._begin(np.where((guess * y > 0) | (self.geometry.lower == self.geometry.upper), guess, 0.0))
 
+    def _sweeps_pay(self, before: float) -> bool:
+        """Whether the sweeps, at the rate of the last batch, would finish sooner than Newton steps."""
+        goal, sweep = COOLED if self.heat > 1 else self.tol / SPARE, self.sweeps.cost
+        if not 0 < self.error < before:
+            return False
+        batches = math.log(goal / self.error) / math.log(self.error / before)
+        step = min(self.hessian.factor_cost, USUAL_PRODUCTS * sweep) + STEP_SWEEPS * (sweep + costs.CALL_COST)
+        return batches * (BATCH + BATCH_SWEEPS) * sweep < USUAL_STEPS * step
+
     def step(self) -> float:
         before = self.error
-        if self.is_sweeping and before > 0:
+        if self.is_sweeping:
             self._sweep(BATCH)
-            goal = COOLED if self.heat > 1 else self.tol / SPARE
-            batches = (
-                math.log(goal / before) / math.log(self.error / before)
-                if 0 < self.error < before
-                else math.inf
-            )
-            newton = USUAL_STEPS * (
-                min(self.hessian.factor_cost, 50 * self.sweeps.cost)
-                + 10 * self.sweeps.cost
-                + 10 * costs.CALL_COST
-            )
-            self.is_sweeping = (batches - 1) * (BATCH + 3) * self.sweeps.cost < newton
-        elif before > 0:
+            self.is_sweeping = self._sweeps_pay(before)
+        else:
+            if len(self.anchors):
+                self._anchor()
             self._newton()
+            drift = largest(self.point.v[self.geometry.loose] - self.anchors) / (largest(self.anchors) + TINY)
             if self.error > ROUGH:
                 self._sweep(1)
-            self.best, self.idle = (
-                (self.error, 0) if self.error < 0.9 * self.best else (self.best, self.idle + 1)
-            )
+            self.error = max(self.error, min(drift, 1.0) / SPARE)
+            is_better = self.error < 0.9 * self.best
+            self.best, self.idle = (self.error, 0) if is_better else (self.best, self.idle + 1)
         patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE_ON_RAY if self.is_on_ray else IDLE
         self.exhausted = self.idle >= patience
         if self.heat > 1:

@@ -1,7 +1,8 @@
 """A program as a Bregman projection: the least Σ w·v·(log v − origin − 1) with rows and v between their sides.
 
 With multipliers λ for the rows, log v = origin − Aᵀλ / w, clipped to the bounds. An entry may be Euclidean instead,
-and then v itself has that form. An entropy or a square of a combination of entries gets an entry of its own.
+and then v itself has that form. A loose entry has neither an entropy nor a square. An entropy or a square of a
+combination of entries gets an entry of its own.
 """
 
 from __future__ import annotations
@@ -48,10 +49,14 @@ def held_of(program: Program) -> Held | str:
     """The entries' entropies, or why the problem is no Bregman projection."""
     if not any(map(_entropy, program.blocks)):
         return "its objective has no entropy"
-    goal = program.objective
-    return program.memo.get(
-        "entropies", (*program.blocks, goal.weights, goal.factor, goal.matrix), lambda: _held(program)
-    )
+    goal, box = program.objective, program.box
+    inputs = (*program.blocks, goal.weights, goal.factor, goal.matrix)
+    found: Held | str = program.memo.get("entropies", inputs, lambda: _held(program))
+    if isinstance(found, Held) and box is not None and goal.linear is not None:
+        is_bounded = np.isfinite(box.lower) | np.isfinite(box.upper)
+        if (is_bounded & (found.signs == 0) & (goal.weights == 0) & (goal.linear != 0)).any():
+            return "a slack has a linear price, whose kink stalls Newton steps"
+    return found
 
 
 def _held(program: Program) -> Held | str:
@@ -66,8 +71,10 @@ def _held(program: Program) -> Held | str:
             agrees = (signs[inner.index] == sign).all() and (edges[inner.index] == edge).all()
             if agrees and ((found.signs == 0) | ((signs == found.signs) & (edges == found.edges))).all():
                 found = Held({**found.own, k: inner}, signs, edges)
-    if goal.matrix is not None or not goal.explicit or ((found.signs != 0) == (goal.weights > 0)).any():
-        return "each entry must have either an entropy or a square of its own"
+    if goal.matrix is not None or not goal.explicit or ((found.signs != 0) & (goal.weights > 0)).any():
+        return "an entry has both an entropy and a square of its own, or the objective has a quadratic form"
+    if np.count_nonzero(found.signs) <= np.count_nonzero((found.signs == 0) & (goal.weights == 0)):
+        return "most entries have no entropy of their own"
     return found
 
 
@@ -114,6 +121,10 @@ class Geometry:
             onto = Gather(index, width)
             self.weights += onto.scatter(weights * gains)
             pull += onto.scatter(weights * gains * (origins - np.log(gains)))
+        self.loose = np.flatnonzero(
+            self.weights == 0
+        )  # the method gives these a weight, about where they stand
+        self.weights[self.loose] = 1.0
         self.origins = pull / self.weights
 
         self.least, self.most = np.zeros(width), np.full(width, np.inf)
