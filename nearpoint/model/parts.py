@@ -178,8 +178,12 @@ def constant(value: Any, what: str) -> Expression:
         data = value if hasattr(value, "real") else np.asarray(value, complex)
         first, second = wrap(data.real, what), wrap(data.imag, what)
     kept = [None if not _holds_maps(part) and not part._data().any() else part for part in (first, second)]
-    label = f"{complex(value):g}" if not first.shape else str(first).replace("<", "<complex ")
+    label = _number(complex(value)) if not first.shape else str(first).replace("<", "<complex ")
     return Complex(first.shape, first if kept[1] is None else kept[0], kept[1], label)
+
+
+def _number(value: complex) -> str:
+    return f"({value:g})" if value.real else f"{value.imag:g}j"
 
 
 class _OperatorPart:

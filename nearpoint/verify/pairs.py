@@ -12,6 +12,7 @@ from nearpoint.forms import Block, Cut
 from nearpoint.functions.pieces import Interval, Member, Piece, Term
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.sets import ExpCone, PowerCone
 
 ROUNDING = 64 * EPS  # the error of a sum, relative to the magnitudes of its terms
 SPILL = 4 * EPS  # the error that the largest entry of x leaves in the others
@@ -131,6 +132,10 @@ def pair(
     if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
         slack = (STEEP_ROUNDING / scales.tol) * size + np.minimum(noise, (STEEP_NOISE / scales.tol) * size)
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
+    if isinstance(piece, Member) and isinstance(piece.set, ExpCone | PowerCone):
+        # Their entries may be far apart, and a huge one with a faint multiplier leaves no error in the others.
+        by_entry = float(np.abs(y) @ scales.rounding(size + np.abs(piece.inside(image)), 0.0))
+        least = min(least, SIDES * by_entry / (norm(y) or 1.0))
     terms = max(abs(value), piece.magnitude(image) / 8 if isinstance(piece, Term) else 0.0)
     return Pair(y, error, gap, norm(y) * least + terms * ROUNDING / scales.tol, value)
 

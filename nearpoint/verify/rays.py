@@ -75,10 +75,21 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
     # A logarithm falls steeply near 0, so tiny data must not make a short way seem far.
     t = FAR * max(data, FAR if piece.has_prox and not piece.is_set else 1.0) / norm(course)
     far = image + t * course
-    if not piece.is_set:
-        # The chord of the far half: a function that levels off below zero must not seem to fall.
-        value = piece.value(far)
-        return 2 * (value - piece.value(image + t / 2 * course)) / t if np.isfinite(value) else np.inf
+    if isinstance(piece, Term):
+        return _chord(piece, image + t / 2 * course, far) * 2 / t
     if not piece.has_prox:
         return 0.0 if cut_of(piece, far)[0] <= 0 else np.inf
     return 0.0 if norm(piece.split(far, 1.0)[1]) <= CURVED * norm(far) else np.inf
+
+
+def _chord(term: Term, half: Array, far: Array) -> float:
+    """The rise over the far half of the way: a function that levels off below zero must not seem to fall.
+
+    Nor must one that has a floor, as 1/x has, or one whose fall is only the rounding of terms that cancel.
+    """
+    rise, function, rows = term.value(far) - term.value(half), term.function, term.rows(term.inside(far))
+    if not -np.inf < rise < 0:
+        return rise if np.isfinite(rise) else np.inf
+    is_joint = term.run > 1 and function.has_prox and not (function.definite or function.facets)
+    terms = np.linalg.norm(rows, axis=1) if is_joint else np.abs(function.values(rows))
+    return rise if function.infimum == -np.inf and -rise > CURVED * float(term.weights @ terms) else 0.0

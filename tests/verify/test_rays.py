@@ -27,3 +27,19 @@ def test_random_programs_with_a_planted_ray_are_unbounded(seed):
     if seed % 2:
         constraints.append(nr.norm(x) <= 2 * ray @ x / np.linalg.norm(ray) + 1)
     assert nr.Problem(nr.Minimize(-ray @ x), constraints).solve().status == "unbounded"
+
+
+@pytest.mark.filterwarnings("ignore::nearpoint.errors.ConvergenceWarning")
+@pytest.mark.parametrize("level", [nr.inv_pos, lambda x: nr.quad_over_lin(1, x), lambda x: x**-2])
+def test_a_function_that_falls_towards_a_floor_is_not_unbounded(level):
+    x, y = nr.Variable(nonneg=True), nr.Variable(nonneg=True)
+    assert nr.Problem(nr.Minimize(level(x) + y)).solve(max_iter=100).status != "unbounded"
+
+
+@pytest.mark.filterwarnings("ignore::nearpoint.errors.ConvergenceWarning")
+def test_a_huge_entry_of_a_cone_excuses_no_error_in_the_others():
+    x, y = nr.Variable(), nr.Variable()
+    result = nr.Problem(nr.Minimize(y), [nr.hstack([x, y, 1]).within(nr.sets.PowerCone(0.4))]).solve(
+        max_iter=100
+    )
+    assert result.status != "optimal" or result.value < 1e-12

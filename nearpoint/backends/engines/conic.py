@@ -27,7 +27,9 @@ from nearpoint.verify.pairs import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
-# It is also tried first on exponential cones, whose last digits double the iterations.
+MANY_ROWS = (
+    2000  # past which that is also tried first on exponential cones, whose last digits double the steps
+)
 FINEST = 1e-13
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
@@ -80,9 +82,8 @@ class Conic(Interior):
         is_symmetric = all(cone.kind != "exponential" for cone in form.cones)  # else it breaks down unrefined
         if is_bare := first and is_short and is_symmetric and work < BARE_WORK:
             settings.update(static_regularization_constant=BARE_LIFT, iterative_refinement_enable=False)
-        is_hasty = (first and program.objective.units is not None) or (
-            scaling == self.scalings[0] and not is_symmetric
-        )
+        is_long = not is_symmetric and len(form.side) > MANY_ROWS and scaling == self.scalings[0]
+        is_hasty = is_long or (first and program.objective.units is not None)
         accuracy = DISTANCE_ACCURACY if is_hasty else ACCURACY
         self.is_rough = is_bare or accuracy > ACCURACY
         v, z, solved = solve_clarabel(form, max(accuracy * self.tol, FINEST), self.deadline, **settings)

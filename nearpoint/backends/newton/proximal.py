@@ -33,6 +33,7 @@ COARSEST = 1e-4  # tolerance of a model's solve
 SPLITTING_STEPS, MODEL_STEPS = 300, 2000  # of `admm` on a model, and then of the automatic choice
 SUFFICIENT = 1e-4  # of the fall that the model's slope promises
 NEARER = 0.1  # the share of its distance from a domain's edge that an entry keeps, until the point is inside
+FAR = 0.5  # an error at which models that defeat `admm` are no easier than the problem itself
 IDLE = 3  # steps that lower nothing, after which it gives up
 
 
@@ -220,6 +221,7 @@ class ProximalNewton(Method):
         )
         stale = norm(move) / (norm(self.x) + TINY)
         self.error = min(max(math.hypot(*errors) / (math.hypot(*forces) + TINY), stale**2, 1 - t), 1.0)
+        self.struggling = not self.is_splitting and self.error > FAR
         self.exhausted, self.settled = self.idle > IDLE, self.idle > 1
         return self.error if math.isfinite(self.value) else 1.0
 
