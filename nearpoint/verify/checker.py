@@ -87,14 +87,14 @@ def check(
             verdict = _judge(program, candidate, x, tol, sharp, fine, bound, extent)
         # Entries that nothing couples have unrelated units, and leave no rounding error in each other.
         is_costed = verdict.blur > tol * abs(verdict.value) and np.any(program.objective.linear)
-        # Nor does an entry that runs off along a curved set, towards a least value that no point has.
-        runs_off = ratio > excuses.WILD and any(
-            b.piece.is_set and not b.piece.polyhedral for b in program.blocks
-        )
-        if is_costed and (groups := np.arange(len(x)) if runs_off else coupled_groups(program)).any():
+        if is_costed and (groups := coupled_groups(program)).any():
             apart = _judge(program, candidate, x, tol, sharp, fine, bound, extent, groups)
             verdict = verdict._replace(gap=max(verdict.gap, apart.gap))
-        lost = ratio > excuses.HOPELESS and verdict.blur >= FEW_DIGITS * abs(verdict.value)
+        # A point may run off along a curved set, towards a least cost that no point has.
+        may_run = is_costed and any(b.piece.is_set and not b.piece.polyhedral for b in program.blocks)
+        lost = ratio > (excuses.WILD if may_run else excuses.HOPELESS) and verdict.blur >= FEW_DIGITS * abs(
+            verdict.value
+        )
         if lost or (verdict.blur < abs(verdict.value) and excuses.has_lost_a_column(program, x, units)):
             return verdict._replace(gap=verdict.gap + max(FEW_DIGITS, 2 * tol), note=LOST_DIGITS)
         return verdict
