@@ -111,11 +111,10 @@ class Interior(Method):
             self.settled = False
             if (own := check_bounds(self.stated, self.candidate(), self.tol).error) < error:
                 best, error = found, own
-            if (
-                solved
-                and (small or (error <= NEARLY_RIGHT and not self.is_rough))
-                and not matrix_blocks(self.program)
-            ):
+            # A polish is slow to mend a curved set, so a small problem with one gets the other scalings first.
+            is_enough = small and all(block.piece.is_quadratic for block in self.program.blocks)
+            is_near = not small and error <= NEARLY_RIGHT and not self.is_rough
+            if solved and (is_enough or is_near) and not matrix_blocks(self.program):
                 break
         self.point, self.settled, self.doubtful = best, False, False
         yield from self._polished(math.inf)
