@@ -160,6 +160,10 @@ class Entrywise(Function):
     def curvature(self, u: Array) -> Array:
         raise NotImplementedError
 
+    def reach(self, u: Array) -> Array:
+        """The change of slope over which the curvature at u still holds, roughly."""
+        return math.inf
+
     def values(self, rows: Array) -> Array:
         return self.value(rows[:, 0])
 

@@ -106,6 +106,9 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
     def curvature(self, u: Array) -> Array:
         return 1 / np.abs(u)
 
+    def reach(self, u: Array) -> Array:
+        return 1.0
+
     def prox(self, rows: Array, steps: Array) -> Array:
         from scipy.special import wrightomega
 
@@ -171,6 +174,9 @@ class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
 
     def curvature(self, u: Array) -> Array:
         return np.where(u > 0, self.data / u / u, np.inf)
+
+    def reach(self, u: Array) -> Array:
+        return np.where(u > 0, self.data / u / 2, 0.0)
 
     def prox(self, rows: Array, steps: Array) -> Array:
         return NegatedLog().prox(rows - self.mass * steps[:, None], steps * self.data)

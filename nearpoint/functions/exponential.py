@@ -81,6 +81,8 @@ class Logistic(Entrywise, saved="logistic"):
         small = np.exp(-np.abs(u))
         return small / (1 + small) ** 2
 
+    reach = curvature
+
     def prox(self, rows: Array, steps: Array) -> Array:
         """z + t·σ(z) = u, mirrored so that z ≤ 0. There it is convex, and Newton descends from above."""
         t = steps[:, None]

@@ -415,6 +415,5 @@ def _bound_pair(
         y = np.where(~near & (given * residual < 0) & np.isfinite(slack), given, y)
     pressure = np.abs(y)
     slack[pressure == 0] = 0.0
-    return pairs.Pair(
-        y, 0.0, float(pressure @ slack), float(pressure @ scales.rounding(scales.extent, scales.top))
-    )
+    rounding = scales.rounding(scales.extent, scales.top * (box.lower < box.upper))  # a fixed entry is exact
+    return pairs.Pair(y, 0.0, float(pressure @ slack), float(pressure @ rounding))

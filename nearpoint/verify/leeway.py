@@ -253,7 +253,8 @@ def _of_term(term: Term, inside: Array, y: Array, budget: float, size: float) ->
     if isinstance(function, SumSquares):
         squares += 4 * budget * term.weights
     elif isinstance(function, Entrywise):
-        squares += 2 * budget * term.weights * np.nan_to_num(function.curvature(inside), posinf=0.0)
+        bend = 2 * budget * term.weights * np.nan_to_num(function.curvature(inside), posinf=0.0)
+        squares += np.minimum(bend, (term.weights * function.reach(inside)) ** 2)
     return np.repeat(np.sqrt(squares), term.run)
 
 

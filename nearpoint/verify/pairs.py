@@ -9,6 +9,7 @@ import numpy as np
 
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Block, Cut
+from nearpoint.functions.catalogue import RelativeEntropy
 from nearpoint.functions.pieces import Interval, Member, Piece, Term
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Matrix
@@ -102,7 +103,7 @@ def pair(
     least = float(scales.rounding(total, norm(top)))
     if not piece.has_prox:
         return _minorant(piece, image, y, cut, allowed, least, scales, sharp)
-    if isinstance(piece, Term) and (found := _as_given(piece, image, y, allowed, least, scales)):
+    if isinstance(piece, Term) and (found := _as_given(piece, image, y, allowed, size, scales)):
         return found
     # A multiplier far below the objective's pull is noise, which must not be blown up into a normal.
     pressure = norm(y)
@@ -132,17 +133,25 @@ def pair(
     if isinstance(piece, Sublevel) and error <= scales.tol:  # a steep function magnifies a small distance
         slack = (STEEP_ROUNDING / scales.tol) * size + np.minimum(noise, (STEEP_NOISE / scales.tol) * size)
         error = max(error, min(piece.relative_excess(image, slack), STEEPEST * error))
-    if isinstance(piece, Member) and isinstance(piece.set, ExpCone | PowerCone):
-        # Their entries may be far apart, and a huge one with a faint multiplier leaves no error in the others.
-        by_entry = float(np.abs(y) @ scales.rounding(size + np.abs(piece.inside(image)), 0.0))
-        least = min(least, SIDES * by_entry / (norm(y) or 1.0))
+    if _has_wide_entries(piece):
+        least = min(least, _by_entry(piece, image, y, size, scales) / (norm(y) or 1.0))
     terms = max(abs(value), piece.magnitude(image) / 8 if isinstance(piece, Term) else 0.0)
     return Pair(y, error, gap, norm(y) * least + terms * ROUNDING / scales.tol, value)
 
 
-def _as_given(
-    term: Term, image: Array, y: Array, allowed: float, least: float, scales: Scales
-) -> Pair | None:
+def _has_wide_entries(piece: Piece) -> bool:
+    """Whether its entries may be orders of magnitude apart, so that a huge one leaves no error in the others."""
+    if isinstance(piece, Term):
+        return isinstance(piece.function, RelativeEntropy)
+    return isinstance(piece, Member) and isinstance(piece.set, ExpCone | PowerCone)
+
+
+def _by_entry(piece: Piece, image: Array, y: Array, size: Array, scales: Scales) -> float:
+    """The rounding error of ⟨y, image⟩, over the tolerance."""
+    return SIDES * float(np.abs(y) @ scales.rounding(size + np.abs(piece.inside(image)), 0.0))
+
+
+def _as_given(term: Term, image: Array, y: Array, allowed: float, size: Array, scales: Scales) -> Pair | None:
     """An entropy's pair with y itself, if the point at which y is the gradient is the image but for rounding."""
     z = term.function.with_gradients(term.rows(y) / term.weights[:, None])
     if z is None:
@@ -154,7 +163,7 @@ def _as_given(
     value, terms = term.value(image), term.magnitude(image)
     slopes = np.where(inside > 0, term.gradient(image), y)
     gap = float(np.abs(slopes - y) @ np.abs(inside - z) + term.weights @ np.where(inside > 0, 0.0, z))
-    work = norm(y) * least + max(abs(value), terms / 8) * ROUNDING / scales.tol
+    work = _by_entry(term, image, y, size, scales) + max(abs(value), terms / 8) * ROUNDING / scales.tol
     return Pair(y, 0.0, gap, work, value) if math.isfinite(value) else None
 
 

@@ -93,6 +93,11 @@ def projection(rng):
     )
 
 
+def inside(v):
+    """A cone's apex can be one of many answers, and a point there may lie a rounding error outside a domain."""
+    return np.where(np.abs(v) < 1e-9, np.maximum(v, 1e-12), v)
+
+
 def loss(rng, m):
     """A name, a point u, the function in our language and by SciPy, and its gradient at u."""
     u, positive = rng.normal(size=m) * pick(rng, 1, 1, 10), rng.lognormal(0, pick(rng, 0.5, 2), m)
@@ -131,7 +136,7 @@ def loss(rng, m):
             "joint",
             positive,
             lambda v: nr.sum(nr.rel_entr(v[:half], v[half:])),
-            lambda v: rel_entr(v[:half], v[half:]).sum(),
+            lambda v: rel_entr(inside(v[:half]), inside(v[half:])).sum(),
             np.r_[1 + np.log(top / bottom), -top / bottom],
         ),
         (
@@ -167,14 +172,14 @@ def cone(rng):
     )
     if rng.random() < 0.5:
         point, normal = b * np.array([rho, 1, np.exp(rho)]), np.array([1, 1 - rho, -np.exp(-rho)])
-        return nr.sets.ExpCone(), point, normal, lambda v: v[0] + rel_entr(v[1], v[2])
+        return nr.sets.ExpCone(), point, normal, lambda v: v[0] + rel_entr(*inside(v[1:]))
     mean = a**alpha * b ** (1 - alpha)
     normal = np.array([-alpha * mean / a, (alpha - 1) * mean / b, 1])
     return (
         nr.sets.PowerCone(alpha),
         np.array([a, b, mean]),
         normal,
-        lambda v: abs(v[2]) - v[0] ** alpha * v[1] ** (1 - alpha),
+        lambda v: abs(v[2]) - np.prod(inside(v[:2]) ** [alpha, 1 - alpha]),
     )
 
 

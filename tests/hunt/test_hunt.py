@@ -32,6 +32,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("restated", 100460, id="a quadratic form about a far centre"),
         pytest.param("restated", 70138, id="a faint weight beside an exponential on a shifted axis"),
         pytest.param("restated", 70281, id="linear costs on entries whose units nothing relates"),
+        pytest.param("planted", 120438, id="an entropy's curvature near 0 does not hold far"),
         pytest.param("bridged", 40943, id="a logarithm near 0 magnifies a violation"),
     ],
 )
