@@ -34,7 +34,6 @@ class Survey:
             self.nodes = list(dict.fromkeys([*self.nodes, *graph.ordered(declared)]))
         self._leaves = [node for node in self.nodes if isinstance(node, Leaf)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
-        self.stated = len(constraints)
         self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c.region).labels]
         self._labels += [axis for node in self.nodes if tree.operands(node) for axis in tree.labels(node)]
         self._leaves = [

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,20 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.compile.definite import definiteness
-from nearpoint.cones import ConicForm, triangle_places
+from nearpoint.cvxpy._slices import Slices, refusal
 from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.extras import require
-from nearpoint.functions.pieces import Member
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective, Semidefinite
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Named, Parameter, Variable, wrap
+from nearpoint.model.leaves import Named, Parameter, Variable
 from nearpoint.model.linear import Add, Concatenate, Convolve, Mapped, MatMul, Multiply, Take
-from nearpoint.sets import Set
-from nearpoint.sets.interface import HermitianPSD, hooks, saved_name
 
 WRITTEN_ENTRIES = 4_000_000  # of one operator or sparse parameter: 32 MB as a dense matrix
 
@@ -47,10 +43,6 @@ def to_cvxpy(objective: Objective | None, constraints: Sequence[Constraint]) -> 
     )
 
 
-def _refuse(what: str, why: str) -> ModelError:
-    return ModelError(f"{what} cannot be stated in CVXPY: {why}")
-
-
 def _written(value: Any, what: str) -> Any:
     """Data as an array or a sparse matrix."""
     if not isinstance(value, LinearMap):
@@ -61,7 +53,7 @@ def _written(value: Any, what: str) -> Any:
         return value.sparse
     rows, columns = value.shape
     if rows * columns > WRITTEN_ENTRIES:
-        raise _refuse(what, f"a {rows}×{columns} operator is too large to write out; give a sparse matrix")
+        raise refusal(what, f"a {rows}×{columns} operator is too large to write out; give a sparse matrix")
     return value.matmat(np.eye(columns)) if columns <= rows else value.T.matmat(np.eye(rows)).T
 
 
@@ -163,9 +155,9 @@ class Writer:
             case Formula():
                 item = self.formula(node.formula, dict(zip(node.symbols, args)), node)
                 if not item.is_dcp():
-                    raise _refuse(str(node), "its rules do not show it convex; use the language's functions")
+                    raise refusal(str(node), "its rules do not show it convex; use the language's functions")
                 return item
-        raise _refuse(f"the callable {node}", "write it with the language's functions")
+        raise refusal(f"the callable {node}", "write it with the language's functions")
 
     def joined(self, both: Any) -> Any:
         """The complex expression whose parts are stacked."""
@@ -216,7 +208,7 @@ class Writer:
         value = None if tree.held(node) is None else _written(tree.held(node), what)
         if value is not None and sp.issparse(value):
             if node.size > WRITTEN_ENTRIES:
-                raise _refuse(what, "it is too large to hold densely; make it a constant")
+                raise refusal(what, "it is too large to hold densely; make it a constant")
             value = value.toarray()
         signs, traits = value if self.signed and value is not None else np.nan, tree.traits(node)
         nonneg = "nonneg" in traits or bool(np.all(signs >= 0))
@@ -247,7 +239,7 @@ class Writer:
     def quadratic(self, point: Any, matrix: Expression, assume_psd: bool) -> Any:
         mended, sign, raised = definiteness(as_matrix(graph.evaluate(matrix)), assume_psd)
         if not sign:
-            raise _refuse(f"quad_form with {matrix}", "the matrix is not semidefinite")
+            raise refusal(f"quad_form with {matrix}", "the matrix is not semidefinite")
         square = self.shaped(self.expression(matrix), (point.size, point.size))
         if tree.has_parameters(matrix):
             symmetric = (square + square.T) * (sign / 2)
@@ -306,7 +298,7 @@ class Writer:
         # A subclass with no name of its own may mean something else than the hook that it inherits.
         item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
         if item is None:
-            raise _refuse(str(node), "it has no such function")
+            raise refusal(str(node), "it has no such function")
         return item
 
     def formula(self, part: Any, bindings: dict[Any, Any], node: Formula) -> Any:
@@ -326,7 +318,7 @@ class Writer:
             **{"exp": cp.exp, "log": cp.log, "Abs": cp.abs, "Max": cp.maximum, "Min": cp.minimum},
         }
         if name not in rules:
-            raise _refuse(str(node), f"it has no {name}")
+            raise refusal(str(node), f"it has no {name}")
         return rules[name](*args)
 
     def constraint(self, constraint: Constraint) -> list[Any]:
@@ -345,98 +337,3 @@ class Writer:
             return Slices(self, constraint.region, rows, shape).constraints() if rows.size else []
         except ModelError as error:
             raise ModelError(f"in the constraint {constraint.name}: {error}") from None
-
-
-class Slices:
-    """What a set's `_cvxpy_form` writes with. Each of the `rows` is a flattened point of the given shape."""
-
-    def __init__(self, writer: Writer, region: Set, rows: Any, shape: Shape) -> None:
-        self.writer, self.cp, self.rows, self.shape = writer, writer.cp, rows, shape
-        self._region, self._hooks = region, hooks(region)
-        self.norms, self.at_most = writer.norms, writer.at_most
-
-    def constraints(self) -> list[Any]:
-        """The constraints that put each point in the set."""
-        region, own, what = self._region, self._hooks, f"the set {type(self._region).__name__}"
-        if saved_name(region) is not None or isinstance(
-            region, HermitianPSD
-        ):  # a user's subclass may mean anything
-            if (stated := own.cvxpy_form(self)) is not None:
-                return stated
-            if own.has_conic_form and own.deferred:
-                raise _refuse(what, "it cannot keep its parameters there; give it numbers")
-            if own.has_conic_form:
-                return self._from_cones(Member(region, self.rows.shape[0], self.shape).conic_form())
-        raise _refuse(what, "it is known only by its projection" if region.convex else "it is not convex")
-
-    def _from_cones(self, form: ConicForm) -> list[Any]:
-        cp, point, stated, start = self.cp, self.writer.flat(self.rows), [], 0
-        if extra := form.matrix.shape[1] - point.size:
-            point = cp.hstack([point, cp.Variable(extra)])
-        for kind, size, number, alpha in form.cones:
-            span, start = slice(start, start + size * number), start + size * number
-            entries = form.side[span] - cp.Constant(form.matrix[span]) @ point
-            rows = self.writer.shaped(entries, (number, size))
-            match kind:
-                case "zero":
-                    stated.append(entries == 0)
-                case "nonnegative":
-                    stated.append(entries >= 0)
-                case "second_order":
-                    stated.append(self.norms(rows[:, 1:], 2) <= rows[:, 0] if size > 1 else entries >= 0)
-                case "exponential":
-                    stated.append(cp.ExpCone(rows[:, 0], rows[:, 1], rows[:, 2]))
-                case "power":
-                    stated.append(cp.PowCone3D(rows[:, 0], rows[:, 1], rows[:, 2], alpha))
-                case "semidefinite":
-                    places = triangle_places(math.isqrt(2 * size))
-                    shares = np.where(np.eye(len(places)), 1.0, math.sqrt(0.5))
-                    matrices = self.writer.slices(rows[:, places.ravel()], places.shape)
-                    stated += [cp.multiply(shares, matrix) >> 0 for matrix in matrices]
-        return stated
-
-    def _given(self, name: str) -> Any:
-        default = inspect.signature(type(self._region).__init__).parameters[name].default
-        return self._hooks.arguments.get(name, default)
-
-    def _argument(self, name: str) -> Expression:
-        return wrap(self._given(name), f"{name} of {type(self._region).__name__}")
-
-    def is_given(self, name: str) -> bool:
-        return self._hooks.arguments.get(name) is not None
-
-    def present(self, name: str) -> Any:
-        """An argument that CVXPY cannot take as a parameter, at its present value."""
-        value = self._given(name)
-        return tree.data(value) if isinstance(value, Expression) else value
-
-    def shaped(self, name: str, shape: Shape) -> Any:
-        """An argument, reshaped or broadcast."""
-        return self.writer.shaped(self.writer.expression(self._argument(name)), shape)
-
-    def number(self, name: str) -> Any:
-        return self.shaped(name, ())
-
-    def vector(self, name: str) -> Any:
-        """An argument with one entry for each entry of a point, or one for all."""
-        return self.writer.shaped(self.shaped(name, (self._argument(name).size,)), self.rows.shape[1:])
-
-    def each(self, name: str, shape: Shape | None = None) -> Any:
-        """An argument of a point's shape, or of the one given, as a row that is repeated for every point."""
-        one = self.shaped(name, self.shape if shape is None else shape)
-        return self.writer.shaped(self.writer.shaped(one, (1, one.size)), (self.rows.shape[0], one.size))
-
-    def under(self, name: str) -> Any:
-        """Each point under a matrix argument."""
-        width = self.rows.shape[1]
-        return self.rows @ self.shaped(name, (self._argument(name).size // width, width)).T
-
-    def quadratic(self, name: str) -> Any:
-        """xᵀBx for each point, where the argument is a semidefinite matrix B or its diagonal."""
-        matrix = self._argument(name)
-        if matrix.ndim < 2:
-            return self.cp.square(self.rows) @ self.vector(name)
-        return self.cp.hstack([self.writer.quadratic(point, matrix, True) for point in self.points()])
-
-    def points(self) -> list[Any]:
-        return self.writer.slices(self.rows, self.shape)

@@ -26,6 +26,7 @@ class Function:
     latex: str | None = None  # the same in plain LaTeX, with #1, #2, …; by default the text is set
     saved: ClassVar[str | None] = None
     entrywise = False  # every run is one entry
+    needs_entries = False  # it has no value on an empty run
     data_count = 0  # the constructor's arguments
     parametric = False  # a datum may be a parameter
 
@@ -60,7 +61,7 @@ class Function:
     @classmethod
     def suits(cls, run: int, *data: float) -> bool:
         """Whether runs of this length, and these data, make sense. A file's are not believed."""
-        return True
+        return run > 0 or not cls.needs_entries
 
     @property
     def key(self) -> Hashable:

@@ -113,7 +113,7 @@ class LogSumExp(Function, saved="log_sum_exp"):
     """log Σ exp(uᵢ)."""
 
     template, latex, monotone, smooth = "log_sum_exp({})", r"\log \sum \exp(#1)", "up", True
-    is_curved, prox_cost = True, 400.0
+    needs_entries, is_curved, prox_cost = True, True, 400.0
 
     def values(self, rows: Array) -> Array:
         top = rows.max(axis=1)
@@ -160,10 +160,6 @@ class LogSumExp(Function, saved="log_sum_exp"):
         cones.exponential(rows - bounds[:, None], 1.0, shares)
         cones.nonnegative(1 - shares.sum())
         return bounds
-
-    @classmethod
-    def suits(cls, run: int, *data: float) -> bool:
-        return run > 0
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:

@@ -29,7 +29,7 @@ class Max(Function, saved="max"):
 
     template, latex = "max({})", r"\max(#1)"
     monotone, facets, shared_bound = "up", (1.0,), True
-    homogeneous = True
+    homogeneous = needs_entries = True
 
     def values(self, rows: Array) -> Array:
         return rows.max(axis=1)
@@ -48,10 +48,6 @@ class Max(Function, saved="max"):
         return image, LowRank(1 - cut.ravel(), block_rows(cut), 1 / np.maximum(cut.sum(axis=1), 1))
 
     @classmethod
-    def suits(cls, run: int, *data: float) -> bool:
-        return run > 0
-
-    @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         return out.cp.max(operand, axis=1)
 
@@ -60,7 +56,7 @@ class SumLargest(Function, saved="sum_largest"):
     """The sum of the k largest entries. A fraction of k takes that share of the next."""
 
     template, latex, data_count = "sum_largest({}, {})", r"\mathrm{sum\_largest}(#1, #2)", 1
-    monotone, homogeneous = "up", True
+    monotone, homogeneous, needs_entries = "up", True, True
 
     def __init__(self, k: float) -> None:
         self.k = float(k)

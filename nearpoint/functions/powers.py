@@ -110,6 +110,7 @@ class QuadOverLin(Function, saved="quad_over_lin"):
 
     template, latex = "quad_over_lin({})", r"\mathrm{quad\_over\_lin}(#1)"
     monotone, last_falls, infimum, smooth = "outward", True, 0.0, True
+    needs_entries = True
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return np.r_[np.full(run - 1, -math.inf), 0.0], math.inf
@@ -152,10 +153,6 @@ class QuadOverLin(Function, saved="quad_over_lin"):
         bounds, y = cones.variables(len(rows)), rows[:, -1]
         cones.second_order(concatenate([2 * rows[:, :-1], (bounds - y)[:, None]]), bounds + y)
         return bounds
-
-    @classmethod
-    def suits(cls, run: int, *data: float) -> bool:
-        return run > 0
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:

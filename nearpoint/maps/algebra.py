@@ -74,9 +74,7 @@ class Product(LinearMap):
         return super()._squared()
 
     def dense(self) -> Array:
-        if not any(factor.kind == "dense" for factor in self.factors):
-            return self.sparse.toarray()
-        if self._narrows:
+        if self._narrows or not any(factor.kind == "dense" for factor in self.factors):
             return self.sparse.toarray()
         total = reduce(lambda left, right: left @ right, map(written_out, self.factors))
         return total.toarray() if sp.issparse(total) else total
@@ -309,11 +307,13 @@ def stack(parts: Sequence[LinearMap]) -> LinearMap:
     gathers = [part for part in parts if isinstance(part, Gather)]
     if len(gathers) == len(parts):
         weights = np.concatenate([part.weights for part in gathers])
-        index: Array | slice = np.concatenate([part.positions for part in gathers])
-        if all(p.contiguous for p in gathers) and all(
-            a.index.stop == b.index.start for a, b in pairwise(gathers)
-        ):
-            index = slice(gathers[0].index.start, gathers[-1].index.stop)
+        spans = [part.index for part in gathers if part.contiguous]
+        is_run = len(spans) == len(gathers) and all(a.stop == b.start for a, b in pairwise(spans))
+        index = (
+            slice(spans[0].start, spans[-1].stop)
+            if is_run
+            else np.concatenate([p.positions for p in gathers])
+        )
         return Gather(index, parts[0].shape[1], 1.0 if (weights == 1).all() else weights)
     if all(isinstance(part, Matrix) and part.is_dense for part in parts):
         return Matrix(np.vstack([part.dense() for part in parts]))

@@ -199,7 +199,7 @@ class Set:
             cones.between(part.lower, lifted[:, : part.map.shape[1]] @ part.map.sparse.T, part.upper)
 
     def _cvxpy_form(self, out: Any) -> list[Any] | None:
-        """CVXPY's constraints on `out.rows`, for a `cvxpy.export.Slices`. None leaves it to the conic form.
+        """CVXPY's constraints on `out.rows`, for a `cvxpy._slices.Slices`. None leaves it to the conic form.
 
         The data must come from `out`, which keeps a parameter a parameter.
         """

@@ -45,9 +45,8 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     for k, block in enumerate(program.blocks):
         piece = block.piece
         if isinstance(piece, Term) and (domain := piece.domain()) is not None:
-            if not (
-                isinstance(block.map, Gather) and piece.function.domain == "closed"
-            ):  # the bounds have those
+            is_in_bounds = isinstance(block.map, Gather) and piece.function.domain == "closed"
+            if not is_in_bounds:
                 blocks.append(dataclasses.replace(block, piece=domain))
             continue
         if keep is not None and isinstance(piece, Interval):
@@ -142,11 +141,17 @@ def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> s
     return None
 
 
+def _is_quick(program: Program, searches: int) -> bool:
+    if program.size <= MINIMAL_SIZE:
+        return True
+    return searches * program.size <= MINIMAL_ROWS and all(
+        isinstance(b.piece, Interval) for b in sets_of(program).blocks
+    )
+
+
 def minimal(program: Program, conflict: set[int], x: Array, tol: float, deadline: float) -> tuple[int, ...]:
     """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
-    is_rows = all(isinstance(block.piece, Interval) for block in sets_of(program).blocks)
-    is_quick = program.size <= MINIMAL_SIZE or (is_rows and len(conflict) * program.size <= MINIMAL_ROWS)
-    if 1 < len(conflict) <= MINIMAL_UP_TO and is_quick:
+    if 1 < len(conflict) <= MINIMAL_UP_TO and _is_quick(program, len(conflict)):
         for owner in sorted(conflict, reverse=True):
             if owner in conflict and len(conflict) > 1 and time.perf_counter() < deadline:
                 conflict = search(sets_of(program, conflict - {owner}), x, tol, deadline)[1] or conflict

@@ -27,9 +27,7 @@ from nearpoint.verify.pairs import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
-MANY_ROWS = (
-    2000  # past which that is also tried first on exponential cones, whose last digits double the steps
-)
+MANY_ROWS = 2000  # past which exponential cones get it first too, as their last digits double the steps
 FINEST = 1e-13
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
