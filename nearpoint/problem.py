@@ -118,16 +118,17 @@ class Problem:
         warm_start: bool = True,
         verbose: bool = False,
         callback: Callable[[Progress], Any] | None = None,
+        requires_grad: bool = False,
         **method_options: Any,
     ) -> Result:
         """Solve, and set `status`, `value`, the variables' values and the constraints' dual values.
 
         `method` is a name, or a backend of your own. A second call resumes from the stored multipliers
         unless `warm_start` is False. `callback` is called after each iteration, and stops the solve by
-        returning True.
+        returning True. With `requires_grad`, the result has derivatives.
         """
         settings = results.settings_of(tol, max_iter, time_limit)
-        compilation = compile_for(self._compiler, method)
+        compilation = compile_for(self._compiler, method, requires_grad)
         plan = choose(compilation.form, method).plan
         settings = settings._replace(
             automatic=method == "auto", audit=functools.partial(self._auditor, compilation, {}, settings.tol)
@@ -139,7 +140,9 @@ class Problem:
                 outcome = driver.run(compilation.form, plan, start, settings, method_options)
             except ModelError as error:
                 raise self._compiler.survey.located(error) from error.__cause__
-        result = results.result_of(self._compiler.survey, compilation, outcome, settings.started, {})
+        result = results.result_of(
+            self._compiler.survey, compilation, outcome, settings.started, {}, requires_grad
+        )
         self.status, self.value, self._resume = result.status, result.value, outcome.resume
         trusted = plan[0].method.is_ours or result.status in results.ANSWERED
         self._doubted = None if trusted else plan[0].method.name

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nearpoint.data import Array
 from nearpoint.display import html, text
+from nearpoint.errors import ModelError, SolveError
 from nearpoint.forms import Step
 from nearpoint.model import tree
-from nearpoint.model.leaves import Variable
+from nearpoint.model.leaves import Parameter, Variable
+
+if TYPE_CHECKING:
+    from nearpoint.derivatives.sensitivity import Sensitivity
 
 
 class Residuals(dict[str, float]):
@@ -52,9 +56,31 @@ class Result:
     history: tuple[Step, ...]
     conflict: tuple[str, ...]
     _values: Mapping[Variable, Array | None]
+    _sensitivity: Sensitivity | bool = False  # True if it was asked for, and the solve has promised nothing
 
     def __getitem__(self, key: Variable | str) -> Array | None:
         return _look_up(self._values, key)
+
+    def vjp(self, cotangents: Mapping[Any, Any]) -> dict[Parameter, Any]:
+        """For arrays g of some variables x, the gradient of Σ⟨g, x⟩ in every parameter."""
+        from nearpoint.derivatives import arguments
+
+        return arguments.vjp(self._differentiable("vjp"), cotangents)
+
+    def jvp(self, changes: Mapping[Any, Any]) -> dict[Variable, Array]:
+        """The rate at which every variable changes, as some parameters move in the given directions."""
+        from nearpoint.derivatives import arguments
+
+        return arguments.jvp(self._differentiable("jvp"), changes)
+
+    def _differentiable(self, call: str) -> Sensitivity:
+        if self._sensitivity is False:
+            raise ModelError(f"{call} needs a result of solve(requires_grad=True)")
+        if self._sensitivity is True:
+            raise SolveError(
+                f"the solve ended with status {self.status!r}, so it has no answer to differentiate", self
+            )
+        return self._sensitivity
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual of each iteration, with a dashed line at each change of method. Returns the axes."""

@@ -38,8 +38,8 @@ class Compiler:
             self.survey = Survey(objective, constraints)
             self._convex = ConvexCompiler(self.survey)
 
-    def compile(self, wanted: str | None = None, method: str = "auto") -> Compilation:
-        """The convex form if there is one, unless another is `wanted` for the named method."""
+    def compile(self, wanted: str | None = None, method: str | None = "auto") -> Compilation:
+        """The convex form if there is one, unless one is `wanted`: for the named method, or else for derivatives."""
         self.survey.verify()
         try:
             return self._compile(method, wanted)
@@ -49,7 +49,7 @@ class Compiler:
                 "give an inner expression a variable of its own"
             ) from None
 
-    def _compile(self, method: str, wanted: str | None) -> Compilation:
+    def _compile(self, method: str | None, wanted: str | None) -> Compilation:
         # Data that are not finite are refused by name, so NumPy need not warn of them.
         with np.errstate(all="ignore"), collector_paused(len(self.survey.constraints) > LONG_MODEL):
             cause = None
@@ -57,6 +57,8 @@ class Compiler:
                 try:
                     return self._convex.compile()
                 except NotConvex as error:
+                    if method is None:
+                        raise ModelError(f"derivatives need a convex problem, but {error}") from None
                     if wanted:
                         raise ModelError(
                             f"{method} needs a convex problem, but {error}; use method='auto'"

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from nearpoint.compile import objective, recognise
-from nearpoint.compile.convexity import Atoms, NotConvex, liftable
+from nearpoint.compile.convexity import Atoms, Edge, NotConvex, liftable
 from nearpoint.compile.expand import Expander
+from nearpoint.compile.forces import Forces
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.merge import Merged, Owned, Restated
 from nearpoint.compile.projection import as_projection
@@ -23,7 +24,6 @@ from nearpoint.model import tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
-from nearpoint.sets.interface import Rows
 
 T = TypeVar("T")
 
@@ -41,6 +41,7 @@ class Compilation(NamedTuple):
     stated: Callable[[float], float] = float  # the model's objective, to be minimised, from the form's
     # The quadratic forms that were mended, each with the diagonal that bounds the change.
     raised: Mapping[Expression, Array] = {}
+    forces: Callable[[Candidate], Forces] | None = None  # of a convex form
 
 
 class ConvexCompiler:
@@ -66,7 +67,7 @@ class ConvexCompiler:
         self._lowered: list[recognise.Lowered] = []
         self._versions: dict[int, list[int]] = {}
         self._lifts: dict[int, dict[Expression, recognise.Lowered]] = {}
-        self._edges: dict[int, list[Rows]] = {}
+        self._edges: dict[int, list[Edge]] = {}
         self._merged: Merged | None = None
         self._split: objective.Split | None = None
 
@@ -126,7 +127,7 @@ class ConvexCompiler:
         if self._merged is None:
             parts: list[Owned] = [(k, part) for k, one in enumerate(self._lowered) for part in one.parts]
             parts += [(OBJECTIVE, part) for one in lifts.values() for part in one.parts]
-            edges = [(k, rows) for k, found in self._edges.items() for rows in found]
+            edges = [(k, edge.rows) for k, found in self._edges.items() for edge in found]
             self._merged = Merged(parts, self.layout.width, self.memo, self.survey.name, edges=edges)
         merged, lowered = self._merged, list(self._lowered)
         split = self._split or objective.Split(objective.distance_from(self.layout.start()))
@@ -139,7 +140,7 @@ class ConvexCompiler:
             counts = Counter(one.rewrite for one in lowered if one.rewrite)
             notes = [note + (f" ({count} times)" if count > 1 else "") for note, count in counts.items()]
             notes += [f"merged {count} sets of rows into one block" for count in merged.merged_rows]
-            notes += ["squared the norm in the objective"] * split.squared_norm
+            notes += ["squared the norm in the objective"] * bool(split.squared_norm)
             return notes + [f"lifted {len(lifts)} nonlinear operands into variables"] * bool(lifts)
 
         plain = split.quadratic.units is not None and not (
@@ -155,33 +156,10 @@ class ConvexCompiler:
             return [one for one in found if one[0] not in lifted] if lifted else found
 
         raised = {atom: bound for atom, bound in self.atoms.raised.items() if bound is not None}
-        duals, goal = functools.partial(_duals, merged, lowered, split), self.survey.objective
-        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated, raised)
+        goal, domains = self.survey.objective, [edge for found in self._edges.values() for edge in found]
+        forces = functools.partial(Forces, merged, [*lowered, *lifts.values()], split, domains)
 
+        def duals(candidate: Candidate) -> Callable[[int], Array]:
+            return forces(candidate).dual
 
-def _duals(
-    merged: Merged, lowered: list[recognise.Lowered], split: objective.Split, candidate: Candidate
-) -> Callable[[int], Array]:
-    found: list[Any] = []
-
-    def dual(k: int) -> Array:
-        if not found:
-            quadratic = split.quadratic
-            # ½f² has the gradient of f, times f.
-            length = (
-                (2 * (sum(quadratic.parts(candidate.x)) + quadratic.constant)) ** 0.5
-                if split.squared_norm
-                else 1.0
-            )
-            found.extend(
-                (
-                    merged.shares(candidate),
-                    np.cumsum([0, *(len(one.parts) for one in lowered)]),
-                    length or 1.0,
-                )
-            )
-        shares, edges, length = found
-        with np.errstate(all="ignore"):
-            return np.asarray(lowered[k].dual(shares[edges[k] : edges[k + 1]])) / length
-
-    return dual
+        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated, raised, forces)

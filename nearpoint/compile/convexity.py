@@ -41,6 +41,22 @@ class Use(NamedTuple):
     rows: Array
     weights: Array
     operand: Affine  # the runs, one after another
+    atom: Expression | None = None
+    runs: Array = None  # which of the atom's entries they are
+
+
+class Edge(NamedTuple):
+    """Simple bounds that an atom's domain implies, on some entries of a use's operand."""
+
+    rows: Rows
+    use: Use
+    entries: Array | slice
+
+
+def by_use(uses: Sequence[Use], y: Array) -> list[tuple[Use, Array]]:
+    """Each use with its part of a vector that starts with their operands, one after another."""
+    edges = np.cumsum([0, *(len(use.operand.offset) for use in uses)]).tolist()
+    return [(use, y[start:stop]) for use, start, stop in zip(uses, edges, edges[1:])]
 
 
 class _Entries(NamedTuple):
@@ -118,7 +134,7 @@ class Atoms:
     def __init__(self, expand: Expander, lifts: Mapping[Expression, Variable], memo: Memo) -> None:
         self.expand, self.lifts, self.memo, self.width = expand, lifts, memo, expand.layout.width
         self.needed: dict[Expression, tuple[Array, Affine]] = {}
-        self.edges: list[Rows] = []  # simple bounds that the domains of the atoms met so far imply
+        self.edges: list[Edge] = []  # of the atoms met so far
         self.raised: dict[Expression, Array | None] = {}  # for each quadratic form, as in `definite.Form`
 
     def function(self, atom: Expression) -> tuple[Function, float]:
@@ -186,21 +202,21 @@ class Atoms:
                     operand.under(Gather(index, len(operand.offset))),
                     function.of_runs(columns),
                 )
+            found.append(Use(function, run, rows, sign * weights, operand, atom, columns))
             if function.domain != "open" and tree.is_affine(tree.operands(atom)[0]):
-                self._note_edges(function.limits(run), run, operand)
-            found.append(Use(function, run, rows, sign * weights, operand))
+                self._note_edges(found[-1])
         return found
 
-    def _note_edges(self, limits: tuple[Array, Array] | None, run: int, operand: Affine) -> None:
-        if limits is None:
+    def _note_edges(self, use: Use) -> None:
+        if (limits := use.function.limits(use.run)) is None:
             return
-        lower, upper = ((side - operand.offset.reshape(-1, run)).ravel() for side in limits)
-        inner = operand.map(self.width)
-        if run > 1 and inner.explicit:
-            single = np.flatnonzero((np.diff(inner.sparse.indptr) == 1) & np.isfinite(lower))
+        lower, upper = ((side - use.operand.offset.reshape(-1, use.run)).ravel() for side in limits)
+        inner, single = use.operand.map(self.width), slice(None)
+        if use.run > 1 and inner.explicit:
+            single = np.flatnonzero((np.diff(inner.sparse.indptr) == 1) & np.isfinite(lower))  # type: ignore[assignment]
             inner, lower, upper = maps.Matrix(inner.sparse[single]), lower[single], upper[single]
         if len(lower) and (entries := maps.as_gather(inner)):
-            self.edges.append(Rows(entries, lower, upper))
+            self.edges.append(Edge(Rows(entries, lower, upper), use, single))
 
     def _operand(self, atom: Expression, function: Function, lift: bool) -> Affine:
         args = tree.operands(atom) if isinstance(atom, Opaque) else tree.operands(atom)[:1]

@@ -90,10 +90,15 @@ def blame(expression: Expression, where: str) -> NoReturn:
 
 
 class Expander:
-    """Expands expressions over one layout. With `keep`, maps are reused until a parameter in them changes."""
+    """Expands expressions over one layout. With `keep`, maps are reused until a parameter in them changes.
 
-    def __init__(self, layout: Layout, keep: bool = False) -> None:
-        self.layout = layout
+    `known` holds the values that the maps are made from, where those are not the present ones.
+    """
+
+    def __init__(
+        self, layout: Layout, keep: bool = False, known: dict[Expression, Any] | None = None
+    ) -> None:
+        self.layout, self._known = layout, known
         self._kept: dict[Expression, _Structure] | None = {} if keep else None
 
     def __call__(self, expression: Expression) -> Affine:
@@ -113,6 +118,11 @@ class Expander:
             return None
         return structure.linear, number
 
+    def maps_of(self, expression: Expression) -> tuple[LinearMap | None, dict[Expression, LinearMap], bool]:
+        """The expansion without its offset, and whether it is the same for all values of the parameters."""
+        structure = self._structure(expression, None)
+        return structure.linear, structure.atoms, not structure.versions
+
     def jacobian(self, expression: Expression, values: dict[Expression, Any]) -> LinearMap:
         """The derivative at the point where the nodes have these values."""
         return self._structure(expression, values).linear or maps.zero(expression.size, self.layout.width)
@@ -122,7 +132,7 @@ class Expander:
         return scalar or self._general(root, values)
 
     def _coefficient(self, node: Expression, user: Expression, structure: _Structure) -> Any:
-        value = graph.evaluate(node)
+        value = graph.evaluate(node, self._known)
         if tree.has_parameters(node):
             structure.versions.update(
                 {p: tree.version(p) for p in graph.leaves([node]) if isinstance(p, Parameter)}

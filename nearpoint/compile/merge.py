@@ -210,6 +210,15 @@ class Merged:
             first = last
         return found
 
+    def unclaimed(self, candidate: Candidate) -> Array:
+        """The multipliers of the simple bounds that no constraint states, which are the edges'."""
+        if self._bounds is None or self.bounds is None:
+            return np.zeros(len(candidate.x))
+        left = np.array(y := candidate.y[self.bounds])
+        for (gather, _, _), share in zip(self._bounds.parts, self._bounds.shares(y)):
+            left[gather.positions[share != 0]] = 0.0
+        return left
+
     def shares(self, candidate: Candidate) -> list[Share]:
         """What a solve found for each part."""
         x, y = candidate.x, candidate.y

@@ -27,8 +27,9 @@ CHEAP_ROOT, FAR_CENTRE = 200, 1e4  # a side that is rooted under any offset; and
 class Split(NamedTuple):
     quadratic: Quadratic
     terms: Sequence[Block] = ()
-    squared_norm: bool = False  # w‖e‖ was replaced by ½‖w·e‖², which has the same minimisers
+    squared_norm: Use | None = None  # the ½‖w·e‖² that has replaced w‖e‖, and has the same minimisers
     dropped: float = 0.0  # the constant beside that norm
+    groups: Sequence[Sequence[Use]] = ()  # behind each term
 
     def stated(self, value: float) -> float:
         """The objective before any squaring."""
@@ -80,7 +81,9 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
             linear, constant = slope if linear is None else linear + slope, constant + level
     matrix_sum = atoms.memo.get("matrix", matrices, lambda: maps.add(matrices)) if matrices else None
     quadratic = _quadratic(squares, matrix_sum, linear, constant, atoms)
-    return Split(quadratic, terms_of(others, width), squared, float(affine.offset[0]))
+    groups = _groups(others, width)
+    terms = [_term(group, width) for group in groups]
+    return Split(quadratic, terms, uses[0] if squared else None, float(affine.offset[0]), groups)
 
 
 def _is_one_distance(uses: Sequence[Use]) -> bool:
@@ -89,16 +92,23 @@ def _is_one_distance(uses: Sequence[Use]) -> bool:
 
 
 def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
-    """One block for each function. A smooth one of plain entries stays apart, for methods that treat those so."""
-    terms, kinds = [], dict[float, list[Use]]()
+    """One block for each function."""
+    return [_term(group, width) for group in _groups(uses, width)]
+
+
+def _groups(uses: Sequence[Use], width: int) -> list[list[Use]]:
+    """Uses by function. A smooth one of plain entries stays apart, for methods that treat those so."""
+    kinds = dict[float, list[Use]]()
     for use in uses:
         plain = maps.as_gather(use.operand.map(width)) if use.function.is_curved else None
         kinds.setdefault(0.0 if plain is None else np.sign(plain.weights[0]), []).append(use)
-    for group in (group for kind in kinds.values() for group in grouped(kind)):
-        term, operand = as_term(group, width)
-        term.shift_by(operand.offset)
-        terms.append(Block(operand.map(width), term, name="objective"))
-    return terms
+    return [group for kind in kinds.values() for group in grouped(kind)]
+
+
+def _term(group: Sequence[Use], width: int) -> Block:
+    term, operand = as_term(group, width)
+    term.shift_by(operand.offset)
+    return Block(operand.map(width), term, name="objective")
 
 
 def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None:

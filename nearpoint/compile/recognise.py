@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from nearpoint import maps, sets
-from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, grouped, join
+from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, by_use, grouped, join
 from nearpoint.compile.expand import Affine, blame
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Cut
@@ -25,6 +25,7 @@ from nearpoint.model.constraints import Comparison, Constraint, Membership, Semi
 from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
 VOID = 1e-13  # of one part of a complex number: the rounding that a few products leave in the other
+T = TypeVar("T")
 View = tuple[LinearMap, Array]
 _only = operator.itemgetter(0)
 
@@ -37,8 +38,11 @@ class Share(NamedTuple):
     cut: Cut | None = None
 
 
+Slopes = list[tuple[Use, Array]]  # the multiplier on each use's operand
+
+
 class Lowered(NamedTuple):
-    """A constraint as rows and sets under maps. `dual` takes one share for each part.
+    """A constraint as rows and sets under maps. `dual` and `slopes` take one share for each part.
 
     `restated` gives the constraint's expression back from the parts' readings, so that the two can be
     compared. With a `view` (M, c), it gives M @ expression − c.
@@ -50,6 +54,7 @@ class Lowered(NamedTuple):
     restated: Callable[[Sequence[Array]], Array] | None = None
     view: View | None = None
     is_box: bool = False
+    slopes: Callable[[Sequence[Share]], Slopes] = lambda shares: []
 
 
 def side_of(lower: Array, upper: Array) -> Array:
@@ -71,24 +76,33 @@ def _together(pieces: Sequence[tuple[Lowered, Gather]], size: int, rewrite: str 
     """Several lowered inequalities as one. Each comes with the map that took our rows to its own."""
 
     def dual(shares: Sequence[Share]) -> Array:
-        total, first = np.zeros(size), 0
-        for lowered, selection in pieces:
-            total += selection.rmatvec(lowered.dual(shares[first : first + len(lowered.parts)]))
-            first += len(lowered.parts)
-        return total
+        each = (selection.rmatvec(lowered.dual(own)) for lowered, selection, own in _dealt(pieces, shares))
+        return sum(each, np.zeros(size))
+
+    def slopes(shares: Sequence[Share]) -> Slopes:
+        return [found for lowered, _, own in _dealt(pieces, shares) for found in lowered.slopes(own)]
 
     def restated(readings: Sequence[Array]) -> Array:
-        most, first = np.full(size, np.nan), 0
-        for lowered, selection in pieces:
+        most = np.full(size, np.nan)
+        for lowered, selection, own in _dealt(pieces, readings):
             assert lowered.restated is not None
-            own = lowered.restated(readings[first : first + len(lowered.parts)])
-            np.fmax.at(most, selection.positions, own)
-            first += len(lowered.parts)
+            np.fmax.at(most, selection.positions, lowered.restated(own))
         return most
 
     parts = [part for lowered, _ in pieces for part in lowered.parts]
     rewrite = rewrite or next((lowered.rewrite for lowered, _ in pieces), None)
-    return Lowered(parts, dual, rewrite, restated if all(lowered.restated for lowered, _ in pieces) else None)
+    can_restate = all(lowered.restated for lowered, _ in pieces)
+    return Lowered(parts, dual, rewrite, restated if can_restate else None, slopes=slopes)
+
+
+def _dealt(
+    pieces: Sequence[tuple[Lowered, Gather]], items: Sequence[T]
+) -> Iterator[tuple[Lowered, Gather, Sequence[T]]]:
+    """Each piece with the items of its own parts."""
+    first = 0
+    for lowered, selection in pieces:
+        yield lowered, selection, items[first : first + len(lowered.parts)]
+        first += len(lowered.parts)
 
 
 def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
@@ -135,13 +149,12 @@ def _complex_equation(inner: LinearMap, sides: Array) -> Lowered:
 def lifted(directions: Array, difference: Affine, atoms: Atoms) -> Lowered:
     """The constraints that tie a lifted variable to the operand that it stands for."""
     curved, flat = np.flatnonzero(directions), np.flatnonzero(directions == 0)
-    parts = list(
-        inequality(difference.under(Gather(curved, len(directions), directions[curved])), atoms).parts
-    )
+    inner = inequality(difference.under(Gather(curved, len(directions), directions[curved])), atoms)
+    parts = list(inner.parts)
     if len(flat):
         rest = difference._replace(atoms={}).under(Gather(flat, len(directions)))
         parts.append(Rows(rest.map(atoms.width), -rest.offset, -rest.offset))
-    return Lowered(parts, _first)
+    return Lowered(parts, _first, slopes=inner.slopes)
 
 
 def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
@@ -223,8 +236,10 @@ def inequality(affine: Affine, atoms: Atoms) -> Lowered:
         least = affine.offset + sum(np.bincount(u.rows, u.weights * u.function.infimum, size) for u in uses)
         if (least > 0).any():
             return _never(size, width)
-    if size == 1 and not alone and (merged := _one_norm(uses, width)):
-        uses, alone = [merged], True
+    if size == 1 and not alone and (found := _one_norm(uses, width)):
+        merged, scale = found
+        whole = _known_set(merged, affine, width) or _level_set([merged], affine, width)
+        return whole._replace(slopes=lambda shares: by_use(uses, scale * whole.slopes(shares)[0][1]))
     return (_known_set(uses[0], affine, width) if alone else None) or _level_set(uses, affine, width)
 
 
@@ -232,19 +247,24 @@ def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
     """w · max(u) + rest ≤ 0 holds when it does for each entry of u; and likewise for abs and pos."""
     size = len(rest.offset)
     spread = Gather(np.repeat(np.arange(size), use.run), size) if use.run > 1 else maps.diagonal(size)
-    pieces = []
+    pieces, weights = [], np.repeat(use.weights, use.run)
     for sign in use.function.facets:
         row = rest.under(spread)
         if sign:
-            row = row.plus(
-                use.operand.under(maps.diagonal(size * use.run, sign * np.repeat(use.weights, use.run)))
-            )
+            row = row.plus(use.operand.under(maps.diagonal(size * use.run, sign * weights)))
         pieces.append((inequality(row, atoms), spread))
-    return _together(pieces, size, "wrote a bound on abs, pos, max or an inf-norm entry by entry")
+    whole = _together(pieces, size, "wrote a bound on abs, pos, max or an inf-norm entry by entry")
+
+    def slopes(shares: Sequence[Share]) -> Slopes:
+        each = zip(use.function.facets, _dealt(pieces, shares))
+        total = sum(sign * lowered.dual(own) for sign, (lowered, _, own) in each)
+        return [(use, weights * total), *whole.slopes(shares)]
+
+    return whole._replace(slopes=slopes)
 
 
-def _one_norm(uses: Sequence[Use], width: int) -> Use | None:
-    """A weighted sum of squares, or of magnitudes, as one norm under a weighted map."""
+def _one_norm(uses: Sequence[Use], width: int) -> tuple[Use, Array] | None:
+    """A weighted sum of squares, or of magnitudes, as one norm under a weighted map; and the map's weights."""
     function: f.Function
     if all(isinstance(use.function, f.SumSquares) for use in uses):
         function, power = f.SumSquares(), 0.5
@@ -254,13 +274,8 @@ def _one_norm(uses: Sequence[Use], width: int) -> Use | None:
         return None
     operand = join([use.operand for use in uses], width)
     scale = np.concatenate([np.repeat(use.weights**power, use.run) for use in uses])
-    return Use(
-        function,
-        len(scale),
-        np.zeros(1, dtype=np.intp),
-        np.ones(1),
-        operand.under(maps.diagonal(len(scale), scale)),
-    )
+    weighted = operand.under(maps.diagonal(len(scale), scale))
+    return Use(function, len(scale), np.zeros(1, dtype=np.intp), np.ones(1), weighted), scale
 
 
 def _level(function: f.Function, bound: float, point: Array) -> tuple[float, Array]:
@@ -295,7 +310,11 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
             return use.weights * (function.values(rows[:, :run]) - rows[:, run])
 
         return Lowered(
-            [block], lambda s: -s[0].y[run :: run + 1] / use.weights, "recognised a norm cone", in_cone
+            [block],
+            lambda s: -s[0].y[run :: run + 1] / use.weights,
+            "recognised a norm cone",
+            in_cone,
+            slopes=lambda s: [(use, s[0].y.reshape(size, run + 1)[:, :run].ravel())],
         )
     if isinstance(function, f.LambdaMax):
         return _eigenvalue_bound(use, bound, width)
@@ -304,10 +323,12 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
     squared = isinstance(function, f.SumSquares)
     radii, p = np.sqrt(bound.offset) if squared else bound.offset, getattr(function, "p", 2.0)
     radius, slope = float(radii.max()), use.weights * (2 * radii if squared else 1.0)
+    stretch: Array = 1.0
     if radii.min() != radius:
         if not radii.all():
             return None
-        operand = operand.under(maps.diagonal(size * run, np.repeat(radius / radii, run)))
+        stretch = np.repeat(radius / radii, run)
+        operand = operand.under(maps.diagonal(size * run, stretch))
         slope = slope * radii / radius
     region: sets.Set
     if isinstance(function, f.Nuclear):
@@ -329,7 +350,7 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         rows = readings[0].reshape(size, run) * (radii / radius if radius else np.ones(size))[:, None]
         return use.weights * (function.values(rows) - bound.offset)
 
-    return Lowered([block], dual, "recognised a ball", restated)
+    return Lowered([block], dual, "recognised a ball", restated, slopes=lambda s: [(use, stretch * s[0].y)])
 
 
 def _eigenvalue_bound(use: Use, bound: Affine, width: int) -> Lowered:
@@ -343,6 +364,7 @@ def _eigenvalue_bound(use: Use, bound: Affine, width: int) -> Lowered:
         lambda shares: -diagonals.rmatvec(shares[0].y) / use.weights,
         "wrote a bound on an eigenvalue as a matrix inequality",
         lambda readings: use.weights * use.function.values(-readings[0].reshape(size, use.run)),
+        slopes=lambda shares: [(use, -shares[0].y)],
     )
 
 
@@ -399,4 +421,5 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
 
     how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
     restated = (lambda readings: piece.own_excess(readings[0])) if piece.has_prox else None
-    return Lowered([Block(inner, piece)], dual, f"kept a convex inequality as a level set, {how}", restated)
+    note, in_order = f"kept a convex inequality as a level set, {how}", [u for group in groups for u in group]
+    return Lowered([Block(inner, piece)], dual, note, restated, slopes=lambda s: by_use(in_order, s[0].y))

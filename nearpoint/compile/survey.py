@@ -8,6 +8,7 @@ from typing import Any
 from nearpoint.data import compare_labels
 from nearpoint.errors import ModelError, source_of
 from nearpoint.maps import Outside
+from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
@@ -42,6 +43,7 @@ class Survey:
             if tree.labels(v) or tree.has_parameters(v) or isinstance(tree.held(v), Outside)
         ]
         self._verified: set[Outside] = set()
+        self.memo = Memo()  # for what others make of the model alone
 
     def versions(self) -> list[int]:
         return [tree.version(parameter) for parameter in self.parameters]

@@ -116,6 +116,13 @@ class Function:
         """The prox and its derivative."""
         raise NotImplementedError
 
+    def in_datum(self, u: Array, slopes: Array, steps: Array) -> tuple[Array, Array]:
+        """For a `parametric` one, which is entrywise: the derivatives in its datum of the value and of the prox.
+
+        The prox has given u, where the function has these slopes.
+        """
+        raise NotImplementedError
+
     def shrinkage(self, rows: Array, steps: Array) -> Array:
         """What the prox takes away. The plain difference loses its digits under a short step."""
         return rows - self.prox(rows, steps)

@@ -124,6 +124,10 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
         image = self.prox(rows, steps)
         return image, LowRank(np.nan_to_num(image[:, 0] / (image[:, 0] + steps)))
 
+    def in_datum(self, u: Array, slopes: Array, steps: Array) -> tuple[Array, Array]:
+        ratio = np.exp(slopes + (self.mass - 1))  # u/q, which has this limit where q is 0
+        return self.mass - ratio, np.where(steps > 0, steps * ratio / (u + steps), 0.0)
+
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
         prior = np.broadcast_to(self.data, len(rows))
         cones.zero(rows[prior == 0])
@@ -180,6 +184,10 @@ class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
 
     def prox(self, rows: Array, steps: Array) -> Array:
         return NegatedLog().prox(rows - self.mass * steps[:, None], steps * self.data)
+
+    def in_datum(self, u: Array, slopes: Array, steps: Array) -> tuple[Array, Array]:
+        ratio = np.maximum(self.mass - slopes, 0.0)  # p/u
+        return np.log(ratio) + (1 - self.mass), np.where(steps > 0, steps / (u + steps * ratio), 0.0)
 
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
         counts = np.broadcast_to(self.data, len(rows))

@@ -163,6 +163,10 @@ class Huber(Entrywise, saved="huber"):
     def shrinkage(self, rows: Array, steps: Array) -> Array:
         return steps[:, None] * self.gradients(rows / (1 + 2 * steps[:, None]))
 
+    def in_datum(self, u: Array, slopes: Array, steps: Array) -> tuple[Array, Array]:
+        beyond = np.maximum(np.abs(u) - self.threshold, 0.0)
+        return 2 * beyond, -2 * steps * np.sign(u * beyond)
+
     def _parts(self, cones: Builder, rows: AffineArray) -> tuple[AffineArray, AffineArray]:
         """w and a bound on 2M|u − w|. The value is the least w² + 2M|u − w|."""
         inner, rest = cones.variables(len(rows), 1), cones.variables(len(rows))

@@ -133,6 +133,11 @@ class Membership(Constraint):
         last = range(-len(self._axes), 0)
         return np.moveaxis(arranged.reshape(self.arranged.shape), tuple(last), self._axes)
 
+    def arrange(self, entries: Array) -> Array:
+        """The inverse of `restore`, as a flat array."""
+        last = range(-len(self._axes), 0)
+        return np.moveaxis(entries.reshape(self._expression.shape), self._axes, tuple(last)).ravel()
+
     def _roots(self) -> list[Expression]:
         return [
             self.arranged,

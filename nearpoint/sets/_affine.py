@@ -87,6 +87,8 @@ class _OneRow(Set):
 class Halfspace(_OneRow, saved="halfspace"):
     """{x : ⟨a, x⟩ ≤ b}, where a has the shape of the point."""
 
+    _row_arguments = (("a", None, "b"),)
+
     def __init__(self, a: Any, b: Any) -> None:
         self._read(a, -math.inf, as_scalar(b, "b of Halfspace", infinite=True))
 
@@ -97,7 +99,7 @@ class Halfspace(_OneRow, saved="halfspace"):
 class Hyperplane(_OneRow, saved="hyperplane"):
     """{x : ⟨a, x⟩ = b}, where a has the shape of the point."""
 
-    manifold = True
+    manifold, _row_arguments = True, (("a", "b", "b"),)
 
     def __init__(self, a: Any, b: Any) -> None:
         level = as_scalar(b, "b of Hyperplane")
@@ -115,7 +117,7 @@ class Affine(Set, saved="affine"):
     """
 
     convex = polyhedral = manifold = _unfolds = True
-    _sparse_arguments = ("A",)
+    _sparse_arguments, _row_arguments = ("A",), (("A", "b", "b"),)
 
     def __init__(self, A: Any, b: Any) -> None:
         self._map, self._b = read_system(A, b, "Affine")

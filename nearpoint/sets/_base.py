@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self, TypeGuard
@@ -26,7 +27,7 @@ from nearpoint.data import (
 )
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
-from nearpoint.sets._derivative import Derivative, by_differences, normal_by_differences
+from nearpoint.sets._derivative import Derivative, Projected, by_differences, column, normal_by_differences
 
 SAVED: dict[str, type[Set]] = {}  # filled by `class Name(Set, saved=...)`
 
@@ -83,6 +84,8 @@ class Set:
     _radius = math.inf  # about how large a bounded set is, if it is more than a point
     _reducibility: float | None = None  # the α for which it is C^{1,α}-cone reducible, if that is known
     _sparse_arguments: tuple[str, ...] = ()  # those that the constructor does not make dense
+    # If it unfolds: for each of its `_rows`, the arguments that are the map, the lower side and the upper side.
+    _row_arguments: tuple[tuple[str | None, str | None, str | None], ...] = ()
     _arguments: dict[str, Any]  # what the constructor was given, by name
     _labels: tuple[Any, ...] = ()
     _deferred = False  # some argument is a parameter, so only `_bound()` can project
@@ -155,6 +158,18 @@ class Set:
         """The projection of a batch, and its derivative there."""
         image = self._project(batch)
         return image, by_differences(self._project, batch, image)
+
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        """The projection's derivative in an argument, as a map from its entries to the flattened batch.
+
+        For one number it is found by differences. A set that unfolds has `_row_arguments` instead.
+        """
+        step, images = EPS ** (1 / 3) * abs(number := value.item()) or EPS**0.5, {0.0: at.image}
+        for change in (step, -step) if math.isfinite(step) else ():
+            with contextlib.suppress(ModelError):  # past the end of its range
+                images[change] = type(self)(**self._arguments | {name: number + change})._project(at.batch)
+        low, high = min(images), max(images)
+        return column((images[high] - images[low]) / (high - low or 1.0))
 
     def _local(self, batch: Array) -> Local:
         """The projection of a batch, with the tangent space or a supporting halfspace for each slice."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, Shape, SparseArray
 from nearpoint.errors import ModelError
-from nearpoint.maps import LinearMap, Matrix, diagonal
+from nearpoint.maps import Gather, LinearMap, Matrix, diagonal
 from nearpoint.sets._base import Rows
 from nearpoint.sets._derivative import LowRank
 
@@ -77,6 +77,11 @@ def spread(data: Array | float, shape: Shape) -> Array:
     return np.full(shape, data, dtype=float).ravel()
 
 
+def spreading(data: Array, shape: Shape) -> LinearMap:
+    """The same as a map of the data's entries."""
+    return Gather(np.broadcast_to(np.arange(data.size).reshape(data.shape), shape).ravel(), data.size)
+
+
 def dots(left: Array, right: Array) -> Array:
     """The inner product of each pair of rows."""
     if 0 < left.shape[1] <= SHORT_ROW and len(left) > MANY_ROWS:
@@ -132,5 +137,5 @@ def tangential(scales: Array, normals: Array) -> LowRank:
     active = curvature > 0
     if not active.any():
         return LowRank(scales.ravel())
-    units = quotient(vectors, np.sqrt(curvature)[:, None])
-    return LowRank(scales.ravel(), block_rows(units)[active], np.full(np.count_nonzero(active), -1.0))
+    units = block_rows(quotient(vectors, np.sqrt(curvature)[:, None]))
+    return LowRank(scales.ravel(), units if active.all() else units[active], -np.ones(active.sum()))

@@ -5,10 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from nearpoint.data import EPS, Array, SparseArray, norm
+from nearpoint.maps import LinearMap, Matrix, MatrixFree, Product
 
 
 class Derivative(ABC):
@@ -47,6 +49,32 @@ class Implicit(Derivative):
 
     def apply(self, direction: Array) -> Array:
         return self.product(direction)
+
+
+class Projected(NamedTuple):
+    """A batch, its projection, and the derivative there."""
+
+    batch: Array
+    image: Array
+    derivative: Derivative
+
+    def under_shift(self, shift: LinearMap) -> LinearMap:
+        """The derivative in an argument that moves the set, by the given map of that argument."""
+
+        def held(direction: Array) -> Array:
+            return direction - self.derivative.apply(direction)
+
+        return Product(MatrixFree(2 * (self.batch.size,), held, held), shift)
+
+    def under_growth(self, size: float, center: Array = 0.0) -> LinearMap:
+        """The derivative in a positive size, with which the set grows about a centre. It is Euler's identity."""
+        kept = self.derivative.apply((self.batch - center).ravel())
+        return column(((self.image - center).ravel() - kept) / size)
+
+
+def column(entries: Array) -> LinearMap:
+    """The map that multiplies an array by one number."""
+    return Matrix(entries.reshape(-1, 1))
 
 
 def by_differences(function: Callable[[Array], Array], point: Array, image: Array) -> Derivative:

@@ -12,9 +12,10 @@ from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.jit import kernel
+from nearpoint.maps import LinearMap, MatrixFree
 from nearpoint.sets._base import Set
-from nearpoint.sets._common import flat, quotient, require_size, spread, tangential
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank
+from nearpoint.sets._common import dots, flat, quotient, require_size, spread, symmetric_part, tangential
+from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
 
 INDEFINITE = 1e-10  # a negative eigenvalue below this share of the largest is the caller's rounding
 STEPS = 2000  # an ellipsoid takes under ten; on a paraboloid λ may grow by only half at each
@@ -124,6 +125,38 @@ class Ellipsoid(Set, saved="ellipsoid"):
             return self._from_axes(turned.reshape(shape)).ravel()
 
         return image, Implicit(product)
+
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        """An argument changes the quadratic's gradient at the image, and its value there."""
+        x, multipliers = flat(at.image), self._secular(at.batch)[1][:, None]
+        gradients = self._values * (self._to_axes(x) - self._origin) + self._linear
+        yielding = gradients / (1 + multipliers * self._values) * (multipliers > 0)
+        inward = self._from_axes(quotient(yielding, dots(yielding, gradients)[:, None]))
+
+        def forward(change: Array) -> Array:
+            change = change.reshape(value.shape)
+            if name == "alpha":
+                return change.item() * inward.ravel()
+            if name == "B":
+                tilt = x @ (change + change.T) / 2 if value.ndim == 2 else x * change
+            else:
+                tilt = np.broadcast_to(change.ravel(), x.shape)
+            rise = dots(tilt, x)[:, None] / (2 if name == "B" else 1)
+            return -at.derivative.apply((multipliers * tilt).ravel()) - (rise * inward).ravel()
+
+        def backward(cotangent: Array) -> Array:
+            rise = -dots(cotangent.reshape(x.shape), inward)[:, None]
+            if name == "alpha":
+                return -rise.sum(axis=0)
+            tilt = rise * x / (2 if name == "B" else 1) - multipliers * at.derivative.apply(
+                cotangent
+            ).reshape(x.shape)
+            if name == "B" and value.ndim == 2:
+                return symmetric_part(x.T @ tilt).ravel()
+            total = (tilt * x if name == "B" else tilt).sum(axis=0)
+            return total if value.size > 1 else total.sum(keepdims=True)
+
+        return MatrixFree((x.size, value.size), forward, backward)
 
     def _support_function(self, batch: Array) -> tuple[Array, Array] | None:
         if self._depth == math.inf:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from nearpoint.cones import AffineArray, Builder, Operand
 from nearpoint.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
-from nearpoint.maps import Matrix
+from nearpoint.maps import LinearMap, Matrix
 from nearpoint.sets._base import Rows, Set
 from nearpoint.sets._common import (
     block_rows,
@@ -25,9 +25,10 @@ from nearpoint.sets._common import (
     require_vector,
     rows_between,
     spread,
+    spreading,
     tangential,
 )
-from nearpoint.sets._derivative import Derivative, LowRank
+from nearpoint.sets._derivative import Derivative, LowRank, Projected
 from nearpoint.sets._knapsack import project_simplex
 from nearpoint.sets._pnorm import shrink
 
@@ -176,6 +177,13 @@ class Ball(Set, saved="ball"):
         offsets, radii = self._offsets(batch)
         image, derivative = linearize_ball(offsets, radii, self._p)
         return self._restore(batch, offsets, image), derivative
+
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        if name == "center":
+            return at.under_shift(spreading(value, at.batch.shape))
+        if name == "radius" and self._size:
+            return at.under_growth(self._size, self._center)
+        return super()._in_argument(name, value, at)
 
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         normals, reach = ball_support(batch, self._size, norms(flat(batch), dual_order(self._p)))

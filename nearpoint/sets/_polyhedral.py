@@ -32,6 +32,7 @@ class Box(Set, saved="box"):
     """{x : lower ≤ x ≤ upper}. The bounds broadcast to the point; an infinite one, or None, is no bound."""
 
     convex = polyhedral = separable = _unfolds = True
+    _row_arguments = ((None, "lower", "upper"),)
 
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         self._lower = as_array(-math.inf if lower is None else lower, "lower of Box", infinite=True)
@@ -99,6 +100,7 @@ class Simplex(Set, saved="simplex"):
     """{x : x ≥ 0, Σx = total}, over all the entries of a point."""
 
     convex = polyhedral = _unfolds = _keeps_symmetry = True
+    _row_arguments = ((None, None, None), (None, "total", "total"))
 
     def __init__(self, total: Any = 1) -> None:
         self._total = as_scalar(total, "total of Simplex", least=0)
@@ -131,6 +133,7 @@ class CappedSimplex(Set, saved="capped_simplex"):
     """{x : 0 ≤ x ≤ upper, Σx = total}, over all the entries of a point, to which `upper` broadcasts."""
 
     convex = polyhedral = _unfolds = True
+    _row_arguments = ((None, None, "upper"), (None, "total", "total"))
 
     def __init__(self, total: Any, upper: Any) -> None:
         self._total = as_scalar(total, "total of CappedSimplex", least=0)

@@ -31,7 +31,7 @@ class Polyhedron(Set, saved="polyhedron"):
     """
 
     convex = polyhedral = _unfolds = True
-    _sparse_arguments = ("A",)
+    _sparse_arguments, _row_arguments = ("A",), (("A", None, "b"),)
 
     def __init__(self, A: Any, b: Any) -> None:
         self._map, self._b = read_system(A, b, "Polyhedron", infinite=True)

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 
 from nearpoint.cones import AffineArray, Builder, concatenate
 from nearpoint.data import Array, Shape, SparseArray, as_scalar
+from nearpoint.maps import LinearMap
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import dots, quotient, require_square, symmetric_part
-from nearpoint.sets._derivative import Derivative, Implicit
+from nearpoint.sets._derivative import Derivative, Implicit, Projected, column
 
 CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
 SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by one than by BLAS
@@ -67,6 +68,9 @@ class PSD(Set, saved="psd"):
 
         return image, Implicit(product)
 
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        return at.under_shift(column(np.zeros(at.batch.shape) + np.eye(at.batch.shape[-1])))
+
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         normals = batch - PSD()._project(batch)
         return normals, self._floor * np.trace(normals, axis1=1, axis2=2)
@@ -107,6 +111,9 @@ class HermitianPSD(Set):
             return _parted(change.reshape(image.shape)).ravel()
 
         return _parted(image), Implicit(product)
+
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        return at.under_shift(column(_parted(np.zeros(at.batch[:, 0].shape) + np.eye(at.batch.shape[-1]))))
 
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         normals, values = self._whole._support_function(_joined(batch))

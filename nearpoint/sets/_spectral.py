@@ -10,9 +10,10 @@ import numpy as np
 
 from nearpoint.cones import AffineArray, Builder, Operand, concatenate
 from nearpoint.data import EPS, Array, Shape, as_scalar
+from nearpoint.maps import LinearMap
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import require_matrix
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank
+from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
 from nearpoint.sets._norms import ball_support, dual_order, linearize_ball, norms, project_ball
 
 
@@ -102,6 +103,9 @@ class _SchattenBall(Set):
 
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
         return spectral_map(batch, lambda values: linearize_ball(values, self._size, self._p))
+
+    def _in_argument(self, name: str, value: Array, at: Projected) -> LinearMap:
+        return at.under_growth(self._size) if self._size else super()._in_argument(name, value, at)
 
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         values = np.linalg.svd(batch, compute_uv=False)

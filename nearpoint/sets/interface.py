@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape
+from nearpoint.maps import LinearMap
 from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set
 from nearpoint.sets._common import block_rows, symmetric_part
-from nearpoint.sets._derivative import Derivative, Implicit, LowRank, by_differences
+from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected, by_differences
 from nearpoint.sets._discrete import Union
 from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._knapsack import knapsack, project_simplex
@@ -32,6 +33,7 @@ __all__ = [
     "Implicit",
     "Local",
     "LowRank",
+    "Projected",
     "Quadric",
     "Rows",
     "Shells",
@@ -54,6 +56,7 @@ __all__ = [
     "sparse_arguments",
     "spectral_map",
     "symmetric_part",
+    "with_arguments",
 ]
 
 
@@ -64,6 +67,7 @@ class Hooks(NamedTuple):
     accept: Callable[[Shape], None]
     project: Callable[[Array], Array]
     linearize: Callable[[Array], tuple[Array, Derivative]]
+    in_argument: Callable[[str, Array, Projected], LinearMap]
     local: Callable[[Array], Local]
     hull: Callable[[Shape], Set | None]
     cell: Callable[[Array], Cell | None]
@@ -80,6 +84,7 @@ class Hooks(NamedTuple):
     extent: float
     radius: float
     reducibility: float | None
+    row_arguments: Sequence[tuple[str | None, str | None, str | None]]
     arguments: Mapping[str, Any]
     labels: tuple[Any, ...]
     deferred: bool
@@ -90,6 +95,11 @@ _READ = operator.attrgetter(*(f"_{name}" for name in Hooks._fields))
 
 def hooks(region: Set) -> Hooks:
     return Hooks._make(_READ(region))
+
+
+def with_arguments(region: Set, values: Mapping[str, Array]) -> Set:
+    """The set for these values of the arguments that are expressions."""
+    return type(region)(**{**region._arguments, **values}) if values else region
 
 
 def over_complex(region: Set) -> Set:

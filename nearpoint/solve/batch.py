@@ -158,7 +158,7 @@ def solve_batch(
             deadline = now + (settings.deadline - settings.started)
             own = settings._replace(started=now, deadline=deadline, audit=audit, automatic=method == "auto")
             outcome = driver.run(form, job.plan, form.cold_start(), own, options)
-        return result_of(survey, job.compilation, outcome, now, job.data)
+        return result_of(survey, job.compilation, outcome, now, job.data, False)
 
     try:
         with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < PAUSED_NODES):

@@ -241,12 +241,16 @@ def passed_over(form: Any, choice: Choice) -> dict[str, str]:
     return reasons
 
 
-def compile_for(compiler: Compiler, asked: Asked) -> Compilation:
+def compile_for(compiler: Compiler, asked: Asked, requires_grad: bool = False) -> Compilation:
     """The model in the form that a method works on."""
-    if asked == "auto":
-        return compiler.compile()
-    method = method_named(asked)
-    return compiler.compile(method.form_name, method.name)
+    method = None if asked == "auto" else method_named(asked)
+    if not requires_grad:
+        return compiler.compile(*(() if method is None else (method.form_name, method.name)))
+    if method is not None and method.form_name not in (None, "BA-MSF"):
+        raise ModelError(
+            f"{method.name} is for nonconvex problems, and gives no derivatives; use method='auto'"
+        )
+    return compiler.compile("BA-MSF", None)
 
 
 def choose(form: Any, asked: Asked) -> Choice:

@@ -73,7 +73,12 @@ def values_at(survey: Survey, compilation: Compilation, x: Array | None) -> dict
 
 
 def result_of(
-    survey: Survey, compilation: Compilation, outcome: driver.Outcome, started: float, data: Mapping[Any, Any]
+    survey: Survey,
+    compilation: Compilation,
+    outcome: driver.Outcome,
+    started: float,
+    data: Mapping[Any, Any],
+    requires_grad: bool,
 ) -> Result:
     """`data` holds the parameters' values, where they are not the present ones."""
     verdict, goal = outcome.verdict, survey.objective
@@ -90,9 +95,25 @@ def result_of(
             feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
         )
     conflict, history = tuple(dict.fromkeys(map(survey.name, outcome.conflict))), tuple(outcome.history)
+    sensitivity: Any = bool(requires_grad)
+    if requires_grad and verdict is not None and outcome.status in ANSWERED:
+        from nearpoint.derivatives.answer import answer_of
+        from nearpoint.derivatives.sensitivity import Sensitivity
+
+        with np.errstate(all="ignore"):
+            sensitivity = Sensitivity(answer_of(survey, compilation, verdict.candidate, data))
     seconds = time.perf_counter() - started
     return Result(
-        outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, values
+        outcome.status,
+        value,
+        outcome.method,
+        len(history),
+        seconds,
+        residuals,
+        history,
+        conflict,
+        values,
+        sensitivity,
     )
 
 

@@ -1,0 +1,81 @@
+"""What a solve leaves for its derivatives: the data, the point and the multipliers, and no more."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nearpoint.backends.scaling import STEEPEST, row_lengths, typical_sizes
+from nearpoint.compile.convex import Compilation
+from nearpoint.compile.survey import Survey
+from nearpoint.data import Array, norm
+from nearpoint.derivatives.outline import Outline
+from nearpoint.forms import Candidate, Program
+from nearpoint.functions.base import Entrywise
+from nearpoint.functions.pieces import Term
+from nearpoint.model import tree
+from nearpoint.model.constraints import Semidefinite
+from nearpoint.model.expression import Expression
+from nearpoint.model.leaves import Parameter
+from nearpoint.verify.units import column_units, hessian_diagonal
+
+
+class Answer(NamedTuple):
+    outline: Outline
+    data: Mapping[Parameter, Any]
+    x: Array
+    weights: Array  # of the objective's entries
+    multipliers: Sequence[Array]  # of each group of rows
+    normals: Sequence[Array]  # of each set, slice by slice
+    slopes: Mapping[Expression, Array]  # as in `Forces`
+    units: Array | float  # of x, in which the objective's curvature is about 1
+    force: float  # the objective's pull, in those units
+    firm: Array  # the entries of x in which the objective is strongly convex
+
+
+def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: Mapping[Any, Any]) -> Answer:
+    """`data` holds the parameters' values, where they are not the present ones."""
+    assert compilation.forces is not None
+    forces, program = compilation.forces(found), compilation.form.program
+    use = forces.squared_norm
+    squared = None if use is None else use.atom
+    outline = survey.memo.get("outline", (squared,), lambda: Outline(survey, squared))
+    weights = np.full(1, 0.0 if survey.objective is None else tree.sense(survey.objective))
+    if use is not None and squared is not None:
+        weights = np.bincount(use.runs, use.weights, squared.size)
+    multipliers = [np.concatenate([s.multipliers(forces) for s in group.sources]) for group in outline.groups]
+    normals = [
+        member.arrange(forces.multiplier(k)) * (-1.0 if isinstance(member, Semidefinite) else 1.0)
+        for k, member in outline.members.items()
+    ]
+    (units, force), width = _scales(program, found.x), outline.layout.width
+    return Answer(
+        outline,
+        {p: data[p] if p in data else tree.held(p) for p in survey.parameters},
+        found.x[:width],
+        weights,
+        multipliers,
+        normals,
+        forces.slopes(),
+        units if isinstance(units, float) else units[:width],
+        force,
+        (program.objective.weights[:width] > 0) & (not program.any_point),
+    )
+
+
+def _scales(program: Program, x: Array) -> tuple[Array | float, float]:
+    goal = program.objective
+    if goal.units is not None and not program.any_point:
+        return goal.units, norm(goal.units * goal.gradient(x))
+    units = column_units(program)
+    (length, force), bends = typical_sizes(program, x, units), [hessian_diagonal(program) * units**2]
+    for block in program.blocks:
+        if isinstance(term := block.piece, Term) and isinstance(term.function, Entrywise):
+            own = term.weights * term.function.curvature(term.inside(block.map.matvec(x)))
+            bends.append(own * row_lengths(block.map, units) ** 2)
+    bend = np.concatenate(bends)
+    bend = bend[(bend > 0) & (bend < STEEPEST)]
+    curvature = float(np.median(bend)) if len(bend) else min(force / length, STEEPEST) or 1.0
+    return units / curvature**0.5, force / curvature**0.5

@@ -1,0 +1,208 @@
+"""The two products with the Jacobian of an answer, on the real leaves that a model holds."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, largest, norm, with_entries
+from nearpoint.derivatives.answer import Answer
+from nearpoint.derivatives.links import Link, Links
+from nearpoint.derivatives.system import SLACK, System
+from nearpoint.derivatives.tape import STEEP, Flow, add
+from nearpoint.derivatives.vertex import at_vertex
+from nearpoint.errors import SolveError
+from nearpoint.maps import LinearMap, Matrix
+from nearpoint.model import graph, tree
+from nearpoint.model.atoms import Opaque
+from nearpoint.model.leaves import Parameter, Variable
+
+CLASH = 1e-4 / SLACK  # a multiplier that changes this much faster than the data belongs to dependent rows
+LOOSE = 1e8  # a point on curved sets that a force moves this far is held only by the error of the solve
+
+
+class _Conditions:
+    """The linearised conditions, with or without the rows that touch their sides and do not pull."""
+
+    def __init__(self, links: Links, faint: bool) -> None:
+        self.links, self.outline, self.tape = links, links.outline, links.tape
+        self.rows = links.of_rows(faint)
+        self.ties: list[Link] = [*self.rows, *links.curved]
+        springs = [spring for _, spring in links.springs.values()]
+        self.system = System(links.width, springs, [link.tie for link in self.ties])
+
+    def right_side(self, changes: Mapping[Parameter, Any]) -> Array:
+        """What the changes of the parameters leave of the conditions at a fixed point and fixed multipliers."""
+        tape, outline, links = self.tape, self.outline, self.links
+        tangents = tape.push(outline.varying, dict(changes.items()))
+        right, flow = np.zeros(self.system.size), Flow()
+        for link, span in zip(self.ties, self.system.spans):
+            if link.root in tangents:
+                shift = link.select.matvec(np.ravel(tangents[link.root]))
+                right[span] = link.tie.derivative.apply(shift) - shift
+            for node, slopes in link.arguments:
+                if node in tangents:
+                    right[span] += link.select.matvec(slopes.matvec(np.ravel(graph.dense(tangents[node]))))
+        for root, spring in links.springs.values():
+            if root in tangents:
+                add(flow, root, spring.stiffness.matvec(np.ravel(tangents[root])))
+        for node, k in outline.products:
+            if (data := tree.operands(node)[k]) in tangents and node in links.weights:
+                tape.cross_forward(flow, node, k, links.weights[node], tangents[data])
+        tape.pull(outline.moving, flow, False)
+        right[: links.width] = -links.answer.units * self.flat(flow)
+        return right
+
+    def flat(self, parts: Mapping[Any, Array]) -> Array:
+        """The cotangent of x from those of the variables."""
+        total, layout = np.zeros(self.links.width), self.outline.layout
+        for variable in self.outline.variables:
+            if variable in parts:
+                layout.map(variable).add_rmatvec(np.ravel(parts[variable]), total)
+        return total
+
+    def moves(self, solution: Array) -> dict[Any, Array]:
+        """Each variable's part of a solution."""
+        move = self.links.answer.units * solution[: self.links.width]
+        return {variable: self.outline.layout.value(variable, move) for variable in self.outline.variables}
+
+    def pulled_back(self, solution: Array) -> Flow:
+        """The transpose of `right_side`, for the system's solution with a force on x alone."""
+        tape, outline, links = self.tape, self.outline, self.links
+        move, flow = solution[: links.width], Flow()
+        for link, span in zip(self.ties, self.system.spans):
+            if tree.has_parameters(link.root):
+                add(flow, link.root, -link.select.rmatvec(solution[span]))
+            for node, slopes in link.arguments:
+                add(
+                    flow,
+                    node,
+                    slopes.rmatvec(link.select.rmatvec(link.tie.map.matvec(move) + solution[span])),
+                )
+        for root, (inner, stiffness) in links.springs.values():
+            if tree.has_parameters(root):
+                add(flow, root, -stiffness.matvec(inner.matvec(move)))
+        tangents = tape.push(outline.moving, self.moves(solution)) if outline.products else {}
+        for node, k in outline.products:
+            if node in links.weights:
+                tape.cross_back(flow, node, k, -links.weights[node], tangents)
+        return tape.pull(outline.varying, flow, True)
+
+    def rows_clash(self) -> bool:
+        """Whether inequalities that depend on each other are moved apart by a random change of the parameters."""
+        bounds = [~rows.group.equal[rows.touching] for rows in self.links.rows if rows.touching.any()]
+        if not (self.outline.constraints_vary and any(own.any() for own in bounds)):
+            return False
+        right = self.right_side(self.outline.memo.get("probe", (), self._probe))
+        guess = next(self.system.guesses(), None)
+        if guess is None or not (size := largest(right[self.links.width :])):
+            return False
+        right[: self.links.width] = 0.0
+        solution = guess(right / size)
+        return any(largest(solution[span][own]) > CLASH for own, span in zip(bounds, self.system.spans))
+
+    def _probe(self) -> dict[Parameter, Any]:
+        rng, probe = np.random.default_rng(0), {}
+        for parameter, value in self.links.answer.data.items():
+            if not isinstance(value, LinearMap):
+                probe[parameter] = rng.standard_normal(parameter.shape)
+            elif isinstance(value, Matrix):
+                probe[parameter] = Matrix(with_entries(value.matrix, rng.standard_normal(value.matrix.nnz)))
+        return probe
+
+    def holds(self, entries: Array) -> bool:
+        """Whether these entries of x are unique: only then can the conditions balance any force on them."""
+        right = np.zeros(self.system.size)
+        right[: len(entries)] = entries * np.random.default_rng(0).standard_normal(len(entries))
+        solution = self.system.solve(right)
+        is_curved = any(link.tie.is_curved for link in self.ties) or any(
+            isinstance(atom, Opaque) for atom in self.links.springs
+        )
+        return solution is not None and not (
+            is_curved and norm(solution[: len(entries)]) > LOOSE * norm(right)
+        )
+
+
+class Sensitivity:
+    """Nothing is linearised before the first product, and later ones share that work."""
+
+    def __init__(self, answer: Answer) -> None:
+        self.answer, self._lock = answer, threading.Lock()
+        self._unique = answer.firm
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sensitivity, (self.answer,)
+
+    @cached_property
+    def _conditions(self) -> _Conditions:
+        """Where the rows' multipliers are not unique and that matters, they are taken at a vertex of their set."""
+        found = _Conditions(Links(self.answer), True)
+        if found.rows_clash() and (multipliers := at_vertex(found.links)) is not None:
+            links = Links(self.answer._replace(multipliers=multipliers))
+            links.rows = [
+                rows._replace(touching=rows.touching & (rows.group.equal | (y > 0)))
+                for rows, y in zip(links.rows, multipliers)
+            ]
+            return _Conditions(links, True)
+        return found
+
+    def _require_unique(self, variables: Collection[Variable]) -> None:
+        layout, links = self.answer.outline.layout, self._conditions.links
+        entries = np.zeros(layout.width, bool)
+        for variable in variables:
+            entries[layout.spans[variable]] = True
+        if not (entries & ~self._unique).any():
+            return
+        is_strict = all(np.array_equal(rows.touching, rows.pulling) for rows in links.rows)
+        if not (self._conditions if is_strict else _Conditions(links, False)).holds(entries):
+            names = ", ".join(variable.name for variable in list(variables)[:6])
+            raise SolveError(
+                f"the answer for {names} is not unique, or too nearly so, and has no derivative; "
+                "add a small sum_squares of the variables to the objective"
+            )
+        self._unique = self._unique | entries
+
+    def _solved(self, right: Array, may_clash: bool) -> Array:
+        solution = self._conditions.system.solve(right, may_clash) if largest(right) < STEEP**0.5 else None
+        if solution is None:
+            raise SolveError(
+                "the derivative could not be verified: it is infinite here, or the optimality conditions are too "
+                "ill-conditioned; rescale the data, or solve with a smaller tol"
+            )
+        return solution
+
+    def jvp(self, changes: Mapping[Parameter, Any]) -> dict[Variable, Array]:
+        with self._lock, np.errstate(all="ignore"):
+            self._require_unique(self.answer.outline.variables)
+            return self._conditions.moves(self._solved(self._conditions.right_side(changes), True))
+
+    def vjp(self, cotangents: Mapping[Variable, Array]) -> dict[Parameter, Any]:
+        """The gradient in a sparse parameter is sparse, and that in an operator is None."""
+        with self._lock, np.errstate(all="ignore"):
+            self._require_unique(cotangents)
+            conditions = self._conditions
+            right = np.zeros(conditions.system.size)
+            right[: conditions.links.width] = self.answer.units * conditions.flat(cotangents)
+            size = largest(right) or 1.0
+            flow = conditions.pulled_back(self._solved(right / size, False))
+            return {p: _gradient(p, value, flow, size) for p, value in self.answer.data.items()}
+
+
+def _gradient(parameter: Parameter, value: Any, flow: Flow, factor: float) -> Any:
+    if isinstance(value, LinearMap) and not isinstance(value, Matrix):
+        return None
+    if isinstance(value, Matrix):
+        entries = flow.get(value, 0.0) + np.zeros(value.matrix.nnz)  # type: ignore[call-overload]
+        if parameter in flow:
+            entries += flow[parameter].reshape(parameter.shape)[sp.coo_array(value.matrix).coords]
+    else:
+        entries = flow[parameter].reshape(parameter.shape) if parameter in flow else np.zeros(parameter.shape)
+    if not largest(entries) < STEEP**0.5:
+        raise SolveError(f"the derivative in {parameter.name} is infinite at this value of it")
+    entries = factor * entries
+    return with_entries(value.matrix, entries).copy() if isinstance(value, Matrix) else entries

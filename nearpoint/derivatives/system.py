@@ -1,0 +1,252 @@
+"""The linear system of a derivative, in a move d of x and a change η of each tie's multiplier:
+
+    Σ Aᵀ S A d + Σ Aᵀ η = r,        (I − J) A d − J η = s   for each tie.
+
+It is singular where the multipliers are not unique. So a regular system close to it is factorised, and that
+guides an iteration on the true one, whose residual has the last word.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint import maps
+from nearpoint.data import TINY, Array, SparseArray, norm, scaled_entries
+from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.maps.cost import fill_of
+from nearpoint.numerics.minimal_residual import minimal_residual
+from nearpoint.numerics.saddle import Band, saddle_factors
+from nearpoint.sets.interface import Derivative, LowRank
+
+SLACK = 1e-8  # the curvature and the compliance that make the system regular
+ACCURACY, ENOUGH = 1e-10, 1e-6  # relative residuals: what is aimed at, and what is accepted
+CHEAP_SIDE, DEAR_SIDE = (
+    36,
+    2500,
+)  # a slice's derivative is written out up to here: at once, and as a last resort
+DENSE_VECTORS = 100_000  # entries, up to which a derivative's vectors are handled as an array
+FEW_COLUMNS, FACTOR_WORK = (
+    3000,
+    2e11,
+)  # with more of the first, factors that cost more than the second are not made
+PROBED_COLUMNS = 300  # of an operator, up to which it is written out
+STEPS, PRODUCTS = 600, 20_000  # of the iteration with factors, and of the one without
+
+Guess = Callable[[Array], Array]
+
+
+class Spring(NamedTuple):
+    map: LinearMap
+    stiffness: LinearMap
+
+
+class Tie(NamedTuple):
+    """Its map's rows have a length of about 1. Its derivative couples only the entries of one slice."""
+
+    map: LinearMap
+    derivative: Derivative
+    slices: int
+    is_curved: bool
+
+
+class System:
+    """Its vectors hold x's part, and then each tie's."""
+
+    def __init__(self, width: int, springs: Sequence[Spring], ties: Sequence[Tie]) -> None:
+        self.width, self.springs, self.ties = width, springs, ties
+        ends = list(itertools.accumulate([width, *(tie.map.shape[0] for tie in ties)]))
+        self.spans, self.size = [slice(a, b) for a, b in itertools.pairwise(ends)], ends[-1]
+        self._guesses: dict[int, Guess | None] = {}
+
+    def product(self, vector: Array) -> Array:
+        move, image = vector[: self.width], np.zeros(self.size)
+        total = image[: self.width]
+        for inner, stiffness in self.springs:
+            total += inner.rmatvec(stiffness.matvec(inner.matvec(move)))
+        for tie, span in zip(self.ties, self.spans):
+            total += tie.map.rmatvec(vector[span])
+            own = tie.map.matvec(move)
+            image[span] = own - tie.derivative.apply(own + vector[span])
+        return image
+
+    def guesses(self) -> Iterator[Guess]:
+        """Rough inverses, from the cheapest to the surest."""
+        for side in (CHEAP_SIDE, DEAR_SIDE) if self._has_factors else (0,):
+            if side not in self._guesses:
+                self._guesses[side] = (
+                    self._factorised(side, side == DEAR_SIDE) if side else self._without_factors()
+                )
+            if (guess := self._guesses[side]) is not None:
+                yield guess
+
+    def solve(self, right: Array, may_clash: bool = False) -> Array | None:
+        """None if there is no solution. With `may_clash`, dependent ties are met as nearly as they can be."""
+        size = norm(right)
+        if not size:
+            return right
+        for guess in self.guesses():
+            solution, residual = minimal_residual(self.product, guess, right / size, ACCURACY, STEPS)
+            if norm(residual) <= ENOUGH or (may_clash and norm(self.product(residual)) <= ENOUGH):
+                return size * solution
+        return None
+
+    @cached_property
+    def _has_factors(self) -> bool:
+        inners = [*(spring.map for spring in self.springs), *(tie.map for tie in self.ties)]
+        coupling = [inner for inner in inners if not isinstance(inner, Gather)]
+        if self.width <= PROBED_COLUMNS or not coupling:
+            return True
+        is_cheap = self.width <= FEW_COLUMNS
+        return all(inner.explicit for inner in coupling) and (
+            is_cheap or fill_of(coupling, self.width).work <= FACTOR_WORK
+        )
+
+    def _factorised(self, side: int, pivoted: bool) -> Guess | None:
+        top, matrix, bands = np.full(self.width, SLACK), None, list[Band]()
+        for inner, stiffness in self.springs:
+            if not isinstance(stiffness, Gather) and (
+                stiffness.explicit or stiffness.shape[0] <= max(side, PROBED_COLUMNS)
+            ):
+                rows, middle = maps.written_out(inner), maps.written_out(stiffness)
+                middle = (middle + middle.T) / 2
+                own = middle * inner.weight**2 if _is_multiple(inner) else rows.T @ (middle @ rows)  # type: ignore[attr-defined]
+                matrix = own if matrix is None else matrix + own
+                continue
+            weights = stiffness.weights if isinstance(stiffness, Gather) else stiffness.row_norms
+            if isinstance(inner, Gather):
+                top += inner.scatter(weights * inner.weight**2)
+            else:
+                bands.append(Band(_some(inner, weights > TINY), 1 / weights[weights > TINY]))
+        first = sum(band.rows.shape[0] for band in bands)
+        eased = [_Eased(tie, side) for tie in self.ties]
+        for one in eased:
+            top += one.diagonal
+            bands += one.bands
+        if (solve := saddle_factors(top, matrix, bands, pivoted)) is None:
+            return None
+        ends = list(itertools.accumulate([first, *(one.height for one in eased)]))
+
+        def guess(right: Array) -> Array:
+            upper, lower, found = right[: self.width].copy(), np.zeros(ends[-1]), np.empty(self.size)
+            each = list(zip(eased, self.spans, ends, ends[1:]))
+            turned = [one.inward(right[span], upper, lower[a:b]) for one, span, a, b in each]
+            found[: self.width], forces = solve(upper, lower)
+            for (one, span, a, b), own in zip(each, turned):
+                found[span] = one.outward(own, found[: self.width], forces[a:b])
+            return found
+
+        return guess
+
+    def _without_factors(self) -> Guess:
+        """MINRES. Adding Aᵀ times each tie's equation to the first makes the system symmetric."""
+        from scipy.sparse.linalg import LinearOperator, minres
+
+        diagonal, n = np.ones(self.size), self.width
+        diagonal[:n] = sum((tie.map.column_norms**2 for tie in self.ties), np.full(n, SLACK))
+        for inner, stiffness in self.springs:
+            diagonal[:n] += inner.squared.rmatvec(stiffness.row_norms)
+
+        def symmetrised(vector: Array) -> Array:
+            for tie, span in zip(self.ties, self.spans):
+                vector[:n] += tie.map.rmatvec(vector[span])
+            return vector
+
+        shape = (self.size, self.size)
+        whole = LinearOperator(shape, lambda v: symmetrised(self.product(v)), dtype=float)
+        scaling = LinearOperator(shape, lambda v: v / diagonal, dtype=float)
+        return lambda right: minres(whole, symmetrised(right.copy()), rtol=1e-9, maxiter=PRODUCTS, M=scaling)[
+            0
+        ]
+
+
+def _is_multiple(inner: LinearMap) -> bool:
+    return isinstance(inner, Gather) and inner.diagonal and inner.uniform
+
+
+def _some(inner: LinearMap, chosen: Array) -> Array | SparseArray:
+    rows = maps.written_out(inner)
+    return rows if chosen.all() else rows[np.flatnonzero(chosen)]
+
+
+class _Eased:
+    """A tie with J raised to diag(e) + Vᵀ W V, which is regular, as parts of a saddle system.
+
+    Then η = ((1 − e) A d − s + Vᵀ μ) / e, with one unknown μ for each vector. A derivative that is known only by
+    products is written out and diagonalised; or, past `side`, stood in for by I / 2, as in Douglas–Rachford steps.
+    """
+
+    def __init__(self, tie: Tie, side: int) -> None:
+        self.map, self.turn, derivative = tie.map, None, tie.derivative
+        size = self.map.shape[0]
+        if not isinstance(derivative, LowRank):
+            derivative = LowRank(np.full(size, 0.5))
+            if size <= side * tie.slices:
+                self.turn, spectrum = _diagonalised(tie)
+                self.map, derivative = Matrix(self.turn @ maps.written_out(tie.map)), LowRank(spectrum)
+        self.ease = SLACK + (1 - SLACK) * derivative.diagonal
+        self.stiffness, self.bands, self.diagonal = (1 - self.ease) / self.ease, list[Band](), 0.0
+        self.rows = self.rigid = np.zeros(0, np.intp)  # those that get an unknown; and where it is η itself
+        if isinstance(self.map, Gather):
+            self.diagonal = self.map.scatter(self.stiffness * self.map.weight**2)
+        elif (kept := self.stiffness > SLACK**2).any():
+            self.bands.append(Band(_some(self.map, kept), 1 / self.stiffness[kept]))
+            self.rows = np.flatnonzero(kept)
+        self.rigid = np.flatnonzero(self.ease[self.rows] < 0.5)
+        self.vectors: Array | SparseArray = None
+        if derivative.vectors is not None and derivative.weights is not None and derivative.weights.any():
+            self._add_vectors(derivative.vectors, derivative.weights)
+        self.height = sum(band.rows.shape[0] for band in self.bands)
+
+    def _add_vectors(self, vectors: SparseArray, weights: Array) -> None:
+        if not weights.all():
+            vectors, weights = vectors[np.flatnonzero(weights)], weights[weights != 0]
+        inverse = 1 / ((1 - SLACK) * weights)
+        if len(weights) * max(self.map.shape) <= DENSE_VECTORS:
+            vectors = vectors.toarray()
+            self.vectors = vectors / self.ease
+            rows = np.array([self.map.rmatvec(vector) for vector in self.vectors])
+            corner = self.vectors @ vectors.T + np.diag(inverse)
+        else:
+            self.vectors = scaled_entries(sp.csr_array(vectors), 1.0, 1 / self.ease)
+            rows = self.vectors @ maps.written_out(self.map)
+            corner = self.vectors @ vectors.T + sp.diags_array(inverse)
+        self.bands.append(Band(rows, -corner))
+
+    def inward(self, right: Array, upper: Array, lower: Array) -> Array:
+        """Add a right side s to those of the saddle system."""
+        right = right if self.turn is None else self.turn @ right
+        if right.any():
+            forces, held = right / self.ease, self.rows[self.rigid]
+            forces[held], lower[self.rigid] = 0.0, right[held] / (1 - self.ease[held])
+            upper += self.map.rmatvec(forces)
+            if self.vectors is not None:
+                lower[len(self.rows) :] = self.vectors @ right
+        return right
+
+    def outward(self, right: Array, move: Array, forces: Array) -> Array:
+        if len(self.rigid) == len(right):
+            change = forces[: len(right)]
+        else:
+            change = self.stiffness * self.map.matvec(move) - right / self.ease
+            change[self.rows[self.rigid]] = forces[self.rigid]
+        if self.vectors is not None:
+            change = change + forces[len(self.rows) :] @ self.vectors
+        return change if self.turn is None else change @ self.turn
+
+
+def _diagonalised(tie: Tie) -> tuple[SparseArray, Array]:
+    """Q and the eigenvalues, with J = Qᵀ diag(eigenvalues) Q. One product gives a column of every slice."""
+    count, side = tie.slices, tie.map.shape[0] // tie.slices
+    blocks = np.array([tie.derivative.apply(np.tile(unit, count)) for unit in np.eye(side)])
+    blocks = blocks.reshape(side, count, side).transpose(1, 0, 2)
+    spectrum, bases = np.linalg.eigh((blocks + blocks.mT) / 2)
+    turn = (
+        bases[0].T if count == 1 else sp.bsr_array((bases.mT, np.arange(count), np.arange(count + 1))).tocsr()
+    )
+    return turn, np.clip(spectrum.ravel(), 0.0, 1.0)
