@@ -21,9 +21,9 @@ def inner(a, b):
     return float(np.real((a.conj() * b).sum())) if np.ndim(a) else float(np.real(np.conj(a) * b))
 
 
-def check_derivatives(problem, *, variables=None, step=1e-4, rtol=2e-4, seed=0, **options):
+def check_derivatives(problem, *, variables=None, step=1e-5, rtol=2e-4, seed=0, **options):
     """Each parameter moves alone. Returns the largest rate, so that a test can see that something has moved."""
-    rng, options = np.random.default_rng(seed), {"tol": 1e-10, "warm_start": False} | options
+    rng, options = np.random.default_rng(seed), {"tol": 1e-11, "warm_start": False} | options
     result = problem.solve(requires_grad=True, **options)
     assert result.status in ("optimal", "feasible")
     chosen = variables or problem.variables()

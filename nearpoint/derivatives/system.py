@@ -177,8 +177,9 @@ def _some(inner: LinearMap, chosen: Array) -> Array | SparseArray:
 class _Eased:
     """A tie with J raised to diag(e) + Vᵀ W V, which is regular, as parts of a saddle system.
 
-    Then η = ((1 − e) A d − s + Vᵀ μ) / e, with one unknown μ for each vector. A derivative that is known only by
-    products is written out and diagonalised; or, past `side`, stood in for by I / 2, as in Douglas–Rachford steps.
+    Then η = ((1 − e) A d − s + Vᵀ μ) / e, with an unknown μ for each vector. That loses its digits in a `rigid` row,
+    whose e is small, so there η is an unknown itself. A derivative that is known only by products is written out and
+    diagonalised; or, past `side`, stood in for by I / 2, as in Douglas–Rachford steps.
     """
 
     def __init__(self, tie: Tie, side: int) -> None:
@@ -189,15 +190,18 @@ class _Eased:
             if size <= side * tie.slices:
                 self.turn, spectrum = _diagonalised(tie)
                 self.map, derivative = Matrix(self.turn @ maps.written_out(tie.map)), LowRank(spectrum)
-        self.ease = SLACK + (1 - SLACK) * derivative.diagonal
-        self.stiffness, self.bands, self.diagonal = (1 - self.ease) / self.ease, list[Band](), 0.0
-        self.rows = self.rigid = np.zeros(0, np.intp)  # those that get an unknown; and where it is η itself
+        ease = SLACK + (1 - SLACK) * derivative.diagonal
+        stiffness, is_gather = (1 - ease) / ease, isinstance(self.map, Gather)
+        rigid = (ease < 0.5) & (not is_gather)
+        self.rigid, self.shares = np.flatnonzero(rigid), np.where(rigid, 0.0, 1 / ease)
+        self.stiffness, self.gains = stiffness, 1 / (1 - ease[self.rigid])
+        self.diagonal, self.bands, self.first = 0.0, list[Band](), 0
         if isinstance(self.map, Gather):
-            self.diagonal = self.map.scatter(self.stiffness * self.map.weight**2)
-        elif (kept := self.stiffness > SLACK**2).any():
-            self.bands.append(Band(_some(self.map, kept), 1 / self.stiffness[kept]))
-            self.rows = np.flatnonzero(kept)
-        self.rigid = np.flatnonzero(self.ease[self.rows] < 0.5)
+            self.diagonal = self.map.scatter(stiffness * self.map.weight**2)
+        for chosen in () if is_gather else (~rigid & (stiffness > SLACK**2), rigid):
+            self.first = sum(len(band.corner) for band in self.bands)  # of the rigid rows
+            if chosen.any():
+                self.bands.append(Band(_some(self.map, chosen), 1 / stiffness[chosen]))
         self.vectors: Array | SparseArray = None
         if derivative.vectors is not None and derivative.weights is not None and derivative.weights.any():
             self._add_vectors(derivative.vectors, derivative.weights)
@@ -206,37 +210,46 @@ class _Eased:
     def _add_vectors(self, vectors: SparseArray, weights: Array) -> None:
         if not weights.all():
             vectors, weights = vectors[np.flatnonzero(weights)], weights[weights != 0]
-        inverse = 1 / ((1 - SLACK) * weights)
-        if len(weights) * max(self.map.shape) <= DENSE_VECTORS:
-            vectors = vectors.toarray()
-            self.vectors = vectors / self.ease
-            rows = np.array([self.map.rmatvec(vector) for vector in self.vectors])
-            corner = self.vectors @ vectors.T + np.diag(inverse)
+        is_small = (len(weights) + len(self.rigid)) * max(self.map.shape) <= DENSE_VECTORS
+        diagonal = np.diag if is_small else sp.diags_array
+        vectors = self.vectors = vectors.toarray() if is_small else sp.csr_array(vectors)
+        eased = vectors * self.shares
+        if is_small:
+            rows = np.array([self.map.rmatvec(vector) for vector in eased])
         else:
-            self.vectors = scaled_entries(sp.csr_array(vectors), 1.0, 1 / self.ease)
-            rows = self.vectors @ maps.written_out(self.map)
-            corner = self.vectors @ vectors.T + sp.diags_array(inverse)
-        self.bands.append(Band(rows, -corner))
+            rows = eased.tocsr() @ maps.written_out(self.map)
+        corner = -(eased @ vectors.T + diagonal(1 / ((1 - SLACK) * weights)))
+        if len(self.rigid):
+            own, held = self.bands.pop(), vectors[:, self.rigid]
+            side = held * self.gains
+            blocks = [[diagonal(own.corner), -side.T], [-side, corner + side @ held.T]]
+            corner = np.block(blocks) if is_small else sp.block_array(blocks, format="csr")
+            if sp.issparse(own.rows):
+                rows = sp.vstack([own.rows, sp.csr_array(rows)], format="csr")
+            else:
+                rows = np.vstack([own.rows, rows])
+        self.bands.append(Band(rows, corner))
 
     def inward(self, right: Array, upper: Array, lower: Array) -> Array:
         """Add a right side s to those of the saddle system."""
         right = right if self.turn is None else self.turn @ right
         if right.any():
-            forces, held = right / self.ease, self.rows[self.rigid]
-            forces[held], lower[self.rigid] = 0.0, right[held] / (1 - self.ease[held])
-            upper += self.map.rmatvec(forces)
+            forces, last = self.shares * right, self.first + len(self.rigid)
+            lower[self.first : last] = held = self.gains * right[self.rigid]
+            if len(self.rigid) < len(right):
+                upper += self.map.rmatvec(forces)
             if self.vectors is not None:
-                lower[len(self.rows) :] = self.vectors @ right
+                forces[self.rigid] = -held
+                lower[last:] = self.vectors @ forces
         return right
 
     def outward(self, right: Array, move: Array, forces: Array) -> Array:
-        if len(self.rigid) == len(right):
-            change = forces[: len(right)]
-        else:
-            change = self.stiffness * self.map.matvec(move) - right / self.ease
-            change[self.rows[self.rigid]] = forces[self.rigid]
-        if self.vectors is not None:
-            change = change + forces[len(self.rows) :] @ self.vectors
+        last = self.first + len(self.rigid)
+        change = forces[self.first : last]
+        if len(self.rigid) < len(right):
+            rest = -right if self.vectors is None else forces[last:] @ self.vectors - right
+            change = self.stiffness * self.map.matvec(move) + self.shares * rest
+            change[self.rigid] = forces[self.first : last]
         return change if self.turn is None else change @ self.turn
 
 
