@@ -164,16 +164,21 @@ class Problem:
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
+        requires_grad: bool = False,
         **method_options: Any,
     ) -> list[Result]:
         """Solve once for each entry along the first axis of the parameters' stacked values, on all cores.
 
         The limits apply to each problem. The problem, its variables and its parameters are left as they were.
         """
-        settings = results.settings_of(tol, max_iter, time_limit)
-        found, unfinished = batch.solve_batch(
-            self._compiler, self._auditor, values, method, settings, method_options
+        request = batch.Request(
+            method, results.settings_of(tol, max_iter, time_limit), method_options, requires_grad
         )
+        solved = batch_of(self, request, values, {})
+        if not requires_grad:  # a stack's gradients belong to no single result
+            solved.solve_stacks()
+        solved.solve_alone()
+        found, unfinished = solved.results(), solved.unfinished
         if unfinished:
             note = (
                 f"this is problem {unfinished[0]} of the batch, and {len(unfinished)} in all are unfinished"
@@ -195,6 +200,15 @@ class Problem:
         ):
             return old
         return cold
+
+
+def batch_of(
+    problem: Problem,
+    request: batch.Request,
+    stacked: Mapping[Parameter, Any],
+    shared: Mapping[Parameter, Any],
+) -> batch.Batch:
+    return batch.Batch(problem._compiler, problem._auditor, request, stacked, shared)
 
 
 class Compiled:

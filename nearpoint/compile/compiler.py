@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import threading
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -34,6 +35,7 @@ class Compiler:
     """Keeps one model's compiled form up to date with its parameters."""
 
     def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
+        self.lock = threading.RLock()  # held by a batch while it lends the parameters other values
         with collector_paused(len(constraints) > LONG_MODEL):
             self.survey = Survey(objective, constraints)
             self._convex = ConvexCompiler(self.survey)
@@ -58,7 +60,7 @@ class Compiler:
                     return self._convex.compile()
                 except NotConvex as error:
                     if method is None:
-                        raise ModelError(f"derivatives need a convex problem, but {error}") from None
+                        raise NotConvex(f"derivatives need a convex problem, but {error}") from None
                     if wanted:
                         raise ModelError(
                             f"{method} needs a convex problem, but {error}; use method='auto'"

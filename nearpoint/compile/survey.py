@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from nearpoint.data import compare_labels
+from nearpoint.data import compare_labels, is_operator
 from nearpoint.errors import ModelError, source_of
 from nearpoint.maps import Outside
 from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
+from nearpoint.model.atoms import Callback
 from nearpoint.model.constraints import Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf, Parameter, Variable
-from nearpoint.sets.interface import hooks, members
+from nearpoint.sets.interface import hooks, members, saved_name
 
 
 def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
@@ -63,6 +64,21 @@ class Survey:
                 self._verified.add(value)
                 value.what = f"the operator in {self.user_of(leaf)}"
         compare_labels([*self._labels, *(axis for leaf in self._leaves for axis in tree.labels(leaf))])
+
+    def has_user_code(self) -> bool:
+        """Whether a solve, at the parameters' present values, calls an operator, a function or a set of the user's."""
+        return any(isinstance(tree.held(leaf), Outside) for leaf in self._leaves) or self.memo.get(
+            "user code", (), self._has_fixed_user_code
+        )
+
+    def _has_fixed_user_code(self) -> bool:
+        regions = [s for c in self.constraints if isinstance(c, Membership) for s in _sets_in(c.given)]
+        given = (value for region in regions for value in hooks(region).arguments.values())
+        return (
+            any(isinstance(node, Callback) for node in self.nodes)
+            or not all(map(saved_name, regions))
+            or any(map(is_operator, given))
+        )
 
     def located(self, error: ModelError) -> ModelError:
         """The error, saying where in the model the user's code failed, if that is what happened."""

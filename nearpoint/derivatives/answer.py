@@ -41,7 +41,7 @@ def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: 
     forces, program = compilation.forces(found), compilation.form.program
     use = forces.squared_norm
     squared = None if use is None else use.atom
-    outline = survey.memo.get("outline", (squared,), lambda: Outline(survey, squared))
+    outline = survey.memo.get("outline", (squared,), lambda: Outline(survey, squared, data))
     weights = np.full(1, 0.0 if survey.objective is None else tree.sense(survey.objective))
     if use is not None and squared is not None:
         weights = np.bincount(use.runs, use.weights, squared.size)

@@ -6,25 +6,24 @@ rows over its own arguments, so that those are differentiated like any other dat
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nearpoint.compile.forces import Forces
 from nearpoint.compile.layout import Layout
+from nearpoint.compile.sides import sides_of
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array
 from nearpoint.functions.quadratic import SumSquares
-from nearpoint.maps import Gather, LinearMap
+from nearpoint.maps import LinearMap
 from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm
 from nearpoint.model.constraints import Comparison, Membership
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Constant
-from nearpoint.model.linear import Add, Concatenate, Convolve, MatMul, Multiply, broadcast
+from nearpoint.model.linear import Concatenate, Convolve, MatMul, Multiply
 from nearpoint.sets.interface import hooks
 
 SHORT, MANY = 8, 8  # with more than so many constraints of so few rows, those are taken as one
@@ -55,14 +54,14 @@ class RowGroup(NamedTuple):
 class Outline:
     """`squared` is the norm that the objective has been replaced by the square of, if there is one."""
 
-    def __init__(self, survey: Survey, squared: Expression | None) -> None:
+    def __init__(self, survey: Survey, squared: Expression | None, data: Mapping[Any, Any]) -> None:
         self.variables, self.parameters = survey.variables, survey.parameters
         self.layout = Layout(survey.variables)
         self.objective = None if survey.objective is None else tree.expression(survey.objective)
         if squared is not None:
             self.objective = Apply(SumSquares, squared.shape, tree.operands(squared)[0])
         self.members: dict[int, Membership] = {}
-        self.groups = _joined(list(self._rows(survey)))
+        self.groups = _joined(list(self._rows(survey, data)))
         roots = [root for member in self.members.values() for root in tree.roots(member)]
         roots += [group.root for group in self.groups]
         self.constraints_vary = any(map(tree.has_parameters, roots))
@@ -98,7 +97,7 @@ class Outline:
         # Operands come before their users, so that pickle never has to recurse far.
         return {"nodes": self.nodes, **vars(self), "fixed_maps": {}, "memo": Memo()}
 
-    def _rows(self, survey: Survey) -> Iterator[RowGroup]:
+    def _rows(self, survey: Survey, data: Mapping[Any, Any]) -> Iterator[RowGroup]:
         for k, constraint in enumerate(survey.constraints):
             root = tree.expression(constraint)
             if not (root.size and root.has_variables):
@@ -108,42 +107,11 @@ class Outline:
                 continue
             assert isinstance(constraint, Membership)
             if hooks(constraint.region).unfolds:
-                yield from _unfolded(k, constraint)
+                for side in sides_of(constraint, data):
+                    equal = np.full(side.root.size, not side.sign)
+                    yield RowGroup(side.root, equal, [Source(k, side.part, side.sign)])
             else:
                 self.members[k] = constraint
-
-
-def _unfolded(k: int, constraint: Membership) -> Iterator[RowGroup]:
-    own, count, shape = hooks(constraint.region), constraint.slices, constraint.slice_shape
-    points = constraint.arranged.reshape(count, -1)
-    given = {name: value for name, value in own.arguments.items() if isinstance(value, Expression)}
-    names = itertools.chain(own.row_arguments, itertools.repeat((None, None, None)))
-    parts = hooks(constraint.bound_set()).rows(shape) or []
-    for part, (rows, (matrix, lower, upper)) in enumerate(zip(parts, names)):
-        if not (height := rows.map.shape[0]):
-            continue
-        if matrix in given:
-            image = MatMul(given[matrix].reshape(rows.map.shape), points.T).T
-        elif isinstance(rows.map, Gather) and rows.map.identity:
-            image = points
-        else:
-            image = MatMul(points, Constant(rows.map.T))
-        is_equation = lower == upper and (lower is not None or np.array_equal(rows.lower, rows.upper))
-        sides = (
-            [(0.0, upper, rows.upper)]
-            if is_equation
-            else [(-1.0, lower, rows.lower), (1.0, upper, rows.upper)]
-        )
-        for sign, name, numbers in sides:
-            if name in given:
-                side = given[name]
-                side = (side if side.size in (1, height) else broadcast(side, shape)).reshape(-1)
-            elif np.isfinite(numbers).any():
-                side = Constant(numbers)
-            else:
-                continue
-            root = Add(side, image, -1.0) if sign < 0 else Add(image, side, -1.0)
-            yield RowGroup(root, np.full(root.size, is_equation), [Source(k, part, sign)])
 
 
 def _joined(groups: list[RowGroup]) -> list[RowGroup]:

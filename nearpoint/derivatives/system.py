@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import TINY, Array, SparseArray, norm, scaled_entries
+from nearpoint.data import TINY, Array, SparseArray, norm
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.cost import fill_of
 from nearpoint.numerics.minimal_residual import minimal_residual

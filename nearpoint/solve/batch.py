@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import os
 import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
-from nearpoint.compile.survey import Survey, parameters_in
+from nearpoint.compile.convexity import NotConvex
+from nearpoint.compile.survey import Survey
+from nearpoint.data import Array, compare_labels, labels_of
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Convex, Program, Quadratic, Step
-from nearpoint.model import tree
-from nearpoint.model.leaves import Parameter, Variable
-from nearpoint.model.linear import Add
+from nearpoint.forms import Convex
+from nearpoint.model import graph, traits, tree
+from nearpoint.model.leaves import Parameter
 from nearpoint.result import Result
 from nearpoint.solve import driver
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
-from nearpoint.solve.registry import Asked
+from nearpoint.solve.registry import METHODS, Asked
 from nearpoint.solve.results import is_unfinished, result_of
-from nearpoint.verify.checker import check
+from nearpoint.solve.threads import cores, each_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
+STACK_ENTRIES = 1 << 22  # and stacked so many entries at a time
 THREADED_COST = 50_000  # multiplications a sweep; below it, threads would only contend for the interpreter
+THREADED_STACK = 4e6  # the same for a thread's share of a stack
 ENTRY_COST = 10  # multiplications that a block's own step takes for each entry
 PAUSED_NODES = 1e7  # over a whole batch; for more, garbage must be collected on the way
 
@@ -37,6 +39,17 @@ class _Job(NamedTuple):
     compilation: Compilation
     plan: Sequence[Stage]
     data: dict[Parameter, Any]
+
+
+class Request(NamedTuple):
+    method: Asked
+    settings: driver.Settings
+    options: Mapping[str, Any]
+    requires_grad: bool = False
+
+
+def _item(values: Any, k: int) -> Any:
+    return values.iloc[k] if hasattr(values, "iloc") else values[k]
 
 
 def _count(survey: Survey, stacked: Mapping[Parameter, Any]) -> int:
@@ -57,128 +70,171 @@ def _count(survey: Survey, stacked: Mapping[Parameter, Any]) -> int:
         raise ModelError(
             f"the parameters have different numbers of values, {lengths}; give each the same number"
         )
+    compare_labels(axis for values in stacked.values() for axis in labels_of(values)[:1])
     return len(next(iter(stacked.values())))
 
 
-def _compiling(compiler: Compiler, stacked: Mapping[Parameter, Any], method: Asked) -> Callable[[int], _Job]:
-    def job(k: int) -> _Job:
-        try:
-            for parameter, values in stacked.items():
-                tree.shown(parameter).value = values[k]
-            compilation = compile_for(compiler, method)
-        except ModelError as error:
-            raise ModelError(f"in problem {k} of the batch: {error}") from None
-        return _Job(compilation, choose(compilation.form, method).plan, {p: tree.held(p) for p in stacked})
-
-    return job
-
-
-def _retargeting(
-    compiler: Compiler, auditor: Auditor, stacked: Mapping[Parameter, Any], method: Asked
-) -> Callable[[int], _Job] | None:
-    """If the only parameter that changes is the point to project, one compilation serves the whole batch."""
-    survey, (parameter, values) = compiler.survey, next(iter(stacked.items()))
-    users = [node for node in survey.nodes if any(arg is parameter for arg in tree.operands(node))]
-    roots = [root for constraint in survey.constraints for root in tree.roots(constraint)]
-    if (
-        len(stacked) > 1
-        or tree.shown(parameter) is not parameter
-        or any(p is parameter for p in parameters_in(roots))
+def _as_stack(parameter: Parameter, values: Any) -> Array | None:
+    """The values as one array, unless one of them needs a closer look."""
+    if not isinstance(values, np.ndarray) and any(
+        map(labels_of, values if isinstance(values, Sequence) else ())
     ):
         return None
-    if not all(
-        isinstance(n, Add) and any(isinstance(arg, Variable) for arg in tree.operands(n)) for n in users
-    ):
-        return None
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiu" or np.ma.is_masked(values):
-        return None
-    if (
-        values.shape[1:] != parameter.shape
-        or not np.isfinite(values).all()
-        or tree.traits(parameter) - {"nonneg"}
-        or (tree.traits(parameter) and (values < 0).any())
-    ):
-        return None  # the ordinary path names the fault
-    probe = np.random.default_rng(0).random(parameter.shape)
-    base = _compiling(compiler, {parameter: [probe]}, method)(0)
-    form = base.compilation.form
-    if not base.compilation.is_literal or form.program.objective.linear is not None:
-        return None
-    program, goal = form.program, form.program.objective
-    if goal.center.size != probe.size or not np.allclose(goal.center, probe.ravel(), rtol=1e-15, atol=0):
-        return None
-    if auditor(base.compilation, base.data, 0.0, None):
-        return None  # the ordinary path reports the fault
-    targets = np.array(values, dtype=float, order="C").reshape(len(values), -1)
-
-    def job(k: int) -> _Job:
-        distance = Quadratic(goal.weights, targets[k], constant=goal.constant, units=goal.units)
-        moved = Convex(
-            Program(distance, program.blocks, program.bounds, False, program.memo), form.rewrite, form.boxes
-        )
-        return _Job(
-            Compilation(moved, *base.compilation[1:]),
-            base.plan,
-            {parameter: targets[k].reshape(parameter.shape)},
-        )
-
-    return job
-
-
-def solve_batch(
-    compiler: Compiler,
-    auditor: Auditor,
-    stacked: Mapping[Parameter, Any],
-    method: Asked,
-    settings: driver.Settings,
-    options: Mapping[str, Any],
-) -> tuple[list[Result], list[int]]:
-    """Compile on this thread, which alone sets the parameters, and solve on all cores.
-
-    Returns the results, and the positions of those that are unfinished.
-    """
-    survey, results, unfinished = compiler.survey, list[Result](), list[int]()
-    count = _count(survey, stacked)
-    stacked = {
-        tree.store(key): values.to_numpy() if hasattr(values, "iloc") else values
-        for key, values in stacked.items()
-    }
-    before = {parameter: (tree.held(parameter), tree.labels(parameter)) for parameter in stacked}
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    chunk = max(2 * cores, CHUNK_ENTRIES // max(sum(v.size for v in survey.variables), 1))
-
-    def solved(job: _Job, ahead: Candidate | None = None) -> Result:
-        form, now = job.compilation.form, time.perf_counter()
-        audit = functools.partial(auditor, job.compilation, job.data, settings.tol)
-        verdict = None if ahead is None else check(form.program, ahead, settings.tol)
-        if verdict is not None and verdict.error <= settings.tol and not audit(verdict):
-            status = "feasible" if form.program.any_point else "optimal"
-            outcome = driver.Outcome(status, "pivoting", [Step(1, "pivoting", 0.0, 0.0)], verdict, None)
-        else:
-            deadline = now + (settings.deadline - settings.started)
-            own = settings._replace(started=now, deadline=deadline, audit=audit, automatic=method == "auto")
-            outcome = driver.run(form, job.plan, form.cold_start(), own, options)
-        return result_of(survey, job.compilation, outcome, now, job.data, False)
-
     try:
-        with ThreadPoolExecutor(cores) as pool, collector_paused(count * len(survey.nodes) < PAUSED_NODES):
-            make = (count and _retargeting(compiler, auditor, stacked, method)) or _compiling(
-                compiler, stacked, method
-            )
-            for first in range(0, count, chunk):
-                jobs = [make(k) for k in range(first, min(first + chunk, count))]
-                forms = [job.compilation.form for job in jobs]
-                if not options and all(job.plan[0].method.name == "pivoting" for job in jobs):
-                    from nearpoint.backends.engines.pivoting import solve_ahead
+        array = np.asanyarray(values)
+        if array.dtype.kind not in "fiu" or array.shape[1:] != parameter.shape or np.ma.is_masked(array):
+            return None
+        if tree.traits(parameter) - {"nonneg", "nonpos"} and not np.array_equal(array, array.mT):
+            return None
+        traits.check(tree.traits(parameter), array, parameter.name)
+    except ValueError:
+        return None
+    return np.array(array, dtype=float, order="C")
 
-                    with np.errstate(all="ignore"):
-                        results += map(solved, jobs, solve_ahead(forms, pool, cores))
-                else:
-                    blocks = getattr(forms[0], "program", forms[0]).blocks
-                    heavy = sum(b.map.cost + ENTRY_COST * b.piece.size for b in blocks) >= THREADED_COST
-                    results += pool.map(solved, jobs) if heavy else map(solved, jobs)
-                unfinished += [k for k, form in enumerate(forms, first) if is_unfinished(results[k], form)]
-    finally:
-        for parameter, (value, labels) in before.items():
+
+def _give(values: Mapping[Parameter, tuple[Any, tuple[Any, ...]]]) -> None:
+    for parameter, (value, labels) in values.items():
+        if tree.held(parameter) is not value:
             tree.restore(parameter, value, labels)
-    return results, unfinished
+
+
+class Batch:
+    """`stacked` has a value of some parameters for each problem, and `shared` one of others for all.
+
+    Small problems are solved in `stacks`, each with its first position. The rest, and whatever has not passed
+    there, are solved `alone`.
+    """
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        auditor: Auditor,
+        request: Request,
+        stacked: Mapping[Parameter, Any],
+        shared: Mapping[Parameter, Any],
+    ) -> None:
+        self.compiler, self.survey, self.auditor, self.request = compiler, compiler.survey, auditor, request
+        self.count, self.stacked = _count(self.survey, stacked), stacked
+        self.shared = shared
+        with compiler.lock:
+            self._others = {p: (tree.held(p), tree.labels(p)) for p in self.survey.parameters}
+        self.stacks: list[tuple[int, Any]] = []
+        self.alone: dict[int, Result] = {}
+        self.unfinished: list[int] = []
+        # The user's own code is never called from two threads at once.
+        self.calls_user = not (isinstance(request.method, str) and request.method in ("auto", *METHODS))
+        self.faults: dict[int, ModelError] = {}
+
+    @contextlib.contextmanager
+    def _borrowed(self) -> Iterator[None]:
+        """The parameters, which are then given back as they were."""
+        with self.compiler.lock:
+            before = {p: (tree.held(p), tree.labels(p)) for p in self.survey.parameters}
+            try:
+                _give(self._others)
+                for parameter, value in self.shared.items():
+                    parameter.value = value
+                yield
+            finally:
+                _give(before)
+
+    def _compiled(self, k: int) -> Compilation:
+        try:
+            for parameter, values in self.stacked.items():
+                parameter.value = _item(values, k)
+            return compile_for(self.compiler, self.request.method, self.request.requires_grad)
+        except ModelError as error:
+            kind = NotConvex if isinstance(error, NotConvex) else ModelError
+            raise kind(f"in problem {k} of the batch: {error}") from None
+
+    def solve_stacks(self) -> None:
+        """Solve all that can be solved together."""
+        from nearpoint.compile.stacked import is_explicit, template_of
+        from nearpoint.solve.stacked import course_of, solve_stack
+
+        (method, settings, options, grad), survey = self.request, self.survey
+        if method != "auto" or options or settings.max_iter is not None or not self.count:
+            return
+        arrays = {p: _as_stack(p, values) for p, values in self.stacked.items()}
+        if any(array is None for array in arrays.values()):
+            return
+        with self._borrowed(), np.errstate(all="ignore"):
+            if not self._has_convex_problem():
+                return
+            held = {p: tree.held(p) for p in survey.parameters if p not in arrays}
+            if not all(map(is_explicit, held.values())):
+                return
+            template = survey.memo.get("template", (), lambda: template_of(survey))
+        if template is None or (course := survey.memo.get("course", (), lambda: course_of(template))) is None:
+            return
+        shared = {p: np.asarray(graph.dense(value))[None] for p, value in held.items()}
+        threads = int(min(cores(), max(self.count * course.work / THREADED_STACK, 1)))
+        size = min(-(-self.count // threads), max(STACK_ENTRIES // course.entries, 1))
+
+        def solved(first: int) -> tuple[int, Any]:
+            data = shared | {p: array[first : first + size] for p, array in arrays.items()}  # type: ignore[index]
+            count, limit = min(size, self.count - first), settings.deadline - settings.started
+            return first, solve_stack(template, course, data, count, settings.tol, limit, grad)
+
+        for start in range(0, self.count, size * threads):
+            firsts = range(start, min(start + size * threads, self.count), size)
+            self.stacks += each_of(solved, firsts, threads > 1)
+            if not self.stacks[-1][1].passed.any():
+                return
+
+    def _has_convex_problem(self) -> bool:
+        """Compiling one finds the faults that all of them share."""
+        for k in range(min(self.count, 3)):
+            with contextlib.suppress(ModelError):
+                return isinstance(self._compiled(k).form, Convex)
+        return False
+
+    def solve_alone(self, positions: Sequence[int] | None = None, keep_faults: bool = False) -> None:
+        """Compile on this thread, and solve on all cores. By default, what no stack has answered."""
+        if positions is None:
+            left = np.ones(self.count, bool)
+            for first, solved in self.stacks:
+                left[first : first + len(solved.passed)] = ~solved.passed
+            positions = np.flatnonzero(left).tolist()
+        survey = self.survey
+        chunk = max(2 * cores(), CHUNK_ENTRIES // max(sum(v.size for v in survey.variables), 1))
+        with collector_paused(len(positions) * len(survey.nodes) < PAUSED_NODES):
+            for first in range(0, len(positions), chunk):
+                with self._borrowed():
+                    jobs = dict(self._jobs(positions[first : first + chunk], keep_faults))
+                    forms = [job.compilation.form for job in jobs.values()]
+                is_threaded = bool(forms) and _is_heavy(forms[0]) and not self.calls_user
+                self.alone.update(zip(jobs, each_of(self._solved, list(jobs.values()), is_threaded)))
+                self.unfinished += [k for k, form in zip(jobs, forms) if is_unfinished(self.alone[k], form)]
+
+    def _jobs(self, positions: Sequence[int], keep_faults: bool) -> Iterator[tuple[int, _Job]]:
+        for k in positions:
+            try:
+                compilation = self._compiled(k)
+            except ModelError as error:
+                if not keep_faults:
+                    raise
+                self.faults[k] = error
+                continue
+            self.calls_user = self.calls_user or self.survey.has_user_code()
+            data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
+            yield k, _Job(compilation, choose(compilation.form, self.request.method).plan, data)
+
+    def _solved(self, job: _Job) -> Result:
+        (method, settings, options, grad), form, now = self.request, job.compilation.form, time.perf_counter()
+        audit = functools.partial(self.auditor, job.compilation, job.data, settings.tol)
+        deadline = now + (settings.deadline - settings.started)
+        own = settings._replace(started=now, deadline=deadline, audit=audit, automatic=method == "auto")
+        outcome = driver.run(form, job.plan, form.cold_start(), own, options)
+        return result_of(self.survey, job.compilation, outcome, now, job.data, grad)
+
+    def results(self) -> list[Result]:
+        with collector_paused(self.count < PAUSED_NODES / 10):
+            found = {first + k: result for first, solved in self.stacks for k, result in solved.results()}
+        found |= self.alone
+        return [found[k] for k in range(self.count)]
+
+
+def _is_heavy(form: Any) -> bool:
+    blocks = getattr(form, "program", form).blocks
+    return bool(sum(b.map.cost + ENTRY_COST * b.piece.size for b in blocks) >= THREADED_COST)

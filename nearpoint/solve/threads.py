@@ -10,10 +10,13 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 from nearpoint.forms import Convex
+
+T, R = TypeVar("T"), TypeVar("R")
 
 SMALL = 5000  # entries, below which BLAS uses one thread by itself
 LARGE_ORDER, LARGE_MAP = 1000, 2e7  # a matrix to decompose, or a dense map, on which threads pay
@@ -40,6 +43,18 @@ def _suits_one_thread(form: Any) -> bool:
 
 def fitting_threads(form: Any) -> contextlib.AbstractContextManager[None]:
     return _one_thread() if _suits_one_thread(form) else contextlib.nullcontext()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def each_of(work: Callable[[T], R], items: Sequence[T], threaded: bool) -> list[R]:
+    """The work on each item: on this thread, or on all cores with one BLAS thread each."""
+    if not threaded or min(len(items), cores()) < 2:
+        return list(map(work, items))
+    with _one_thread(), ThreadPoolExecutor(cores()) as pool:
+        return list(pool.map(work, items))
 
 
 @contextlib.contextmanager

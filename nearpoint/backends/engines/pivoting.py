@@ -6,8 +6,6 @@ It ends in finitely many pivots, but works on dense rows, so it is only for a fe
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -71,33 +69,11 @@ class Pivoting(Method):
         self.form, self.point = form, start
 
     def step(self) -> float:
-        (self.point,) = _solve_together([self.form])
+        problem = self.form.projection(False)
+        rows, lower, upper, spans = dense_rows(self.form, problem)
+        (u,), (y,) = least_distance(problem.target[None], rows, lower, upper)
+        self.point = Candidate(problem.to_user.matvec(u), problem.recover(u, [y[span] for span in spans]))
         return 0.0
 
     def candidate(self) -> Candidate:
         return self.point
-
-
-def solve_ahead(forms: Sequence[Convex], pool: Executor, cores: int) -> Sequence[Candidate | None]:
-    """Answers for a batch, if only the targets differ: the pivots run on all cores, free of the interpreter."""
-    first = forms[0].program
-    for form in forms:
-        goal, same = form.program.objective, list(form.program.blocks) == list(first.blocks)
-        if not same or any(
-            getattr(goal, part) is not getattr(first.objective, part)
-            for part in ("weights", "factor", "matrix")
-        ):
-            return [None] * len(forms)
-    share = -(-len(forms) // cores)
-    parts = pool.map(_solve_together, [forms[k : k + share] for k in range(0, len(forms), share)])
-    return [candidate for part in parts for candidate in part]
-
-
-def _solve_together(forms: Sequence[Convex]) -> list[Candidate]:
-    problems = [form.projection(False) for form in forms]
-    rows, lower, upper, spans = dense_rows(forms[0], problems[0])
-    points, multipliers = least_distance(np.array([p.target for p in problems]), rows, lower, upper)
-    return [
-        Candidate(problem.to_user.matvec(u), problem.recover(u, [y[span] for span in spans]))
-        for problem, u, y in zip(problems, points, multipliers)
-    ]
