@@ -13,8 +13,8 @@ from nearpoint.data import Array, Shape
 from nearpoint.errors import ConvergenceWarning, ModelError, OptionError, SolveError
 from nearpoint.model import tree
 from nearpoint.model.leaves import Parameter, Variable
-from nearpoint.problem import Problem, batch_of
-from nearpoint.solve.batch import Batch, Request
+from nearpoint.problem import Problem, workings
+from nearpoint.solve.batch import Batch, Held, Request, held_by
 from nearpoint.solve.results import ANSWERED, settings_of
 from nearpoint.solve.threads import each_of
 
@@ -85,17 +85,23 @@ class Batched:
             raise ModelError(f"the batches have different lengths, {counts}; give each the same length")
         return tuple(counts.values())[:1]
 
-    def __call__(self, arrays: Sequence[Array], requires_grad: bool, options: Mapping[str, Any]) -> Call:
+    def others(self) -> Held:
+        """The present values of the parameters, which stand for those that are not the layer's."""
+        return held_by(workings(self.problem)[0])
+
+    def __call__(
+        self, arrays: Sequence[Array], requires_grad: bool, options: Mapping[str, Any], others: Held
+    ) -> Call:
         lead = self.batch_shape([array.shape for array in arrays])
         given = dict(zip(self.parameters, arrays))
         for parameter in self.problem.parameters():
-            if parameter not in given and tree.held(tree.store(parameter)) is None:
+            if parameter not in given and others[tree.store(parameter)][0] is None:
                 raise ModelError(
                     f"the parameter {parameter.name} is not the layer's, and has no value; list it or set it"
                 )
         stacked = {p: a if lead else a[None] for p, a in given.items() if not lead or a.shape != p.shape}
         shared = {p: a for p, a in given.items() if p not in stacked}
-        batch = batch_of(self.problem, self._request(options, requires_grad), stacked, shared)
+        batch = Batch(*workings(self.problem), self._request(options, requires_grad), stacked, shared, others)
         batch.solve_stacks()
         batch.solve_alone(keep_faults=self.on_failure == "nan")
         return Call(self, batch, bool(lead))

@@ -148,8 +148,7 @@ class Problem:
         self._doubted = None if trusted else plan[0].method.name
         for variable, array in result._values.items():
             tree.hold(variable, None if array is None else array.copy())
-        dual = None if outcome.verdict is None else compilation.duals(outcome.verdict.candidate)
-        tree.set_duals(self._constraints, dual)
+        tree.set_duals(self._constraints, results.duals_of(self._compiler.survey, compilation, outcome))
         if verbose:
             print(result)
         if results.is_unfinished(result, compilation.form):
@@ -174,7 +173,7 @@ class Problem:
         request = batch.Request(
             method, results.settings_of(tol, max_iter, time_limit), method_options, requires_grad
         )
-        solved = batch_of(self, request, values, {})
+        solved = batch.Batch(*workings(self), request, values, {}, batch.held_by(self._compiler))
         if not requires_grad:  # a stack's gradients belong to no single result
             solved.solve_stacks()
         solved.solve_alone()
@@ -202,13 +201,9 @@ class Problem:
         return cold
 
 
-def batch_of(
-    problem: Problem,
-    request: batch.Request,
-    stacked: Mapping[Parameter, Any],
-    shared: Mapping[Parameter, Any],
-) -> batch.Batch:
-    return batch.Batch(problem._compiler, problem._auditor, request, stacked, shared)
+def workings(problem: Problem) -> tuple[Compiler, Auditor]:
+    """What a batch needs of a problem."""
+    return problem._compiler, problem._auditor
 
 
 class Compiled:

@@ -39,7 +39,7 @@ class _Solve(torch.autograd.Function):  # type: ignore[misc]
     def forward(
         ctx: Any, batched: Batched, grad: bool, options: Mapping[str, Any], *tensors: Any
     ) -> tuple[Any, ...]:
-        call = ctx.call = batched(list(map(_array, tensors)), grad, options)
+        call = ctx.call = batched(list(map(_array, tensors)), grad, options, batched.others())
         ctx.kinds = [(tensor.dtype, tensor.device) for tensor in tensors]
         ctx.set_materialize_grads(False)
         kinds = [kind.to_real() for kind, _ in ctx.kinds if kind.is_floating_point or kind.is_complex]
@@ -80,6 +80,11 @@ class Layer(torch.nn.Module):  # type: ignore[misc]
 
     def forward(self, *arguments: Any, **options: Any) -> tuple[Any, ...]:
         """A tensor for each of the `variables`, with the arguments' dtype and device."""
+        if torch.compiler.is_compiling():  # which would trace into NumPy
+            return torch.compiler.disable(self._solve)(arguments, options)  # type: ignore[no-any-return]
+        return self._solve(arguments, options)
+
+    def _solve(self, arguments: Sequence[Any], options: Mapping[str, Any]) -> tuple[Any, ...]:
         for argument in arguments:
             if not isinstance(argument, torch.Tensor) or argument.layout != torch.strided:
                 raise ModelError(f"the layer takes dense tensors, not {argument!r:.60}; use torch.as_tensor")

@@ -62,7 +62,11 @@ class ConvexCompiler:
         self._lay_out(self._liftable)
 
     def _lay_out(self, lifts: dict[Expression, Variable]) -> None:
-        self.layout, self.memo = Layout([*self.survey.variables, *lifts.values()]), Memo()
+        self._mirrors = self.survey.mirrors if self.whole else {}
+        self.layout, self.memo = (
+            Layout([*self.survey.variables, *lifts.values()], set(self._mirrors.values())),
+            Memo(),
+        )
         self.atoms = Atoms(Expander(self.layout, keep=bool(self.survey.parameters)), lifts, self.memo)
         self._lowered: list[recognise.Lowered] = []
         self._versions: dict[int, list[int]] = {}
@@ -102,9 +106,10 @@ class ConvexCompiler:
             self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms, self.whole))
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
         for k in (*changed, *range(len(self._lowered), len(constraints))):
-            self._lowered[k : k + 1] = [
-                self._with_lifts(k, functools.partial(recognise.lower, constraints[k], atoms))
-            ]
+            lower = functools.partial(
+                recognise.mirror if k in self._mirrors else recognise.lower, constraints[k], atoms
+            )
+            self._lowered[k : k + 1] = [self._with_lifts(k, lower)]
             self._merged = None
 
     def compile(self) -> Compilation:

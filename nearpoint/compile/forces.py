@@ -48,10 +48,11 @@ class Forces:
 
     def dual(self, k: int) -> Array:
         """The same under the objective as it was stated. ½f² has the gradient of f, times f."""
-        return self.multiplier(k) / self._length
+        return self.multiplier(k) / self.length
 
     @cached_property
-    def _length(self) -> float:
+    def length(self) -> float:
+        """The value of a norm that was squared, and else 1."""
         if not self.squared_norm:
             return 1.0
         quadratic = self._split.quadratic

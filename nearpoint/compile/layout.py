@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -14,15 +14,15 @@ from nearpoint.model.leaves import Variable
 
 
 class Layout:
-    """Variables one after another. A symmetric one keeps only its upper triangle."""
+    """Variables one after another. A symmetric one keeps only its upper triangle, as do the `mirrored` ones."""
 
-    def __init__(self, variables: Iterable[Variable]) -> None:
+    def __init__(self, variables: Iterable[Variable], mirrored: Collection[Variable] = ()) -> None:
         self.spans: dict[Variable, slice] = {}
         self._columns: dict[Variable, Array] = {}
         self.width = 0
         for variable in variables:
             size = variable.size
-            if tree.is_symmetric(variable):
+            if tree.is_symmetric(variable) or variable in mirrored:
                 size, self._columns[variable] = _packed(variable, self.width)
             self.spans[variable] = slice(self.width, self.width + size)
             self.width += size
@@ -33,14 +33,14 @@ class Layout:
         return self._maps[variable]
 
     def column(self, variable: Variable, position: int) -> int:
-        if tree.is_symmetric(variable):
+        if variable in self._columns:
             return int(self._columns[variable][position])
         return int(self.spans[variable].start + position)
 
     def value(self, variable: Variable, x: Array) -> Array:
         """A variable's part of the flat vector, as a new array."""
         part = self._maps[variable].matvec(x)
-        return (part if tree.is_symmetric(variable) else part.copy()).reshape(variable.shape)
+        return (part if variable in self._columns else part.copy()).reshape(variable.shape)
 
     def start(self, fill: Array | None = None) -> Array:
         """The flat vector of the variables' values, with `fill`, or 0, for those that have none."""
@@ -48,7 +48,7 @@ class Layout:
         for variable, span in self.spans.items():
             if tree.held(variable) is not None:
                 value = tree.held(variable)
-                if tree.is_symmetric(variable):
+                if variable in self._columns:
                     x[self._columns[variable]] = (value + value.swapaxes(-1, -2)).ravel() / 2
                 else:
                     x[span] = value.ravel()

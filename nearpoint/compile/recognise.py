@@ -131,6 +131,14 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     return Lowered([Rows(affine.map(atoms.width), bound if equal else -math.inf, bound)], _first, None, _only)
 
 
+def mirror(constraint: Constraint, atoms: Atoms) -> Lowered:
+    """X == X.T, which the layout has made true. Its dual value is what the others leave, so only the model knows it."""
+    size = tree.expression(constraint).size
+    return Lowered(
+        [], lambda shares: np.zeros(size), "kept one triangle of a variable that equals its transpose"
+    )
+
+
 def _complex_equation(inner: LinearMap, sides: Array) -> Lowered:
     """The rows of both parts, without those that are only the rounding of the other part.
 

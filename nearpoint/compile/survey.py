@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from nearpoint.data import compare_labels, is_operator
 from nearpoint.errors import ModelError, source_of
@@ -11,9 +14,10 @@ from nearpoint.maps import Outside
 from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Callback
-from nearpoint.model.constraints import Constraint, Membership, Objective
+from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf, Parameter, Variable
+from nearpoint.model.linear import Take
 from nearpoint.sets.interface import hooks, members, saved_name
 
 
@@ -45,6 +49,21 @@ class Survey:
         ]
         self._verified: set[Outside] = set()
         self.memo = Memo()  # for what others make of the model alone
+
+    @cached_property
+    def mirrors(self) -> dict[int, Variable]:
+        """The constraints X == X.T by position, each with its variable. A convex form keeps a triangle of that."""
+        found = ((k, _mirrored(c)) for k, c in enumerate(self.constraints) if isinstance(c, Comparison))
+        return {k: variable for k, variable in found if variable is not None}
+
+    def with_mirrors(self, conflict: Sequence[int]) -> Sequence[int]:
+        """Constraints that clash, with the mirrors of their variables, on which that may rest."""
+        if not (conflict and self.mirrors):
+            return conflict
+        nodes = set(
+            graph.ordered(root for k in conflict if k >= 0 for root in tree.roots(self.constraints[k]))
+        )
+        return sorted({*conflict, *(k for k, variable in self.mirrors.items() if variable in nodes)})
 
     def versions(self) -> list[int]:
         return [tree.version(parameter) for parameter in self.parameters]
@@ -92,6 +111,16 @@ class Survey:
             if any(other is part for other in (*regions, *graph.ordered(tree.roots(constraint)))):
                 return f"the constraint {constraint.name}"
         return "the objective"
+
+
+def _mirrored(constraint: Comparison) -> Variable | None:
+    sides = tree.operands(tree.expression(constraint))
+    for one, other in (sides, sides[::-1]) if constraint.relation == "==" else ():
+        if isinstance(one, Variable) and isinstance(other, Take) and tree.operands(other)[0] is one:
+            is_square = one.ndim == 2 and one.shape == other.shape == one.shape[::-1]
+            if is_square and np.array_equal(other.picks, tree.positions(one).T.ravel()):
+                return one
+    return None
 
 
 def _sets_in(region: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,15 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, norm
 from nearpoint.derivatives.outline import Outline
+from nearpoint.derivatives.tape import Flow, Tape, add
 from nearpoint.forms import Candidate, Program
 from nearpoint.functions.base import Entrywise
 from nearpoint.functions.pieces import Term
+from nearpoint.functions.quadratic import SumSquares
 from nearpoint.model import tree
+from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Semidefinite
+from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Parameter
 from nearpoint.verify.units import column_units, hessian_diagonal
@@ -33,6 +37,25 @@ class Answer(NamedTuple):
     units: Array | float  # of x, in which the objective's curvature is about 1
     force: float  # the objective's pull, in those units
     firm: Array  # the entries of x in which the objective is strongly convex
+
+    def tape(self) -> Tape:
+        known = {v: self.outline.layout.value(v, self.x) for v in self.outline.variables}
+        return Tape(Evaluation(self.outline.nodes, {**self.data, **known}, 0.0, True).values)
+
+    def slopes_of(self, tape: Tape, nodes: Sequence[Expression]) -> Flow:
+        """The derivative of the Lagrangian in the operands of these nodes."""
+        outline = self.outline
+        flow: Flow = {} if outline.objective is None else {outline.objective: self.weights}
+        for group, y in zip(outline.groups, self.multipliers):
+            add(flow, group.root, y)
+        for member, y in zip(outline.members.values(), self.normals):
+            add(flow, member.arranged, y)
+        for node in reversed(nodes):
+            if node in self.slopes and isinstance(node, Apply) and not issubclass(node.kind, SumSquares):
+                add(flow, node.operand, self.slopes[node].ravel())
+            else:
+                tape.pull([node], flow, False)
+        return flow
 
 
 def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: Mapping[Any, Any]) -> Answer:
@@ -63,6 +86,29 @@ def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: 
         force,
         (program.objective.weights[:width] > 0) & (not program.any_point),
     )
+
+
+def duals_of(survey: Survey, compilation: Compilation, found: Candidate) -> Callable[[int], Array]:
+    """The dual value of each constraint, on demand. That of X == X.T balances the skew part of all other forces."""
+    assert compilation.forces is not None
+    forces, data = compilation.forces(found), {p: tree.held(p) for p in survey.parameters}
+
+    def dual(k: int) -> Array:
+        if (variable := survey.mirrors.get(k)) is None:
+            return forces.dual(k)
+        with np.errstate(all="ignore"):
+            answer = answer_of(survey, compilation, found, data)
+            pull = answer.slopes_of(answer.tape(), answer.outline.moving).get(
+                variable, np.zeros(variable.size)
+            )
+        sign = 1.0 if tree.operands(tree.expression(survey.constraints[k]))[0] is variable else -1.0
+        copies, pull = (
+            sum(other is variable for other in survey.mirrors.values()),
+            pull.reshape(variable.shape),
+        )
+        return sign * (pull.T - pull) / (4 * copies * forces.length)
+
+    return dual
 
 
 def _scales(program: Program, x: Array) -> tuple[Array | float, float]:

@@ -21,14 +21,13 @@ from nearpoint.data import EPS, Array, largest, norm, scaled_entries
 from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.outline import RowGroup
 from nearpoint.derivatives.system import Spring, Tie
-from nearpoint.derivatives.tape import Flow, Tape, add, finite, from_datum
+from nearpoint.derivatives.tape import finite, from_datum
 from nearpoint.errors import SolveError
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.constraints import Membership, Semidefinite
-from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.sets.interface import Implicit, LowRank, Projected, block_rows, hooks, with_arguments
 
@@ -61,35 +60,19 @@ class Links:
     def __init__(self, answer: Answer) -> None:
         self.answer, outline = answer, answer.outline
         self.outline, self.width = outline, outline.layout.width
-        known = {v: outline.layout.value(v, answer.x) for v in outline.variables}
-        self.tape = Tape(Evaluation(outline.nodes, {**answer.data, **known}, 0.0, True).values)
+        self.tape = answer.tape()
         self._expand = Expander(outline.layout, known=self.tape.values)
         self._through: dict[Expression, LinearMap] = {}  # the Jacobian of each atom
         roots = [*(g.root for g in outline.groups), *(m.arranged for m in outline.members.values())]
         height = sum(root.size for root in (*roots, *outline.operands.values()))
         self._is_small = height * self.width <= DENSE_ENTRIES
-        self.weights = self._weights()
+        self.weights = answer.slopes_of(self.tape, outline.weighed)
         self.curved: list[Link] = []  # all but the rows
         self.springs: dict[Expression, tuple[Expression, Spring]] = {}
         for atom in outline.atoms:
             self._take_atom(atom)
         self.curved += map(self._of_set, outline.members.values(), answer.normals)
         self.rows = self._rows()
-
-    def _weights(self) -> Flow:
-        """The derivative of the Lagrangian in each node that holds variables."""
-        answer, outline, tape = self.answer, self.outline, self.tape
-        flow: Flow = {} if outline.objective is None else {outline.objective: answer.weights}
-        for group, y in zip(outline.groups, answer.multipliers):
-            add(flow, group.root, y)
-        for member, y in zip(outline.members.values(), answer.normals):
-            add(flow, member.arranged, y)
-        for node in reversed(outline.weighed):
-            if node in answer.slopes and isinstance(node, Apply) and not issubclass(node.kind, SumSquares):
-                add(flow, node.operand, answer.slopes[node].ravel())
-            else:
-                tape.pull([node], flow, False)
-        return flow
 
     def _jacobian(self, root: Expression) -> LinearMap:
         """In the answer's units."""
@@ -229,6 +212,10 @@ def _selected(select: Gather, inner: LinearMap) -> LinearMap:
 
 def _mean_squares(inner: LinearMap, slices: int) -> Array:
     """The squared length of a row in each slice: the step at which a prox is neither lax nor rigid."""
+    if (
+        isinstance(inner, Gather) and slices == 1 and inner.gram.any()
+    ):  # a symmetric matrix has its entries twice
+        return np.array([inner.gram[inner.gram > 0].mean()])
     squares = (inner.row_norms**2).reshape(slices, -1).mean(axis=1)
     return np.where(squares > 0, squares, 1.0)
 

@@ -56,7 +56,7 @@ class Outline:
 
     def __init__(self, survey: Survey, squared: Expression | None, data: Mapping[Any, Any]) -> None:
         self.variables, self.parameters = survey.variables, survey.parameters
-        self.layout = Layout(survey.variables)
+        self.layout = Layout(survey.variables, set(survey.mirrors.values()))
         self.objective = None if survey.objective is None else tree.expression(survey.objective)
         if squared is not None:
             self.objective = Apply(SumSquares, squared.shape, tree.operands(squared)[0])
@@ -100,7 +100,7 @@ class Outline:
     def _rows(self, survey: Survey, data: Mapping[Any, Any]) -> Iterator[RowGroup]:
         for k, constraint in enumerate(survey.constraints):
             root = tree.expression(constraint)
-            if not (root.size and root.has_variables):
+            if not (root.size and root.has_variables) or k in survey.mirrors:
                 continue
             if isinstance(constraint, Comparison):
                 yield RowGroup(root, np.full(root.size, constraint.relation == "=="), [Source(k)])

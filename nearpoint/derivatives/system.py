@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import TINY, Array, SparseArray, norm
+from nearpoint.data import TINY, Array, SparseArray, largest, norm
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.cost import fill_of
+from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.minimal_residual import minimal_residual
 from nearpoint.numerics.saddle import Band, saddle_factors
 from nearpoint.sets.interface import Derivative, LowRank
@@ -36,6 +37,7 @@ FEW_COLUMNS, FACTOR_WORK = (
     2e11,
 )  # with more of the first, factors that cost more than the second are not made
 PROBED_COLUMNS = 300  # of an operator, up to which it is written out
+LEAST_DIAGONAL = 1e-2  # of a preconditioner whose entries are only estimates
 STEPS, PRODUCTS = 600, 20_000  # of the iteration with factors, and of the one without
 
 Guess = Callable[[Array], Array]
@@ -77,12 +79,15 @@ class System:
 
     def guesses(self) -> Iterator[Guess]:
         """Rough inverses, from the cheapest to the surest."""
-        for side in (CHEAP_SIDE, DEAR_SIDE) if self._has_factors else (0,):
-            if side not in self._guesses:
-                self._guesses[side] = (
-                    self._factorised(side, side == DEAR_SIDE) if side else self._without_factors()
-                )
-            if (guess := self._guesses[side]) is not None:
+        makers = [
+            self._through_set,
+            lambda: self._factorised(CHEAP_SIDE, False) if self._has_factors else self._without_factors(),
+            lambda: self._factorised(DEAR_SIDE, True) if self._has_factors else None,
+        ]
+        for k, make in enumerate(makers):
+            if k not in self._guesses:
+                self._guesses[k] = make()
+            if (guess := self._guesses[k]) is not None:
                 yield guess
 
     def solve(self, right: Array, may_clash: bool = False) -> Array | None:
@@ -143,6 +148,53 @@ class System:
 
         return guess
 
+    def _through_set(self) -> Guess | None:
+        """For a distance from one large set under rows R: conjugate gradients on R J Rᵀ, as in `dual_newton`."""
+        n, sets = self.width, [k for k, tie in enumerate(self.ties) if not _is_rigid(tie.derivative)]
+        if len(sets) != 1 or not all(isinstance(part, Gather) for spring in self.springs for part in spring):
+            return None
+        (inner, derivative, slices, _), span = self.ties[sets[0]], self.spans[sets[0]]
+        others = [(tie.map, own) for tie, own in zip(self.ties, self.spans) if own is not span]
+        if (
+            isinstance(derivative, LowRank)
+            or not isinstance(inner, Gather)
+            or inner.shape[0] <= CHEAP_SIDE * slices
+        ):
+            return None
+        top = sum((own.squared.rmatvec(stiffness.row_norms) for own, stiffness in self.springs), np.zeros(n))
+        image, outside = derivative.apply(inner.matvec(np.cos(np.arange(n) ** 2.0))), inner.gram == 0
+        misses = (top - 1, inner.gram + outside - 1, image - inner.matvec(inner.rmatvec(image)))
+        if max(map(largest, misses)) > SLACK or not all(own.explicit for own, _ in others):
+            return None
+        rows = maps.stack([own for own, _ in others]) if others else maps.zero(0, n)
+        places = np.concatenate(
+            [np.zeros(0, np.intp), *(np.arange(own.start, own.stop) for _, own in others)]
+        )
+        within, diagonal = derivative.gram(rows.sparse @ inner.sparse.T.tocsr())
+        has_outside = outside.any()
+
+        def product(y: Array) -> Array:
+            return (
+                within(y)
+                + ACCURACY / 100 * y
+                + (rows.matvec(outside * rows.rmatvec(y)) if has_outside else 0.0)
+            )
+
+        def moved(force: Array, right: Array) -> tuple[Array, Array]:
+            own = inner.matvec(force)
+            change = own - derivative.apply(own) - right
+            return force - inner.rmatvec(change), change
+
+        def guess(right: Array) -> Array:
+            found, excess = np.empty(self.size), rows.matvec(moved(right[:n], right[span])[0]) - right[places]
+            found[places] = y = conjugate_gradients(
+                product, excess, ACCURACY, STEPS, diagonal + LEAST_DIAGONAL
+            )
+            found[:n], found[span] = moved(right[:n] - rows.rmatvec(y), right[span])
+            return found
+
+        return guess
+
     def _without_factors(self) -> Guess:
         """MINRES. Adding Aᵀ times each tie's equation to the first makes the system symmetric."""
         from scipy.sparse.linalg import LinearOperator, minres
@@ -163,6 +215,10 @@ class System:
         return lambda right: minres(whole, symmetrised(right.copy()), rtol=1e-9, maxiter=PRODUCTS, M=scaling)[
             0
         ]
+
+
+def _is_rigid(derivative: Derivative) -> bool:
+    return isinstance(derivative, LowRank) and derivative.vectors is None and not derivative.diagonal.any()
 
 
 def _is_multiple(inner: LinearMap) -> bool:

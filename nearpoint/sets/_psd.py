@@ -17,6 +17,7 @@ from nearpoint.sets._derivative import Derivative, Implicit, Projected, column
 
 CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
 SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by one than by BLAS
+WHOLE_ORDER = 70  # up to here whole products cost less than finding the entries that are needed
 CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
 
 
@@ -183,6 +184,8 @@ class _Split(Derivative):
     def gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
         """Only the entries that `rows` touches are formed. The diagonal is exact for rows that pick Xᵢᵢ."""
         n = len(self._vectors)
+        if n <= WHOLE_ORDER:
+            return self._small_gram(rows)
         i, j = np.divmod(rows.indices.astype(np.intp), max(n, 1))
         pairs, columns = np.unique(np.minimum(i, j) * n + np.maximum(i, j), return_inverse=True)
         i, j = np.divmod(pairs, max(n, 1))
@@ -206,6 +209,23 @@ class _Split(Derivative):
         squares = _sample(self._side**2, self._vectors**2 @ self._shares, i, j)
         squares = np.clip(1 - squares if self._complement else squares, 0, 1)
         return product, folded.power(2) @ (share * squares)
+
+    def _small_gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
+        n, (m, size) = len(self._vectors), rows.shape
+        owners, columns, entries = np.repeat(np.arange(m), np.diff(rows.indptr)), rows.indices, rows.data
+
+        def product(weights: Array) -> Array:
+            image = self.apply(
+                np.bincount(columns, entries * weights[owners], size).astype(float, copy=False)
+            )
+            return np.bincount(owners, entries * image[columns], m)
+
+        half = self._side**2 @ (self._vectors**2 @ self._shares).T
+        squares = np.clip(1 - half - half.T if self._complement else half + half.T, 0, 1)
+        squares *= (1 + np.eye(n)) / 2
+        return product, np.bincount(owners, entries**2 * squares.ravel()[columns], m).astype(
+            float, copy=False
+        )
 
 
 def _sample(left: Array, right: Array, i: Array, j: Array) -> Array:

@@ -34,6 +34,8 @@ THREADED_STACK = 4e6  # the same for a thread's share of a stack
 ENTRY_COST = 10  # multiplications that a block's own step takes for each entry
 PAUSED_NODES = 1e7  # over a whole batch; for more, garbage must be collected on the way
 
+Held = Mapping[Parameter, tuple[Any, tuple[Any, ...]]]  # each parameter's value, and its labels
+
 
 class _Job(NamedTuple):
     compilation: Compilation
@@ -92,14 +94,19 @@ def _as_stack(parameter: Parameter, values: Any) -> Array | None:
     return np.array(array, dtype=float, order="C")
 
 
-def _give(values: Mapping[Parameter, tuple[Any, tuple[Any, ...]]]) -> None:
+def held_by(compiler: Compiler) -> Held:
+    with compiler.lock:
+        return {p: (tree.held(p), tree.labels(p)) for p in compiler.survey.parameters}
+
+
+def _give(values: Held) -> None:
     for parameter, (value, labels) in values.items():
         if tree.held(parameter) is not value:
             tree.restore(parameter, value, labels)
 
 
 class Batch:
-    """`stacked` has a value of some parameters for each problem, and `shared` one of others for all.
+    """`stacked` has a value of some parameters for each problem, and `shared` one for all; `others` has the rest.
 
     Small problems are solved in `stacks`, each with its first position. The rest, and whatever has not passed
     there, are solved `alone`.
@@ -112,12 +119,11 @@ class Batch:
         request: Request,
         stacked: Mapping[Parameter, Any],
         shared: Mapping[Parameter, Any],
+        others: Held,
     ) -> None:
         self.compiler, self.survey, self.auditor, self.request = compiler, compiler.survey, auditor, request
         self.count, self.stacked = _count(self.survey, stacked), stacked
-        self.shared = shared
-        with compiler.lock:
-            self._others = {p: (tree.held(p), tree.labels(p)) for p in self.survey.parameters}
+        self.shared, self._others = shared, others
         self.stacks: list[tuple[int, Any]] = []
         self.alone: dict[int, Result] = {}
         self.unfinished: list[int] = []
@@ -129,7 +135,7 @@ class Batch:
     def _borrowed(self) -> Iterator[None]:
         """The parameters, which are then given back as they were."""
         with self.compiler.lock:
-            before = {p: (tree.held(p), tree.labels(p)) for p in self.survey.parameters}
+            before = held_by(self.compiler)
             try:
                 _give(self._others)
                 for parameter, value in self.shared.items():

@@ -94,7 +94,10 @@ def result_of(
         residuals = Residuals(
             feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
         )
-    conflict, history = tuple(dict.fromkeys(map(survey.name, outcome.conflict))), tuple(outcome.history)
+    conflict, history = (
+        tuple(dict.fromkeys(map(survey.name, survey.with_mirrors(outcome.conflict)))),
+        tuple(outcome.history),
+    )
     sensitivity: Any = bool(requires_grad)
     if requires_grad and verdict is not None and outcome.status in ANSWERED:
         from nearpoint.derivatives.answer import answer_of
@@ -115,6 +118,18 @@ def result_of(
         values,
         sensitivity,
     )
+
+
+def duals_of(
+    survey: Survey, compilation: Compilation, outcome: driver.Outcome
+) -> Callable[[int], Array] | None:
+    if outcome.verdict is None:
+        return None
+    if compilation.forces is None or not survey.mirrors:
+        return compilation.duals(outcome.verdict.candidate)
+    from nearpoint.derivatives import answer
+
+    return answer.duals_of(survey, compilation, outcome.verdict.candidate)
 
 
 def is_unfinished(result: Result, form: Any) -> bool:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -273,14 +272,15 @@ class DualNewton(Inexact):
     def _through_set(self, point: _Point) -> tuple[Product, Array]:
         """The same over any other set. J is 1 on the entries that the set does not hold."""
         assert point.derivative is not None
-        inside, outside = self._split_equations
+        inside, outside = self.memo.get(
+            "split equations", (self.equations, self.region.map), self._split_equations
+        )
         within, diagonal = point.derivative.gram(inside)
         if not outside.nnz:
             return within, diagonal
         diagonal = diagonal + outside.power(2) @ np.ones(outside.shape[1])
         return lambda h: within(h) + outside @ (outside.T @ h), diagonal
 
-    @cached_property
     def _split_equations(self) -> tuple[SparseArray, SparseArray]:
         """E on the set's own entries, and on the entries of x that it does not hold."""
         inner, rows = self.region.map, self.equations.sparse
