@@ -115,7 +115,7 @@ class Call:
         for fault in batch.faults.values():
             if isinstance(fault, NotConvex) and len(batch.faults) == batch.count:
                 raise fault
-        outputs = [np.full((batch.count, *v.shape), np.nan, _kind(v)) for v in layer.variables]
+        outputs: list[Array] = [np.full((batch.count, *v.shape), np.nan, _kind(v)) for v in layer.variables]
         for first, solved in batch.stacks:
             points, kept = solved.points(), np.flatnonzero(solved.passed)
             for output, variable in zip(outputs, layer.variables):
@@ -142,7 +142,7 @@ class Call:
         seeds = {
             v: g.reshape(batch.count, *v.shape) for v, g in zip(layer.variables, cotangents) if g is not None
         }
-        totals = {
+        totals: dict[Parameter, Array] = {
             p: np.zeros((batch.count, *p.shape) if p in batch.stacked else p.shape, _kind(p))
             for p in layer.parameters
         }
@@ -182,7 +182,7 @@ class Call:
                     total[first + kept] = own
                 else:
                     total += own.sum(axis=0)
-        return (first + np.flatnonzero(solved.passed & ~verified)).tolist()  # type: ignore[no-any-return]
+        return (first + np.flatnonzero(solved.passed & ~verified)).tolist()
 
     def _of_item(self, k: int, seeds: Mapping[Variable, Array]) -> Mapping[Parameter, Any]:
         if not all(np.isfinite(seed).all() for seed in seeds.values()):

@@ -349,7 +349,7 @@ class Stack(NamedTuple):
     upper: Array = None
 
     def some(self, items: Array) -> Stack:
-        return Stack(*(a[items] if isinstance(a, np.ndarray) and len(a) > 1 else a for a in self))
+        return Stack._make(a[items] if isinstance(a, np.ndarray) and len(a) > 1 else a for a in self)
 
     def image(self, u: Array) -> Array:
         """rows @ u."""

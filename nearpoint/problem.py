@@ -131,7 +131,9 @@ class Problem:
         compilation = compile_for(self._compiler, method, requires_grad)
         plan = choose(compilation.form, method).plan
         settings = settings._replace(
-            automatic=method == "auto", audit=functools.partial(self._auditor, compilation, {}, settings.tol)
+            automatic=method == "auto",
+            requires_grad=requires_grad,
+            audit=functools.partial(self._auditor, compilation, {}, settings.tol),
         )
         values = functools.partial(results.values_at, self._compiler.survey, compilation)
         with results.observed(settings, callback, verbose, values) as settings:

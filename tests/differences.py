@@ -23,8 +23,11 @@ def inner(a, b):
 
 def check_derivatives(problem, *, variables=None, step=1e-5, rtol=2e-4, seed=0, **options):
     """Each parameter moves alone. Returns the largest rate, so that a test can see that something has moved."""
-    rng, options = np.random.default_rng(seed), {"tol": 1e-11, "warm_start": False} | options
-    result = problem.solve(requires_grad=True, **options)
+    rng, options = (
+        np.random.default_rng(seed),
+        {"tol": 1e-11, "warm_start": False, "requires_grad": True} | options,
+    )
+    result = problem.solve(**options)
     assert result.status in ("optimal", "feasible")
     chosen = variables or problem.variables()
     weights = {x: like(rng, result[x]) for x in chosen}

@@ -53,14 +53,14 @@ def extends(new, old):
     new, old = (
         inspect.signature(eval(f"lambda {line.partition('(')[2][:-1]}: 0")).parameters for line in (new, old)
     )
-    placed = [name for name, p in old.items() if p.kind is not p.KEYWORD_ONLY]
+    placed = [name for name, p in old.items() if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
     kept = all(name in new and new[name].default == p.default for name, p in old.items())
     added = all(p.default is not p.empty for name, p in new.items() if name not in old)
     return (
         kept
         and added
         and list(new)[: len(placed)] == placed
-        and all(new[n].kind is old[n].kind for n in placed)
+        and all(new[n].kind is old[n].kind for n in old if old[n].kind is not old[n].KEYWORD_ONLY)
     )
 
 

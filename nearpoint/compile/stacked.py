@@ -185,7 +185,7 @@ class Template:
 
     def at(self, known: Arrays, x: Array) -> Arrays:
         points = {v: stacked.through(self.layout.map(v), x[:, None]) for v in self.variables}
-        return stacked.evaluate(self.moving, known | points)  # type: ignore[operator]
+        return stacked.evaluate(self.moving, known | points)
 
     def flat(self, flow: Mapping[Any, Array]) -> Array:
         """The cotangent of x from those of the variables."""

@@ -118,7 +118,7 @@ def _mirrored(constraint: Comparison) -> Variable | None:
     for one, other in (sides, sides[::-1]) if constraint.relation == "==" else ():
         if isinstance(one, Variable) and isinstance(other, Take) and tree.operands(other)[0] is one:
             is_square = one.ndim == 2 and one.shape == other.shape == one.shape[::-1]
-            if is_square and np.array_equal(other.picks, tree.positions(one).T.ravel()):
+            if is_square and np.array_equal(np.asarray(other.picks), tree.positions(one).T.ravel()):
                 return one
     return None
 

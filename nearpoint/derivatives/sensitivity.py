@@ -107,7 +107,7 @@ class _Conditions:
         return any(largest(solution[span][own]) > CLASH for own, span in zip(bounds, self.system.spans))
 
     def _probe(self) -> dict[Parameter, Any]:
-        rng, probe = np.random.default_rng(0), {}
+        rng, probe = np.random.default_rng(0), dict[Parameter, Any]()
         for parameter, value in self.links.answer.data.items():
             if not isinstance(value, LinearMap):
                 probe[parameter] = rng.standard_normal(parameter.shape)

@@ -79,7 +79,7 @@ class System:
 
     def guesses(self) -> Iterator[Guess]:
         """Rough inverses, from the cheapest to the surest."""
-        makers = [
+        makers: list[Callable[[], Guess | None]] = [
             self._through_set,
             lambda: self._factorised(CHEAP_SIDE, False) if self._has_factors else self._without_factors(),
             lambda: self._factorised(DEAR_SIDE, True) if self._has_factors else None,

@@ -230,7 +230,9 @@ class Batch:
         (method, settings, options, grad), form, now = self.request, job.compilation.form, time.perf_counter()
         audit = functools.partial(self.auditor, job.compilation, job.data, settings.tol)
         deadline = now + (settings.deadline - settings.started)
-        own = settings._replace(started=now, deadline=deadline, audit=audit, automatic=method == "auto")
+        own = settings._replace(
+            started=now, deadline=deadline, audit=audit, automatic=method == "auto", requires_grad=grad
+        )
         outcome = driver.run(form, job.plan, form.cold_start(), own, options)
         return result_of(self.survey, job.compilation, outcome, now, job.data, grad)
 

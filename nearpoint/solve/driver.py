@@ -16,7 +16,7 @@ from nearpoint.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage, choose
 from nearpoint.solve.judges import judge_for
-from nearpoint.solve.registry import METHODS, options_of
+from nearpoint.solve.registry import METHODS, method_named, options_of
 from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.threads import fitting_threads
 from nearpoint.verify.checker import Verdict
@@ -35,6 +35,11 @@ RECHECK = 1.25  # a residual within the tolerance earns a check whenever the ite
 LEAST_GAIN = 1.3  # over its last, that the rate of each doubling of the iterations is taken to reach
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
+SHARP, SHARPENING_STEPS, SHARPENED = (
+    1e-12,
+    8,
+    2000,
+)  # for derivatives: a tolerance, the steps to it, most unknowns
 REFUTED = ("infeasible", "unbounded")
 OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
 SPENT = ("stalled", "iteration_limit", OUTPACED)  # after which another method may still succeed
@@ -57,6 +62,7 @@ class Settings(NamedTuple):
     # Asked before each promise, with the verdict behind it, or with None for a certificate.
     audit: Callable[[Verdict | None], Objection | None] = lambda verdict: None
     automatic: bool = False  # no method was asked for by name, so the result names what really ran
+    requires_grad: bool = False
 
 
 class Outcome(NamedTuple):
@@ -85,7 +91,31 @@ def run(
     with fitting_threads(form), np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
         if isinstance(form, Nonconvex):
             return _best_of(form, plan, start, settings, options)
-        return _Run(form, settings).through(plan, start, options)
+        outcome = _Run(form, settings).through(plan, start, options)
+        return (
+            _sharpened(form, outcome, settings) if settings.requires_grad and settings.automatic else outcome
+        )
+
+
+def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
+    """An interior point on curved cones is right to about √tol. A few Newton steps make it a smooth function of the data."""
+    if (outcome.status, outcome.method) != ("optimal", "conic") or form.program.size > SHARPENED:
+        return outcome
+    assert outcome.verdict is not None
+    own = settings._replace(tol=min(settings.tol, SHARP))
+    method = method_named("augmented")(form, outcome.verdict.candidate, own.tol)
+    method.deadline, run = own.deadline, _Run(form, own)
+    for _ in range(SHARPENING_STEPS):
+        method.step()
+        if (verdict := run.check(method.candidate(), fine=True)).error <= own.tol:
+            return outcome._replace(verdict=verdict)
+        if method.exhausted or time.perf_counter() > own.deadline:
+            break
+    return (
+        outcome
+        if run.best is None or run.best.error >= outcome.verdict.error
+        else outcome._replace(verdict=run.best)
+    )
 
 
 def _best_of(
@@ -228,7 +258,7 @@ class _Run:
     def _out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
-    def _check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
+    def check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
         return self._weighed(candidate, self.judge.check(candidate, sharp, fine))
 
     def _weighed(self, candidate: Candidate, verdict: Verdict) -> Verdict:
@@ -254,7 +284,7 @@ class _Run:
 
     def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
         """A method has ended without passing the sharp test. Its point may still keep the promise."""
-        verdict = self._check(candidate)
+        verdict = self.check(candidate)
         if status == "stopped":
             return status
         if verdict.error <= self.settings.tol:
@@ -266,7 +296,7 @@ class _Run:
         for other in (
             (self.best.candidate, candidate, *self.asides) if final or not spent or self.asides else ()
         ):
-            if self._check(other, sharp=False).error <= self.settings.tol:
+            if self.check(other, sharp=False).error <= self.settings.tol:
                 return self.judge.success
         return (self._refuted(verdict, True) if spent else None) or status
 
@@ -295,7 +325,7 @@ class _Run:
             if is_due or method.always_check or method.settled:
                 checked = count
                 candidate = self._candidate(method)
-                verdict = self._check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
+                verdict = self.check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
                 if verdict.error > tol and method.settled:
                     verdict = self._weighed(candidate, self.judge.bound(candidate))
                 if verdict.error <= tol:
@@ -328,7 +358,7 @@ class _Run:
 
     def _review(self, method: Method, fall: float) -> str | None:
         """The residual has fallen only by this factor over the last half of the iterations."""
-        verdict = self._check(self._candidate(method))
+        verdict = self.check(self._candidate(method))
         if verdict.error <= self.settings.tol:
             return self.judge.success
         return self._refuted(verdict, False) if fall > STUCK or method.always_check else None

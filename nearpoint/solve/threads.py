@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 
 from nearpoint.forms import Convex
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 SMALL = 5000  # entries, below which BLAS uses one thread by itself
 LARGE_ORDER, LARGE_MAP = 1000, 2e7  # a matrix to decompose, or a dense map, on which threads pay

@@ -40,7 +40,7 @@ def errors(stack: Stack, u: Array, y: Array, reading: Reading, tol: float) -> Ar
         + TINY
     )
     # A row with a multiplier must lie on its side, and a cone's point where its multiplier is a normal.
-    misses = np.where(y != 0, np.abs(reading.image), np.maximum(reading.image, 0.0))
+    misses: Array = np.where(y != 0, np.abs(reading.image), np.maximum(reading.image, 0.0))
     misses[:, : stack.equations] = np.abs(reading.image[:, : stack.equations])
     if stack.cones:
         steps = np.zeros(y.shape)

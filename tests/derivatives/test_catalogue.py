@@ -70,9 +70,7 @@ def test_a_set(name, place):
         constraints = [image.within(region), nr.sum(x[-3:]) == P(0.5, "sum")]
     else:
         constraints = [x.within(region, axis=None if place == "alone" else tuple(range(1, len(whole))))]
-    # An interior point on a semidefinite cone is too rough for short differences.
-    step = 1e-3 if name == "large psd" else 1e-5
-    assert check_derivatives(nr.Problem(nr.Minimize(objective), constraints), step=step) > 0.01
+    assert check_derivatives(nr.Problem(nr.Minimize(objective), constraints)) > 0.01
 
 
 def test_every_convex_set_has_a_case():

@@ -1,5 +1,6 @@
 """A fault in the compiler, a method or a cut costs the promise, and never makes a false one."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -11,6 +12,7 @@ import nearpoint as nr
 from nearpoint.backends.method import Method
 from nearpoint.compile import merge, objective, recognise
 from nearpoint.forms import Candidate, Cut
+from nearpoint.compile.stacked import Template
 from nearpoint.maps import Matrix
 from nearpoint.solve import choose
 
@@ -63,12 +65,19 @@ def test_a_corrupt_map_gets_no_promise(kind, fault, monkeypatch):
         assert nearest(CONSTRAINTS[kind]).solve().status == "stalled"
 
 
-def test_a_corrupt_map_gets_no_promise_in_a_batch(monkeypatch):
-    corrupt_blocks(monkeypatch, FAULTS["too tight"])
-    target = nr.Parameter(3)
-    with pytest.warns(nr.ConvergenceWarning, match="4 in all"):
-        results = nearest(CONSTRAINTS["rows"], target).solve_batch({target: TARGET + np.arange(4)[:, None]})
-    assert {result.status for result in results} == {"stalled"}
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("kind", ["rows", "a ball", "a level set"])
+def test_a_corrupt_map_gets_no_promise_in_a_batch(kind, fault, monkeypatch):
+    target, rows = nr.Parameter(3), Template._rows
+    problem, targets = nearest(CONSTRAINTS[kind], target), TARGET + np.arange(4)[:, None]
+    sound = copy.deepcopy(problem)
+    expected = [result.value for result in sound.solve_batch({sound.parameters()[0]: targets})]
+    corrupt_blocks(monkeypatch, FAULTS[fault])
+    monkeypatch.setattr(Template, "_rows", lambda *given: FAULTS[fault](rows(*given)))
+    with pytest.warns(nr.ConvergenceWarning, match="in all"):
+        results = problem.solve_batch({target: targets})
+    for result, value in zip(results, expected):
+        assert result.status == "stalled" or result.value == pytest.approx(value, rel=1e-9)
 
 
 def test_a_corrupt_map_gets_no_promise_in_a_long_model(monkeypatch):

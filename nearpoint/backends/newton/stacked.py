@@ -125,7 +125,7 @@ class Ties:
         self, stack: Stack, u: Array, points: Array, ridge: Array, pairs: SparseArray | None
     ) -> None:
         self.stack, (count, height) = stack, points.shape
-        self.free = 1.0 if stack.lower is None else 1.0 * ((stack.lower < u) & (u < stack.upper))
+        self.free = np.ones((1, 1)) if stack.lower is None else 1.0 * ((stack.lower < u) & (u < stack.upper))
         signed = slice(stack.equations, stack.equations + stack.inequalities)
         self.held = np.ones(points.shape)
         self.held[:, signed] = points[:, signed] > 0
