@@ -25,6 +25,7 @@ from nearpoint.derivatives.tape import finite, from_datum
 from nearpoint.errors import SolveError
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
+from nearpoint.maps.lifting import is_worth_lifting
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.constraints import Membership, Semidefinite
@@ -96,7 +97,7 @@ class Links:
             inner = gather
         elif self._is_small and inner.explicit:
             return Matrix(inner.dense() * self.answer.units)
-        elif inner.explicit:
+        elif inner.explicit and not is_worth_lifting(inner):
             rows = maps.written_out(inner)
             units = self.answer.units
             return Matrix(scaled_entries(rows, 1.0, units) if sp.issparse(rows) else rows * units)
@@ -180,6 +181,7 @@ class Links:
         inners = [self._jacobian(group.root) for group in self.outline.groups]
         pulls = [y * inner.row_norms for y, inner in zip(answer.multipliers, inners)]
         force, size = max([answer.force, *map(largest, pulls)]), largest(answer.x / answer.units)
+        self.pressure = force / (size or force or 1.0)
         reach = TOUCHING * min(size, force) + 64 * EPS * size
         for group, inner, pull in zip(self.outline.groups, inners, pulls):
             scale = 1 / inner.row_norms

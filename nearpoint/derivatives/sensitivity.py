@@ -34,7 +34,7 @@ class _Conditions:
         self.rows = links.of_rows(faint)
         self.ties: list[Link] = [*self.rows, *links.curved]
         springs = [spring for _, spring in links.springs.values()]
-        self.system = System(links.width, springs, [link.tie for link in self.ties])
+        self.system = System(links.width, springs, [link.tie for link in self.ties], links.pressure)
 
     def right_side(self, changes: Mapping[Parameter, Any]) -> Array:
         """What the changes of the parameters leave of the conditions at a fixed point and fixed multipliers."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearpoint.backends.newton.stacked import Proposal, Ties, pairs_of
 from nearpoint.compile.stacked import Compiled, Template
-from nearpoint.data import TINY, Array
+from nearpoint.data import EPS, TINY, Array
 from nearpoint.model import stacked, tree
 from nearpoint.model.atoms import QuadForm
 from nearpoint.model.linear import MatMul, Multiply
@@ -69,10 +69,12 @@ class StackedSensitivity:
         force = compiled.force(template.flat(flow)[:, 0]) + np.zeros(self.u.shape)
         size, change = np.abs(force).max(axis=1) + TINY, np.zeros(self.points.shape)
         left = ties.residual(force, 0.0, change)
+        share = np.abs(self.u).max(axis=1) / (np.abs(compiled.stack.target).max(axis=1) + TINY)
+        accuracy = np.maximum(ACCURACY * np.minimum(share, 1.0), 4 * EPS)  # large multipliers magnify the error
         for _ in range(REFINEMENTS):
             change += ties.solve(0.0, left)
             left = ties.residual(force, 0.0, change)
-            if not ((errors := np.abs(left).max(axis=1, initial=0.0) / size) > ACCURACY)[self.passed].any():
+            if not ((errors := np.abs(left).max(axis=1, initial=0.0) / size) > accuracy)[self.passed].any():
                 break
         force -= compiled.stack.force(change)
         rows = template.on_rows(compiled, change, self.owners, force)

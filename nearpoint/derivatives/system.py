@@ -17,9 +17,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import TINY, Array, SparseArray, largest, norm
+from nearpoint.data import EPS, TINY, Array, SparseArray, largest, norm
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.cost import fill_of
+from nearpoint.maps.lifting import Lifter, is_worth_lifting
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.minimal_residual import minimal_residual
 from nearpoint.numerics.saddle import Band, saddle_factors
@@ -32,7 +33,7 @@ CHEAP_SIDE, DEAR_SIDE = (
     2500,
 )  # a slice's derivative is written out up to here: at once, and as a last resort
 DENSE_VECTORS = 100_000  # entries, up to which a derivative's vectors are handled as an array
-FEW_COLUMNS, FACTOR_WORK = (
+SHORT_SIDE, FACTOR_WORK = (
     3000,
     2e11,
 )  # with more of the first, factors that cost more than the second are not made
@@ -58,12 +59,14 @@ class Tie(NamedTuple):
 
 
 class System:
-    """Its vectors hold x's part, and then each tie's."""
+    """Its vectors hold x's part, and then each tie's. Multipliers that are `pressure` times x magnify errors as much."""
 
-    def __init__(self, width: int, springs: Sequence[Spring], ties: Sequence[Tie]) -> None:
+    def __init__(self, width: int, springs: Sequence[Spring], ties: Sequence[Tie], pressure: float = 1.0) -> None:
+        self.accuracy = max(ACCURACY / max(pressure, 1.0), 4 * EPS)
         self.width, self.springs, self.ties = width, springs, ties
         ends = list(itertools.accumulate([width, *(tie.map.shape[0] for tie in ties)]))
         self.spans, self.size = [slice(a, b) for a, b in itertools.pairwise(ends)], ends[-1]
+        self._maps = [*(spring.map for spring in springs), *(tie.map for tie in ties)]
         self._guesses: dict[int, Guess | None] = {}
 
     def product(self, vector: Array) -> Array:
@@ -81,6 +84,7 @@ class System:
         """Rough inverses, from the cheapest to the surest."""
         makers: list[Callable[[], Guess | None]] = [
             self._through_set,
+            self._lifted,
             lambda: self._factorised(CHEAP_SIDE, False) if self._has_factors else self._without_factors(),
             lambda: self._factorised(DEAR_SIDE, True) if self._has_factors else None,
         ]
@@ -96,18 +100,17 @@ class System:
         if not size:
             return right
         for guess in self.guesses():
-            solution, residual = minimal_residual(self.product, guess, right / size, ACCURACY, STEPS)
+            solution, residual = minimal_residual(self.product, guess, right / size, self.accuracy, STEPS)
             if norm(residual) <= ENOUGH or (may_clash and norm(self.product(residual)) <= ENOUGH):
                 return size * solution
         return None
 
     @cached_property
     def _has_factors(self) -> bool:
-        inners = [*(spring.map for spring in self.springs), *(tie.map for tie in self.ties)]
-        coupling = [inner for inner in inners if not isinstance(inner, Gather)]
+        coupling = [inner for inner in self._maps if not isinstance(inner, Gather)]
         if self.width <= PROBED_COLUMNS or not coupling:
             return True
-        is_cheap = self.width <= FEW_COLUMNS
+        is_cheap = min(self.width, sum(inner.shape[0] for inner in coupling)) <= SHORT_SIDE
         return all(inner.explicit for inner in coupling) and (
             is_cheap or fill_of(coupling, self.width).work <= FACTOR_WORK
         )
@@ -147,6 +150,23 @@ class System:
             return found
 
         return guess
+
+    def _lifted(self) -> Guess | None:
+        """With unknowns for running sums, and for the middle of products that would fill in."""
+        lifter, inners = Lifter(self.width), self._maps
+        if not any(map(is_worth_lifting, inners)) or any(inner.entries == np.inf for inner in inners):
+            return None
+        rows = [lifter.rows(inner) if is_worth_lifting(inner) else inner.sparse for inner in inners]
+        if not (extra := lifter.width - self.width):
+            return None
+        each = (Matrix(lifter.widened(own)) for own in rows)
+        wide = (maps.as_gather(own) or own for own in each)
+        springs, ties = [s._replace(map=next(wide)) for s in self.springs], [t._replace(map=next(wide)) for t in self.ties]
+        equations = Tie(Matrix(lifter.equations()), LowRank(np.zeros(extra)), extra, False)
+        if (guess := next(System(lifter.width, springs, [*ties, equations]).guesses(), None)) is None:
+            return None
+        n, nothing = self.width, np.zeros(extra)
+        return lambda right: np.delete(guess(np.r_[right[:n], nothing, right[n:], nothing])[:-extra], slice(n, n + extra))
 
     def _through_set(self) -> Guess | None:
         """For a distance from one large set under rows R: conjugate gradients on R J Rᵀ, as in `dual_newton`."""

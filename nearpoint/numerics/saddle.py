@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray
-from nearpoint.numerics.normal_equations import FULL, SMALL_SIDE, weighted_gram
+from nearpoint.numerics.normal_equations import CUBE_RATIO, FULL, SMALL_SIDE, weighted_gram
 
 FIRM = 1e-4  # a diagonal entry from which on an unknown is eliminated without pivoting
 DENSE_SIDE = 8000  # past here dense factors take many seconds
@@ -41,7 +41,8 @@ def saddle_factors(
     rigid = [np.ones(c.shape[0], bool) if c.ndim == 2 else np.abs(c) < FIRM for _, c in bands]
     by_columns = n + sum(map(np.count_nonzero, rigid))
     side = min(by_rows, by_columns)
-    if side > SMALL_SIDE and (side > DENSE_SIDE or entries < FULL * side * min(side, max(n, height))):
+    is_full = entries >= FULL * side * min(side, max(n, height)) or side**3 <= CUBE_RATIO * entries
+    if side > SMALL_SIDE and not (is_full and side <= DENSE_SIDE):
         return _sparse(top, matrix, bands, pivoted)
     is_thin = entries < FULL * n * height and any(sp.issparse(band.rows) for band in bands)
     if is_thin:
