@@ -103,7 +103,7 @@ class Batched:
         shared = {p: a for p, a in given.items() if p not in stacked}
         batch = Batch(*workings(self.problem), self._request(options, requires_grad), stacked, shared, others)
         batch.solve_stacks()
-        batch.solve_alone(keep_faults=self.on_failure == "nan")
+        batch.solve_alone(keep_faults=self.on_failure == "nan", gives_up=self.on_failure == "raise")
         return Call(self, batch, bool(lead))
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,10 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.stem)
 def test_the_code_runs(page, tmp_path):
+    if missing := [
+        name for name in ("torch", "jax") if f"import {name}" in code_of(page) and not find_spec(name)
+    ]:
+        pytest.skip(f"it needs the {missing[0]} extra")
     (tmp_path / "page.py").write_text(code_of(page), encoding="utf-8")
     environment = os.environ | {"MPLBACKEND": "Agg"}
     run = subprocess.run(

@@ -1,16 +1,19 @@
 """The public names and signatures, which every later release must keep. Each has a docstring."""
 
 import inspect
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import nearpoint as nr
 from nearpoint.solve.registry import METHODS, options_of
 
 PINNED = Path(__file__).with_name("public.txt")
+EXTRAS = ("torch", "jax")
 
 
 def public():
-    for module in (nr, nr.sets):
+    for module in (nr, nr.sets, *(import_module(f"nearpoint.{name}") for name in EXTRAS if find_spec(name))):
         for name in module.__all__:
             thing = getattr(module, name)
             yield f"{module.__name__}.{name}", thing
@@ -68,6 +71,8 @@ def holds(pinned, lines):
     """Whether a pinned line is still true. A method or a function may have gained optional arguments."""
     head, _, options = pinned.removesuffix(")").partition("(")
     name = head.removeprefix("method ")
+    if any(head.startswith(f"nearpoint.{extra}.") and not find_spec(extra) for extra in EXTRAS):
+        return True
     if name == head:
         return pinned in lines or any(extends(line, pinned) for line in lines if line.startswith(f"{head}("))
     return name in METHODS and set(options.replace(",", " ").split()) <= set(options_of(name))

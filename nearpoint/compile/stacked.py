@@ -168,7 +168,7 @@ class Template:
             ]
         self._bounding = self._bounding[:, : max(int((self._bounding < height).any(axis=(0, 2)).sum()), 1)]
         # Those that a box leaves.
-        self.coupling = np.setdiff1d(np.arange(height), single[single >= self.equations])
+        self.coupling = np.setdiff1d(np.arange(height), single)
 
     @property
     def is_small(self) -> bool:
@@ -246,8 +246,10 @@ class Template:
         kept = self.coupling if with_box else np.arange(self.whole.size)
         rows = self._rows(kept, with_box, values)
         turned = rows * units[:, None] if turn is None else (rows * units[:, None]) @ turn
-        inequalities = self.inequalities - (self.whole.size - len(kept))
-        stack = Stack(slope, turned, offsets, self.equations, inequalities, self.cones)
+        equations, signed = np.searchsorted(
+            kept, [self.equations, self.equations + self.inequalities]
+        ).tolist()
+        stack = Stack(slope, turned, offsets, equations, signed - equations, self.cones)
         squares = np.vecdot(turned, turned)
         for own in stack.in_cones(squares):
             own[...] = own.mean(axis=2, keepdims=True)

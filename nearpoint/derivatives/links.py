@@ -20,8 +20,8 @@ from nearpoint.compile.expand import Expander
 from nearpoint.data import EPS, Array, largest, norm, scaled_entries
 from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.outline import RowGroup
-from nearpoint.derivatives.system import Spring, Tie
 from nearpoint.derivatives.tape import finite, from_datum
+from nearpoint.derivatives.ties import Spring, Tie
 from nearpoint.errors import SolveError
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from nearpoint.data import Array, largest, norm, with_entries
 from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.links import Link, Links
-from nearpoint.derivatives.system import SLACK, System
+from nearpoint.derivatives.system import System
 from nearpoint.derivatives.tape import STEEP, Flow, add
+from nearpoint.derivatives.ties import SLACK
 from nearpoint.derivatives.vertex import at_vertex
 from nearpoint.errors import SolveError
 from nearpoint.maps import LinearMap, Matrix

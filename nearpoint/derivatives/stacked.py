@@ -59,7 +59,7 @@ class StackedSensitivity:
         ties, stack = self._ties, self.compiled.stack
         change = ties.solve(0.0, np.cos(np.arange(self.points.shape[1]) ** 2.0) + 0 * self.points)
         pressed = np.column_stack([change[:, stack.equations :], stack.force(change) * (1 - ties.free)])
-        return ~(np.abs(pressed).max(axis=1) <= CLASH)
+        return ~(np.abs(pressed).max(axis=1, initial=0.0) <= CLASH)
 
     @np.errstate(all="ignore")
     def vjp(self, cotangents: Mapping[Any, Array]) -> tuple[dict[Any, Array], Array]:
@@ -70,7 +70,9 @@ class StackedSensitivity:
         size, change = np.abs(force).max(axis=1) + TINY, np.zeros(self.points.shape)
         left = ties.residual(force, 0.0, change)
         share = np.abs(self.u).max(axis=1) / (np.abs(compiled.stack.target).max(axis=1) + TINY)
-        accuracy = np.maximum(ACCURACY * np.minimum(share, 1.0), 4 * EPS)  # large multipliers magnify the error
+        accuracy = np.maximum(
+            ACCURACY * np.minimum(share, 1.0), 4 * EPS
+        )  # large multipliers magnify the error
         for _ in range(REFINEMENTS):
             change += ties.solve(0.0, left)
             left = ties.residual(force, 0.0, change)

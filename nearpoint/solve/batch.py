@@ -24,7 +24,7 @@ from nearpoint.solve import driver
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import METHODS, Asked
-from nearpoint.solve.results import is_unfinished, result_of
+from nearpoint.solve.results import ANSWERED, is_unfinished, result_of
 from nearpoint.solve.threads import cores, each_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
@@ -195,8 +195,13 @@ class Batch:
                 return isinstance(self._compiled(k).form, Convex)
         return False
 
-    def solve_alone(self, positions: Sequence[int] | None = None, keep_faults: bool = False) -> None:
-        """Compile on this thread, and solve on all cores. By default, what no stack has answered."""
+    def solve_alone(
+        self, positions: Sequence[int] | None = None, keep_faults: bool = False, gives_up: bool = False
+    ) -> None:
+        """Compile on this thread, and solve on all cores. By default, what no stack has answered.
+
+        With `keep_faults`, a problem that does not compile is noted. One that `gives_up` ends soon after a failure.
+        """
         if positions is None:
             left = np.ones(self.count, bool)
             for first, solved in self.stacks:
@@ -204,6 +209,7 @@ class Batch:
             positions = np.flatnonzero(left).tolist()
         survey = self.survey
         chunk = max(2 * cores(), CHUNK_ENTRIES // max(sum(v.size for v in survey.variables), 1))
+        chunk = min(chunk, 4 * cores()) if gives_up else chunk
         with collector_paused(len(positions) * len(survey.nodes) < PAUSED_NODES):
             for first in range(0, len(positions), chunk):
                 with self._borrowed():
@@ -212,6 +218,8 @@ class Batch:
                 is_threaded = bool(forms) and _is_heavy(forms[0]) and not self.calls_user
                 self.alone.update(zip(jobs, each_of(self._solved, list(jobs.values()), is_threaded)))
                 self.unfinished += [k for k, form in zip(jobs, forms) if is_unfinished(self.alone[k], form)]
+                if gives_up and any(self.alone[k].status not in ANSWERED for k in jobs):
+                    return
 
     def _jobs(self, positions: Sequence[int], keep_faults: bool) -> Iterator[tuple[int, _Job]]:
         for k in positions:

@@ -98,7 +98,7 @@ def run(
 
 
 def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
-    """An interior point on curved cones is right to about √tol. A few Newton steps make it a smooth function of the data."""
+    """An interior point on curved cones is right to about √tol. Newton steps make it smooth in the data."""
     if (outcome.status, outcome.method) != ("optimal", "conic") or form.program.size > SHARPENED:
         return outcome
     assert outcome.verdict is not None

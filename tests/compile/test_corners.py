@@ -1,5 +1,6 @@
 """Models that CVXPY cannot state or rarely meets, against closed forms."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -71,3 +72,16 @@ def test_the_unit_of_the_variable_does_not_matter(unit):
         return nearest(x, V, nr.norm(x) <= 1, nr.sum(nr.exp(x)) <= 2.5)
 
     assert_allclose(solve(nr.Variable(3) / unit), solve(nr.Variable(3)), atol=1e-6)
+
+
+def test_a_variable_that_equals_its_transpose_keeps_its_dual_values():
+    guess, found = np.random.default_rng(0).standard_normal((4, 4)), []
+    for lang, options in ((nr, {}), (cp, {"solver": "SCS", "eps": 1e-10})):
+        x = lang.Variable((4, 4))
+        constraints = [x.T.__eq__(x), x >> 0, x[0, 1] == 0.4, lang.norm(x[2]) <= 0.3]
+        lang.Problem(lang.Minimize(lang.norm(x - guess, "fro")), constraints).solve(**options)
+        found.append([x.value, constraints[0].dual_value - constraints[0].dual_value.T])
+    np.testing.assert_allclose(*found, atol=1e-4)
+    x = nr.Variable((2, 2))
+    clash = [(x == x.T).named("mirror"), (x[0, 1] >= 1).named("above"), (x[1, 0] <= 0).named("below")]
+    assert set(nr.Problem(None, clash).solve().conflict) == {"mirror", "above", "below"}

@@ -3,8 +3,13 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from layer_models import STACKED
 
 import nearpoint as nr
+from nearpoint.problem import workings
+from nearpoint.solve import stacked
+from nearpoint.solve.batch import Batch, Request
+from nearpoint.solve.results import settings_of
 
 
 def halfspaces(lang, n, m):
@@ -82,3 +87,44 @@ def test_a_batch_of_targets_gives_what_single_solves_do(kind):
     for result, v.value in zip(results, targets):
         assert result.value == pytest.approx(problem.solve().value, rel=1e-7, abs=1e-12)
         np.testing.assert_allclose(result[x], x.value, atol=1e-6)
+
+
+@pytest.mark.parametrize("model", STACKED)
+def test_a_stack_gives_what_single_solves_do(model):
+    problem, data = model(np.random.default_rng(5), 8)
+    batch = Batch(*workings(problem), Request("auto", settings_of(1e-8, None, None), {}), data, {}, {})
+    batch.solve_stacks()
+    assert all(solved.passed.all() for _, solved in batch.stacks) and batch.stacks
+    for k, result in enumerate(problem.solve_batch(data)):
+        for parameter, values in data.items():
+            parameter.value = values[k]
+        assert result.value == pytest.approx(problem.solve(tol=1e-10).value, rel=1e-8)
+        assert result.iterations == len(result.history) > 0 and max(result.residuals.values()) <= 1e-8
+        for x in problem.variables():
+            np.testing.assert_allclose(result[x], x.value, atol=1e-5)
+
+
+@pytest.mark.parametrize("part", ["u", "y"])
+@pytest.mark.parametrize("model", STACKED)
+def test_a_wrong_proposal_for_a_stack_is_not_believed(model, part, monkeypatch):
+    problem, data = model(np.random.default_rng(5), 4)
+    expected = [result.value for result in problem.solve_batch(data)]
+
+    def spoiled(solver):
+        def solve(*given):
+            found = solver(*given)
+            return found._replace(**{part: getattr(found, part) * (1 + 1e-5)})
+
+        return solve
+
+    for name in ("by_newton", "by_pivots"):
+        monkeypatch.setattr(stacked, name, spoiled(getattr(stacked, name)))
+    assert [result.value for result in problem.solve_batch(data)] == pytest.approx(expected, rel=3e-8)
+
+
+def test_infinite_sides_and_exact_bounds_in_a_stack():
+    x, upper = nr.Variable(3), nr.Parameter(3)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares([3, 7, 0.1] * (x - 1))), [x <= upper, nr.sum(x) <= 2.5])
+    results = problem.solve_batch({upper: [[0.1, np.inf, np.inf], [np.inf, 0.3, 0.7]]})
+    assert results[0][x][0] <= 0.1 and (results[1][x][1:] <= [0.3, 0.7]).all()
+    np.testing.assert_allclose([result[x] for result in results], [[0.1, 1, 1], [1, 0.3, 0.7]])
