@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import nearpoint as nr
+from nearpoint.batched import Batched
 
 
 def like(rng, value):
@@ -51,6 +52,23 @@ def check_derivatives(problem, *, variables=None, step=1e-5, rtol=2e-4, seed=0, 
             for x in chosen:
                 np.testing.assert_allclose(changes[x], rates[x], rtol=0, atol=allowed, err_msg=parameter.name)
     return fastest
+
+
+def check_batch(problem):
+    """A batch in which every parameter changes has the points and the gradients of single solves."""
+    parameters, variables, rng = problem.parameters(), problem.variables(), np.random.default_rng(0)
+    values, layer = [p.value for p in parameters], Batched(problem, parameters, variables, "raise", {})
+    arrays = [np.array([value, value + 1e-3 * like(rng, value)]) for value in values]
+    call = layer(arrays, True, {}, layer.others())
+    gradients = call.gradients([np.cos(output) for output in call.outputs])
+    for parameter, array in zip(parameters, arrays):
+        parameter.value = array[1]
+    result = problem.solve(requires_grad=True)
+    expected = result.vjp({x: np.cos(result[x]) for x in variables})
+    for x, output in zip(variables, call.outputs):
+        np.testing.assert_allclose(output[1], result[x], atol=1e-5)
+    for parameter, gradient in zip(parameters, gradients):
+        np.testing.assert_allclose(gradient[1], expected[parameter], atol=1e-4, rtol=1e-4)
 
 
 def parameter(value, name=None, **traits):

@@ -76,6 +76,10 @@ def template_of(survey: Survey) -> Template | None:
         return None
     if (rows := conic_rows(survey.constraints)) is None:
         return None
+    if not any(
+        root.has_variables for root in itertools.chain(*rows)
+    ):  # a row that always holds spares a special case
+        rows.inequalities.append(0 * survey.variables[0].flatten()[:1] - 1)
     goal = tree.expression(survey.objective)
     if isinstance(goal, Apply) and goal.kind is Norm and goal.present().p == 2:  # type: ignore[attr-defined]
         goal = Apply(SumSquares, goal.shape, goal.operand)
@@ -167,8 +171,7 @@ class Template:
                 own
             ]
         self._bounding = self._bounding[:, : max(int((self._bounding < height).any(axis=(0, 2)).sum()), 1)]
-        # Those that a box leaves.
-        self.coupling = np.setdiff1d(np.arange(height), single)
+        self.singles, self.coupling = single, np.setdiff1d(np.arange(height), single)
 
     @property
     def is_small(self) -> bool:
@@ -242,7 +245,7 @@ class Template:
         hessian, slope = self._hessian(values, weights), self.flat(weights)[:, 0]
         units = (hessian if self.is_diagonal else np.einsum("kii->ki", hessian)) ** -0.5
         turn = None if self.is_diagonal else _inverse_roots(units[:, :, None] * hessian * units[:, None])
-        offsets = np.maximum(values[self.whole][:, 0], -FAR) if self.whole.size else np.zeros((1, 0))
+        offsets = np.maximum(values[self.whole][:, 0], -FAR)
         kept = self.coupling if with_box else np.arange(self.whole.size)
         rows = self._rows(kept, with_box, values)
         turned = rows * units[:, None] if turn is None else (rows * units[:, None]) @ turn

@@ -35,11 +35,8 @@ RECHECK = 1.25  # a residual within the tolerance earns a check whenever the ite
 LEAST_GAIN = 1.3  # over its last, that the rate of each doubling of the iterations is taken to reach
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
-SHARP, SHARPENING_STEPS, SHARPENED = (
-    1e-12,
-    8,
-    2000,
-)  # for derivatives: a tolerance, the steps to it, most unknowns
+# For derivatives: the tolerance of an interior point's Newton steps, their number, and the most unknowns.
+SHARP, SHARPENING_STEPS, SHARPENED = 1e-12, 8, 2000
 REFUTED = ("infeasible", "unbounded")
 OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
 SPENT = ("stalled", "iteration_limit", OUTPACED)  # after which another method may still succeed

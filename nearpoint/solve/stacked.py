@@ -16,13 +16,12 @@ from nearpoint.forms import Step
 from nearpoint.model import stacked
 from nearpoint.result import Residuals, Result
 from nearpoint.solve.choose import PIVOT_WORK
+from nearpoint.verify.pairs import ROUNDING
 from nearpoint.verify.stacked_checker import Reading, errors
 
 NEWTON_ROWS, NEWTON_WORK = 130, 3e6  # of a Newton matrix, and the products that form it
-FEW_UNKNOWNS, FEW_ROWS = (
-    12,
-    1 / 4,
-)  # Newton steps beat pivots for more unknowns in a box, under such a share of rows
+# Newton steps beat pivots for more than so many unknowns in a box, under at most this share of rows.
+FEW_UNKNOWNS, FEW_ROWS = 12, 1 / 4
 
 
 class Course(NamedTuple):
@@ -101,10 +100,10 @@ def solve_stack(
     values = template.at(compiled.known, x)
     seeds = {template.goal: np.full((1, 1, 1), template.sense), template.whole: y[:, None]}
     weights = stacked.pull(template.moving, values, seeds)
-    images = values[template.whole][:, 0] if template.whole.size else y
+    images = values[template.whole][:, 0]
     reading = _reading(template, compiled, x, y, values[template.goal][:, 0, 0], images, weights)
     judged = errors(stack, found.u, found.y, reading, tol)
-    passed = (judged <= tol).all(axis=0) & (compiled.bounds[0] <= compiled.bounds[1]).all(axis=1)
+    passed = (judged <= tol).all(axis=0) & _bounds_hold(template, compiled, images)
     sensitivity = None
     if grad:
         sensitivity = StackedSensitivity(template, compiled, found, reading, owners, values, weights, passed)
@@ -134,6 +133,14 @@ def _multipliers(template: Template, compiled: Compiled, found: Proposal) -> tup
             is_upper, compiled.owners[1], np.where(is_lower, compiled.owners[0], template.whole.size)
         )
     return template.on_rows(compiled, found.y, owners, force), owners
+
+
+def _bounds_hold(template: Template, compiled: Compiled, images: Array) -> Array:
+    """Whether the rows that bound single entries hold to their last digits."""
+    rows = template.singles
+    excess = np.where(rows < template.equations, np.abs(images[:, rows]), images[:, rows])
+    is_ordered = (compiled.bounds[0] <= compiled.bounds[1]).all(axis=1)
+    return is_ordered & (excess <= ROUNDING * np.abs(compiled.offsets[:, rows])).all(axis=1)
 
 
 def _reading(

@@ -1,5 +1,7 @@
 """Models that CVXPY cannot state or rarely meets, against closed forms."""
 
+import operator
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -78,7 +80,7 @@ def test_a_variable_that_equals_its_transpose_keeps_its_dual_values():
     guess, found = np.random.default_rng(0).standard_normal((4, 4)), []
     for lang, options in ((nr, {}), (cp, {"solver": "SCS", "eps": 1e-10})):
         x = lang.Variable((4, 4))
-        constraints = [x.T.__eq__(x), x >> 0, x[0, 1] == 0.4, lang.norm(x[2]) <= 0.3]
+        constraints = [operator.eq(x.T, x), x >> 0, x[0, 1] == 0.4, lang.norm(x[2]) <= 0.3]
         lang.Problem(lang.Minimize(lang.norm(x - guess, "fro")), constraints).solve(**options)
         found.append([x.value, constraints[0].dual_value - constraints[0].dual_value.T])
     np.testing.assert_allclose(*found, atol=1e-4)

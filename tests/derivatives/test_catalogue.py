@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from differences import check_derivatives, parameter
+from differences import check_batch, check_derivatives, parameter
 
 import nearpoint as nr
 from nearpoint import sets
@@ -70,7 +70,9 @@ def test_a_set(name, place):
         constraints = [image.within(region), nr.sum(x[-3:]) == P(0.5, "sum")]
     else:
         constraints = [x.within(region, axis=None if place == "alone" else tuple(range(1, len(whole))))]
-    assert check_derivatives(nr.Problem(nr.Minimize(objective), constraints)) > 0.01
+    problem = nr.Problem(nr.Minimize(objective), constraints)
+    assert check_derivatives(problem) > 0.01
+    check_batch(problem)
 
 
 def test_every_convex_set_has_a_case():
@@ -138,6 +140,7 @@ def test_a_function(name, place):
         "epigraph": nr.Problem(nr.Minimize(distance + weight * t), [term <= t]),
     }[place]
     assert check_derivatives(problem) > 0.01
+    check_batch(problem)
 
 
 def test_every_convex_function_has_a_case():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import sympy
-from differences import check_derivatives, inner, like
+from differences import check_batch, check_derivatives, inner, like
 from differences import parameter as P
 from scipy.sparse.linalg import aslinearoperator
 
@@ -249,7 +249,31 @@ MODELS = [
 
 @pytest.mark.parametrize("model", MODELS)
 def test_a_model(model):
-    assert check_derivatives(model(np.random.default_rng(0)), step=1e-4, rtol=1e-3, tol=1e-10) > 0.01
+    problem = model(np.random.default_rng(0))
+    assert check_derivatives(problem, step=1e-4, rtol=1e-3, tol=1e-10) > 0.01
+    if model is not sparse_matrices:  # a layer takes arrays
+        check_batch(problem)
+
+
+@pytest.mark.parametrize("size", [(), (1,), (3,), (40,)])
+@pytest.mark.parametrize(
+    "kind", ["free", "bound", "fixed", "data", "ball", "unused", "repeated", "broadcast"]
+)
+def test_a_batch_of_the_smallest_models(kind, size):
+    x, p = nr.Variable(size), P(0.4)
+    constraints = {
+        "free": [],
+        "bound": [x >= p, x >= 0.1, x <= np.inf],
+        "fixed": [x == p],
+        "data": [p <= 1],
+        "ball": [nr.norm(x) <= p],
+        "unused": [0 * nr.sum(x) <= p, x.flatten()[:0] <= 1],
+        "repeated": [nr.sum(x) <= -9 * p] * 2 + [2 * nr.sum(x) <= -18 * p],
+        "broadcast": [p * x <= 0.1, nr.hstack([x, x]) <= 2],
+    }[kind]
+    problem = nearest(x, P(np.random.default_rng(0).normal(1, 1, size)), constraints)
+    check_derivatives(problem)
+    check_batch(problem)
 
 
 @pytest.mark.parametrize("scale", [1e-7, 1e7])

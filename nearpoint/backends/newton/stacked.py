@@ -18,10 +18,7 @@ from nearpoint.forms import Stack
 from nearpoint.numerics.least_distance import least_distance
 
 STEPS, TRIALS, SHORTENING = 60, 8, 0.3  # Newton steps; and lengths of each, with their ratio
-CONVERGED, ROUNDED = (
-    8 * EPS,
-    1e-12,
-)  # relative residuals: one that is final, and one that is if it stops falling
+CONVERGED, ROUNDED = 8 * EPS, 1e-12  # relative residuals: a final one, and one that is if it stays
 RIDGE, LEAST_RIDGE = 1e-2, 1e-12  # the first times the relative residual, and enough for dependent rows
 RELIEF = 10  # a full step divides the ridge by this
 FEW_ROWS = 24  # inequalities, among which it is not worth picking the active ones
