@@ -3,6 +3,7 @@
 from nearpoint import sets
 from nearpoint.compiled_block import CompiledBlock
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
+from nearpoint.model import deferring as _deferring
 from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression
 from nearpoint.model.extremes import lambda_max, lambda_min, maximum, minimum, neg, sum_largest, sum_smallest
@@ -78,7 +79,9 @@ from nearpoint.statuses import (
     UNBOUNDED_INACCURATE,
 )
 
-__version__ = "0.1.0"
+_deferring.install()
+
+__version__ = "0.2.0"
 
 __all__ = [
     "FEASIBLE",

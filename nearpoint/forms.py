@@ -233,6 +233,7 @@ class Convex:
     program: Program
     rewrite: Callable[[Program, bool], Approximation] | None = None  # the compiler's; None if never needed
     boxes: frozenset[int] = frozenset()  # the constraints whose rows were stated as one box under a map
+    constraint_count: int | None = None  # of the model, with those that its variables declare
     _built: dict[bool, Approximation] = field(default_factory=dict)
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -36,19 +37,26 @@ def kernel(function: F) -> F:
     """Compile `function` at its first call. A kernel releases the GIL and cannot call another."""
 
     @functools.cache
-    def compiled() -> Any:
+    def compiled(cache: bool) -> Any:
         import numba
 
         _teach_prefetch()
         # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
-        settings = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-        try:
-            return numba.njit(cache=True, **settings)(function)
-        except RuntimeError:  # no cache folder is writable
-            return numba.njit(**settings)(function)
+        return numba.njit(cache=cache, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(
+            function
+        )
+
+    uses_cache = True
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return compiled()(*args)
+        nonlocal uses_cache
+        try:
+            return compiled(uses_cache)(*args)
+        except Exception:  # the cache is damaged or cannot be written; any other fault will come again
+            uses_cache = False
+        with contextlib.suppress(Exception):
+            compiled(True).recompile()  # which clears a damaged index for the next process
+        return compiled(False)(*args)
 
     return cast(F, call)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compiled_block import CompiledBlock, latex_of
 from nearpoint.data import Array, as_array, as_complex, is_complex, labels_of
 from nearpoint.display import html, latex, text
-from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
+from nearpoint.errors import ModelError, SolveError
 from nearpoint.extras import require
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.model import tree
@@ -127,6 +126,27 @@ class Problem:
         unless `warm_start` is False. `callback` is called after each iteration, and stops the solve by
         returning True. With `requires_grad`, the result has derivatives.
         """
+        result, complaint = self._solve(
+            method, tol=tol, max_iter=max_iter, time_limit=time_limit, warm_start=warm_start, verbose=verbose,
+            callback=callback, requires_grad=requires_grad, **method_options,
+        )  # fmt: skip
+        if complaint is not None:
+            results.warn_unfinished(result, complaint)
+        return result
+
+    def _solve(
+        self,
+        method: Asked = "auto",
+        tol: float = 1e-8,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        callback: Callable[[Progress], Any] | None = None,
+        requires_grad: bool = False,
+        **method_options: Any,
+    ) -> tuple[Result, str | None]:
+        """The result, and a note if it is unfinished. It does not warn."""
         settings = results.settings_of(tol, max_iter, time_limit)
         compilation = compile_for(self._compiler, method, requires_grad)
         plan = choose(compilation.form, method).plan
@@ -153,9 +173,7 @@ class Problem:
         tree.set_duals(self._constraints, results.duals_of(self._compiler.survey, compilation, outcome))
         if verbose:
             print(result)
-        if results.is_unfinished(result, compilation.form):
-            results.warn_unfinished(result, outcome.note)
-        return result
+        return result, outcome.note if results.is_unfinished(result, compilation.form) else None
 
     def solve_batch(
         self,
@@ -319,9 +337,7 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
     target = (as_complex if is_complex(point) else as_array)(point, "the point to project")
     x = Variable(target.shape, name="x", value=target, complex=is_complex(target))
     problem = Problem(Minimize(sum_squares(x - (point if labelled else target))), [x.within(s) for s in sets])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        result = problem.solve(**options)
+    result = problem._solve(**options)[0]
     if result.status not in results.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)

@@ -64,9 +64,8 @@ class Method(ABC):
     bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
-    subsolver: Subsolver  # set by the driver before the first step, as is the deadline
+    subsolver: Subsolver  # set by the driver before the first step
     budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # that of its stage
-    deadline = math.inf  # on `time.perf_counter`, for a method whose single steps are long
 
     @abstractmethod
     def __init__(self, form: Any, start: Candidate, tol: float) -> None: ...
@@ -109,7 +108,10 @@ class Method(ABC):
 
     @abstractmethod
     def step(self) -> float:
-        """One iteration. Returns a cheap guess at the relative error, which only schedules the checks."""
+        """One iteration. Returns a cheap guess at the relative error, which only schedules the checks.
+
+        One that is long ends early if `limits.is_over()`.
+        """
 
     @abstractmethod
     def candidate(self) -> Candidate:

@@ -139,7 +139,9 @@ class ConvexCompiler:
         program = Program(
             split.quadratic, [*merged.blocks, *split.terms], merged.bounds, self._split is None, self.memo
         )
-        form = Convex(program, as_projection, frozenset(k for k, one in enumerate(lowered) if one.is_box))
+        form = Convex(
+            program, as_projection, frozenset(k for k, one in enumerate(lowered) if one.is_box), len(lowered)
+        )
 
         def rewrites() -> list[str]:
             counts = Counter(one.rewrite for one in lowered if one.rewrite)

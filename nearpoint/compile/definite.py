@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import EPS, Array, symmetrised
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.numerics.factorisation import unpivoted_factors
 
 # Negative eigenvalues, at unit diagonal, that are put down to float64 itself:
 NOISE = 64 * EPS  # in the factorisation that tests the matrix
@@ -80,13 +80,10 @@ def _is_semidefinite(matrix: Array, shift: Array) -> bool:
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
     lift = NOISE + shift * scale**2
     if sp.issparse(matrix):
-        factors = symmetric_factors(
+        factors = unpivoted_factors(
             sp.diags_array(scale) @ matrix @ sp.diags_array(scale) + sp.diags_array(lift)
         )
-        # SuperLU exchanges rows at a zero pivot, after which the pivots' signs say nothing.
-        if factors is None or (factors.perm_r != factors.perm_c).any():
-            return False
-        return bool((factors.U.diagonal() > 0).all())
+        return factors is not None and bool((factors.U.diagonal() > 0).all())
     try:
         np.linalg.cholesky(scale[:, None] * matrix * scale + np.diag(lift))
     except np.linalg.LinAlgError:

@@ -14,7 +14,7 @@ from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Term
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
-from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.numerics.factorisation import unpivoted_factors
 
 DENSE_SIDE = 1000  # up to this side a dense triangular inverse is cheaper than sparse solves
 GRAM_ENTRIES = 2e7  # a larger least-squares term stays a term
@@ -119,12 +119,8 @@ def _inverse_root(hessian: SparseArray) -> LinearMap | None:
             if largest(inverse) ** -2 > SMALLEST_PIVOT / 100
             else None
         )
-    factors = symmetric_factors(balanced)
-    if (
-        factors is None
-        or factors.U.diagonal().min() < SMALLEST_PIVOT
-        or (factors.perm_r != factors.perm_c).any()
-    ):
+    factors = unpivoted_factors(balanced)
+    if factors is None or factors.U.diagonal().min() < SMALLEST_PIVOT:
         return None
     # H = R Rᵀ with R = Pᵀ L √D, and M = R⁻ᵀ = H⁻¹ R.
     root = (factors.L @ sp.diags_array(factors.U.diagonal() ** 0.5)).tocsr()[factors.perm_r]

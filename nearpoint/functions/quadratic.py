@@ -14,7 +14,7 @@ from nearpoint.data import EPS, Array, SparseArray
 from nearpoint.functions.base import Function
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.numerics.factorisation import unpivoted_factors
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 EIGEN_SIDE = 1500  # past this, an eigendecomposition of a sparse matrix costs more than CG solves do
@@ -120,7 +120,8 @@ class QuadraticForm(Function):
         diagonal = self.matrix.sparse.diagonal()
         # The shift is just above the factorisation's rounding, and lets a singular matrix through.
         shift = len(diagonal) * EPS * diagonal + (diagonal == 0)
-        factors = symmetric_factors(self.matrix.sparse + sp.diags_array(shift))
+        while (factors := unpivoted_factors(self.matrix.sparse + sp.diags_array(shift))) is None:
+            shift = 4 * shift
         root = factors.L @ sp.diags_array(np.sqrt(np.maximum(factors.U.diagonal(), 0.0)))
         return sp.diags_array(np.sign(diagonal)) @ sp.csr_array(root)[factors.perm_c]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -146,7 +145,7 @@ class Formula(Opaque):
         from nearpoint.model import symbolic
 
         self.formula, self.symbols, self._declared = formula, tuple(symbols), convex
-        self._value_of, self._gradient_of = symbolic.numeric(formula, symbols)
+        self._numeric = symbolic.Numeric(formula, symbols)
         self.convex = symbolic.is_convex(formula, symbols) if convex is None else convex
         self.smooth = symbolic.is_smooth(formula)
         super().__init__((), *args)
@@ -159,11 +158,10 @@ class Formula(Opaque):
         return [np.float64(np.asarray(value).item()) for value in values]
 
     def _forward(self, *values: Any) -> Any:
-        answer = self._value_of(*self._numbers(values))
-        return np.float64(math.nan if np.iscomplexobj(answer) else answer)
+        return np.float64(self._numeric.value(*self._numbers(values)))
 
     def slopes(self, values: Sequence[Any]) -> list[Array]:
-        return [np.array(slope, dtype=float) for slope in self._gradient_of(*self._numbers(values))]
+        return [np.array(slope, dtype=float) for slope in self._numeric.gradient(*self._numbers(values))]
 
     def _text(self, *operands: str) -> str:
         return f"formula({self.formula})"

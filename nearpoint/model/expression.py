@@ -187,6 +187,9 @@ class Expression:
     def __pow__(self, exponent: Any) -> Expression:
         return functions.power(self, exponent)
 
+    def __rpow__(self, base: Any) -> Expression:
+        return functions.raised(base, self)
+
     def __abs__(self) -> Expression:
         return functions.abs(self)
 

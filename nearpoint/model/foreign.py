@@ -15,6 +15,7 @@ _REFLECTED = {
     np.subtract: "__rsub__",
     np.multiply: "__rmul__",
     np.divide: "__rtruediv__",
+    np.power: "__rpow__",
     np.matmul: "__rmatmul__",
     np.left_shift: "__rlshift__",
     np.right_shift: "__rrshift__",

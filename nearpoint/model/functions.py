@@ -256,6 +256,23 @@ def power(x: Any, p: Any) -> Expression:
     return Apply(f.Power, arg.shape, arg, _number(exponent))
 
 
+def raised(base: Any, exponent: Expression) -> Expression:
+    """base ** exponent, for positive data as the base."""
+    data = wrap(base, "the base of **")
+    if (
+        data.has_variables
+        or data._has_parameters
+        or data._complex
+        or not ((numbers := data._data()) > 0).all()
+    ):
+        raise ModelError(
+            f"the base of {data} ** {exponent} must be positive data; otherwise write exp(p * log(x))"
+        )
+    logarithm = Constant(np.log(numbers))
+    logarithm._labels = data._labels
+    return exp(exponent * logarithm)
+
+
 def reciprocal(arg: Expression) -> Expression:
     """1/x, entry by entry."""
     if arg._complex and not arg.has_variables:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
-import sys
 from typing import Any
 
 import numpy as np
@@ -106,7 +104,6 @@ class Named(Leaf):
     _traits: traits.Traits = frozenset()
 
     def __init__(self, shape: Any, name: str | None, prefix: str, **flags: Any) -> None:
-        _defer_products()
         self.name = f"{prefix}{next(_serial)}" if name is None else str(name)
         super().__init__(as_shape(shape, self.name))
         self._traits = traits.traits_of(self.name, self.shape, **flags)
@@ -253,32 +250,3 @@ class Parameter(Named):
             traits.check(self._traits, data, self.name)
         self._value, self._labels = data, labels_of(value)
         self._version += 1
-
-
-# The `@` of these classes converts its operand to an array instead of asking the operand first.
-_EAGER = (
-    ("scipy.sparse.linalg", "LinearOperator"),
-    ("pandas", "DataFrame"),
-    ("pandas", "Series"),
-    ("pylops", "LinearOperator"),
-)
-_deferring: set[type] = set()
-
-
-def _defer_products() -> None:
-    """Make `operator @ expression` reach the expression. Any other product is untouched."""
-    import scipy.sparse.linalg  # noqa: F401  (users may import it after making their variables)
-
-    for module, name in _EAGER:
-        owner = getattr(sys.modules.get(module), name, None)
-        if owner is not None and owner not in _deferring:
-            _deferring.add(owner)
-            owner.__matmul__ = _yielding(owner.__matmul__)
-
-
-def _yielding(product: Any) -> Any:
-    @functools.wraps(product)
-    def matmul(self: Any, other: Any) -> Any:
-        return NotImplemented if isinstance(other, Expression) else product(self, other)
-
-    return matmul

@@ -98,8 +98,7 @@ def _pivoted(matrix: SparseArray) -> Callable[[Array], Array]:
 def symmetric_factors(matrix: SparseArray) -> Any:
     """SuperLU's factors of a symmetric matrix in a fill-reducing order; None if it is singular.
 
-    They are found without pivoting, as L and D Lᵀ, so the signs on U's diagonal are those of the eigenvalues,
-    unless a zero pivot has made `perm_r` differ from `perm_c`.
+    They are found without pivoting, as L and D Lᵀ, unless a pivot is 0.
     """
     from scipy.sparse.linalg import splu
 
@@ -108,3 +107,9 @@ def symmetric_factors(matrix: SparseArray) -> Any:
         return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
     except RuntimeError:
         return None
+
+
+def unpivoted_factors(matrix: SparseArray) -> Any:
+    """The same if no rows were exchanged, and else None. Only then has U's diagonal the signs of the eigenvalues."""
+    factors = symmetric_factors(matrix)
+    return None if factors is None or (factors.perm_r != factors.perm_c).any() else factors

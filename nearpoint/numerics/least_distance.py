@@ -11,10 +11,14 @@ import itertools
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.data import TINY, Array, largest
 
 ROUNDING = 1e-14  # of a slack or a pivot, once the rows and the largest violation have length 1
 PIVOTS = 10  # for each row and unknown; more means that rounding makes the method cycle
+BRIEF = 5e8  # multiplications, of which a pivot takes one for each entry
+OUT_OF_PIVOTS = -4  # its flag
+LOOK = 16  # problems between two looks at the limits
 # Its defaults take a wedge of angle 1e-5 for empty, and its elimination of equations fails on dependent ones.
 SETTINGS = {"sing_tol": ROUNDING, "zero_tol": ROUNDING, "eq_reduction": -1}
 
@@ -26,23 +30,38 @@ def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tu
     The rows and the sides may differ between the points, along a first axis.
     Where DAQP finds none, as on an empty polyhedron, the point stays and its multipliers are 0.
     """
-    import daqp
-
-    rows = rows if rows.flags.writeable else rows.copy()  # it only reads them, but refuses a read-only array
+    rows = np.require(rows, requirements="W")  # it only reads them, but refuses a read-only array
     images = points @ rows.T if rows.ndim == 2 else (rows @ points[:, :, None])[:, :, 0]
-    each, limit = rows if rows.ndim == 3 else itertools.repeat(rows), PIVOTS * (sum(rows.shape[-2:]) + 1)
+    each = rows if rows.ndim == 3 else itertools.repeat(rows)
     below, above = lower - images, upper - images
     # Its tolerances are absolute, so it is given the move from the point, in units of the largest violation.
     scales = np.maximum(below, -above).max(axis=1, initial=TINY, keepdims=True)
     moves, multipliers = np.zeros(points.shape), np.zeros(images.shape)
     for k, problem in enumerate(zip(each, above / scales, below / scales) if images.size else ()):
+        if k % LOOK == LOOK - 1 and limits.is_over():
+            break
         # One tolerance serves all rows, so any would hide the violations of rows in much smaller units.
-        move, _, flag, found = daqp.solve(None, None, *problem, primal_tol=0.0, iter_limit=limit, **SETTINGS)
-        if flag < 0:  # rounding can make dependent rows clash
-            slack = ROUNDING * (1 + largest(points[k]) / scales[k, 0])
-            move, _, flag, found = daqp.solve(
-                None, None, *problem, primal_tol=slack, iter_limit=limit, **SETTINGS
-            )
+        move, y, flag = _stoppable(*problem, 0.0)
+        if flag < 0 and not limits.is_over():  # rounding can make dependent rows clash
+            move, y, flag = _stoppable(*problem, ROUNDING * (1 + largest(points[k]) / scales[k, 0]))
         if flag > 0:  # after a failure its arrays may be uninitialised
-            moves[k], multipliers[k] = move, found["lam"]
+            moves[k], multipliers[k] = move, y
     return points + scales * moves, scales * multipliers
+
+
+def _stoppable(rows: Array, upper: Array, lower: Array, slack: float) -> tuple[Array, Array, int]:
+    """Nothing interrupts DAQP, so what it cannot finish briefly is begun again in another process."""
+    limit, brief = PIVOTS * (sum(rows.shape) + 1), int(BRIEF / (rows.size + 1)) + 1
+    found = _pivots(rows, upper, lower, slack, min(limit, brief))
+    if found[2] != OUT_OF_PIVOTS or limit <= brief:
+        return found
+    return limits.in_a_process(_pivots, rows, upper, lower, slack, limit) or found
+
+
+def _pivots(rows: Array, upper: Array, lower: Array, slack: float, limit: int) -> tuple[Array, Array, int]:
+    import daqp
+
+    move, _, flag, found = daqp.solve(
+        None, None, rows, upper, lower, primal_tol=slack, iter_limit=limit, **SETTINGS
+    )
+    return move, found["lam"], flag

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.data import EPS, Array, Shape, largest, norm
 from nearpoint.errors import SolveError
 from nearpoint.maps import Matrix
+from nearpoint.maps.cost import fill_of
 from nearpoint.sets._base import Rows, Set
 from nearpoint.sets._common import flat, quotient, require_size, rows_between
 from nearpoint.sets._derivative import Derivative
@@ -21,6 +24,7 @@ FEASIBLE = 1e-13  # relative to the size of the image and of the row's right sid
 STATIONARY = 1e-10  # relative to the distance moved
 FACE_CHANGES = 20  # of the proposed face, which is wrong only in nearly degenerate rows
 RESTARTS = 4
+LONG = 2e9  # rows × unknowns × pivots, which take seconds
 
 
 class Polyhedron(Set, saved="polyhedron"):
@@ -72,7 +76,7 @@ class Polyhedron(Set, saved="polyhedron"):
                 excess = matrix @ start - side
                 if restart == RESTARTS or (restart and excess.max() > allowance):
                     break
-                weights, slack = propose(matrix, -excess / excess.max())
+                weights, slack = _stoppable(propose, matrix, -excess / excess.max())
                 answer = _polish(matrix, side, start, excess.max() * weights, weights > slack)
                 if answer is None or (restart and norm(answer[0] - start) > allowance):
                     break
@@ -104,6 +108,18 @@ class Polyhedron(Set, saved="polyhedron"):
 
 def _violated(matrix: Array, side: Array, image: Array, point: Array) -> Array:
     return matrix @ image - side > FEASIBLE * (np.abs(side) + norm(image) + EPS * norm(point))
+
+
+def _stoppable(
+    propose: Callable[..., tuple[Array, Array]], matrix: Array, side: Array
+) -> tuple[Array, Array]:
+    """Both solvers hold the interpreter, so a long solve runs where Ctrl-C can end it."""
+    if (
+        math.prod(matrix.shape) * min(matrix.shape) < LONG
+        or fill_of([Matrix(matrix)], matrix.shape[1]).work < LONG / 10
+    ):
+        return propose(matrix, side)
+    return limits.in_a_process(propose, matrix, side) or (0 * side, 0 * side)
 
 
 def _least_distance(matrix: Array, side: Array) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.base import SMALL
 from nearpoint.maps.cost import fill_of
 from nearpoint.memo import Memo
-from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.numerics.factorisation import unpivoted_factors
 from nearpoint.verify.gram import DENSE_ENTRIES, FEW_COLUMNS
 from nearpoint.verify.units import column_units
 
@@ -168,11 +168,11 @@ def _remainders(rows: Array | SparseArray) -> tuple[Array, Array] | None:
         if counts @ counts > DENSE_ENTRIES or fill_of([Matrix(rows)], n).work > MOST_WORK:
             return None
         gram = sp.csc_array(rows.T @ rows) + LIFT * sp.eye_array(n)
-        if (factors := symmetric_factors(gram)) is None:
+        if (factors := unpivoted_factors(gram)) is None:
             return None
         is_weak = factors.U.diagonal()[factors.perm_c] < WEAK**2
         strong, weak = np.flatnonzero(~is_weak), np.flatnonzero(is_weak)
-        if not len(weak) or (factors := symmetric_factors(gram[strong][:, strong])) is None:
+        if not len(weak) or (factors := unpivoted_factors(gram[strong][:, strong])) is None:
             return None
         solve = factors.solve
     if not 0 < m * len(weak) <= max(FILL * entries, FEW_COLUMNS**2 * FILL):

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.method import Empty, Method
 from nearpoint.errors import OptionError
 from nearpoint.forms import Candidate, Convex, Nonconvex, Step
@@ -85,7 +86,11 @@ def run(
             owners = [name for name in METHODS if option in options_of(name)]
             mend = f"it belongs to method={owners[0]!r}" if owners else f"the options are {known or 'none'}"
             raise OptionError(f"unknown option {option!r} for {methods}; {mend}")
-    with fitting_threads(form), np.errstate(all="ignore"):  # an iterate that overflows is caught by the judge
+    with (
+        limits.until(settings.deadline),
+        fitting_threads(form),
+        np.errstate(all="ignore"),
+    ):  # the judge sees an overflow
         if isinstance(form, Nonconvex):
             return _best_of(form, plan, start, settings, options)
         outcome = _Run(form, settings).through(plan, start, options)
@@ -101,12 +106,12 @@ def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
     assert outcome.verdict is not None
     own = settings._replace(tol=min(settings.tol, SHARP))
     method = method_named("augmented")(form, outcome.verdict.candidate, own.tol)
-    method.deadline, run = own.deadline, _Run(form, own)
+    run = _Run(form, own)
     for _ in range(SHARPENING_STEPS):
         method.step()
         if (verdict := run.check(method.candidate(), fine=True)).error <= own.tol:
             return outcome._replace(verdict=verdict)
-        if method.exhausted or time.perf_counter() > own.deadline:
+        if method.exhausted or limits.is_over():
             break
     return (
         outcome
@@ -120,9 +125,7 @@ def _best_of(
 ) -> Outcome:
     """The best outcome of the search's tries. `max_iter` applies anew to each restart that was asked for."""
     history, judge, limit = list[Step](), judge_for(form, settings.tol), settings.max_iter
-    search = Search(
-        form, options, settings.automatic, settings.deadline < math.inf, _Subsolver(settings.deadline)
-    )
+    search = Search(form, options, settings.automatic, settings.deadline < math.inf, _Subsolver())
     best: Outcome | None = None
     for one in search.tries(plan, start):
         if limit is not None and one.is_asked_for:
@@ -142,9 +145,7 @@ def _best_of(
     return best
 
 
-class _Subsolver(NamedTuple):
-    deadline: float
-
+class _Subsolver:
     def lead(self, form: Convex) -> type[Method]:
         return choose(form, "auto").plan[0].method
 
@@ -160,7 +161,7 @@ class _Subsolver(NamedTuple):
     def _run(
         self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
-        outcome = run(form, plan, start, Settings(tol, max_iter, self.deadline, 0.0), {})
+        outcome = run(form, plan, start, Settings(tol, max_iter, math.inf, 0.0), {})
         if outcome.verdict is None:
             raise Empty(outcome.conflict)
         return outcome.verdict.candidate, len(outcome.history)
@@ -208,8 +209,7 @@ class _Run:
             own = {name: value for name, value in options.items() if stage.method.takes(name)}
             start = self.form.cold_start() if cold else start
             method = stage.method(self.view.form, self.view.inward(start), self.settings.tol, **own)
-            method.deadline, last = self.settings.deadline, None
-            method.subsolver, method.budget = _Subsolver(method.deadline), stage.budget
+            method.subsolver, method.budget, last = _Subsolver(), stage.budget, None
             try:
                 status = self._iterate(method, None if stage is plan[-1] else stage)
                 if status not in (self.judge.success, *REFUTED):
@@ -217,6 +217,8 @@ class _Run:
                     status = self._last_look(last, status, stage is plan[-1])
             finally:
                 method.close()
+            if status in SPENT and limits.is_over() and not (self.fault or self._out_of_iterations()):
+                status = "time_limit"  # which may be what cut its last step short
             if status in REFUTED:
                 return Outcome(status, self._credited(method, first), self.history, None, None, self.conflict)
             assert self.best is not None
@@ -271,7 +273,7 @@ class _Run:
         return verdict
 
     def _refuted(self, verdict: Verdict, ended: bool) -> str | None:
-        return None if self.fault else self._proved(self.judge.refute(verdict, ended, self.settings.deadline))
+        return None if self.fault else self._proved(self.judge.refute(verdict, ended))
 
     def _proved(self, certificate: Certificate | None) -> str | None:
         if certificate is None or self._objection(None):
@@ -315,7 +317,7 @@ class _Run:
             if settings.observer and settings.observer(self.history[-1], lambda: self._candidate(method)):
                 return "stopped"
             if method.conflict is not None:
-                return self._proved(self.judge.confirm(method.conflict, settings.deadline)) or "stalled"
+                return self._proved(self.judge.confirm(method.conflict)) or "stalled"
             if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
             is_due = residual <= threshold or (residual <= tol and count >= RECHECK * checked)
@@ -337,7 +339,7 @@ class _Run:
                     return "stalled"
                 else:
                     threshold = residual * float(np.clip(tol / verdict.error, *TIGHTENING))
-            if now >= settings.deadline:
+            if limits.is_over():
                 return "time_limit"
             if method.struggling and stage is not None:
                 return OUTPACED

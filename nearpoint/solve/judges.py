@@ -15,13 +15,11 @@ NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by su
 DOUBTS = 2  # reviews with no progress before a certificate is looked for; twice as many near the sets
 
 
-def _clash(program: Program, conflict: tuple[int, ...], tol: float, deadline: float) -> Certificate | None:
+def _clash(program: Program, conflict: tuple[int, ...], tol: float) -> Certificate | None:
     from nearpoint.solve import refutation
 
-    found = refutation.search(
-        refutation.sets_of(program, set(conflict)), np.zeros(program.size), tol, deadline
-    )[1]
-    if not (found and refutation.is_robust(program, found, tol, deadline)):
+    found = refutation.search(refutation.sets_of(program, set(conflict)), np.zeros(program.size), tol)[1]
+    if not (found and refutation.is_robust(program, found, tol)):
         return None
     return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE})))
 
@@ -50,7 +48,7 @@ class ConvexJudge(Judge):
             return new.value < old.value
         return new.error <= old.error
 
-    def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
+    def refute(self, verdict: Verdict, ended: bool) -> Certificate | None:
         from nearpoint.solve import refutation
         from nearpoint.verify import rays
 
@@ -63,18 +61,18 @@ class ConvexJudge(Judge):
             # Iterates run off on a problem with no answer, so the first search starts afresh.
             fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
             x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
-            point, conflict = refutation.search(refutation.sets_of(program), x, self.tol, deadline)
-            if conflict and refutation.is_robust(program, conflict, self.tol, deadline):
-                return Certificate("infeasible", refutation.minimal(program, conflict, x, self.tol, deadline))
+            point, conflict = refutation.search(refutation.sets_of(program), x, self.tol)
+            if conflict and refutation.is_robust(program, conflict, self.tol):
+                return Certificate("infeasible", refutation.minimal(program, conflict, x, self.tol))
             self.feasible = self.feasible if point is None else point
         if falls and self.feasible is not None:
             self.ray_tried = True
-            if refutation.find_ray(self.form, self.feasible, self.tol, deadline):
+            if refutation.find_ray(self.form, self.feasible, self.tol):
                 return Certificate("unbounded")
         return None
 
-    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
-        return _clash(self.program, conflict, self.tol, deadline)
+    def confirm(self, conflict: tuple[int, ...]) -> Certificate | None:
+        return _clash(self.program, conflict, self.tol)
 
 
 class LocalJudge(Judge):
@@ -93,12 +91,12 @@ class LocalJudge(Judge):
             return (0.0, verdict.value)
         return (1.0, np.nan_to_num(verdict.feasibility, nan=np.inf))
 
-    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+    def confirm(self, conflict: tuple[int, ...]) -> Certificate | None:
         form, nothing = self.form, np.zeros(self.form.size)
         kept = [k for k, block in enumerate(form.blocks) if block.piece.convex]
         bounds = None if form.bounds is None else kept.index(form.bounds)
         program = Program(Quadratic(nothing, nothing), [form.blocks[k] for k in kept], bounds)
-        return _clash(program, conflict, self.tol, deadline)
+        return _clash(program, conflict, self.tol)
 
     def consolation(self, verdict: Verdict) -> str | None:
         return "feasible" if verdict.feasibility <= self.tol else None

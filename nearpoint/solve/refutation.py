@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import time
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.conic import Conic
 from nearpoint.backends.engines.interior import is_finite
@@ -60,22 +60,23 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     return Program(Quadratic(nothing, nothing), blocks, bounds, any_point=True)
 
 
-def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Array | None, set[int] | None]:
+def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[int] | None]:
     """A feasible point, or the constraints of a verified certificate, or neither."""
+    if limits.is_over():
+        return None, None
     form = Convex(program)
     start = program.cold_start()._replace(x=x)
     if program.blocks and Qp.refusal(form) is None:
         start = _elastic(program, x, tol)
         if conflict := certified(program, start):
             return None, conflict
-    elif program.blocks and _suits_cones(form) and (found := _in_cones(form, tol, deadline)) is not None:
+    elif program.blocks and _suits_cones(form) and (found := _in_cones(form, tol)) is not None:
         if (verdict := check(program, found, tol)).error <= tol:
             return verdict.candidate.x, None
         if conflict := certified(program, found):
             return None, conflict
     method = Augmented(form, start, tol, nearest_miss=True)
-    method.deadline = deadline
-    for _ in range(SEARCH_STEPS):
+    for _ in range(0 if limits.is_over() else SEARCH_STEPS):
         method.step()
         candidate = method.candidate()
         verdict = check(program, candidate, tol)
@@ -83,14 +84,14 @@ def search(program: Program, x: Array, tol: float, deadline: float) -> tuple[Arr
             return verdict.candidate.x, None
         if conflict := certified(program, candidate):
             return None, conflict
-        if time.perf_counter() > deadline or not math.isfinite(verdict.error):
+        if limits.is_over() or not math.isfinite(verdict.error):
             break
-    if all(block.piece.has_prox for block in program.blocks):
+    if limits.is_over() or all(block.piece.has_prox for block in program.blocks):
         return None, None
-    return None, _clash_of_cuts(program, candidate.x, tol, deadline)
+    return None, _clash_of_cuts(program, candidate.x, tol)
 
 
-def is_robust(program: Program, conflict: set[int], tol: float, deadline: float) -> bool:
+def is_robust(program: Program, conflict: set[int], tol: float) -> bool:
     """Whether the constraints still clash once their nearly parallel columns are parted.
 
     Normals cancel to many digits on such columns by themselves, though a large point may meet the constraints.
@@ -98,23 +99,23 @@ def is_robust(program: Program, conflict: set[int], tol: float, deadline: float)
     sets = sets_of(program, conflict)
     if program.size > EARLY_COLUMNS or (view := conditioned(Convex(sets))) is None:
         return True
-    point, again = search(view.form.program, np.zeros(program.size), tol, deadline)
-    return bool(again) or (point is None and all(isinstance(block.piece, Interval) for block in sets.blocks))
+    point, again = search(view.form.program, np.zeros(program.size), tol)
+    is_polyhedron = all(isinstance(block.piece, Interval) for block in sets.blocks)
+    return bool(again) or (point is None and is_polyhedron and not limits.is_over())
 
 
 def _suits_cones(form: Convex) -> bool:
     return Conic.refusal(form) is None and Conic.cost(form) <= SEARCH_SWEEPS * costs.sweep(form.program)
 
 
-def _in_cones(form: Convex, tol: float, deadline: float) -> Candidate | None:
+def _in_cones(form: Convex, tol: float) -> Candidate | None:
     """The interior-point method ends inside the sets, or with normals that nearly prove them apart."""
     engine = Conic(form, form.program.cold_start(), tol)
-    engine.deadline = deadline
     found, _ = engine.ask(engine.scalings[0])
     return engine.lifted.outward(found) if found is not None and is_finite(found) else None
 
 
-def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> set[int] | None:
+def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
     """A level set lies inside its cuts, so cuts that clash with the other sets are proof too.
 
     This finds the certificates that need several subgradients of one function, as at a kink or a minimum.
@@ -134,8 +135,8 @@ def _clash_of_cuts(program: Program, x: Array, tol: float, deadline: float) -> s
             rows = compose(as_map(slopes, "the cuts"), block.map)
             blocks[k] = Block(rows, Interval(np.full(len(upper), -np.inf), upper), block.owners)
         outer = Program(program.objective, list(blocks), program.bounds, any_point=True)
-        point, conflict = search(outer, x, tol, deadline)
-        if point is None or np.array_equal(point, x) or time.perf_counter() > deadline:
+        point, conflict = search(outer, x, tol)
+        if point is None or np.array_equal(point, x) or limits.is_over():
             return conflict
         x = point
     return None
@@ -149,12 +150,12 @@ def _is_quick(program: Program, searches: int) -> bool:
     )
 
 
-def minimal(program: Program, conflict: set[int], x: Array, tol: float, deadline: float) -> tuple[int, ...]:
+def minimal(program: Program, conflict: set[int], x: Array, tol: float) -> tuple[int, ...]:
     """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
     if 1 < len(conflict) <= MINIMAL_UP_TO and _is_quick(program, len(conflict)):
         for owner in sorted(conflict, reverse=True):
-            if owner in conflict and len(conflict) > 1 and time.perf_counter() < deadline:
-                conflict = search(sets_of(program, conflict - {owner}), x, tol, deadline)[1] or conflict
+            if owner in conflict and len(conflict) > 1 and not limits.is_over():
+                conflict = search(sets_of(program, conflict - {owner}), x, tol)[1] or conflict
     return tuple(sorted(conflict - {OBJECTIVE}))
 
 
@@ -173,15 +174,14 @@ def _elastic(program: Program, x: Array, tol: float) -> Candidate:
         np.r_[qp.low, 0 * ones],
         np.r_[qp.high, np.inf * ones],
     )
-    answer = solve_piqp(relaxed, tol)
+    answer = solve_piqp(relaxed, tol, source=program)
     found = flat.candidate(Answer(answer.v[:n], answer.rows, answer.bounds[:n], answer.solved))
     return found if np.isfinite(found.x).all() else program.cold_start()._replace(x=x)
 
 
-def find_ray(form: Convex, feasible: Array, tol: float, deadline: float) -> bool:
+def find_ray(form: Convex, feasible: Array, tol: float) -> bool:
     """Proximal steps on an unbounded problem settle on a ray. Returns whether one was verified."""
     method = Augmented(form, form.program.cold_start()._replace(x=feasible), tol)
-    method.deadline = deadline
     for _ in range(RAY_STEPS):
         before = method.x
         residual = method.step()
@@ -190,7 +190,7 @@ def find_ray(form: Convex, feasible: Array, tol: float, deadline: float) -> bool
         found.append(_straightened(form.program, found[-1], method.units))
         if any(rays.is_ray(form.program, feasible, ray * method.units) for ray in found):
             return True
-        if not residual > tol or time.perf_counter() > deadline:
+        if not residual > tol or limits.is_over():
             break
     return False
 

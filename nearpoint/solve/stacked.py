@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.newton.stacked import Proposal, by_newton, by_pivots
 from nearpoint.compile.stacked import Compiled, Template
 from nearpoint.data import Array
@@ -94,7 +95,8 @@ def solve_stack(
     started = time.perf_counter()
     compiled = template.compile(data, count, course.with_box)
     stack = compiled.stack
-    found = by_pivots(stack) if course.method == "pivoting" else by_newton(stack, started + limit)
+    with limits.until(started + limit):
+        found = by_pivots(stack) if course.method == "pivoting" else by_newton(stack)
     x = np.minimum(np.maximum(compiled.point(found.u), compiled.bounds[0]), compiled.bounds[1])
     y, owners = _multipliers(template, compiled, found)
     values = template.at(compiled.known, x)

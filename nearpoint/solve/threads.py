@@ -11,9 +11,9 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from nearpoint import limits
 from nearpoint.forms import Convex
 
 T = TypeVar("T")
@@ -54,8 +54,8 @@ def each_of(work: Callable[[T], R], items: Sequence[T], threaded: bool) -> list[
     """The work on each item: on this thread, or on all cores with one BLAS thread each."""
     if not threaded or min(len(items), cores()) < 2:
         return list(map(work, items))
-    with _one_thread(), ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(work, items))
+    with _one_thread():
+        return limits.in_threads(work, items, cores())
 
 
 @contextlib.contextmanager
@@ -68,11 +68,20 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         with _lock:
-            _solves -= 1
+            _solves = max(_solves - 1, 0)
             if not _solves and _limiter is not None:
                 _limiter.restore_original_limits()
                 _limiter = None
 
 
+def _after_fork() -> None:
+    """The solves of other threads do not go on in the child."""
+    global _solves, _limiter
+    if _limiter is not None:
+        _limiter.restore_original_limits()
+    _solves, _limiter = 0, None
+    _lock.release()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork)

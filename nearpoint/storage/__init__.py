@@ -19,7 +19,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     try:
         contents = encode(saved)
         with np.errstate(all="ignore"):
-            decode(contents, trial=True)  # a model past the limits is refused now, while it still exists
+            decode(contents)  # a model past the limits is refused now, while it still exists
         archive.write(path, contents)
     except ValueError as error:
         raise ModelError(f"cannot save {os.fspath(path)}: {error}") from None

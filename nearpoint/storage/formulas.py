@@ -1,42 +1,38 @@
 """SymPy formulas as trees of listed operations. No text from a file is parsed or evaluated.
 
-SymPy computes while it builds, and two things bound that work. Numbers stay small or become doubles
-after every operation, so no single step is long. A count of executed lines bounds the number of steps.
+SymPy computes while it builds, for a time that a formula's size does not bound. So a tree is built unevaluated,
+with its constant parts as doubles.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import sympy
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from nearpoint.model import symbolic
 from nearpoint.model.atoms import Formula
 from nearpoint.model.expression import Expression
 from nearpoint.storage.values import Reader, earlier, field, named, typed
 
-MAX_EXACT = 1000  # a larger numerator or denominator is rounded; 1000**1000 takes microseconds
+MAX_EXACT = 1000  # a larger numerator or denominator is rounded
 MAX_DEPTH = 64  # SymPy recurses, with about ten frames for each level
 MAX_TERMS = 100_000  # in all of a file's formulas
-# Lines of Python that SymPy may run: a few seconds' worth, and then ten times a usual term's cost for each.
-FREE_LINES, LINES_PER_TERM = 15_000_000, 100_000
-TRIAL_SHARE = 0.6  # of those lines when saving, so that another process or SymPy has room to differ
 
-_FUNCTIONS = "exp log sin cos tan cot asin acos atan sinh cosh tanh asinh acosh atanh erf erfc gamma loggamma"
 # name: (SymPy's class, the number of operands or None for any)
 OPERATIONS: dict[str, tuple[Any, int | None]] = {
-    **{name: (getattr(sympy, name), 1) for name in (*_FUNCTIONS.split(), "sign")},
+    **{name: (kind, 1 + (name == "atan2")) for name, kind in symbolic.PLAIN.items()},
+    "sign": (sympy.sign, 1),
     "add": (sympy.Add, None),
     "multiply": (sympy.Mul, None),
     "power": (sympy.Pow, 2),
     "abs": (sympy.Abs, 1),
     "max": (sympy.Max, None),
     "min": (sympy.Min, None),
-    "atan2": (sympy.atan2, 2),
     "heaviside": (sympy.Heaviside, 2),
     "piecewise": (sympy.Piecewise, None),
     "case": (ExprCondPair, 2),
@@ -81,11 +77,7 @@ def _is_exact(term: Any) -> bool:
 
 
 def _double(number: Any) -> float:
-    try:
-        value = float(number)
-    except (TypeError, OverflowError):
-        value = math.nan
-    if not math.isfinite(value):
+    if not math.isfinite(value := float(symbolic.as_double(number))):
         raise ValueError("a formula holds a number that is complex, undefined or too large for a float")
     return value
 
@@ -94,18 +86,6 @@ def _float(number: Any) -> Any:
     value = _double(number)
     # SymPy writes a float into generated code with as many digits as it is said to have.
     return sympy.Float(value, 15 if float(f"{value:.15g}") == value else 17)
-
-
-def _rounded(term: Any) -> Any:
-    """The term, with each constant part that is not a small fraction made a double."""
-    walk, doubles = sympy.preorder_traversal(term), {}
-    for part in walk:
-        if getattr(part, "is_number", False):
-            walk.skip()
-            if not _is_exact(part):
-                doubles[part] = _float(part)
-    changed = {part: double for part, double in doubles.items() if part != double}
-    return term.xreplace(changed) if changed else term
 
 
 def decode(record: Any, args: list[Expression], source: Reader) -> Expression:
@@ -119,14 +99,10 @@ def decode(record: Any, args: list[Expression], source: Reader) -> Expression:
     terms = _count(tree, MAX_DEPTH) + len(names)
     source.spend("terms in all formulas", terms, MAX_TERMS)
     symbols = [sympy.Symbol(name, real=True) for name in names]
-    lines = FREE_LINES + LINES_PER_TERM * terms
-    if source.trial:
-        sympy.core.cache.clear_cache()  # the reader will not have our results at hand
-    with _at_most(int(TRIAL_SHARE * lines) if source.trial else lines):
-        formula = _build(tree, symbols)
-        if not isinstance(formula, sympy.Expr):
-            raise ValueError("a formula must give a number, not a condition")
-        return Formula(formula, symbols, convex, *args)
+    formula = _build(tree, symbols)
+    if not isinstance(formula, sympy.Expr):
+        raise ValueError("a formula must give a number, not a condition")
+    return Formula(formula, symbols, convex, *args)
 
 
 def _count(tree: Any, depth: int) -> int:
@@ -142,44 +118,38 @@ def _build(tree: Any, symbols: list[Any]) -> Any:
         case bool():
             return sympy.true if tree else sympy.false
         case int():
-            return _rounded(sympy.Integer(tree))
+            return sympy.Integer(tree) if abs(tree) <= MAX_EXACT else _float(tree)
         case float():
             return _float(tree)
         case ["rational", int(top), int(bottom)]:
-            return _rounded(sympy.Rational(top, bottom))
+            return number if _is_exact(number := sympy.Rational(top, bottom)) else _float(number)
         case ["symbol", position]:
             return earlier(symbols, position, "symbol")
         case [name, *branches] if branches:
             kind, count = named(OPERATIONS, name, "formula operation")
             if count not in (None, len(branches)):
                 raise ValueError(f"{name} in a formula takes {count} operands, not {len(branches)}")
-            return _rounded(kind(*(_build(branch, symbols) for branch in branches)))
+            return _term(name, kind, [_build(branch, symbols) for branch in branches])
     raise ValueError(f"{tree!r:.40} is not a term of a formula")
 
 
-class _Exhausted(BaseException):
-    """Not an `Exception`, which SymPy might catch and pass over."""
-
-
-@contextmanager
-def _at_most(lines: int) -> Iterator[None]:
-    """Stop the calls made in this block after so many lines. Unlike a timer, this works in any thread."""
-
-    def count(frame: Any, event: str, argument: Any) -> Any:
-        nonlocal lines
-        lines -= 1
-        if lines < 0:
-            raise _Exhausted
-        return count
-
-    previous = sys.gettrace()
-    sys.settrace(count)
-    try:
-        yield
-    except _Exhausted:
-        raise ValueError(
-            "a formula takes SymPy too long to differentiate; split it, and write a Max or Min of many terms "
-            "with nr.max or nr.min"
-        ) from None
-    finally:
-        sys.settrace(previous)
+def _term(name: str, kind: Any, operands: list[Any]) -> Any:
+    """The operation on its operands, made without SymPy's constructor, which would study them."""
+    number, condition = sympy.Expr, sympy.logic.boolalg.Boolean
+    wanted = {"piecewise": [ExprCondPair], "case": [number, condition], "and": [condition]}
+    kinds = wanted.get("and" if name in ("or", "not") else name, [number])
+    for operand, own in zip(operands, itertools.cycle(kinds)):
+        if not isinstance(operand, own) or (own is condition and operand.is_Symbol):
+            raise ValueError(f"{name} in a formula has an operand of the wrong kind")
+    rule = symbolic.rule_of(kind, len(operands))
+    if rule is not None and issubclass(kind, number) and all(operand.is_Number for operand in operands):
+        with np.errstate(all="ignore"):
+            return _float(rule.value(*map(symbolic.as_double, operands)))
+    if kind is ExprCondPair:
+        return sympy.Tuple.__new__(kind, *operands)
+    if kind in (sympy.Add, sympy.Mul, sympy.Pow):
+        return kind(*operands, evaluate=False)
+    term = sympy.Basic.__new__(kind, *operands)
+    if issubclass(kind, sympy.core.operations.LatticeOp):
+        term._argset = frozenset(operands)
+    return term

@@ -106,9 +106,9 @@ def _start_record(start: Candidate | None, out: Writer) -> Any:
     return {"x": out.array(start.x), "y": [out.array(y) for y in start.y]}
 
 
-def decode(contents: Contents, *, trial: bool = False) -> Saved:
+def decode(contents: Contents) -> Saved:
     """The model of a file's contents. Every fault is a `ValueError` that says where it is."""
-    manifest, source = contents.manifest, Reader(contents, trial)
+    manifest, source = contents.manifest, Reader(contents)
     nodes: list[Expression] = []
     for k, record in enumerate(field(manifest, "nodes", list)):
         with inside(f"node {k}"):

@@ -120,8 +120,7 @@ class Writer:
 class Reader:
     """Hands out a file's arrays, and counts the memory that the file asks for."""
 
-    def __init__(self, contents: Contents, trial: bool) -> None:
-        self.trial = trial  # the contents are being checked before they are written
+    def __init__(self, contents: Contents) -> None:
         self._pools = {"floats": contents.floats, "integers": contents.integers}
         self._unread = {name: pool.size for name, pool in self._pools.items()}
         self.limit: int = max(FREE_ENTRIES, contents.floats.size + contents.integers.size)

@@ -40,11 +40,11 @@ class Judge:
             return (-1.0,)
         return (0.0, verdict.value) if status == self.success else (1.0, *self.rank(verdict))
 
-    def refute(self, verdict: Verdict, ended: bool, deadline: float) -> Certificate | None:
+    def refute(self, verdict: Verdict, ended: bool) -> Certificate | None:
         """Look for proof that there is no answer. Asked when progress is poor, and when a method ends."""
         return None
 
-    def confirm(self, conflict: tuple[int, ...], deadline: float) -> Certificate | None:
+    def confirm(self, conflict: tuple[int, ...]) -> Certificate | None:
         """Proof that these constraints clash, as a method says that they do."""
         return None
 

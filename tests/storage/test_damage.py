@@ -1,8 +1,10 @@
 """A damaged file gives a ValueError that names the file and the cause."""
 
+import functools
 import io
 import json
 import random
+import sys
 import zipfile
 from pathlib import Path
 
@@ -11,7 +13,6 @@ import pytest
 
 import nearpoint as nr
 from nearpoint import storage
-from nearpoint.storage import formulas
 
 FIXTURES = Path(__file__).parent / "fixtures"
 NAMES = ["bap", "ba_msf", "sip", "block"]
@@ -138,19 +139,38 @@ def test_bad_nodes(path, cause, nodes):
     ("cause", "tree"),
     [
         ("too large", ["power", 9, ["power", 9, 9]]),
-        ("too large", ["power", ["multiply", 9, X], 10**12]),
+        ("wrong kind", ["piecewise", X]),
+        ("wrong kind", ["sin", ["<", X, 1]]),
         ("too large", ["exp", ["multiply", 10**12, ["log", 9]]]),
         ("too large", ["gamma", ["gamma", 100]]),
-        ("too long", ["abs", ["power", ["add", 1, ["log", X], ["asin", X], ["atanh", X]], 1000]]),
         ("not a term", "1 + 1"),
         ("'sympify' is unknown", ["sympify", "1 + 1"]),
         ("nested too deeply", json.loads('["sin",' * 100 + "1" + "]" * 100)),
     ],
 )
-def test_bad_formulas(path, monkeypatch, cause, tree):
-    monkeypatch.setattr(formulas, "FREE_LINES", 0)
+def test_bad_formulas(path, cause, tree):
     with_nodes(path, variable(), node("formula", [], 0, tree=tree, symbols=["a"], convex=False))
     refused(path, cause)
+
+
+@pytest.mark.parametrize(
+    "tree",
+    [
+        ["power", ["multiply", 9, X], 10**12],
+        ["abs", ["power", ["add", 1, ["log", X], ["asin", X], ["atanh", X]], 1000]],
+        ["max", *(["multiply", k, ["sin", ["add", k, X]]] for k in range(2, 300))],
+        functools.reduce(
+            lambda t, k: ["piecewise", ["case", X, ["<", t, k]], ["case", k, True]], range(15), X
+        ),
+        functools.reduce(lambda t, k: ["abs", ["cosh", ["multiply", ["log", X], t]]], range(20), X),
+    ],
+)
+def test_a_formula_that_sympy_would_study_for_ever_opens_at_once_and_leaves_the_tracer_alone(
+    path, tree, monkeypatch
+):
+    monkeypatch.setattr(sys, "settrace", None)
+    with_nodes(path, variable(), node("formula", [], 0, tree=tree, symbols=["a"], convex=False))
+    nr.load(path).explain()
 
 
 def test_unions_that_double(path):

@@ -9,7 +9,6 @@ a quantile regression in 50 unknowns, PIQP needs five times as long.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,6 +16,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
@@ -97,7 +97,7 @@ class Condensed(Interior):
         system = _System(flat.qp)
         if len(system.shared) + len(system.border) > 2 * LARGEST_SIDE:
             return None, False
-        answer = _Path(flat.qp, system).follow(ACCURACY * self.tol, self.deadline)
+        answer = _Path(flat.qp, system).follow(ACCURACY * self.tol)
         return flat.candidate(answer), answer.solved
 
 
@@ -207,7 +207,7 @@ class _Path:
         self.limits, self.equal = np.r_[-lower[floors], upper[caps]], system.equal[system.border]
         self.wanted = np.where(self.equal, qp.lower[system.border], 0.0)
 
-    def follow(self, accuracy: float, deadline: float) -> Answer:
+    def follow(self, accuracy: float) -> Answer:
         """The best iterate."""
         point, m, least, idle = self._start(), self.m, math.inf, 0
         best = Answer(point.v, np.zeros(m), np.zeros(len(point.v)), False)
@@ -217,7 +217,7 @@ class _Path:
             if error < least:
                 both = self._multipliers(point.z, point.y)
                 best, least = Answer(point.v, both[:m], both[m:], error <= accuracy**0.75), error
-            if not error > accuracy or idle >= IDLE_STEPS or time.perf_counter() > deadline:
+            if not error > accuracy or idle >= IDLE_STEPS or limits.is_over():
                 break
             point = self._stepped(point, residuals, error < REFINED)
         return best

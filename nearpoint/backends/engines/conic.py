@@ -5,14 +5,15 @@ See Goulart and Chen, "Clarabel: an interior-point solver for conic programs wit
 
 from __future__ import annotations
 
+import functools
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, matrix_blocks, scales
 from nearpoint.backends.engines.lifted import Lifted, too_large
@@ -34,6 +35,8 @@ MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
 # Multiplications of a factorisation, for each row and column. Below the first, its plain factors are the quicker.
 # Below the second, refining each step is a third of its time, so a first try does without, under a small lift.
 SUPERNODAL_WORK, BARE_WORK, BARE_LIFT = 1500, 200, 1e-11
+LONG_START = 2e8  # the cost of one step, from which it runs in another process
+FEW_ENTRIES = 500  # with which it ends too soon for an interrupt to matter
 SHORT_CONE = 4  # it holds a longer second-order cone in a form that does need the refinement
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
 CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
@@ -80,12 +83,15 @@ class Conic(Interior):
         is_symmetric = all(cone.kind != "exponential" for cone in form.cones)  # else it breaks down unrefined
         if is_bare := first and is_short and is_symmetric and work < BARE_WORK:
             settings.update(static_regularization_constant=BARE_LIFT, iterative_refinement_enable=False)
-        is_long = not is_symmetric and len(form.side) > MANY_ROWS and scaling == self.scalings[0]
-        is_hasty = is_long or (first and program.objective.units is not None)
+        is_tall = not is_symmetric and len(form.side) > MANY_ROWS and scaling == self.scalings[0]
+        is_hasty = is_tall or (first and program.objective.units is not None)
         accuracy = DISTANCE_ACCURACY if is_hasty else ACCURACY
         self.is_rough = is_bare or accuracy > ACCURACY
-        v, z, solved = solve_clarabel(form, max(accuracy * self.tol, FINEST), self.deadline, **settings)
-        return written.candidate(v, z), solved
+        solve = functools.partial(solve_clarabel, form, max(accuracy * self.tol, FINEST), **settings)
+        # It can be stopped only after its first step, and getting there takes as long as several.
+        is_long = costs.interior(program, CLARABEL, False) > LONG_START * CLARABEL.steps
+        found = limits.in_a_process(solve) if is_long else solve()
+        return (None, False) if found is None else (written.candidate(*found[:2]), found[2])
 
 
 class InCones:
@@ -216,9 +222,7 @@ def _rows(
     return scale, np.flatnonzero(kept), left
 
 
-def solve_clarabel(
-    form: ConicForm, accuracy: float, deadline: float, **chosen: Any
-) -> tuple[Array, Array, bool]:
+def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Array, Array, bool]:
     """Its last point and multipliers, and whether it takes them for an answer."""
     import clarabel
 
@@ -232,14 +236,22 @@ def solve_clarabel(
     }
     cones = [made for cone in form.cones for made in [makers[cone.kind](cone)] * cone.number]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, max(deadline - time.perf_counter(), 0.0)
+    settings.verbose, settings.time_limit = False, max(limits.seconds_left(), 0.0)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     settings.tol_infeas_rel = FINEST  # or an answer that is far from the target passes for none
     for name, value in chosen.items():
         setattr(settings, name, value)
     quadratic, matrix = sp.csc_matrix(sp.triu(form.quadratic, format="csc")), sp.csc_matrix(form.matrix)
+
+    def solve(is_watched: bool) -> Any:
+        solver = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings)
+        if is_watched:
+            solver.set_termination_callback(lambda info: limits.is_over())
+        return solver.solve()
+
     try:
-        found = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings).solve()
+        # It would swallow a KeyboardInterrupt in its callback, so this thread waits for the interrupt instead.
+        found = limits.in_threads(solve, [True], 1)[0] if matrix.nnz > FEW_ENTRIES else solve(False)
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # as when an eigendecomposition meets an overflow
             raise

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
+import functools
 import math
+import os
+import signal
 import threading
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.data import EPS, Array, SparseArray, largest, norm
 from nearpoint.numerics.active_set import compressed
 
@@ -26,8 +33,46 @@ LONGEST = 1e10  # seconds: OSQP's own default for no time limit
 ITERATIONS = 100_000  # of a general QP
 DOUBT = 10.0  # OSQP's residuals may be this far above the tolerance when they are recomputed
 
-# OSQP swaps the process's Ctrl-C handler during a solve, so overlapping solves would lose Python's.
-_ONE_AT_A_TIME = threading.Lock()
+
+class _Turns:
+    """OSQP swaps the process's Ctrl-C handler during a solve, so overlapping solves would lose Python's."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._after_fork)
+
+    def _after_fork(self) -> None:
+        """The thread that had its turn does not exist in the child, and will never put the handler back."""
+        if self.lock.locked() and (handler := signal.getsignal(signal.SIGINT)) is not None:
+            signal.signal(signal.SIGINT, handler)
+        self.lock = threading.Lock()
+
+    @contextlib.contextmanager
+    def taken(self) -> Iterator[bool]:
+        """False if the limits end the wait."""
+        lock, is_ours = self.lock, False
+        try:
+            while not (is_ours or limits.is_over()):
+                is_ours = lock.acquire(timeout=limits.POLL)
+            yield is_ours
+        finally:
+            if is_ours:
+                lock.release()
+
+
+_TURNS = _Turns()
+
+
+@functools.cache
+def _saw_interrupt() -> Callable[[], int]:
+    """OSQP's own flag, where its library shows it. Its status misses a signal that comes in its last iteration."""
+    from osqp import ext_builtin
+
+    try:
+        return ctypes.CDLL(ext_builtin.__file__).osqp_is_interrupted
+    except (OSError, AttributeError):
+        return lambda: 0
 
 
 def _columns(matrix: SparseArray) -> SparseArray:
@@ -64,19 +109,26 @@ def _run(
     sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()
     if not (sound and ((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE)).all()):
         return None
-    with _ONE_AT_A_TIME:
-        solver = osqp.OSQP(algebra="builtin")
-        try:
-            # Polishing prints to standard output, whatever `verbose` says.
-            solver.setup(P, np.array(q), A, lower, upper, verbose=False, polishing=False, **settings)
-        except osqp.OSQPException:
-            return None
-        if warm is not None:
-            solver.warm_start(x=np.array(warm[0]), y=np.array(warm[1]))
-        result = solver.solve(raise_error=False)
-    status = osqp.SolverStatus(result.info.status_val).name.removeprefix("OSQP_")
-    if status == "SIGINT":
-        raise KeyboardInterrupt
+    solver, is_interrupted = osqp.OSQP(algebra="builtin"), True
+    try:
+        # Polishing prints to standard output, whatever `verbose` says.
+        solver.setup(P, np.array(q), A, lower, upper, verbose=False, polishing=False, **settings)
+    except osqp.OSQPException:
+        return None
+    if warm is not None:
+        solver.warm_start(x=np.array(warm[0]), y=np.array(warm[1]))
+    while is_interrupted:  # it goes on from its iterate if the user's handler returns
+        with _TURNS.taken() as is_ours:
+            if not is_ours:
+                return None
+            if (left := limits.seconds_left()) < math.inf:
+                solver.update_settings(time_limit=min(max(left, EPS), LONGEST))
+            result = solver.solve(raise_error=False)
+            status = osqp.SolverStatus(result.info.status_val).name.removeprefix("OSQP_")
+            is_interrupted = status == "SIGINT"
+            is_signalled = is_interrupted or _saw_interrupt()()
+        if is_signalled:
+            signal.raise_signal(signal.SIGINT)
     x, y = np.array(result.x, dtype=float), np.array(result.y, dtype=float)
     return (x, y) if status in accepted and np.isfinite(x).all() and np.isfinite(y).all() else None
 
@@ -89,22 +141,14 @@ def solve_osqp(
     upper: Array,
     tol: float,
     warm: tuple[Array, Array] | None = None,
-    time_limit: float = math.inf,
     iterations: int = ITERATIONS,
 ) -> tuple[Array, Array] | None:
     """Minimise ½xᵀPx + q·x with lower ≤ Ax ≤ upper. Returns (x, y) with Px + q + Aᵀy = 0, or None.
 
-    P is symmetric positive semidefinite, with both triangles given. `warm` is an earlier (x, y), and
-    `time_limit` is in seconds. The residuals of the answer are recomputed.
+    P is symmetric positive semidefinite, with both triangles given. `warm` is an earlier (x, y).
+    The residuals of the answer are recomputed.
     """
-    if not time_limit > 0:
-        return None
-    settings = {
-        "eps_abs": tol,
-        "eps_rel": tol,
-        "max_iter": iterations,
-        "time_limit": min(time_limit, LONGEST),
-    }
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations}
     found = _run((_columns(sp.triu(P)), q, _columns(A), lower, upper), warm, ("SOLVED",), **settings)
     if found is None:
         return None

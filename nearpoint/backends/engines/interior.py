@@ -121,7 +121,7 @@ class Interior(Method):
 
     def _polished(self, newton_steps: float) -> Iterator[float]:
         polish = Augmented(Convex(self.program), self.point, self.tol)
-        polish.stiffness, polish.deadline, polish.allowance = self.stiffness, self.deadline, newton_steps
+        polish.stiffness, polish.allowance = self.stiffness, newton_steps
         while polish.allowance > 0 and not polish.exhausted:
             residual = polish.step()
             self.point = polish.candidate()

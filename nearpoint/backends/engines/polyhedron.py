@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint import limits
+from nearpoint.backends import costs
 from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
+from nearpoint.maps.cost import dense_fill
 
 # Least squares is multiplied out unless that makes it this many times larger: for a dense solver, and for a sparse
 # one. Even small cliques can mislead an ordering: on flows of 12 goods that share edges, they cost 50 times the time.
@@ -20,6 +23,10 @@ INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about 
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
 USUAL_GIVE = 1e-4  # the regularisation that its rows start with
 ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
+MOST_STEPS = 150
+PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
+# Costs: one that no limit need interrupt, and one that Ctrl-C must. An estimate can be this many times too low.
+BRIEF, LONG, MISJUDGED = 1e8, 1.5e9, 10
 
 
 class Flat(NamedTuple):
@@ -119,17 +126,34 @@ class Flattened:
         return Candidate((self.units * answer.v)[:n], y)
 
 
-def solve_piqp(qp: Flat, accuracy: float, max_iter: int = 150, give: float = USUAL_GIVE) -> Answer:
-    """PIQP's last iterate. `solved` is only its own opinion.
+def solve_piqp(qp: Flat, accuracy: float, give: float = USUAL_GIVE, source: Program | None = None) -> Answer:
+    """PIQP's last iterate, or NaN if the limits have ended it. `solved` is only its own opinion.
 
-    Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one.
+    Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one. PIQP has no
+    time limit and holds the interpreter, so a QP whose `source` looks long is solved in another process.
     """
     near, whole = _within(qp, FAR), _within(qp, INFINITE)
-    answer = _run_piqp(near, accuracy, max_iter, give)
+
+    def run(own: Flat) -> Answer:
+        if source is None or not _is_long(source):
+            return _run_piqp(own, accuracy, give)
+        nothing = Answer(np.full(len(qp.q), np.nan), np.zeros(len(qp.lower)), np.zeros(len(qp.q)), False)
+        return limits.in_a_process(_run_piqp, own, accuracy, give) or nothing
+
+    answer = run(near)
     if all(map(np.array_equal, near[3:], whole[3:])):
         return answer
     inside = np.abs(np.r_[answer.v, qp.A @ answer.v]).max() < FAR
-    return answer if answer.solved and inside else _run_piqp(whole, accuracy, max_iter, give)
+    return answer if answer.solved and inside else run(whole)
+
+
+def _is_long(program: Program) -> bool:
+    height = sum(part.shape[0] for part in program.coupling)
+    if PIQP.steps * dense_fill(height, program.size).work < BRIEF:
+        return False
+    return costs.interior(program, PIQP, False) > min(
+        LONG, max(1e9 * limits.seconds_left() / MISJUDGED, BRIEF)
+    )
 
 
 def _within(qp: Flat, reach: float) -> Flat:
@@ -145,7 +169,7 @@ def _within(qp: Flat, reach: float) -> Flat:
     return Flat(qp.P, qp.q, qp.A, *sides(qp.lower, qp.upper), *sides(qp.low, qp.high))
 
 
-def _run_piqp(qp: Flat, accuracy: float, max_iter: int, give: float) -> Answer:
+def _run_piqp(qp: Flat, accuracy: float, give: float) -> Answer:
     import piqp
 
     n = len(qp.q)
@@ -154,7 +178,7 @@ def _run_piqp(qp: Flat, accuracy: float, max_iter: int, give: float) -> Answer:
     dense = n <= DENSE_SIDE and qp.P.nnz + qp.A.nnz > DENSE_SHARE * n * (n + qp.A.shape[0])
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
-    settings.max_iter, settings.delta_init = max_iter, give
+    settings.max_iter, settings.delta_init = MOST_STEPS, give
     settings.eps_abs = settings.eps_duality_gap_abs = accuracy * ABSOLUTE
     settings.eps_rel = settings.eps_duality_gap_rel = accuracy * RELATIVE
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,11 @@ import scipy.sparse as sp
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.engines.lifted import Lifted, too_large
-from nearpoint.backends.engines.polyhedron import USUAL_GIVE, Answer, Flat, Flattened, solve_piqp
+from nearpoint.backends.engines.polyhedron import PIQP, USUAL_GIVE, Answer, Flat, Flattened, solve_piqp
 from nearpoint.backends.method import Method, one_of
 from nearpoint.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
 
-PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
 AFFINE_FACTORISATIONS = 2  # that equations alone need
 FIRST_GIVE = 1e-7  # halves the steps on the differences of a long series; a second try gets the usual one
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
@@ -55,7 +53,11 @@ class Qp(Interior):
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
         flat = Flattened(self.program, *scales(self.program, scaling), unit_rows=scaling != "none")
         give = FIRST_GIVE if scaling == self.scalings[0] else USUAL_GIVE
-        answer = solve_piqp(flat.qp, self.tol, give=give) if self.engine == "piqp" else self._osqp(flat.qp)
+        answer = (
+            self._osqp(flat.qp)
+            if self.engine == "osqp"
+            else solve_piqp(flat.qp, self.tol, give, self.program)
+        )
         return (None, False) if answer is None else (flat.candidate(answer), answer.solved)
 
     def _osqp(self, qp: Flat) -> Answer | None:
@@ -63,8 +65,6 @@ class Qp(Interior):
 
         rows = sp.vstack([qp.A, sp.eye_array(len(qp.q))], format="csc")
         lower, upper = np.r_[qp.lower, qp.low], np.r_[qp.upper, qp.high]
-        found = solve_osqp(
-            qp.P, qp.q, rows, lower, upper, OSQP_ACCURACY, time_limit=self.deadline - time.perf_counter()
-        )
+        found = solve_osqp(qp.P, qp.q, rows, lower, upper, OSQP_ACCURACY)
         m = qp.A.shape[0]
         return None if found is None else Answer(found[0], found[1][:m], found[1][m:], True)

@@ -11,12 +11,12 @@ sweeps beat it wherever they converge quickly.
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton.penalties import penalty_for
@@ -165,12 +165,7 @@ class Augmented(Method):
             before, error, goal = error, norm(gradient), self._goal(point, rho)
             reached = not error > (goal if steps else 0.0)
             at_rounding = (settled or error <= NEGLIGIBLE * self.tol * self.pull) and error > before / 2
-            if (
-                reached
-                or at_rounding
-                or steps >= min(NEWTON_STEPS, self.allowance)
-                or time.perf_counter() > self.deadline
-            ):
+            if reached or at_rounding or steps >= min(NEWTON_STEPS, self.allowance) or limits.is_over():
                 break
             stiffness = [p.stiffness(shift) for p, shift in zip(self.penalties, point.shifts)]
             accuracy = min(max(goal / error / 2, FINEST), COARSEST)

@@ -8,13 +8,12 @@ for minimizing composite functions".
 from __future__ import annotations
 
 import math
-import time
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import maps
+from nearpoint import limits, maps
 from nearpoint.backends.method import Empty, Method
 from nearpoint.backends.sweeps.admm import Admm
 from nearpoint.data import EPS, TINY, Array, largest, norm
@@ -168,9 +167,7 @@ class ProximalNewton(Method):
         if self.is_splitting:
             splitting = Admm(model, start, accuracy)
             steps = (
-                k
-                for k in range(1, SPLITTING_STEPS)
-                if splitting.step() <= accuracy / 10 or time.perf_counter() > self.deadline
+                k for k in range(1, SPLITTING_STEPS) if splitting.step() <= accuracy / 10 or limits.is_over()
             )
             self.inner, start = next(steps, 0), splitting.candidate()
             if self.inner:

@@ -7,12 +7,12 @@ answers are proposals, and a problem whose proposal fails its check is solved al
 
 from __future__ import annotations
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.data import EPS, TINY, Array, SparseArray
 from nearpoint.forms import Stack
 from nearpoint.numerics.least_distance import least_distance
@@ -58,7 +58,7 @@ def _at(stack: Stack, y: Array) -> _Point:
     return _Point(y, u, image, residual, np.sqrt(np.vecdot(residual, residual)), dual)
 
 
-def by_newton(stack: Stack, deadline: float) -> Proposal:
+def by_newton(stack: Stack) -> Proposal:
     point, pairs = _at(stack, np.zeros(stack.offsets.shape)), pairs_of(stack)
     found, items = Proposal(point.u.copy(), point.y.copy(), []), np.arange(len(point.y))
     first, damping, before = point.error + TINY, np.ones(len(items)), np.full(len(items), np.inf)
@@ -70,7 +70,7 @@ def by_newton(stack: Stack, deadline: float) -> Proposal:
         if not going.all():
             stack, point = stack.some(going), _Point(*(part[going] for part in point))
             items, first, damping = items[going], first[going], damping[going]
-        if not len(items) or time.perf_counter() > deadline:
+        if not len(items) or limits.is_over():
             break
         before, ridge = point.error, damping * RIDGE * np.minimum(point.error / first, 1.0) + LEAST_RIDGE
         ties = Ties(stack, point.u, point.image + point.y, ridge, pairs)

@@ -9,13 +9,13 @@ optimization problems with structured geometric constraints".
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.regions import Region
 from nearpoint.data import EPS, Array, norm
@@ -82,7 +82,7 @@ class Descent(Method):
         def evaluate(x: Array) -> tuple[float, Array]:
             return augmented(self.form, x, self.y, sigmas)[:2]
 
-        x, error = quasi_newton(evaluate, self.x, 1 / (self.sigma + self.curvature), goal, self.deadline)
+        x, error = quasi_newton(evaluate, self.x, 1 / (self.sigma + self.curvature), goal)
         runaway = not norm(x) < RUNAWAY * self.length
         if runaway and self.sigma <= STIFFEST * self.curvature:  # a concave objective outweighed the penalty
             self.sigma *= GROWTH**2
@@ -121,7 +121,7 @@ def augmented(
 
 
 def quasi_newton(
-    evaluate: Evaluate, x: Array, scale: float, goal: float, deadline: float, steps: int = QUASI_NEWTON_STEPS
+    evaluate: Evaluate, x: Array, scale: float, goal: float, steps: int = QUASI_NEWTON_STEPS
 ) -> tuple[Array, float]:
     """L-BFGS until the gradient is below `goal`. Returns the point and its gradient's length.
 
@@ -131,7 +131,7 @@ def quasi_newton(
     value, gradient = evaluate(x)
     pairs: deque[tuple[Array, Array, float]] = deque(maxlen=PAIRS)
     for _ in range(steps):
-        if not norm(gradient) > goal or time.perf_counter() > deadline:
+        if not norm(gradient) > goal or limits.is_over():
             break
         direction, weights = -gradient, []
         for step, change, product in reversed(pairs):

@@ -113,7 +113,6 @@ class DouglasRachford(Feasibility):
         self.newton.sweeps_on, self.distances, self.least = False, [], math.inf
 
     def _try(self, newton: NewtonShqp) -> float:
-        newton.deadline = self.deadline
         residual = newton.step()
         self.x = newton.x
         self.distances.append(newton.best.merit**0.5)

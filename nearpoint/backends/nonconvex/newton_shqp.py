@@ -11,13 +11,13 @@ The paper has no objective. One is lowered by the methods that `course` names, b
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
 from nearpoint.backends.nonconvex.descent import SPARE, Descent
@@ -131,7 +131,6 @@ class NewtonShqp(Feasibility):
 
     def _finish(self, finisher: Finisher) -> float:
         """A step in the entries' own units. If those fail, the method goes on from where it was."""
-        finisher.deadline = self.deadline
         residual = finisher.step()
         self.x, self.multipliers = finisher.candidate()[:2]
         if finisher.exhausted:
@@ -141,7 +140,7 @@ class NewtonShqp(Feasibility):
         return residual
 
     def _descend(self, descent: Descent) -> float:
-        descent.deadline, self.count = self.deadline, self.count + 1
+        self.count += 1
         residual = descent.step()
         self.x, self.multipliers = descent.x, descent.y
         crawls = self.count >= self.due and (residual < NEAR or is_smooth(self.form))
@@ -193,7 +192,7 @@ class NewtonShqp(Feasibility):
         for _ in range(self.sweeps):
             before = self.baseline.x
             distance = self.baseline.step() * norm(self.baseline.x)
-            if not norm(self.baseline.x - before) > CREEP * distance or time.perf_counter() > self.deadline:
+            if not norm(self.baseline.x - before) > CREEP * distance or limits.is_over():
                 self.baseline.exhausted = True
             if self.baseline.exhausted:
                 break

@@ -59,7 +59,7 @@ class Rescaled(Finisher):
             return value / energy, units * gradient / energy
 
         goal = min(BESIDE * self.violation, AHEAD * self.best, LOOSEST)
-        z, error = quasi_newton(evaluate, self.x / units, 1 / self.stiffness, goal, self.deadline, ROUND)
+        z, error = quasi_newton(evaluate, self.x / units, 1 / self.stiffness, goal, ROUND)
         value, _, forces = augmented(self.form, units * z, self.y, sigmas)
         if not math.isfinite(value + error):
             self.exhausted = True

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import contextlib
 import math
-import time
 from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.nonconvex.descent import GAIN
 from nearpoint.backends.nonconvex.finisher import Finisher, is_smooth
 from nearpoint.backends.nonconvex.rescaled import Rescaled
@@ -153,7 +153,7 @@ class Sqp(Finisher):
                     error = math.sqrt(max(step.bend - EPS**2 * hessian.spread, 0.0) / hessian.energy)
                     return max(error, _violation(at, trial))
             longest = step.length / 2
-            return math.inf if time.perf_counter() > self.deadline else None
+            return math.inf if limits.is_over() else None
 
         return backtrack(attempt, shrinking(0.5), ATTEMPTS)
 

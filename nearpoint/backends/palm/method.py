@@ -131,7 +131,7 @@ class PalmI(Method):
         """A sweep, or a step of the finisher that takes over when sweeps crawl or end short of the answer."""
         finisher = self.finisher
         if finisher is not None and not finisher.exhausted:
-            finisher.deadline, self.inner, self.stepper = self.deadline, 0, finisher.name
+            self.inner, self.stepper = 0, finisher.name
             residual = finisher.step()
             self.exhausted = finisher.passed or (self.stuck and finisher.exhausted)
             if self.exhausted and not finisher.passed:

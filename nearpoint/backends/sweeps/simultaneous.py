@@ -7,6 +7,7 @@ Algorithms 5.1 and 5.5. It takes more sweeps than `dykstra`, so it pays only whe
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -57,8 +58,9 @@ class Simultaneous(DualMethod):
         merge = weights is None and tree is None
         super().__init__(form.projection(True) if merge else as_stated(form, "constraint"), start)
         owners = [set(np.unique(block.owners).tolist()) - {OBJECTIVE} for block in self.problem.blocks]
-        self.shares = _shares(weights, owners)
-        self.branches = _branches(tree, owners)
+        count = math.inf if form.constraint_count is None else form.constraint_count
+        self.shares = _shares(weights, owners, count)
+        self.branches = _branches(tree, owners, count)
         self.supports = [Supports(self.steps, branch.blocks) for branch in self.branches] if shqp else []
         self.pool = ThreadPoolExecutor(threads, "nearpoint") if threads > 1 else None
 
@@ -88,13 +90,14 @@ class Simultaneous(DualMethod):
             self.pool.shutdown(cancel_futures=True)
 
 
-def _shares(weights: Sequence[float] | None, owners: Sequence[set[int]]) -> list[float]:
+def _shares(weights: Sequence[float] | None, owners: Sequence[set[int]], most: float) -> list[float]:
     """The blocks' weights, which sum to 1."""
     if weights is None:
         return [1 / len(owners) for _ in owners]
     given: Array = as_array(weights, "weights")
     needed = max(set().union(*owners), default=-1) + 1
-    if given.ndim != 1 or len(given) < max(needed, 1):
+    if given.ndim != 1 or not max(needed, 1) <= len(given) <= most:
+        needed = needed if most == math.inf else int(most)
         raise ModelError(f"weights has shape {given.shape}; give one number for each of {needed} constraints")
     if not (given > 0).all():
         position = int(np.argmin(given))
@@ -104,7 +107,7 @@ def _shares(weights: Sequence[float] | None, owners: Sequence[set[int]]) -> list
     return [part / sum(sums) for part in sums]
 
 
-def _branches(tree: Sequence[Any] | None, owners: Sequence[set[int]]) -> list[Branch]:
+def _branches(tree: Sequence[Any] | None, owners: Sequence[set[int]], most: float) -> list[Branch]:
     """The tree's inner nodes, with the root last. A list with one child is that child."""
     count = len(owners)
     if tree is None:
@@ -141,6 +144,8 @@ def _branches(tree: Sequence[Any] | None, owners: Sequence[set[int]]) -> list[Br
         else:
             if not isinstance(entry, int | np.integer) or entry < 0:
                 raise ModelError(f"tree holds {entry!r:.80}; a leaf is a constraint's position, from 0 up")
+            if entry >= most:
+                raise ModelError(f"tree names constraint {entry}, but there are only {most}, numbered from 0")
             if entry in named:
                 raise ModelError(f"tree names constraint {entry} twice; name each constraint once")
             named.add(int(entry))

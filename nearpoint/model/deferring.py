@@ -1,0 +1,70 @@
+"""Making other libraries' matrices leave an operation with an expression to the expression.
+
+Their `@` converts its operand to an array instead of asking the operand first. So it is wrapped, as soon as its
+library has been imported. Any operation with something else is untouched.
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from nearpoint.model.expression import Expression
+
+_CLASSES = {
+    "scipy.sparse.linalg": ("LinearOperator",),
+    "pandas": ("DataFrame", "Series"),
+    "pylops": ("LinearOperator",),
+}
+_OPERATORS = ("__matmul__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
+_wrapped: set[type] = set()
+
+
+def _wrapping(method: Any, instead: Callable[[Any, Expression], Any]) -> Any:
+    @functools.wraps(method)
+    def wrapper(self: Any, *operands: Any, **keywords: Any) -> Any:
+        if operands and isinstance(operands[0], Expression):
+            return instead(self, operands[0])
+        return method(self, *operands, **keywords)
+
+    return wrapper
+
+
+def _wrap_imported() -> None:
+    for module, names in _CLASSES.items():
+        owners: set[Any] = {getattr(sys.modules.get(module), name, None) for name in names}
+        for owner in owners - {None, *_wrapped}:
+            _wrapped.add(owner)
+            for name in _OPERATORS:
+                if hasattr(owner, name):
+                    setattr(owner, name, _wrapping(getattr(owner, name), lambda *_: NotImplemented))
+            owner.dot = _wrapping(owner.dot, lambda matrix, expression: expression.__rmatmul__(matrix))
+
+
+class _Watcher:
+    """An import hook that finds nothing itself. It only adds a last step to the loading of those libraries."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
+        if name not in _CLASSES:
+            return None
+        later = [
+            finder
+            for finder in sys.meta_path[sys.meta_path.index(self) + 1 :]
+            if hasattr(finder, "find_spec")
+        ]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in later)), None)
+        if spec is not None and (load := getattr(spec.loader, "exec_module", None)) is not None:
+
+            def exec_module(module: Any) -> None:
+                load(module)
+                _wrap_imported()
+
+            spec.loader.exec_module = exec_module  # type: ignore[union-attr, method-assign]
+        return spec
+
+
+def install() -> None:
+    sys.meta_path.insert(0, _Watcher())
+    _wrap_imported()
