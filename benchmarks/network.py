@@ -28,11 +28,11 @@ def node(seed, rows, n, count=4):
     return problem
 
 
-def on_workers(workers, rows, n):
+def on_workers(workers, rows, n, first=0):
     """The result, and how many megabytes the client's process grew by at most."""
     process, network = (
         psutil.Process(),
-        nr.Network(n, [node(k, rows, n) for k in range(4)], nx.cycle_graph(4)),
+        nr.Network(n, [node(first + k, rows, n) for k in range(4)], nx.cycle_graph(4)),
     )
     cluster = LocalCluster(
         n_workers=workers,
@@ -51,19 +51,17 @@ def on_workers(workers, rows, n):
     return result, (max(sizes) - sizes[0]) / 1e6
 
 
-def heavy(cases, n):
-    print(
-        "| Workers | Data, MB | Status | Rounds | Seconds | Client's growth, MB |\n|--:|--:|---|--:|--:|--:|"
-    )
-    seconds = []
-    for workers, height in cases:
-        result, growth = on_workers(workers, height, n)
-        seconds.append(result.solve_time)
-        print(
-            f"| {workers} | {32e-6 * height * n:.0f} | {result.status} | {result.iterations} "
-            f"| {seconds[-1]:.1f} | {growth:.0f} |",
-            flush=True,
-        )
+def heavy(rows, n):
+    """The rounds that a tolerance takes vary by a fifth with the data, so three instances are added up."""
+    print("| Workers | Data, MB | Rounds | Seconds | Client's growth, MB |\n|--:|--:|--:|--:|--:|")
+    cases = [(1, rows), (2, rows), (2, rows // 10)]
+    runs, seconds = [[on_workers(*case, n, first) for case in cases] for first in (0, 4, 8)], []
+    for (workers, height), own in zip(cases, zip(*runs)):
+        results, growths = zip(*own)
+        assert all(result.status == "optimal" for result in results)
+        seconds.append(sum(result.solve_time for result in results))
+        rounds = ", ".join(str(result.iterations) for result in results)
+        print(f"| {workers} | {32e-6 * height * n:.0f} | {rounds} | {seconds[-1]:.1f} | {max(growths):.0f} |")
     print(f"\nTwo workers are {seconds[0] / seconds[1]:.2f} times as fast as one.\n")
 
 
@@ -88,6 +86,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     rows, n = (100, 20) if arguments.quick else (10_000, 2000)
     if arguments.part in (None, "dense"):
-        heavy([(1, rows), (2, rows), (2, rows // 10)], n)
+        heavy(rows, n)
     if arguments.part in (None, "simulated"):
         simulated([4] if arguments.quick else [4, 16, 64, 256])

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import functools
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.compile.convex import ConvexCompiler
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, Shape, as_shape
@@ -55,6 +57,7 @@ class Network:
             if not callable(node):
                 raise ModelError(f"node {index} must be a callable x -> Problem, not {type(node).__name__}")
         self._topology = Topology(edges, len(self._nodes))
+        self._resume: Any = None
 
     def solve(
         self,
@@ -63,12 +66,14 @@ class Network:
         tol: float = 1e-8,
         max_iter: int | None = None,
         time_limit: float | None = None,
+        warm_start: bool = True,
         verbose: bool = False,
         callback: Callable[[Progress], Any] | None = None,
         **method_options: Any,
     ) -> Result:
         """Solve in this process, or on a `dask.distributed` client. `result["x"]` is the answer.
 
+        A second call resumes from the nodes' multipliers unless `warm_start` is False.
         An iteration is one round. The options are `schedule`, `coordinates`, `accelerate`, `cuts` and `seed`.
         """
         from nearpoint.backends.distributed.coordinator import Coordinator
@@ -81,7 +86,7 @@ class Network:
             return {x: answer}
 
         builders = [functools.partial(_compiled, node, x.shape) for node in self._nodes]
-        network = Coordinator(builders, x.size, self._topology, client)
+        network = Coordinator(builders, x.size, self._topology, client, self._resume if warm_start else None)
         try:
             with results.observed(settings, callback, verbose, values) as settings:
                 outcome = driver.run(
@@ -91,30 +96,25 @@ class Network:
                     settings,
                     method_options,
                 )
+            with limits.until(settings.deadline):
+                self._resume = None if outcome.verdict is None else network.resume()
         finally:
             network.transport.close()
         verdict, history = outcome.verdict, tuple(outcome.history)
-        assert verdict is not None
-        residuals = Residuals(zip(verdict._fields[:3], verdict[:3]))
-        seconds = time.perf_counter() - settings.started
+        value = None if verdict is None or math.isnan(verdict.value) else verdict.value
+        residuals = Residuals(() if verdict is None else zip(verdict._fields[:3], verdict[:3]))
+        conflict, seconds = (
+            tuple(f"node {k}" for k in outcome.conflict),
+            time.perf_counter() - settings.started,
+        )
+        point = {x: None} if verdict is None else values(verdict.candidate.x)
         result = Result(
-            outcome.status,
-            verdict.value,
-            outcome.method,
-            len(history),
-            seconds,
-            residuals,
-            history,
-            (),
-            values(verdict.candidate.x),
+            outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, point
         )
         if verbose:
             print(result)
         if result.status in results.UNFINISHED:
-            results.warn_unfinished(
-                result,
-                "allow more rounds or a looser tol, and check that the nodes' constraints can all hold",
-            )
+            results.warn_unfinished(result, outcome.note or "solve again to resume, or allow a looser tol")
         return result
 
     def __repr__(self) -> str:

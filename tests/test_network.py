@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -9,7 +10,6 @@ import pytest
 from distributed import Client, LocalCluster
 
 import nearpoint as nr
-from nearpoint.backends.distributed import transports
 
 N, COUNT = 6, 5
 
@@ -63,9 +63,9 @@ def client():
 
 def assert_nothing_left(client):
     def shards():
-        from nearpoint.backends.distributed import transports
+        from nearpoint.backends.distributed import worker
 
-        return len(transports._SHARDS)
+        return len(worker.DESKS)
 
     assert not any(client.run(shards).values())
     assert not client.futures
@@ -119,7 +119,6 @@ def test_nodes_are_built_on_the_workers_and_a_failure_names_its_node(client):
         with pytest.raises(nr.ModelError, match="node 1 failed: ZeroDivisionError"):
             nr.Network(2, [lambda x: nr.Problem(), lambda x: 1 / 0], [(0, 1)]).solve(where)
     assert_nothing_left(client)
-    assert not transports._SHARDS
 
 
 @pytest.mark.parametrize("on_dask", [False, True])
@@ -164,16 +163,88 @@ def test_functions_known_by_subgradients():
     assert_agrees(nr.Network(N, [node(0), node(1)], [(0, 1)]).solve(), [node(0), node(1)])
 
 
-def test_no_objective_asks_for_a_feasible_point_and_clashing_nodes_get_no_promise():
+def test_no_objective_asks_for_a_feasible_point():
     result = nr.Network(
         2, [lambda x: nr.Problem(None, [nr.sum(x) >= 2]), lambda x: nr.Problem(None, [x[0] <= 0])], [(0, 1)]
     ).solve()
     assert (result.status, result["x"][0] <= 0, result["x"].sum() >= 2 - 1e-7) == ("feasible", True, True)
-    for far in (lambda x: x >= 5, lambda x: nr.norm(x - 5) <= 1):
-        with pytest.warns(nr.ConvergenceWarning):
-            nr.Network(
-                2, [lambda x: nr.Problem(None, [x <= 1]), lambda x, f=far: nr.Problem(None, [f(x)])], [(0, 1)]
-            ).solve(max_iter=200)
+
+
+def clashing(kind, gap):
+    """Nodes 1 and 3 clash if the gap is positive. Node 2 stands by, though it is in the way."""
+
+    def own(x):
+        t = nr.Variable(4)
+        return [x == t + 1, nr.sum(t) >= gap]
+
+    first, second = {
+        "bounds": (lambda x: [x <= 1], lambda x: [x[2] >= 1 + gap]),
+        "rows": (lambda x: [x[0] + 2 * x[1] <= 1, x[2] - x[1] <= 1], lambda x: [x[0] + 2 * x[2] >= 3 + gap]),
+        "box and ball": (lambda x: [x <= 1], lambda x: [nr.norm(x - 2) <= 2 - gap]),
+        "balls": (lambda x: [nr.norm(x) <= 2], lambda x: [nr.norm(x - 2) <= 2 - gap]),
+        "private": (lambda x: [nr.sum(x) <= 4], own),
+        "matrix": (lambda x: [x.reshape(2, 2) >> 0], lambda x: [x[0] + x[3] <= -gap]),
+        "level set": (lambda x: [nr.sum(nr.exp(x)) <= 4], lambda x: [nr.sum(x) >= gap]),
+        "callable": (
+            lambda x: [nr.function(lambda u: u @ u, lambda u: 2 * u, x, convex=True) <= 4],
+            lambda x: [nr.sum(x) >= 4 + gap],
+        ),
+    }[kind]
+    return [
+        lambda x: nr.Problem(nr.Minimize(nr.sum_squares(x - np.array([9, -4, 3, 0])))),
+        lambda x: nr.Problem(None, first(x)),
+        lambda x: nr.Problem(None, [x[0] - x[3] <= 0.1, x[1] >= -3]),
+        lambda x: nr.Problem(nr.Minimize(nr.norm1(x)), second(x)),
+    ]
+
+
+KINDS = ["bounds", "rows", "box and ball", "balls", "private", "matrix", "level set", "callable"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_clashing_nodes_are_named_and_nodes_that_only_just_meet_are_not(kind):
+    edges = [(0, 1), (1, 2), (2, 3)]
+    result = nr.Network(4, clashing(kind, 0.5), edges).solve(max_iter=5000)
+    assert (result.status, result.conflict) == ("infeasible", ("node 1", "node 3"))
+    assert result.value is None and result["x"] is None
+    with warnings.catch_warnings(action="ignore", category=nr.ConvergenceWarning):
+        assert nr.Network(4, clashing(kind, -1e-6), edges).solve(max_iter=600).status != "infeasible"
+
+
+@pytest.mark.parametrize("kind", ["bounds", "private", "balls"])
+def test_clashing_nodes_on_dask(client, kind):
+    assert nr.Network(4, clashing(kind, 0.5), nx.cycle_graph(4)).solve(client).conflict == (
+        "node 1",
+        "node 3",
+    )
+    assert_nothing_left(client)
+
+
+@pytest.mark.parametrize("on_dask", [False, True])
+def test_a_second_solve_resumes(client, on_dask):
+    network, where = nr.Network(N, make_nodes(), RING), client if on_dask else None
+    cold = network.solve(where)
+    again = network.solve(where)
+    assert_agrees(again, make_nodes())
+    assert again.iterations <= 20 < cold.iterations / 2
+    with pytest.warns(nr.ConvergenceWarning):
+        network.solve(where, warm_start=False, max_iter=cold.iterations - 40)
+    assert network.solve(where).iterations < cold.iterations
+    assert network.solve(where, warm_start=False).iterations == cold.iterations
+
+
+def test_a_warm_start_outlives_a_change_of_the_nodes():
+    sizes = [2]
+
+    def node(x):
+        own = nr.Variable(sizes[0])
+        return nr.Problem(
+            nr.Minimize(nr.sum_squares(x - 1) + nr.norm1(own - 2)), [nr.sum(own) + nr.sum(x) <= 0]
+        )
+
+    network = nr.Network(2, [node, lambda x: nr.Problem(None, [x >= -1])], [(0, 1)])
+    for sizes[0] in (2, 3):
+        np.testing.assert_allclose(network.solve()["x"], 0.5, atol=1e-6)
 
 
 @pytest.mark.parametrize(

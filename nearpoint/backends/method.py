@@ -58,6 +58,8 @@ class Method(ABC):
     ended = False  # its last call of `step` took none
     struggling = False  # it can go on, but any other method of the plan should take over
     settled = False  # it will not improve this point, so the point is checked, and a dual bound may prove it
+    is_ahead = False  # its point is that of a later step, at which it should be checked
+    recheck = 1.25  # a residual within the tolerance earns a check whenever the iterations have grown by this
     doubtful = False  # its last step suggests that the problem has no answer
     inner = 0  # iterations of a subsolver in the last step
     sent = 0  # bytes that nodes sent each other in the last step

@@ -36,6 +36,7 @@ BY_ROWS, MOST_COPIED = 100, 1e7
 LEAST_RUNS = 10_000  # entries, from which it is also searched for runs along its diagonals
 CHUNK = 30_000  # entries of a dense matrix that stay in the processor's cache
 CHUNKED_PRODUCTS = 6  # that cost as much as a copy
+FRESH_PAGES = 4e6  # entries, from which a copy is five times as dear, since its memory comes from the system
 
 
 class Gather(LinearMap):
@@ -208,6 +209,7 @@ class _Entrywise(Matrix):
     def __init__(self, function: Callable[[Array], Array], source: Array) -> None:
         self.function, self.source, self.shape = function, source, source.shape
         self.entries = self.cost = source.size
+        self._worth = CHUNKED_PRODUCTS * (1 if source.size < FRESH_PAGES else 5)
 
     @cached_property
     def matrix(self) -> Array:
@@ -215,11 +217,11 @@ class _Entrywise(Matrix):
 
     def matvec(self, x: Array) -> Array:
         self._products += 1
-        return self.matrix @ x if self._products > CHUNKED_PRODUCTS else self._by_chunks(self.source, x)
+        return self.matrix @ x if self._products > self._worth else self._by_chunks(self.source, x)
 
     def rmatvec(self, y: Array) -> Array:
         self._products += 1
-        return y @ self.matrix if self._products > CHUNKED_PRODUCTS else self._by_chunks(self.source.T, y)
+        return y @ self.matrix if self._products > self._worth else self._by_chunks(self.source.T, y)
 
     def _by_chunks(self, source: Array, x: Array) -> Array:
         """The source is read in the order of its memory."""

@@ -32,7 +32,6 @@ TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at whic
 LEAST_TRIAL = 1 / 10  # of a later stage's cost, that a method gets before its early rate is believed
 LEAST_STEPS = 4  # that a method gets, however dear they are
 NEARLY_DONE = 1e-4  # a residual that earns a method twice its share
-RECHECK = 1.25  # a residual within the tolerance earns a check whenever the iterations have grown by this
 LEAST_GAIN = 1.3  # over its last, that the rate of each doubling of the iterations is taken to reach
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
@@ -320,8 +319,8 @@ class _Run:
                 return self._proved(self.judge.confirm(method.conflict)) or "stalled"
             if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
-            is_due = residual <= threshold or (residual <= tol and count >= RECHECK * checked)
-            if is_due or method.always_check or method.settled:
+            is_due = residual <= threshold or (residual <= tol and count >= method.recheck * checked)
+            if (is_due and not method.is_ahead) or method.always_check or method.settled:
                 checked = count
                 candidate = self._candidate(method)
                 verdict = self.check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)

@@ -7,6 +7,9 @@ constraints that are merely close to parallel do meet, far away.
 
 from __future__ import annotations
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,6 +26,22 @@ CLEARANCE = 1e3  # the gap must outweigh what is left of the sum, at the nearest
 # A normal is found by a projection from so far out, over the sets' size; 0 stands for the support function.
 REACHES = (1.0, 1e3, 1e6, 0.0)
 POLISH_STEPS = 8
+
+
+class Sums(NamedTuple):
+    """What normals add up to. Sums add up too, so each part of a problem can give its own."""
+
+    total: Array  # Σ Aᵀy
+    allowed: Array  # what rounding may leave of that
+    support: float  # Σ ⟨y, z⟩
+    size: float  # of its terms
+    owners: frozenset[int]
+
+    def plus(self, other: Sums) -> Sums:
+        return Sums._make((*(a + b for a, b in zip(self[:4], other[:4])), self.owners | other.owners))
+
+
+NO_NORMALS = Sums(0.0, 0.0, 0.0, 0.0, frozenset())
 
 
 def certified(program: Program, candidate: Candidate) -> set[int] | None:
@@ -84,23 +103,31 @@ def verify(program: Program, x: Array, multipliers: list[Array]) -> set[int] | N
     """The constraints that these multipliers prove to clash, if they do. x only says where to look."""
     curved = not all(isinstance(block.piece, Interval) for block in program.blocks)
     for reach in REACHES if curved else (1.0,):
-        total, allowed, support, size, owners = np.zeros_like(x), np.zeros_like(x), 0.0, 0.0, set[int]()
-        for k in sorted(range(len(program.blocks)), key=lambda k: k == program.bounds):
-            block, y = program.blocks[k], multipliers[k]
-            if k == program.bounds:  # last, and chosen to cancel whatever the bounds can
-                y = np.where(np.abs(total) > allowed, -total, 0.0)
-            y, value, terms, blamed = _normal(block, x, y, reach)
-            spread = (
-                EXACT * np.abs(y)
-                if isinstance(block.piece, Interval)
-                else np.full_like(y, CURVED * largest(y))
-            )
-            total, allowed = total + block.map.rmatvec(y), allowed + block.map.absolute.rmatvec(spread)
-            support, size, owners = support + value, size + terms, owners | blamed
-        gap = -support - 10 * EXACT * size - CLEARANCE * float(np.abs(total) @ np.abs(x))
-        if gap > 0 and (np.abs(total) <= allowed).all():
+        each = (
+            sums_of(b, x, y, reach)
+            for k, (b, y) in enumerate(zip(program.blocks, multipliers))
+            if k != program.bounds
+        )
+        box = None if program.bounds is None else program.blocks[program.bounds]
+        if (owners := proved(functools.reduce(Sums.plus, each, NO_NORMALS), box, x)) is not None:
             return owners
     return None
+
+
+def sums_of(block: Block, x: Array, y: Array, reach: float) -> Sums:
+    """For an exact normal near y."""
+    y, value, terms, blamed = _normal(block, x, y, reach)
+    spread = EXACT * np.abs(y) if isinstance(block.piece, Interval) else np.full_like(y, CURVED * largest(y))
+    return Sums(block.map.rmatvec(y), block.map.absolute.rmatvec(spread), value, terms, frozenset(blamed))
+
+
+def proved(sums: Sums, box: Block | None, x: Array) -> set[int] | None:
+    """The owners of normals that are a proof, once the bounds have cancelled whatever they can."""
+    if box is not None:
+        y = np.where(np.abs(sums.total) > sums.allowed, -sums.total, np.zeros(len(x)))
+        sums = sums.plus(sums_of(box, x, y, 1.0))
+    gap = -sums.support - 10 * EXACT * sums.size - CLEARANCE * float(np.sum(np.abs(sums.total) * np.abs(x)))
+    return set(sums.owners) if gap > 0 and np.all(np.abs(sums.total) <= sums.allowed) else None
 
 
 def _normal(block: Block, x: Array, y: Array, reach: float) -> tuple[Array, float, float, set[int]]:

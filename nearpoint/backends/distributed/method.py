@@ -20,6 +20,7 @@ from nearpoint import maps
 from nearpoint.backends.distributed.coordinator import Coordinator
 from nearpoint.backends.distributed.node import Stepping
 from nearpoint.backends.distributed.topology import Round, Topology
+from nearpoint.backends.distributed.transports import Overdue
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
 from nearpoint.data import TINY, Array, as_count
@@ -104,21 +105,27 @@ class Distributed(Method):
         if self.epoch != network.epoch:  # the nodes were rebuilt, or the target has moved
             self.epoch, self.value = network.epoch, -math.inf
             self.momentum.restart()
-        reports = network.transport.run([self._orders() for _ in range(network.transport.batch)])
+        reports = network.run([self._orders() for _ in range(network.transport.batch())])
         _, _, moved, size, value, turn = reports[-1]
         if value < self.value - VALUE_NOISE * (moved + size):
             self.momentum.curb(LEAST_AGE * len(reports) ** 0.5)
         elif turn > 0:
             self.momentum.restart()
         self.value, self.count = value, self.count + len(reports)
-        if network.give.any() and self.count % ANCHOR_ROUNDS == 0:
+        self.recheck = 1.0 if len(reports) > 1 else Method.recheck
+        if network.give.any() and self.count % ANCHOR_ROUNDS < len(reports):
             self.drift = network.move_anchor(reports[-1][0] ** 0.5, ANCHOR_ACCURACY)
         return reports
 
     def step(self) -> float:
         if not self.reports:
-            self.reports.extend(self.network.surely(self._batch))
+            try:
+                self.reports.extend(self.network.surely(self._batch))
+            except Overdue:
+                self.ended, self.note = True, "a worker did not answer in time, so the point is unchecked"
+                return math.inf
         change, sent, moved, size, value, _ = self.reports.popleft()
+        self.is_ahead = bool(self.reports)
         self.sent, self.bound = (
             int(sent),
             None if self.network.least is None else float(self.network.least + value),
@@ -136,11 +143,11 @@ class Distributed(Method):
 
     def candidate(self) -> Candidate:
         network = self.network
-        x = network.surely(lambda: network.gathered()[0])
-        if self.split is None:
-            return Candidate(x, [])
-        shards = network.surely(lambda: network.transport.call("candidates"))
-        return self.split.joined(x, {k: found for shard in shards for k, found in shard.items()})
+        try:
+            x = network.surely(lambda: network.gathered()[0])
+            return Candidate(x, []) if self.split is None else self.split.joined(x, network.candidates())
+        except Overdue:
+            return Candidate(network.latest, [] if self.split is None else self.split.program.cold_start().y)
 
     def close(self) -> None:
         if self.split is not None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,7 @@ class Node:
         self.has_goal = not program.any_point
         self.blocks = [*program.blocks, *(program.objective.coupled_terms() if self.has_goal else ())]
         self.method: _Sweeper | None = None
+        self.start: Sequence[Array] = ()  # multipliers from an earlier solve, which may no longer fit
 
     def summary(self) -> Summary:
         program = self.form.program
@@ -99,6 +101,8 @@ class Node:
         units = float(weights[0]) ** -0.5 if np.ptp(weights) == 0 else weights**-0.5
         program = Program(Quadratic(weights, target, units=units), self.blocks, own.bounds)
         start = program.cold_start() if self.method is None else self.method.candidate()
+        if self.method is None and list(map(len, self.start)) == list(map(len, start.y)):
+            start = start._replace(y=self.start)
         form = dataclasses.replace(self.form, program=program, _built={})
         problem = form.projection(True) if stepping.accelerate else as_stated(form, "run")
         self.method = method = _Sweeper(problem, start, stepping.cuts, plain=not stepping.accelerate)

@@ -8,17 +8,19 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.distributed.clash import Miss
 from nearpoint.backends.distributed.node import Node, Stepping, Summary
 from nearpoint.backends.distributed.topology import Edge, Round
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex, Quadratic
 from nearpoint.verify.checker import NOTHING, Tally
+from nearpoint.verify.emptiness import NO_NORMALS, Sums
 from nearpoint.verify.pairs import Scales
 
 NODE_TIME, BLOCK_TIME = 40, 20  # microseconds that Python spends on each in a round, however small it is
@@ -156,7 +158,10 @@ class Shard:
 
     def points(self, size: int) -> tuple[Array, Array]:
         """The sum of the nodes' points, and of the sizes of their objective terms' gradients."""
-        return self._spread(size, Node.point), self._spread(size, Node.pull)
+        return self.total(size), self._spread(size, Node.pull)
+
+    def total(self, size: int) -> Array:
+        return self._spread(size, Node.point)
 
     def move(self, vector: Array, home: bool) -> None:
         """Move the projection's target by `vector`; or else move every node's point to `vector`."""
@@ -189,8 +194,50 @@ class Shard:
         return self._spread(len(direction), lambda node: self.leeways[node].product(own[node]))
 
     def candidates(self) -> dict[int, Candidate]:
-        """Each node's multipliers, for a problem that the caller holds whole."""
+        """Each node's multipliers."""
         return {index: node.sweeper.candidate() for index, node in self.nodes.items()}
+
+    def resume(self, multipliers: Mapping[int, Sequence[Array]]) -> None:
+        """Let the nodes that have taken no step start from these."""
+        for index, node in self.nodes.items():
+            node.start = multipliers.get(index, ())
+
+    def begin_search(self, among: Collection[int], units: Array) -> Array:
+        """For a clash among some nodes. Returns their tightest bounds, and the node behind each."""
+        self.misses, signs = dict[int, Miss](), np.array([[1.0], [-1.0]])
+        sides, owners = -signs * np.full(len(units), np.inf), np.zeros((2, len(units)))
+        for index in self.nodes.keys() & among:
+            node, own = self.nodes[index], self.columns[index]
+            self.misses[index] = Miss(node.blocks, node.form.program.bounds, units[own])
+            if (box := node.form.program.box) is not None:
+                is_tighter = signs * [box.lower, box.upper] > signs * sides[:, own]
+                sides[:, own] = np.where(is_tighter, [box.lower, box.upper], sides[:, own])
+                owners[:, own] = np.where(is_tighter, index, owners[:, own])
+        return np.array([sides, owners])
+
+    def _of_misses(self, vector: Array, action: Callable[[Miss, Array], Array], *lead: int) -> Array:
+        total = np.zeros((*lead, len(vector)))
+        for index, miss in self.misses.items():
+            with _blamed(index):
+                total[..., self.columns[index]] += action(miss, vector[self.columns[index]])
+        return total
+
+    def miss(self, x: Array) -> Array:
+        return self._of_misses(x, Miss.forces, 2)
+
+    def bend(self, move: Array) -> Array:
+        return self._of_misses(move, Miss.product)
+
+    def normals(self, move: Array, least: float, reach: float) -> Sums:
+        total = NO_NORMALS
+        for index, miss in self.misses.items():
+            with _blamed(index):
+                own = miss.normals(move[columns := self.columns[index]], least, reach)
+            vectors = [np.bincount(columns, np.broadcast_to(v, len(columns)), len(move)) for v in own[:2]]
+            total = total.plus(
+                Sums(vectors[0], vectors[1], own.support, own.size, frozenset([index] if own.owners else []))
+            )
+        return total
 
     def cost(self) -> float:
         """About how many microseconds one round takes."""

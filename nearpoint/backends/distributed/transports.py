@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.distributed.shard import Mail, Shard, crossing_degrees
+from nearpoint import limits
+from nearpoint.backends.distributed import worker
+from nearpoint.backends.distributed.shard import Shard, crossing_degrees
 from nearpoint.backends.distributed.topology import Round
+from nearpoint.backends.distributed.worker import Errand, Lost, Ticket
 from nearpoint.data import Array
 from nearpoint.errors import SolveError
 from nearpoint.extras import require
@@ -22,17 +26,17 @@ Builders = Sequence[Callable[[], Convex]]
 LATENCY = 4000  # microseconds of local work that are worth doing between two exchanges across workers
 MOST_REPEATS = 4
 POLL = 0.25  # seconds between looks at whether the workers are still there
-WORKER_WAIT = 30.0  # seconds for which a cluster with no workers is given the chance to get one
+WORKER_WAIT = 30.0  # seconds in which a cluster with no workers may get one, where there is no time limit
+GRACE, GRACE_ROUNDS = 1.0, 5  # past the time limit, a call may take so many seconds and so many rounds' time
+BATCH = 20  # rounds between two looks at the progress, each of which waits for every worker
 
 
-class Lost(Exception):
-    """A worker has gone, and its nodes with it."""
+class Overdue(Exception):
+    """The time is up, and a worker has not answered."""
 
 
 class InProcess:
     """One shard that holds every node."""
-
-    batch = 1  # rounds between two looks at the progress
 
     def __init__(self, builders: Builders, shared: int) -> None:
         self.builders, self.shard = builders, Shard(shared)
@@ -45,132 +49,166 @@ class InProcess:
         """Each shard's answer to one of its methods."""
         return [getattr(self.shard, name)(*arguments)]
 
-    def run(self, rounds: Sequence[Round]) -> Array:
-        """The rounds' reports, summed over the shards."""
+    def batch(self) -> int:
+        """The rounds to run before the next look at the progress."""
+        return 1
+
+    def run(self, rounds: Sequence[Round], size: int) -> tuple[Array, Array | None]:
+        """The rounds' reports, summed over the shards; and the sum of the nodes' points, if it may be lost."""
         for orders in rounds:
             self.shard.advance(orders, {}, 1)
-        return np.array(self.shard.collect())
+        return np.array(self.shard.collect()), None
 
     def close(self) -> None:
         pass
 
 
-# A worker's shards, by solve. They change in place, which Dask's own store does not allow for.
-_SHARDS: dict[str, Shard] = {}
-
-
-def _open(token: str, shared: int, builders: Mapping[int, Callable[[], Convex]]) -> None:
-    _SHARDS.setdefault(token, Shard(shared)).build(builders)
-
-
-def _ask(token: str, name: str, arguments: tuple[Any, ...]) -> Any:
-    with np.errstate(all="ignore"):
-        return getattr(_SHARDS[token], name)(*arguments)
-
-
-def _round(token: str, orders: tuple[Any, ...], following: Round | None, *received: Mail) -> Any:
-    _ask(token, "advance", (*orders, *received))
-    return _ask(token, "collect", ()) if following is None else _ask(token, "mail", (following,))
-
-
-def _forget(prefix: str) -> None:
-    for token in [token for token in _SHARDS if token.startswith(prefix)]:
-        del _SHARDS[token]
-
-
 class OnDask(InProcess):
-    """One shard on each worker. A round is one task on each, whose inputs are its neighbours' mail."""
-
-    batch = 20  # a look at the progress waits for every worker, so it is taken seldom
+    """One shard on each worker."""
 
     def __init__(self, builders: Builders, shared: int, client: Any) -> None:
         self.dask = require("distributed", "distributed")
         self.builders, self.shared, self.client = builders, shared, client
-        self.prefix, self.serial = f"nearpoint-{uuid.uuid4().hex}", 0
+        self.name, self.serial, self.generation = f"nearpoint-{uuid.uuid4().hex}", 0, 0
         self.home: dict[int, str] = {}
-        self.futures: list[Any] = []
+        self.visited: set[str] = set()
+        self.rounds, self.round_time, self.is_stuck = 0, 0.0, False
 
     @property
     def workers(self) -> list[str]:
         return list(dict.fromkeys(self.home.values()))
 
-    def _submit(
-        self, worker: str, function: Callable[..., Any], *fixed: Any, after: Sequence[Any] = ()
-    ) -> Any:
+    def _submit(self, address: str, function: Callable[..., Any], *arguments: Any) -> Any:
         self.serial += 1
         # Bound into one callable, the arguments are not searched for keys and futures.
-        task = functools.partial(function, f"{self.prefix}-{worker}", *fixed)
-        key = f"{self.prefix}-{self.serial}"
-        self.futures.append(self.client.submit(task, *after, workers=[worker], key=key, pure=False))
-        return self.futures[-1]
+        task = functools.partial(function, Ticket(self.name, address, self.generation), *arguments)
+        return self.client.submit(task, workers=[address], key=f"{self.name}-{self.serial}", pure=False)
 
-    def _gather(self, futures: Sequence[Any]) -> list[Any]:
+    def _on(self, function: Callable[..., Any], arguments: dict[str, tuple[Any, ...]]) -> list[Any]:
+        """The function's answer on each of some workers, for its own arguments."""
+        if self.is_stuck:
+            raise Overdue
+        futures = [self._submit(address, function, *own) for address, own in arguments.items()]
         try:
-            while True:
-                with contextlib.suppress(self.dask.TimeoutError):
-                    self.dask.wait(futures, timeout=POLL)
-                    failed = next((future for future in futures if future.status != "finished"), None)
-                    if failed is None:
-                        return list(self.client.gather(futures)) if self._all_there() else self._lose()
-                    if self._all_there() and not isinstance(failed.exception(), self.dask.KilledWorker):
-                        failed.result()
-                    self._lose()
-                if not self._all_there():
-                    self._lose()
+            return self._answers(futures, set(arguments))
         finally:
-            while self.futures:  # released now, since an exception's traceback could keep them alive
-                self.futures.pop().release()
+            while futures:  # released now, since an exception's traceback could keep them alive
+                futures.pop().release()
 
-    def _all_there(self) -> bool:
-        return set(self.home.values()) <= set(self.client.nthreads())
+    def _answers(self, futures: Sequence[Any], needed: set[str]) -> list[Any]:
+        """`distributed.wait` would look for the default client, and neither it nor `gather` sees a lost worker."""
+        started, patience = time.perf_counter(), POLL
+        while True:
+            with contextlib.suppress(self.dask.TimeoutError):
+                if (
+                    pending := next((future for future in futures if future.status == "pending"), None)
+                ) is not None:
+                    pending.exception(timeout=POLL)
+                    if pending.status == "finished":
+                        continue
+                elif all(future.status == "finished" for future in futures):
+                    patience *= 2
+                    return list(
+                        self.client.sync(self.client.gather, list(futures), callback_timeout=patience)
+                    )
+            if not needed <= set(self.client.nthreads()):
+                raise Lost
+            failed = [future for future in futures if future.status not in ("pending", "finished")]
+            for future in failed:
+                if future.status == "error" and not isinstance(
+                    future.exception(), Lost | self.dask.KilledWorker
+                ):
+                    future.result()
+            if failed:
+                raise Lost
+            if (
+                min(time.perf_counter() - started, -limits.seconds_left())
+                > GRACE + GRACE_ROUNDS * self.round_time
+            ):
+                self.is_stuck = True
+                raise Overdue
 
-    def _lose(self) -> Any:
-        self.client.cancel(self.futures, force=True)
-        raise Lost
+    def _alive(self) -> list[str]:
+        """The workers, once there is one. An adaptive cluster starts none before it has a task."""
+        give_up = time.perf_counter() + WORKER_WAIT if limits.seconds_left() == math.inf else math.inf
+        lure = (
+            None if self.client.nthreads() else self.client.submit(int, key=f"{self.name}-lure", pure=False)
+        )
+        try:
+            while not (alive := sorted(self.client.nthreads())):
+                if limits.is_over():
+                    self.is_stuck = True
+                    raise Overdue
+                if time.perf_counter() > give_up:
+                    raise SolveError(
+                        f"the Dask cluster has had no worker for {WORKER_WAIT:g} s; start one, or wait longer by "
+                        "giving a time_limit"
+                    )
+                time.sleep(POLL)
+        finally:
+            if lure is not None:
+                lure.release()
+        return alive
 
     def place(self) -> None:
-        deadline = time.monotonic() + WORKER_WAIT
-        while not (alive := sorted(self.client.nthreads())):
-            if time.monotonic() > deadline:
-                raise SolveError(f"the Dask cluster has had no worker for {WORKER_WAIT:g} s; start one")
-            time.sleep(POLL)
-        homeless = [k for k in range(len(self.builders)) if self.home.get(k) not in alive]
+        """The workers say which nodes they have, since a restarted one may keep its address."""
+        alive, self.generation = self._alive(), self.generation + 1
+        self.visited.update(alive)
+        held = self._on(worker.report, dict.fromkeys(alive, (self.shared,)))
+        found = {k: address for address, nodes in zip(alive, held) for k in nodes}
+        homeless = [k for k in range(len(self.builders)) if k not in found]
         # Neighbours are usually numbered together, so runs of nodes keep most edges inside a worker.
-        hosts = [worker for worker in alive if worker not in self.home.values()] or alive
-        shares = dict(zip(hosts, (share.tolist() for share in np.array_split(homeless, len(hosts)))))
-        self.home.update({k: worker for worker, share in shares.items() for k in share})
-        opened = [
-            self._submit(w, _open, self.shared, {k: self.builders[k] for k in share})
-            for w, share in shares.items()
-            if share
-        ]
-        try:
-            self._gather(opened)
-        except Lost:  # some of them may not have been built
-            self.home = {k: worker for k, worker in self.home.items() if k not in homeless}
-            raise
-        self.repeats = int(np.clip(LATENCY / max(self.call("cost")), 1, MOST_REPEATS))
+        hosts = [address for address in alive if address not in found.values()] or alive
+        new = {
+            k: host
+            for host, share in zip(hosts, np.array_split(homeless, len(hosts)))
+            for k in share.tolist()
+        }
+        self.home = dict(sorted((found | new).items()))
+        self._on(
+            worker.host,
+            {
+                w: ({k for k in found if found[k] == w}, {k: self.builders[k] for k in new if new[k] == w})
+                for w in self.workers
+            },
+        )
+        cost = max(self.call("cost"))
+        self.repeats = int(np.clip(LATENCY / cost, 1, MOST_REPEATS))
+        self.round_time = self.round_time or 1e-6 * cost
 
     def call(self, name: str, *arguments: Any) -> list[Any]:
-        return self._gather([self._submit(worker, _ask, name, arguments) for worker in self.workers])
+        return self._on(worker.ask, dict.fromkeys(self.workers, (name, arguments)))
 
-    def run(self, rounds: Sequence[Round]) -> Array:
-        home, workers = self.home, self.workers
-        mail = {worker: self._submit(worker, _ask, "mail", (rounds[0],)) for worker in workers}
-        for orders, following in zip(rounds, [*rounds[1:], None]):
-            senders = {worker: {worker} for worker in workers}
-            for a, b in orders.edges:
-                senders[home[a]].add(home[b])
-                senders[home[b]].add(home[a])
-            work = (orders, crossing_degrees(orders.edges, home), self.repeats)
-            mail = {
-                w: self._submit(w, _round, work, following, after=[mail[s] for s in senders[w]])
-                for w in workers
-            }
-        return np.sum(self._gather(list(mail.values())), axis=0)
+    def batch(self) -> int:
+        return int(np.clip(limits.seconds_left() / self.round_time, 1, BATCH))
+
+    def run(self, rounds: Sequence[Round], size: int) -> tuple[Array, Array | None]:
+        home, started = self.home, time.perf_counter()
+        errands: dict[str, list[Errand]] = {address: [] for address in self.workers}
+        for orders in rounds:
+            self.rounds, degrees = self.rounds + 1, crossing_degrees(orders.edges, home)
+            pairs = {(home[a], home[b]) for edge in orders.edges for a, b in (edge, edge[::-1])}
+            for address, own in errands.items():
+                peers = [b for a, b in pairs if a == address != b]
+                own.append(Errand(self.rounds, orders, degrees, peers))
+        reports, totals = zip(
+            *self._on(worker.run, {w: (own, self.repeats, size) for w, own in errands.items()})
+        )
+        self.round_time = (time.perf_counter() - started) / len(rounds)
+        return np.sum(reports, axis=0), sum(totals)
 
     def close(self) -> None:
+        """A worker that is stuck forgets its shard when it comes to."""
         if self.client.status == "closed":  # it would raise an AttributeError, which hides the first error
             return
         with contextlib.suppress(OSError, RuntimeError):  # the cluster may be gone already
-            self.client.run(_forget, self.prefix, on_error="ignore")
+            futures = [
+                self._submit(w, worker.forget) for w in self.visited.intersection(self.client.nthreads())
+            ]
+            give_up = time.perf_counter() + (POLL if self.is_stuck else GRACE)
+            while futures:
+                try:
+                    futures[-1].exception(timeout=max(give_up - time.perf_counter(), POLL / 10))
+                except self.dask.TimeoutError:
+                    self.dask.fire_and_forget(futures[-1])
+                futures.pop().release()

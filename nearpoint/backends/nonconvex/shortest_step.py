@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from nearpoint import limits
 from nearpoint.backends.nonconvex.regions import Linear
 from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
@@ -101,6 +102,8 @@ def elastic_step(parts: Sequence[Linear], ridge: float, accuracy: float) -> Arra
         if not np.isfinite(norm(direction)) or (found := damped_step(line, line(0.0)[1])) is None:
             break
         step, image = found[1]
+        if limits.is_over():
+            break
     return step
 
 
