@@ -4,6 +4,7 @@ Needs the `distributed` extra. Each worker is a process on this machine with one
 """
 
 import argparse
+import math
 
 import networkx as nx
 import numpy as np
@@ -28,11 +29,23 @@ def node(seed, rows, n, count=4):
     return problem
 
 
-def on_workers(workers, rows, n, first=0):
+def matrix_node(seed, rows, n):
+    """A bound on the gain of a matrix under a dense map. Its step decomposes a matrix, which fits in the cache."""
+
+    def problem(x):
+        rng, side = np.random.default_rng(seed), math.isqrt(n)
+        A, X = rng.standard_normal((rows, side)) / np.sqrt(rows), x.reshape(side, side)
+        target = rng.standard_normal((side, side)) / np.sqrt(side)
+        return nr.Problem(nr.Minimize(nr.sum_squares(X - target)), [nr.norm(A @ X, 2) <= 0.7])
+
+    return problem
+
+
+def on_workers(make, workers, rows, n, first):
     """The result, and how many megabytes the client's process grew by at most."""
     process, network = (
         psutil.Process(),
-        nr.Network(n, [node(first + k, rows, n) for k in range(4)], nx.cycle_graph(4)),
+        nr.Network(n, [make(first + k, rows, n) for k in range(4)], nx.cycle_graph(4)),
     )
     cluster = LocalCluster(
         n_workers=workers,
@@ -51,17 +64,16 @@ def on_workers(workers, rows, n, first=0):
     return result, (max(sizes) - sizes[0]) / 1e6
 
 
-def heavy(rows, n):
+def heavy(make, n, cases):
     """The rounds that a tolerance takes vary by a fifth with the data, so three instances are added up."""
-    print("| Workers | Data, MB | Rounds | Seconds | Client's growth, MB |\n|--:|--:|--:|--:|--:|")
-    cases = [(1, rows), (2, rows), (2, rows // 10)]
-    runs, seconds = [[on_workers(*case, n, first) for case in cases] for first in (0, 4, 8)], []
-    for (workers, height), own in zip(cases, zip(*runs)):
+    print("| Workers | Rows | Rounds | Seconds | Client's growth, MB |\n|--:|--:|--:|--:|--:|")
+    runs, seconds = [[on_workers(make, *case, n, first) for case in cases] for first in (0, 4, 8)], []
+    for (workers, rows), own in zip(cases, zip(*runs)):
         results, growths = zip(*own)
         assert all(result.status == "optimal" for result in results)
         seconds.append(sum(result.solve_time for result in results))
         rounds = ", ".join(str(result.iterations) for result in results)
-        print(f"| {workers} | {32e-6 * height * n:.0f} | {rounds} | {seconds[-1]:.1f} | {max(growths):.0f} |")
+        print(f"| {workers} | {rows:,} | {rounds} | {seconds[-1]:.1f} | {max(growths):.0f} |")
     print(f"\nTwo workers are {seconds[0] / seconds[1]:.2f} times as fast as one.\n")
 
 
@@ -82,10 +94,15 @@ def simulated(counts, n=10):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    parser.add_argument("part", nargs="?", choices=["dense", "simulated"], help="run only this part")
+    parser.add_argument(
+        "part", nargs="?", choices=["dense", "matrices", "simulated"], help="run only this part"
+    )
     arguments = parser.parse_args()
     rows, n = (100, 20) if arguments.quick else (10_000, 2000)
     if arguments.part in (None, "dense"):
-        heavy(rows, n)
+        heavy(node, n, [(1, rows), (2, rows), (2, rows // 10)])
+    if arguments.part in (None, "matrices"):
+        rows, side = (20, 5) if arguments.quick else (1000, 150)
+        heavy(matrix_node, side**2, [(1, rows), (2, rows)])
     if arguments.part in (None, "simulated"):
         simulated([4] if arguments.quick else [4, 16, 64, 256])

@@ -12,7 +12,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -94,16 +94,14 @@ def in_a_process(work: Callable[..., R], *arguments: Any) -> R | None:
         )
     except OSError:
         return work(*arguments)
-    answers: list[bytes] = []
-    reader = threading.Thread(target=lambda: answers.append(child.communicate(request)[0]), name="nearpoint")
+    pool = ThreadPoolExecutor(1, "nearpoint")
     try:
-        reader.start()
-        while reader.is_alive() and not is_over():
-            reader.join(POLL)
-        is_abandoned = reader.is_alive()
+        answer = pool.submit(child.communicate, request)
+        while not wait([answer], POLL).done:
+            if is_over():
+                return None
     finally:
         child.kill()
-        reader.join()
-    if is_abandoned:
-        return None
-    return pickle.loads(answers[0]) if answers and not child.returncode else work(*arguments)
+        child.wait()
+        pool.shutdown()
+    return work(*arguments) if child.returncode else pickle.loads(answer.result()[0])

@@ -1,6 +1,9 @@
 """The conventions of OSQP, PIQP, qdldl, Numba and Dask are met where we call them."""
 
 import contextlib
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
 from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
 from nearpoint.numerics.active_set import best_multipliers
-from nearpoint.numerics.factorisation import solve_saddle
+from nearpoint.numerics.factorisation import solve_saddle, symmetric_factors, unpivoted_factors
 
 
 def by_piqp(qp):
@@ -86,3 +89,26 @@ def test_cleaning_up_after_the_client_has_closed_keeps_the_first_error():
         transport = OnDask([], 1, client)
     with pytest.raises(KeyboardInterrupt), contextlib.closing(transport):
         raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("fault", ["empty index", "full disk"])
+def test_a_numba_cache_that_fails_is_done_without(fault, tmp_path):
+    script = "import nearpoint as nr; assert list(nr.sets.Ellipsoid([2, 2], 0, 1).project([2, 0])) == [1, 0]"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    if fault == "empty index":
+        subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+        (index,) = tmp_path.rglob("*.nbi")
+        index.write_bytes(b"")
+    else:
+        pytest.importorskip("resource")
+        script = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (10, 10)); {script}"
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", script], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert fault != "empty index" or index.stat().st_size
+
+
+def test_pivots_are_read_only_if_superlu_has_exchanged_no_rows():
+    matrix = sp.csr_array([[0.0, 1], [1, 0]])
+    assert (symmetric_factors(matrix).U.diagonal() > 0).all() and unpivoted_factors(matrix) is None

@@ -54,3 +54,14 @@ def test_warm_start_takes_fewer_iterations():
 def test_bad_options_are_named(options, message):
     with pytest.raises(nr.ModelError, match=message):
         pool.stated(pool.balls)[1].solve("simultaneous", **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"weights": [1, 2, 3]}, "each of 2"), ({"tree": [0, [1, 2]]}, "only 2")]
+)
+def test_surplus_weights_and_positions_are_refused(options, message):
+    x = nr.Variable(2)
+    with pytest.raises(nr.ModelError, match=message):
+        nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [x <= 1, nr.norm(x) <= 1]).solve(
+            "simultaneous", **options
+        )

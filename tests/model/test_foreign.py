@@ -1,6 +1,9 @@
 """Expressions among NumPy's functions, the matrix classes and pandas labels."""
 
 import operator
+import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -80,3 +83,43 @@ def test_a_masks_labels_are_compared():
 def test_a_set_alone_compares_labels(method):
     with pytest.raises(nr.ModelError, match="labels"):
         getattr(nr.sets.Box(0, TARGET.iloc[::-1]), method)(TARGET)
+
+
+@pytest.mark.parametrize("make", ["nr.Variable(2)", "pickle.loads(sys.stdin.buffer.read())"])
+def test_pandas_may_be_imported_after_the_variable_was_made(make):
+    script = (
+        f"import pickle, sys; {'import nearpoint as nr; ' * ('nr' in make)}x = {make}; "
+        "assert 'pandas' not in sys.modules; "
+        "import pandas as pd; x.value = [1, 2]; assert list((pd.DataFrame([[1, 2], [3, 4]]) @ x).value) == [5, 11]"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], input=pickle.dumps(nr.Variable(2)), capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+
+
+def test_dot_in_place_operators_and_powers_of_data():
+    x, series = nr.Variable(3, value=POINT), TARGET
+    np.testing.assert_allclose(pd.DataFrame(A).dot(x).value, A @ POINT)
+    assert TARGET.dot(x).value == TARGET.dot(POINT) == TARGET.dot(other=POINT)
+    series -= x
+    np.testing.assert_allclose(series.value, TARGET - POINT)
+    assert TARGET.tolist() == [5, 1, 2]
+    for base in (2, 0.5, np.float64(3), np.array([1, 2, 3]), TARGET):
+        np.testing.assert_allclose((base**x).value, base**POINT)
+    np.testing.assert_allclose(nearest(x, 3, 2**x <= 4), 2)
+    for base in (0, -2, nr.Parameter(value=2), x):
+        with pytest.raises(nr.ModelError, match=r"exp\(p \* log\(x\)\)"):
+            base**x
+
+
+def test_a_batch_keeps_a_frames_labels():
+    x, target = nr.Variable(2), nr.Parameter(2)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [x <= pd.Series({"a": 1, "b": 10})])
+    frame = pd.DataFrame({"b": [8, 9], "a": [0, 3]})
+    for values in (frame, [frame[["a", "b"]].iloc[0], frame.iloc[1]]):
+        with pytest.raises(nr.ModelError, match="different orders"):
+            problem.solve_batch({target: values})
+    np.testing.assert_allclose(
+        [r[x] for r in problem.solve_batch({target: frame[["a", "b"]]})], [[0, 8], [1, 9]]
+    )

@@ -109,7 +109,7 @@ def _run(
     sound = all(np.isfinite(part).all() for part in (P.data, q, A.data)) and (P.diagonal() >= 0).all()
     if not (sound and ((lower <= upper) & (lower < INFINITE) & (upper > -INFINITE)).all()):
         return None
-    solver, is_interrupted = osqp.OSQP(algebra="builtin"), True
+    solver = osqp.OSQP(algebra="builtin")
     try:
         # Polishing prints to standard output, whatever `verbose` says.
         solver.setup(P, np.array(q), A, lower, upper, verbose=False, polishing=False, **settings)
@@ -117,18 +117,18 @@ def _run(
         return None
     if warm is not None:
         solver.warm_start(x=np.array(warm[0]), y=np.array(warm[1]))
-    while is_interrupted:  # it goes on from its iterate if the user's handler returns
-        with _TURNS.taken() as is_ours:
-            if not is_ours:
-                return None
-            if (left := limits.seconds_left()) < math.inf:
-                solver.update_settings(time_limit=min(max(left, EPS), LONGEST))
-            result = solver.solve(raise_error=False)
-            status = osqp.SolverStatus(result.info.status_val).name.removeprefix("OSQP_")
-            is_interrupted = status == "SIGINT"
-            is_signalled = is_interrupted or _saw_interrupt()()
-        if is_signalled:
-            signal.raise_signal(signal.SIGINT)
+    with _TURNS.taken() as is_ours:
+        if not is_ours:
+            return None
+        if (left := limits.seconds_left()) < math.inf:
+            solver.update_settings(time_limit=min(max(left, EPS), LONGEST))
+        result = solver.solve(raise_error=False)
+        status = osqp.SolverStatus(result.info.status_val).name.removeprefix("OSQP_")
+        is_signalled = status == "SIGINT" or _saw_interrupt()()
+    if is_signalled:  # it has kept the signal from the process's own handler
+        signal.raise_signal(signal.SIGINT)
+    if status == "SIGINT":  # and that has returned; a solver that was interrupted stays so
+        return _run(problem, warm, accepted, **settings)
     x, y = np.array(result.x, dtype=float), np.array(result.y, dtype=float)
     return (x, y) if status in accepted and np.isfinite(x).all() and np.isfinite(y).all() else None
 
