@@ -37,12 +37,19 @@ _cancels = contextvars.ContextVar[tuple[threading.Event, ...]]("cancels", defaul
 
 @contextlib.contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """Give the work in this block a deadline on `time.perf_counter`, unless it has an earlier one."""
-    token = _deadline.set(min(deadline, _deadline.get()))
+    """Give the work in this block a deadline on `time.perf_counter`.
+
+    It replaces any other: a solve that the user's own code starts within a solve must not fail for the outer limit.
+    """
+    token = _deadline.set(deadline)
     try:
         yield
     finally:
         _deadline.reset(token)
+
+
+def deadline() -> float:
+    return _deadline.get()
 
 
 def seconds_left() -> float:

@@ -33,6 +33,8 @@ from nearpoint.solve.registry import Asked
 class Problem:
     """An objective and constraints. With no objective, or a constant one, any feasible point will do."""
 
+    _warns = True
+
     def __init__(self, objective: Objective | None = None, constraints: Iterable[Any] = ()) -> None:
         if objective is not None and not isinstance(objective, Objective):
             raise ModelError(
@@ -126,27 +128,6 @@ class Problem:
         unless `warm_start` is False. `callback` is called after each iteration, and stops the solve by
         returning True. With `requires_grad`, the result has derivatives.
         """
-        result, complaint = self._solve(
-            method, tol=tol, max_iter=max_iter, time_limit=time_limit, warm_start=warm_start, verbose=verbose,
-            callback=callback, requires_grad=requires_grad, **method_options,
-        )  # fmt: skip
-        if complaint is not None:
-            results.warn_unfinished(result, complaint)
-        return result
-
-    def _solve(
-        self,
-        method: Asked = "auto",
-        tol: float = 1e-8,
-        max_iter: int | None = None,
-        time_limit: float | None = None,
-        warm_start: bool = True,
-        verbose: bool = False,
-        callback: Callable[[Progress], Any] | None = None,
-        requires_grad: bool = False,
-        **method_options: Any,
-    ) -> tuple[Result, str | None]:
-        """The result, and a note if it is unfinished. It does not warn."""
         settings = results.settings_of(tol, max_iter, time_limit)
         compilation = compile_for(self._compiler, method, requires_grad)
         plan = choose(compilation.form, method).plan
@@ -173,7 +154,9 @@ class Problem:
         tree.set_duals(self._constraints, results.duals_of(self._compiler.survey, compilation, outcome))
         if verbose:
             print(result)
-        return result, outcome.note if results.is_unfinished(result, compilation.form) else None
+        if self._warns and results.is_unfinished(result, compilation.form):
+            results.warn_unfinished(result, outcome.note)
+        return result
 
     def solve_batch(
         self,
@@ -337,7 +320,8 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
     target = (as_complex if is_complex(point) else as_array)(point, "the point to project")
     x = Variable(target.shape, name="x", value=target, complex=is_complex(target))
     problem = Problem(Minimize(sum_squares(x - (point if labelled else target))), [x.within(s) for s in sets])
-    result = problem._solve(**options)[0]
+    problem._warns = False  # a warning filter would be shared with other threads
+    result = problem.solve(**options)
     if result.status not in results.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)

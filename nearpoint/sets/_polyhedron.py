@@ -119,7 +119,8 @@ def _stoppable(
         or fill_of([Matrix(matrix)], matrix.shape[1]).work < LONG / 10
     ):
         return propose(matrix, side)
-    return limits.in_a_process(propose, matrix, side) or (0 * side, 0 * side)
+    with limits.until(math.inf):  # a projection that is cut short would be an error
+        return limits.in_a_process(propose, matrix, side) or (0 * side, 0 * side)
 
 
 def _least_distance(matrix: Array, side: Array) -> tuple[Array, Array]:

@@ -160,7 +160,7 @@ class _Subsolver:
     def _run(
         self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
-        outcome = run(form, plan, start, Settings(tol, max_iter, math.inf, 0.0), {})
+        outcome = run(form, plan, start, Settings(tol, max_iter, limits.deadline(), 0.0), {})
         if outcome.verdict is None:
             raise Empty(outcome.conflict)
         return outcome.verdict.candidate, len(outcome.history)

@@ -123,5 +123,5 @@ def test_kernels_keep_one_signature():
             nr.Problem(distance, [rows @ x <= 1, x >= 0]).solve("dykstra")
     nr.sets.CappedSimplex(total=1, upper=0.5).project(rng.standard_normal(6))
     for kernel in (_sweep_rows, _search):
-        compiled = kernel.__closure__[0].cell_contents()
+        compiled = kernel.__closure__[0].cell_contents(True)
         assert len(compiled.signatures) == 1

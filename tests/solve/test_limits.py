@@ -89,7 +89,7 @@ def test_the_time_limit_ends_an_engine_and_the_search_for_a_certificate(method, 
 
 
 def test_a_deadline_holds_inside_its_block_and_in_threads_that_it_starts():
-    with limits.until(time.perf_counter() - 1), limits.until(np.inf):
+    with limits.until(time.perf_counter() - 1):
         assert limits.in_threads(lambda _: limits.is_over(), [0, 1], 2) == [True, True]
     assert not limits.is_over()
 
@@ -108,6 +108,17 @@ def test_ctrl_c_ends_the_projection_on_a_polyhedron(endless, ctrl_c, monkeypatch
     ctrl_c(lambda: endless and any("nearpoint" in thread.name for thread in threading.enumerate()))
     with pytest.raises(KeyboardInterrupt):
         nr.sets.Polyhedron(np.eye(3), 0).project(np.ones(3))
+
+
+def test_a_solve_inside_the_users_code_does_not_inherit_the_limit():
+    def project(point):
+        return nr.project(point, nr.sets.Ball(), nr.sets.Halfspace([1, 2], 0), nr.sets.Box(-0.8, 0.8))
+
+    x = nr.Variable(2)
+    constraints = [x.within(nr.sets.FromProjection(project, convex=True)), x[0] - x[1] <= 0.3]
+    with pytest.warns(nr.ConvergenceWarning):
+        result = nr.Problem(nr.Minimize(nr.sum_squares(x - [9, -1])), constraints).solve(time_limit=0)
+    assert result.status == "time_limit"
 
 
 def test_clarabel_is_asked_after_each_step(monkeypatch):

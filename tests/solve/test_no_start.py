@@ -188,4 +188,4 @@ def test_a_rank_is_relaxed_to_the_nuclear_norm(region):
     rng, x = np.random.default_rng(0), nr.Variable((8, 8))
     truth, seen = np.outer(*[1 + rng.random(8)] * 2), rng.random((8, 8)) < 0.8
     form = nr.Problem(None, [x[seen] == truth[seen], x.within(region)])._compiler.compile().form
-    assert_allclose(relaxed(form, np.zeros(64), _Subsolver(np.inf), 1e-6), truth.ravel(), atol=1e-3)
+    assert_allclose(relaxed(form, np.zeros(64), _Subsolver(), 1e-6), truth.ravel(), atol=1e-3)
