@@ -38,13 +38,13 @@ def batch(problem, **limit):
 
 CASES = {
     "`qp`, sparse 2,600 × 1,300": ((2600, 0.01), lambda problem, **limit: problem.solve("qp", **limit)),
-    "`conic`, the same": ((2600, 0.01), lambda problem, **limit: problem.solve("conic", **limit)),
     "A batch of two, the same": ((2600, 0.01), batch),
     "`pivoting`, dense 2,300 × 1,150": (
         (2300, 1),
         lambda problem, **limit: problem.solve("pivoting", **limit),
     ),
-    "The search for a certificate, 3,900 × 1,300": ((3900, 0.01, True), nr.Problem.solve),
+    "`conic`, the same": ((2300, 1), lambda problem, **limit: problem.solve("conic", **limit)),
+    "An empty polyhedron, sparse 3,900 × 1,300": ((3900, 0.01, True), nr.Problem.solve),
 }
 
 

@@ -80,7 +80,7 @@ class Coordinator:
         """
         self.transport.place()
         if self.multipliers:
-            self.transport.call("resume", self.multipliers)
+            self.transport.resume(self.multipliers)
         shared, private, goals, exact = zip(*self.transport.call("summary"))
         own = dict(sorted(item for shard in private for item in shard.items()))
         edges = np.cumsum([self.shared, *(len(part.weights) for part in own.values())]).tolist()

@@ -7,7 +7,7 @@ import functools
 import math
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,10 @@ class InProcess:
     def call(self, name: str, *arguments: Any) -> list[Any]:
         """Each shard's answer to one of its methods."""
         return [getattr(self.shard, name)(*arguments)]
+
+    def resume(self, multipliers: Mapping[int, Sequence[Array]]) -> None:
+        """Give each node its multipliers from an earlier solve."""
+        self.shard.resume(multipliers)
 
     def batch(self) -> int:
         """The rounds to run before the next look at the progress."""
@@ -178,6 +182,10 @@ class OnDask(InProcess):
 
     def call(self, name: str, *arguments: Any) -> list[Any]:
         return self._on(worker.ask, dict.fromkeys(self.workers, (name, arguments)))
+
+    def resume(self, multipliers: Mapping[int, Sequence[Array]]) -> None:
+        own = {w: {k: y for k, y in multipliers.items() if self.home[k] == w} for w in self.workers}
+        self._on(worker.ask, {w: ("resume", (part,)) for w, part in own.items()})
 
     def batch(self) -> int:
         return int(np.clip(limits.seconds_left() / self.round_time, 1, BATCH))
