@@ -30,6 +30,11 @@ def norm(array: Array) -> float:
     return math.sqrt(flat @ flat)
 
 
+def last_norms(array: Array) -> Array:
+    """The Euclidean norms along the last axis."""
+    return np.sqrt(np.vecdot(array, array))
+
+
 def largest(array: Array) -> float:
     """The largest magnitude among the entries, or 0 if there are none."""
     return max(float(array.max()), -float(array.min())) if array.size else 0.0

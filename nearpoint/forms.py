@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import TINY, Array, SparseArray
+from nearpoint.data import TINY, Array, SparseArray, last_norms
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.functions.pieces import Interval, Piece, Term
 from nearpoint.functions.quadratic import QuadraticForm
@@ -349,6 +349,11 @@ class Stack(NamedTuple):
     lower: Array = None
     upper: Array = None
 
+    @property
+    def signed(self) -> slice:
+        """Where the inequalities stand among the rows."""
+        return slice(self.equations, self.equations + self.inequalities)
+
     def some(self, items: Array) -> Stack:
         return Stack._make(a[items] if isinstance(a, np.ndarray) and len(a) > 1 else a for a in self)
 
@@ -362,7 +367,7 @@ class Stack(NamedTuple):
 
     def in_cones(self, entries: Array) -> Iterator[Array]:
         """Views of the cones' part of an array's second axis, with an axis for the cones and one for their entries."""
-        first = self.equations + self.inequalities
+        first = self.signed.stop
         for count, side in self.cones:
             yield entries[:, first : first + count * side].reshape(
                 len(entries), count, side, *entries.shape[2:]
@@ -371,10 +376,10 @@ class Stack(NamedTuple):
 
     def normals(self, points: Array) -> Array:
         """The projection on the polar cone, in which the multipliers lie."""
-        y, signed = points.copy(), slice(self.equations, self.equations + self.inequalities)
+        y, signed = points.copy(), self.signed
         np.maximum(y[:, signed], 0.0, out=y[:, signed])
         for own in self.in_cones(y):
-            length, height = np.sqrt(np.vecdot(own[..., :-1], own[..., :-1])), own[..., -1]
+            length, height = last_norms(own[..., :-1]), own[..., -1]
             depth = np.maximum(np.maximum((length - height) / 2, -height), 0.0)
             own[..., :-1] *= np.minimum(depth / (length + TINY), 1.0)[..., None]
             own[..., -1] = -depth

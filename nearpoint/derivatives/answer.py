@@ -12,7 +12,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, norm
 from nearpoint.derivatives.outline import Outline
-from nearpoint.derivatives.tape import Flow, Tape, add
+from nearpoint.derivatives.tape import Flow, Tape
 from nearpoint.forms import Candidate, Program
 from nearpoint.functions.base import Entrywise
 from nearpoint.functions.pieces import Term
@@ -22,6 +22,7 @@ from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Semidefinite
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
+from nearpoint.model.graph import add
 from nearpoint.model.leaves import Parameter
 from nearpoint.verify.units import column_units, hessian_diagonal
 

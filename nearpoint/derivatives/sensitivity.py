@@ -14,13 +14,14 @@ from nearpoint.data import Array, largest, norm, with_entries
 from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.links import Link, Links
 from nearpoint.derivatives.system import System
-from nearpoint.derivatives.tape import STEEP, Flow, add
+from nearpoint.derivatives.tape import STEEP, Flow
 from nearpoint.derivatives.ties import SLACK
 from nearpoint.derivatives.vertex import at_vertex
 from nearpoint.errors import SolveError
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Opaque
+from nearpoint.model.graph import add
 from nearpoint.model.leaves import Parameter, Variable
 
 CLASH = 1e-4 / SLACK  # a multiplier that changes this much faster than the data belongs to dependent rows

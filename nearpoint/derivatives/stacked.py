@@ -13,6 +13,7 @@ from nearpoint.compile.stacked import Compiled, Template
 from nearpoint.data import EPS, TINY, Array
 from nearpoint.model import stacked, tree
 from nearpoint.model.atoms import QuadForm
+from nearpoint.model.graph import add
 from nearpoint.model.linear import MatMul, Multiply
 from nearpoint.model.stacked import Arrays
 from nearpoint.verify.stacked_checker import Reading
@@ -41,7 +42,7 @@ class StackedSensitivity:
         self.values, self.weights, self.passed = values, weights, passed
         # A row that touches its side counts as pulling.
         stack, self.points = compiled.stack, np.where(passed[:, None], reading.image + found.y, 0.0)
-        signed = slice(stack.equations, stack.equations + stack.inequalities)
+        signed = stack.signed
         touching = (found.y > 0) | (reading.image >= -TOUCHING * (reading.size + reading.top))
         self.points[:, signed] = (touching & stack.rows.any(axis=2))[:, signed] & passed[:, None]
 
@@ -105,5 +106,5 @@ class StackedSensitivity:
                     part = weights * (half + half.mT).reshape(len(half), 1, -1)
                 else:  # the gradient of a quadratic is linear too
                     part = stacked.pullback(node, k, operands, weights)
-                flow[arg] = flow[arg] + part if arg in flow else part
+                add(flow, arg, part)
         return flow

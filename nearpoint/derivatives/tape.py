@@ -13,6 +13,7 @@ from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
+from nearpoint.model.graph import add
 from nearpoint.model.linear import Convolve, MatMul, Multiply
 
 STEEP = 1e150  # stands for an infinite slope, which a weight of 0 must still remove
@@ -21,10 +22,6 @@ Flow = dict[Expression, Any]
 
 def finite(slopes: Array) -> Array:
     return slopes if np.isfinite(slopes).all() else np.nan_to_num(slopes, posinf=STEEP, neginf=-STEEP)
-
-
-def add(flow: Flow, node: Expression, part: Array) -> None:
-    flow[node] = flow[node] + part if node in flow else part
 
 
 def from_datum(node: Apply, slopes: Array) -> Gather:

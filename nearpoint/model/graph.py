@@ -66,6 +66,11 @@ def evaluate(root: Expression, values: dict[Expression, Any] | None = None) -> A
     return known[root]
 
 
+def add(flow: dict[Expression, Any], node: Expression, part: Array) -> None:
+    """Add to a node's cotangent. Never in place, since nodes may share an array."""
+    flow[node] = flow[node] + part if node in flow else part
+
+
 def text(root: Expression, depth: int = TEXT_DEPTH) -> str:
     """A short rendering, with deep and long parts cut."""
     if root._args and not depth:

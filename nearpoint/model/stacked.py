@@ -150,6 +150,5 @@ def pull(nodes: Sequence[Expression], values: Arrays, flow: Arrays, to_parameter
             operands = [values[arg] for arg in node._args]
             for k, arg in enumerate(node._args):
                 if arg._has_parameters if to_parameters else arg.has_variables:
-                    part = pullback(node, k, operands, flow[node])
-                    flow[arg] = flow[arg] + part if arg in flow else part
+                    graph.add(flow, arg, pullback(node, k, operands, flow[node]))
     return flow

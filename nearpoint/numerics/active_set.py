@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from nearpoint.data import EPS, Array, norm
+from nearpoint.data import EPS, Array, last_norms, norm
 
 DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
 PIVOTS = 6  # for each multiplier; more than this means that rounding makes the scheme cycle
@@ -44,7 +44,7 @@ def best_multipliers(
     """
     free = np.zeros(len(held), bool) if free is None else free
     with np.errstate(all="ignore"):
-        dual = _Dual(normals, _lengths(normals), slack, noise, held, fixed_sum)
+        dual = _Dual(normals, last_norms(normals), slack, noise, held, fixed_sum)
         try:
             weights = _pivot(dual, np.array(held if guess is None else guess, dtype=float), free)
         except np.linalg.LinAlgError:
@@ -79,7 +79,7 @@ class _Dual(NamedTuple):
         if self.fixed_sum:
             others = moving != (heaviest := weights.argmax())
             moving, rows = moving[others], rows[others] - self.normals[heaviest]
-            lengths = _lengths(rows)
+            lengths = last_norms(rows)
         if moving.size:
             lengths[lengths == 0] = 1.0
             step, reach = descent(rows / lengths[:, None], slope[moving] / lengths, error[moving] / lengths)
@@ -134,7 +134,3 @@ def descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
         ray = -basis[:, rank:] @ parts[rank:]
         return np.where(np.abs(ray) < DEPENDENT * norm(ray), 0.0, ray), math.inf
     return basis[:, :rank] @ (parts[:rank] / -(values[:rank] ** 2)), 1.0
-
-
-def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.vecdot(rows, rows))

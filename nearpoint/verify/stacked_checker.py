@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import TINY, Array
+from nearpoint.data import TINY, Array, last_norms
 from nearpoint.forms import Stack
 from nearpoint.verify.checker import NOISE
 from nearpoint.verify.pairs import ROUNDING
@@ -32,7 +32,7 @@ class Reading(NamedTuple):
 
 def errors(stack: Stack, u: Array, y: Array, reading: Reading, tol: float) -> Array:
     """The relative feasibility, stationarity and gap of each proposal, whose multipliers lie in their cone."""
-    distance, fine = _lengths(u - stack.target), min(tol, LOOSEST)
+    distance, fine = last_norms(u - stack.target), min(tol, LOOSEST)
     allowed = (
         fine * np.minimum(reading.size, distance[:, None])
         + ROUNDING * reading.size
@@ -45,13 +45,16 @@ def errors(stack: Stack, u: Array, y: Array, reading: Reading, tol: float) -> Ar
     if stack.cones:
         steps = np.zeros(y.shape)
         for step, image, own, room in zip(*map(stack.in_cones, (steps, reading.image, y, allowed))):
-            room[...] = _lengths(room)[..., None]
-            step[...] = own * ((_lengths(image) + room[..., 0]) / (_lengths(own) + TINY**0.5))[..., None]
-        first = stack.equations + stack.inequalities
+            room[...] = last_norms(room)[..., None]
+            step[...] = own * ((last_norms(image) + room[..., 0]) / (last_norms(own) + TINY**0.5))[..., None]
+        first = stack.signed.stop
         misses[:, first:] = np.abs(stack.normals(reading.image + steps) - steps)[:, first:]
     feasibility = (misses / allowed).max(axis=1, initial=0.0) * fine
-    feasibility[~(_lengths(y) <= PRESSURE * distance)] = np.inf
-    misfit, blur = _lengths(reading.residual), ROUNDING * (_lengths(u) + _lengths(stack.target) + _lengths(y))
+    feasibility[~(last_norms(y) <= PRESSURE * distance)] = np.inf
+    misfit, blur = (
+        last_norms(reading.residual),
+        ROUNDING * (last_norms(u) + last_norms(stack.target) + last_norms(y)),
+    )
     gap = reading.gap + np.maximum(misfit - blur, 0.0) ** 2 / 2
     scale = np.minimum(np.abs(reading.value), distance**2 / 2) + ROUNDING / tol * np.vecdot(
         np.abs(y), reading.size
@@ -59,7 +62,3 @@ def errors(stack: Stack, u: Array, y: Array, reading: Reading, tol: float) -> Ar
     found = np.array([feasibility, misfit / (distance + blur / tol + TINY), gap / (scale + TINY)])
     found[:, ~(feasibility <= fine)] = np.inf
     return found
-
-
-def _lengths(array: Array) -> Array:
-    return np.sqrt(np.vecdot(array, array))

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import limits
-from nearpoint.data import EPS, TINY, Array, SparseArray
+from nearpoint.data import EPS, TINY, Array, SparseArray, last_norms
 from nearpoint.forms import Stack
 from nearpoint.numerics.least_distance import least_distance
 
@@ -55,7 +55,7 @@ def _at(stack: Stack, y: Array) -> _Point:
     image, move = stack.image(u) + stack.offsets, u - stack.target
     residual = stack.normals(image + y) - y
     dual = np.vecdot(move, move) / 2 + np.vecdot(y, image)
-    return _Point(y, u, image, residual, np.sqrt(np.vecdot(residual, residual)), dual)
+    return _Point(y, u, image, residual, last_norms(residual), dual)
 
 
 def by_newton(stack: Stack) -> Proposal:
@@ -123,7 +123,7 @@ class Ties:
     ) -> None:
         self.stack, (count, height) = stack, points.shape
         self.free = np.ones((1, 1)) if stack.lower is None else 1.0 * ((stack.lower < u) & (u < stack.upper))
-        signed = slice(stack.equations, stack.equations + stack.inequalities)
+        signed = stack.signed
         self.held = np.ones(points.shape)
         self.held[:, signed] = points[:, signed] > 0
         self.blocks = [_cone_derivative(own) for own in stack.in_cones(points)]
@@ -173,7 +173,7 @@ class Ties:
 
 def _cone_derivative(points: Array) -> Array:
     """Of the projection on the polar of a second-order cone, as a matrix for each point."""
-    length = np.sqrt(np.vecdot(points[..., :-1], points[..., :-1]))[..., None] + TINY
+    length = last_norms(points[..., :-1])[..., None] + TINY
     height = points[..., -1:]
     share, unit = np.clip((1 - height / length) / 2, 0.0, 1.0), points / length
     unit[..., -1] = 0.0
