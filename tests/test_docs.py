@@ -4,10 +4,10 @@ import os
 import re
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+from extras import skip_unless_installed
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,10 +20,7 @@ def code_of(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda page: page.stem)
 def test_the_code_runs(page, tmp_path):
-    if missing := [
-        name for name in ("torch", "jax") if f"import {name}" in code_of(page) and not find_spec(name)
-    ]:
-        pytest.skip(f"it needs the {missing[0]} extra")
+    skip_unless_installed(code_of(page))
     (tmp_path / "page.py").write_text(code_of(page), encoding="utf-8")
     environment = os.environ | {"MPLBACKEND": "Agg"}
     run = subprocess.run(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from extras import missing_for
 
 import nearpoint as nr
 from nearpoint import storage
@@ -45,7 +46,8 @@ def test_examples_survive(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.chdir(tmp_path)
     for script in SCRIPTS:
-        if "nr.Network" in script.read_text():  # its nodes are callables
+        code = script.read_text(encoding="utf-8")
+        if missing_for(code) or "nr.Network" in code:  # a network's nodes are callables
             continue
         monkeypatch.setattr(sys, "argv", [str(script)])
         runpy.run_path(str(script), run_name="__main__")
