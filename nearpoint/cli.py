@@ -20,7 +20,7 @@ import numpy as np
 from nearpoint.data import Array
 from nearpoint.errors import ConvergenceWarning, SolveError
 from nearpoint.problem import Compiled, load
-from nearpoint.result import Result
+from nearpoint.result import RESIDUALS, Result
 from nearpoint.solve.registry import names
 from nearpoint.solve.results import ANSWERED
 
@@ -178,10 +178,11 @@ def _report(result: Result, values: dict[str, Array | None]) -> dict[str, Any]:
     return {
         "status": result.status,
         "value": _strict(result.value),
+        "bound": _strict(result.bound),
         "method": result.method,
         "iterations": result.iterations,
         "solve_time": result.solve_time,
-        "residuals": {name: _strict(residual) for name, residual in result.residuals.items()},
+        "residuals": {name: _strict(result.residuals[name]) for name in RESIDUALS if result.residuals},
         "conflict": list(result.conflict),
         "variables": {name: _strict(value) for name, value in values.items()},
     }
@@ -191,6 +192,7 @@ def _summary(result: Result, values: dict[str, Array | None]) -> str:
     rows = {
         "status": result.status,
         "value": "" if result.value is None else f"{result.value:.10g}",
+        "bound": "" if result.bound is None else f"{result.bound:.10g}",
         "method": f"{result.method}, {result.iterations} iterations, {result.solve_time:.3g} s",
         "residuals": ", ".join(f"{name} {residual:.1e}" for name, residual in result.residuals.items()),
         "conflict": "; ".join(result.conflict),

@@ -12,8 +12,10 @@ import scipy.sparse as sp
 
 from nearpoint.data import TINY, Array, SparseArray, last_norms
 from nearpoint.functions.catalogue import SumSquares
-from nearpoint.functions.pieces import Interval, Piece, Term
+from nearpoint.functions.minorants import Cut as Cut
+from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.functions.quadratic import QuadraticForm
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, LinearMap, compose, diagonal, gram
 from nearpoint.maps.cost import Fill, fill_of
 from nearpoint.memo import Memo
@@ -137,20 +139,6 @@ class Quadratic:
         if self.factor is not None and with_factor:
             total = total + gram(self.factor)
         return total if self.matrix is None else total + self.matrix.sparse
-
-
-class Cut(NamedTuple):
-    """With a multiplier y, the affine minorant  weight · h(u) ≥ y·u − intercept  of a function h.
-
-    It is a mean of tangents. `sources` holds the share and the point of each, from which a checker makes it anew.
-    """
-
-    weight: float
-    intercept: float
-    sources: Sequence[tuple[float, Array]] = ()
-
-    def times(self, factor: float) -> Cut:
-        return Cut(factor * self.weight, factor * self.intercept, self.sources)
 
 
 class Candidate(NamedTuple):
@@ -307,6 +295,7 @@ class Nonconvex:
     has_start: bool = True  # some variable has a value
     convex_objective: tuple[Quadratic, Sequence[Block]] | None = None  # the whole of it, if it is convex
     as_convex: Callable[[Program], Convex] = Convex  # makes a convex subproblem ready for any method
+    memo: Memo = field(default_factory=Memo)
 
     @property
     def size(self) -> int:

@@ -33,14 +33,25 @@ def _teach_prefetch() -> None:
     extending.overload(prefetch, strict=False)(lambda array, index: lambda array, index: fetch(array, index))
 
 
+_formulas: list[Callable[..., Any]] = []
+
+
+def formula(function: F) -> F:
+    """A function that NumPy applies to arrays, and that a kernel may call on numbers."""
+    _formulas.append(function)
+    return function
+
+
 def kernel(function: F) -> F:
-    """Compile `function` at its first call. A kernel releases the GIL and cannot call another."""
+    """Compile `function` at its first call. A kernel releases the GIL and can call only formulas."""
 
     @functools.cache
     def compiled(cache: bool) -> Any:
-        import numba
+        import numba.extending
 
         _teach_prefetch()
+        while _formulas:
+            numba.extending.register_jitable(error_model="numpy")(_formulas.pop())
         # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
         return numba.njit(cache=cache, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(
             function

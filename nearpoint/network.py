@@ -18,7 +18,7 @@ from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex
 from nearpoint.model.leaves import Variable
 from nearpoint.problem import Problem
-from nearpoint.result import Progress, Residuals, Result
+from nearpoint.result import Progress, Result
 from nearpoint.solve import driver, results
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.registry import method_named
@@ -102,14 +102,23 @@ class Network:
             network.transport.close()
         verdict, history = outcome.verdict, tuple(outcome.history)
         value = None if verdict is None or math.isnan(verdict.value) else verdict.value
-        residuals = Residuals(() if verdict is None else zip(verdict._fields[:3], verdict[:3]))
+        residuals = results.residuals_of(verdict)
         conflict, seconds = (
             tuple(f"node {k}" for k in outcome.conflict),
             time.perf_counter() - settings.started,
         )
         point = {x: None} if verdict is None else values(verdict.candidate.x)
         result = Result(
-            outcome.status, value, outcome.method, len(history), seconds, residuals, history, conflict, point
+            outcome.status,
+            value,
+            outcome.method,
+            len(history),
+            seconds,
+            residuals,
+            history,
+            conflict,
+            point,
+            bound=outcome.bound if math.isfinite(outcome.bound) else None,
         )
         if verbose:
             print(result)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -16,9 +17,16 @@ from nearpoint.model.leaves import Parameter, Variable
 if TYPE_CHECKING:
     from nearpoint.derivatives.sensitivity import Sensitivity
 
+RESIDUALS = ("feasibility", "stationarity", "gap")  # the primal residual, the dual residual and the gap
+
 
 class Residuals(dict[str, float]):
     """The checker's relative residuals by name. Read-only."""
+
+    def __missing__(self, name: str) -> float:
+        if self and name == "gap":  # a nonconvex problem has none
+            return math.nan
+        raise KeyError(name)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> Any:
         raise TypeError("a result's residuals are read-only")
@@ -45,6 +53,7 @@ class Result:
 
     `residuals` holds the checker's relative errors, `history` one record for each iteration
     (`iteration`, `method`, `residual`, `elapsed`, `inner`), and `conflict` the names of the constraints that clash.
+    `bound` is a proved bound on the optimum, from below for `Minimize`; None where none is known.
     """
 
     status: str
@@ -57,6 +66,7 @@ class Result:
     conflict: tuple[str, ...]
     _values: Mapping[Variable, Array | None]
     _sensitivity: Sensitivity | bool = False  # True if it was asked for, and the solve has promised nothing
+    bound: float | None = None
 
     def __getitem__(self, key: Variable | str) -> Array | None:
         return _look_up(self._values, key)
@@ -93,6 +103,7 @@ class Result:
         conflict, rest = text.few(self.conflict, "constraints")
         fields = [
             ("Value", [] if self.value is None else [f"{self.value:.10g}"]),
+            ("Bound", [] if self.bound is None else [f"{self.bound:.10g}"]),
             ("Conflict", [*conflict, *filter(None, [rest])]),
             ("Method", [f"{self.method}, {self.iterations} iterations, {self.solve_time:.3g} s"]),
             ("Residuals", [residuals] if residuals else []),

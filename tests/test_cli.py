@@ -42,6 +42,7 @@ def test_solve_keeps_progress_out_of_the_json(capsys, tmp_path):
     out, err = capsys.readouterr()
     report = strict(out)
     assert (report["status"], report["method"], report["value"]) == ("optimal", "dykstra", pytest.approx(4))
+    assert report["bound"] == pytest.approx(4)
     assert "dykstra" in err
     np.testing.assert_allclose(report["variables"]["x"], [0.6, 0.8])
     with np.load(tmp_path / "x.npz") as values:
@@ -103,3 +104,9 @@ def test_as_a_module_on_an_ascii_terminal():
     run = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True)
     assert run.returncode == 0, run.stderr
     assert b"BAP" in run.stdout
+
+
+def test_a_nonconvex_report_keeps_every_residual_with_null_for_the_gap(capsys):
+    main(["solve", str(FIXTURES / "block.nrp"), "--json"])
+    report = strict(capsys.readouterr().out)
+    assert (report["residuals"]["gap"], report["bound"], len(report["residuals"])) == (None, None, 3)

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from nearpoint import sets
 from nearpoint.cones import Builder, concatenate
 from nearpoint.functions import catalogue as f
-from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.term import Term
 
 RIGHT = np.arange(8.0).reshape(4, 2)
 

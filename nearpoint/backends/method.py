@@ -66,6 +66,7 @@ class Method(ABC):
     bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
     conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
+    error = math.inf  # of its last point that was checked, which the driver sets
     subsolver: Subsolver  # set by the driver before the first step
     budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # that of its stage
 

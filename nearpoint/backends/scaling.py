@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from nearpoint.data import Array, norm
+from nearpoint.equilibration import hessian_diagonal
 from nearpoint.forms import Program
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import LinearMap, row_norms_in
-from nearpoint.verify.units import hessian_diagonal
 
 STEEPEST = 1e100  # a curvature whose forces still have finite squares
 

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections import Counter
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from nearpoint.compile import objective, recognise
-from nearpoint.compile.convexity import Atoms, Edge, NotConvex, liftable
+from nearpoint.compile import domains, objective, recognise
+from nearpoint.compile.convexity import Atoms, Edge, NotConvex, confines, liftable
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.forces import Forces
 from nearpoint.compile.layout import Layout
+from nearpoint.compile.light_cone import rotated
 from nearpoint.compile.merge import Merged, Owned, Restated
 from nearpoint.compile.projection import as_projection
 from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Candidate, Convex, Program
 from nearpoint.memo import Memo
-from nearpoint.model import tree
+from nearpoint.model import graph, tree
+from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
@@ -59,7 +63,27 @@ class ConvexCompiler:
         self._depends = {
             k - 1: found for k, r in enumerate(roots) if survey.parameters and (found := parameters_in(r))
         }
+        self._roots = roots
+        # Outer atoms come first, since the domain of one may give a weight to those in its operand.
+        self._confining = [n for n in reversed(survey.nodes) if isinstance(n, Apply) and confines(n)]
         self._lay_out(self._liftable)
+
+    @functools.cached_property
+    def _owners(self) -> dict[Expression, int]:
+        """For each atom, the objective or the first constraint in which it stands."""
+        return {
+            node: k
+            for k, roots in reversed(list(enumerate(self._roots, OBJECTIVE)))
+            for node in graph.ordered(roots, lambda node: not tree.is_affine(node))
+        }
+
+    @functools.cached_property
+    def _reached(self) -> dict[Expression, Array]:
+        return domains.unindexed(self.survey.nodes, list(itertools.chain(*self._roots)))
+
+    def _owner(self, k: int) -> int:
+        """The keys below OBJECTIVE stand for the domains of the confining atoms."""
+        return k if k >= OBJECTIVE else self._owners[self._confining[OBJECTIVE - 1 - k]]
 
     def _lay_out(self, lifts: dict[Expression, Variable]) -> None:
         self._mirrors = self.survey.mirrors if self.whole else {}
@@ -72,6 +96,8 @@ class ConvexCompiler:
         self._versions: dict[int, list[int]] = {}
         self._lifts: dict[int, dict[Expression, recognise.Lowered]] = {}
         self._edges: dict[int, list[Edge]] = {}
+        self._weighted: dict[int, list[tuple[Expression, Array | None]]] = {}
+        self._domains: dict[int, recognise.Lowered] = {}
         self._merged: Merged | None = None
         self._split: objective.Split | None = None
 
@@ -83,6 +109,7 @@ class ConvexCompiler:
         needed = self.atoms.needed
         needed.clear()
         edges = self.atoms.edges = []
+        weighted = self.atoms.weighted = []
         try:
             result, lifts = compute(), {}
             while needed:
@@ -90,27 +117,58 @@ class ConvexCompiler:
                 if atom not in lifts:
                     lifts[atom] = recognise.lifted(directions, difference, self.atoms)
         except NotConvex as error:
-            where = "the objective" if k == OBJECTIVE else f"the constraint {self.survey.name(k)}"
+            where = "the objective" if k <= OBJECTIVE else f"the constraint {self.survey.name(k)}"
             raise NotConvex(f"in {where}, {error}") from None
         if lifts or k in self._lifts:
             self._lifts[k], self._merged = lifts, None
         if edges or k in self._edges:
             self._edges[k], self._merged = edges, None
+        if weighted or k in self._weighted:
+            before, self._weighted[k] = self._weighted.get(k, []), weighted
+            if len(before) != len(weighted) or any(r is not None for _, r in weighted):
+                self._merged = None
         if k in self._depends or k == OBJECTIVE:
             self._versions[k] = [tree.version(p) for p in self._depends.get(k, ())]
         return result
 
     def _refresh(self) -> None:
         goal, constraints, atoms = self.survey.objective, self.survey.constraints, self.atoms
-        if goal is not None and self._stale(OBJECTIVE):
+        is_new = goal is not None and self._stale(OBJECTIVE)
+        if goal is not None and is_new:
             self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms, self.whole))
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
         for k in (*changed, *range(len(self._lowered), len(constraints))):
             lower = functools.partial(
                 recognise.mirror if k in self._mirrors else recognise.lower, constraints[k], atoms
             )
-            self._lowered[k : k + 1] = [self._with_lifts(k, lower)]
+            self._lowered[k : k + 1] = [rotated(self._with_lifts(k, lower))]
             self._merged = None
+        if self._confining and (self._merged is None or (self._domains and is_new)):
+            self._keep_domains()
+
+    def _keep_domains(self) -> None:
+        """Confine the runs that have no weight anywhere in the model, and so are in no term and no level set."""
+        for table in (self._lifts, self._edges, self._weighted, self._domains):
+            for k in [k for k in table if k < OBJECTIVE]:
+                del table[k]
+        self._merged, runs = None, defaultdict[Expression, list[Array | None]](list)
+        for atom, own in itertools.chain(*self._weighted.values()):
+            runs[atom].append(own)
+        for position, atom in enumerate(self._confining):
+            if any(own is None for own in runs[atom]):
+                continue
+            k, idle = (
+                OBJECTIVE - 1 - position,
+                np.setdiff1d(np.flatnonzero(self._reached.get(atom, ())), np.concatenate([[], *runs[atom]])),
+            )
+            if len(idle):
+                # A convex operand has no convex lower bound. The rules take one only if it is never negative.
+                with contextlib.suppress(NotConvex):
+                    self._domains[k] = self._with_lifts(
+                        k, functools.partial(domains.closure, atom, idle, self.atoms)
+                    )
+                for inner, own in self._weighted.get(k, ()):
+                    runs[inner].append(own)
 
     def compile(self) -> Compilation:
         if self._product is not None:
@@ -132,7 +190,8 @@ class ConvexCompiler:
         if self._merged is None:
             parts: list[Owned] = [(k, part) for k, one in enumerate(self._lowered) for part in one.parts]
             parts += [(OBJECTIVE, part) for one in lifts.values() for part in one.parts]
-            edges = [(k, edge.rows) for k, found in self._edges.items() for edge in found]
+            parts += [(self._owner(k), part) for k, one in self._domains.items() for part in one.parts]
+            edges = [(self._owner(k), edge.rows) for k, found in self._edges.items() for edge in found]
             self._merged = Merged(parts, self.layout.width, self.memo, self.survey.name, edges=edges)
         merged, lowered = self._merged, list(self._lowered)
         split = self._split or objective.Split(objective.distance_from(self.layout.start()))
@@ -163,8 +222,9 @@ class ConvexCompiler:
             return [one for one in found if one[0] not in lifted] if lifted else found
 
         raised = {atom: bound for atom, bound in self.atoms.raised.items() if bound is not None}
-        goal, domains = self.survey.objective, [edge for found in self._edges.values() for edge in found]
-        forces = functools.partial(Forces, merged, [*lowered, *lifts.values()], split, domains)
+        goal, implied = self.survey.objective, [edge for found in self._edges.values() for edge in found]
+        every = [*lowered, *lifts.values(), *self._domains.values()]
+        forces = functools.partial(Forces, merged, every, split, implied)
 
         def duals(candidate: Candidate) -> Callable[[int], Array]:
             return forces(candidate).dual

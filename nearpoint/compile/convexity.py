@@ -18,8 +18,8 @@ from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.functions.catalogue import Function
-from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import QuadraticForm
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
@@ -106,6 +106,13 @@ def liftable(nodes: Sequence[Expression]) -> dict[Expression, Variable]:
     }
 
 
+def confines(node: Expression) -> bool:
+    """Whether the node is an atom of a kind that may be finite on only a part of the space."""
+    if not (isinstance(node, Apply) and node.has_variables and node.operand.size):
+        return False
+    return bool(node.kind.domain) or node.kind.definite or node.kind.limits is not Function.limits
+
+
 def join(parts: Sequence[Affine], width: int) -> Affine:
     """Affine maps without atoms, one above another."""
     if len(parts) == 1:
@@ -135,6 +142,9 @@ class Atoms:
         self.expand, self.lifts, self.memo, self.width = expand, lifts, memo, expand.layout.width
         self.needed: dict[Expression, tuple[Array, Affine]] = {}
         self.edges: list[Edge] = []  # of the atoms met so far
+        self.weighted: list[
+            tuple[Expression, Array | None]
+        ] = []  # their runs that have a weight; None for all
         self.raised: dict[Expression, Array | None] = {}  # for each quadratic form, as in `definite.Form`
 
     def function(self, atom: Expression) -> tuple[Function, float]:
@@ -187,6 +197,8 @@ class Atoms:
         found = []
         for atom, outer in affine.atoms.items():
             rows, columns, weights, signs, in_order = self._entries(atom, outer)
+            if confines(atom):
+                self.weighted.append((atom, None if in_order else columns))
             if not len(rows):
                 continue
             function, sign = self.function(atom)

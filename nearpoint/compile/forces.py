@@ -18,7 +18,7 @@ from nearpoint.model.expression import Expression
 
 
 class Forces:
-    """`lowered` has the constraints, and then those that lifted atoms have brought."""
+    """`lowered` has the constraints, and then those that lifted atoms and domains have brought."""
 
     def __init__(
         self,
@@ -77,7 +77,8 @@ class Forces:
             assert isinstance(gather, Gather) and left is not None
             force, image = left[gather.index] / gather.weights, gather.matvec(self._candidate.x)
             slack = np.where(force < 0, image - lower, upper - image)
-            holds = np.isfinite(force) & (slack <= EPS**0.5 * np.abs(image).max())
+            # Without a weight, the function has no slope of its own that could stand for the edge's.
+            holds = np.isfinite(force) & ((slack <= EPS**0.5 * np.abs(image).max()) | (not use.weights.any()))
             counts = gather.scatter(1.0 * holds)[gather.index]
             y = np.zeros(len(use.operand.offset))
             y[entries] = np.where(holds, force / counts, 0.0)

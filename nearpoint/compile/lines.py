@@ -13,7 +13,8 @@ from nearpoint import maps
 from nearpoint.data import EPS, Array
 from nearpoint.forms import Block
 from nearpoint.functions.catalogue import Abs, Pos
-from nearpoint.functions.pieces import Interval, Piece, Term
+from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
 from nearpoint.numerics.total_variation import along_line
 

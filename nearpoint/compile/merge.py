@@ -146,13 +146,15 @@ class Merged:
             elif self._take_bound(part, owned[0], width):
                 self._places.append(place("bounds", owned, 1))
             else:
-                self._places.append(place((_family(part.map), homes and homes.get(owned[0])), owned, size))
+                self._places.append(
+                    place((_family(part.map), homes.get(owned[0]) if homes else None), owned, size)
+                )
         for owner, rows in edges:
             if self._take_bound(rows, owner, width) and self._bounds:
                 del self._bounds.parts[-1], self._bounds.rows[-1]
                 place("bounds", (owner, rows), 1)
         for owned in self._bounds.clashes() if self._bounds else ():
-            place(("sparse", homes and id(owned)), owned, 1)
+            place(("sparse", id(owned) if homes else None), owned, 1)
 
         self.bounds = families.get("bounds")
         self.blocks: list[Block] = []

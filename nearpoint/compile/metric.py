@@ -10,9 +10,10 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, SparseArray, largest, norm
+from nearpoint.data import TINY, Array, SparseArray, largest, norm
 from nearpoint.forms import Block, Program
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
 from nearpoint.numerics.factorisation import unpivoted_factors
 
@@ -99,7 +100,7 @@ def _typical_weight(program: Program, curvatures: Array) -> float:
             lengths += [float(np.median(sides)) * min(n, piece.size) ** 0.5] if sides.size else []
         elif piece.extent or piece.radius < np.inf:
             lengths.append((piece.extent or piece.radius) / stretch)
-    return (slope or 1.0) / (float(np.median(lengths)) if lengths else 1.0) / DAMPING
+    return min((slope or 1.0) / (float(np.median(lengths)) if lengths else 1.0) / DAMPING, 1 / TINY)
 
 
 def _inverse_root(hessian: SparseArray) -> LinearMap | None:

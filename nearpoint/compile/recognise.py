@@ -178,7 +178,7 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
         return _unfolded(constraint, hooks(region).rows(shape) or [], affine, width)
     sign, view = 1.0, None
     if isinstance(constraint, Semidefinite):
-        sign, (affine, view) = -1.0, _symmetric_part(affine, (count, *shape), width)
+        sign, (affine, view) = -1.0, symmetric_part(affine, (count, *shape), width)
     block = Block(affine.map(width), Member(region, count, shape, affine.offset))
     return Lowered([block], lambda shares: sign * constraint.restore(shares[0].y), None, _only, view)
 
@@ -202,7 +202,7 @@ def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, widt
     return Lowered(parts, dual, None, np.concatenate, (Stack(outers), sides), constraint.region.separable)
 
 
-def _symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:
+def symmetric_part(affine: Affine, batch: tuple[int, ...], width: int) -> tuple[Affine, View | None]:
     """Or the Hermitian part, where each matrix of the batch is a real and an imaginary one."""
     signs = 1.0 if len(batch) == 3 else np.broadcast_to([[[1.0]], [[-1.0]]], batch).ravel()
 
@@ -366,7 +366,7 @@ def _eigenvalue_bound(use: Use, bound: Affine, width: int) -> Lowered:
     batch = (size := len(use.rows), n := math.isqrt(use.run), n)
     diagonals = Gather(np.repeat(np.arange(size), use.run), size, np.tile(np.eye(n).ravel(), size))
     room = use.operand.under(maps.diagonal(size * use.run, -1.0)).plus(bound.under(diagonals))
-    room = _symmetric_part(room, batch, width)[0]
+    room = symmetric_part(room, batch, width)[0]
     return Lowered(
         [Block(room.map(width), Member(sets.PSD(), size, (n, n), room.offset))],
         lambda shares: -diagonals.rmatvec(shares[0].y) / use.weights,

@@ -1,7 +1,8 @@
 """The domains of atoms' entries that a model does not use.
 
-Our compiler leaves out an entry that has weight 0 or is indexed away, and its domain with it. CVXPY
-replaces every atom by constraints before it looks at weights, so there the domain always binds.
+CVXPY replaces every atom by constraints before it looks at weights, so there the domain always binds. Our
+compiler keeps only its closure, where CVXPY would evaluate 0 · log 0 as NaN, and none for an entry that is
+indexed away.
 """
 
 from __future__ import annotations

@@ -13,10 +13,11 @@ from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, norm
 from nearpoint.derivatives.outline import Outline
 from nearpoint.derivatives.tape import Flow, Tape
+from nearpoint.equilibration import column_units, hessian_diagonal
 from nearpoint.forms import Candidate, Program
 from nearpoint.functions.base import Entrywise
-from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import SumSquares
+from nearpoint.functions.term import Term
 from nearpoint.model import tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Semidefinite
@@ -24,7 +25,6 @@ from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.model.graph import add
 from nearpoint.model.leaves import Parameter
-from nearpoint.verify.units import column_units, hessian_diagonal
 
 
 class Answer(NamedTuple):

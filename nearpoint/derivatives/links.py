@@ -23,6 +23,7 @@ from nearpoint.derivatives.outline import RowGroup
 from nearpoint.derivatives.tape import finite, from_datum
 from nearpoint.derivatives.ties import Spring, Tie
 from nearpoint.errors import SolveError
+from nearpoint.functions.exponential import NegatedLog
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 from nearpoint.maps.lifting import is_worth_lifting
@@ -45,6 +46,9 @@ class Link(NamedTuple):
     root: Expression
     select: Gather  # takes the root's entries to the tie's
     arguments: tuple[tuple[Expression, LinearMap], ...] = ()  # the derivatives of the prox in its own data
+    release: tuple[Expression, Array] | None = (
+        None  # an atom, and the derivatives of the prox in weights of 0
+    )
 
 
 class Rows(NamedTuple):
@@ -147,12 +151,19 @@ class Links:
         gradients = function.shrinkage(rows, steps) / steps[:, None]
         if not (steps > 0).all():
             gradients = np.where(steps[:, None] > 0, gradients, function.gradients(image))
+        # As its weight w rises from 0, a run that rests on the edge with multiplier y moves to w·f'(u) = y. So
+        # du/dw = lim u·f'(u)/y, which is 0 if f(0) is finite and −1/y for −log. It stands in for the infinite slope.
+        release = None
+        if function.entrywise and (resting := (steps == 0) & (rows[:, 0] < 0) & (image[:, 0] == 0)).any():
+            if isinstance(function, NegatedLog):
+                release = atom, np.where(resting, -1 / slopes[:, 0], 0.0)
+            gradients[resting & (np.isfinite(function.values(image)) | (release is not None))] = 0.0
         self.tape.points[atom], self.tape.gradients[atom] = image, finite(gradients)
         used = (steps > 0) | slopes.any(axis=1)
         select = maps.diagonal(rows.size, np.repeat(used / np.sqrt(squares), atom.run))
         tie = Tie(_selected(select, inner), derivative, atom.size, not function.facets)
         if not (function.parametric and tree.has_parameters(datum := tree.operands(atom)[1])):
-            return Link(tie, atom.operand, select)
+            return Link(tie, atom.operand, select, release=release)
         change = function.in_datum(image[:, 0], self.tape.gradients[atom][:, 0], steps)[1]
         return Link(tie, atom.operand, select, ((datum, from_datum(atom, change)),))
 

@@ -57,6 +57,9 @@ class _Conditions:
             if (data := tree.operands(node)[k]) in tangents and node in links.weights:
                 tape.cross_forward(flow, node, k, links.weights[node], tangents[data])
         tape.pull(outline.moving, flow, False)
+        for link, span in zip(self.ties, self.system.spans):
+            if link.release is not None and link.release[0] in flow:
+                right[span] += link.select.matvec(link.release[1] * flow[link.release[0]])
         right[: links.width] = -links.answer.units * self.flat(flow)
         return right
 
@@ -76,20 +79,20 @@ class _Conditions:
     def pulled_back(self, solution: Array) -> Flow:
         """The transpose of `right_side`, for the system's solution with a force on x alone."""
         tape, outline, links = self.tape, self.outline, self.links
-        move, flow = solution[: links.width], Flow()
+        move, flow, released = solution[: links.width], Flow(), Flow()
         for link, span in zip(self.ties, self.system.spans):
             if tree.has_parameters(link.root):
                 add(flow, link.root, -link.select.rmatvec(solution[span]))
-            for node, slopes in link.arguments:
-                add(
-                    flow,
-                    node,
-                    slopes.rmatvec(link.select.rmatvec(link.tie.map.matvec(move) + solution[span])),
-                )
+            if link.arguments or link.release:
+                on_prox = link.select.rmatvec(link.tie.map.matvec(move) + solution[span])
+                for node, slopes in link.arguments:
+                    add(flow, node, slopes.rmatvec(on_prox))
+                if link.release is not None:
+                    released[link.release[0]] = -link.release[1] * on_prox
         for root, (inner, stiffness) in links.springs.values():
             if tree.has_parameters(root):
                 add(flow, root, -stiffness.matvec(inner.matvec(move)))
-        tangents = tape.push(outline.moving, self.moves(solution)) if outline.products else {}
+        tangents = tape.push(outline.moving, self.moves(solution), released) if outline.products else {}
         for node, k in outline.products:
             if node in links.weights:
                 tape.cross_back(flow, node, k, -links.weights[node], tangents)

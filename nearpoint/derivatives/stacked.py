@@ -16,7 +16,7 @@ from nearpoint.model.atoms import QuadForm
 from nearpoint.model.graph import add
 from nearpoint.model.linear import MatMul, Multiply
 from nearpoint.model.stacked import Arrays
-from nearpoint.verify.stacked_checker import Reading
+from nearpoint.verify.stacked import Reading
 
 RIDGE, REFINEMENTS = 1e-11, 8
 ACCURACY, ENOUGH = 1e-10, 1e-6  # relative residuals: what is aimed at, and what is accepted

@@ -65,8 +65,8 @@ class Tape:
         first = sum(arg.size for arg in tree.operands(node)[:k])
         return self.gradient(node)[:, first : first + tree.operands(node)[k].size]
 
-    def push(self, nodes: Sequence[Expression], tangents: Flow) -> Flow:
-        """Add to the tangents of some leaves those of the nodes that use them."""
+    def push(self, nodes: Sequence[Expression], tangents: Flow, extra: Flow | None = None) -> Flow:
+        """Add to the tangents of some leaves those of the nodes that use them. Some nodes may have `extra` parts."""
         for node in nodes:
             moved = [(k, tangents[arg]) for k, arg in enumerate(tree.operands(node)) if arg in tangents]
             if not moved:
@@ -79,6 +79,8 @@ class Tape:
                 tangents[node] = tree.forward(node, *each)
             else:
                 tangents[node] = np.reshape(sum(self._pushed(node, k, t) for k, t in moved), node.shape)
+            if extra and node in extra:
+                tangents[node] = tangents[node] + extra[node].reshape(node.shape)
         return tangents
 
     def _pushed(self, node: Expression, k: int, tangent: Any) -> Array:

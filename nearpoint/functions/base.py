@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array
+from nearpoint.data import TINY, Array
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 SAVED: dict[str, type[Function]] = {}  # filled by `class Name(Function, saved=...)`
@@ -97,9 +97,27 @@ class Function:
         """The size of the terms behind each value, if those can cancel."""
         return None
 
-    def with_gradients(self, slopes: Array) -> Array | None:
-        """The rows at which the gradients are these, if a formula gives them."""
-        return None
+    def conjugate(self, slopes: Array) -> tuple[Array, Array] | None:
+        """The nearest slopes at which f* is finite, and f* there. None if there is no formula.
+
+        That of a homogeneous function is 0 on its subgradients at 0, and Moreau's identity finds the nearest.
+        """
+        return (
+            (self.shrinkage(slopes, np.ones(len(slopes))), np.zeros(len(slopes)))
+            if self.homogeneous
+            else None
+        )
+
+    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+        """About how far each slope can change for this much more Fenchel–Young gap. It only guides a search.
+
+        Between two facets a slope has room, at the cost of its change times the distance from the kink.
+        """
+        if len(self.facets) != 2 or self.shared_bound:
+            return 0.0
+        return within_kink(
+            np.minimum(max(self.facets) - slopes, slopes - min(self.facets)), np.abs(rows), budget
+        )
 
     def hessian(self, rows: Array) -> Derivative:
         """The second derivative of one that `is_curved`. A `LowRank` one has a vector for each row, or none."""
@@ -168,19 +186,29 @@ class Entrywise(Function):
     def curvature(self, u: Array) -> Array:
         raise NotImplementedError
 
-    def reach(self, u: Array) -> Array:
-        """The change of slope over which the curvature at u still holds, roughly."""
-        return math.inf
-
     def values(self, rows: Array) -> Array:
         return self.value(rows[:, 0])
+
+    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+        """A change δ costs δ²/2f″, as long as it is small beside the slope."""
+        if not self.smooth:
+            return super().leeway(rows, slopes, budget)
+        bend = np.nan_to_num(self.curvature(rows[:, 0]), posinf=0.0)[:, None]
+        return np.minimum(np.sqrt(2 * budget * bend), np.maximum(np.abs(slopes), 1.0) / 10)
 
     def hessian(self, rows: Array) -> Derivative:
         return LowRank(np.nan_to_num(self.curvature(rows[:, 0]), posinf=0.0))
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         image = self.prox(rows, steps)
-        return image, LowRank(np.nan_to_num(1 / (1 + steps * self.curvature(image[:, 0])), nan=1.0))
+        slopes = 1 / (1 + steps * self.curvature(image[:, 0]))
+        # With no step the prox is the projection on the domain, at whose edge the curvature may be infinite.
+        return image, LowRank(np.where(np.isnan(slopes), image[:, 0] == rows[:, 0], slopes))
+
+
+def within_kink(room: Array, distance: Array, budget: Array) -> Array:
+    """The leeway of subgradients that have this much room, at this distance from their kinks."""
+    return np.minimum(room / 2, budget / room.size**0.5 / (distance + TINY))
 
 
 def complement(derivative: Derivative) -> Derivative:

@@ -63,6 +63,14 @@ class _OfEigenvalues(Function):
         slopes = self.inner.gradients(self._runs(spectra)).reshape(spectra.shape)
         return _rebuilt(vectors, slopes).reshape(rows.shape)
 
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        spectra, vectors = self._decomposed(slopes)
+        found = self.inner.conjugate(self._runs(spectra))
+        assert found is not None
+        change = _rebuilt(vectors, found[0].reshape(spectra.shape) - spectra)
+        nearest = (symmetric_part(_squares(slopes)) + change).reshape(slopes.shape)
+        return nearest, found[1].reshape(len(slopes), -1).sum(axis=1)
+
     def _image(self, rows: Array, vectors: Array, mapped: Array) -> Array:
         matrices = _squares(rows)
         return (_rebuilt(vectors, mapped) + (matrices - matrices.mT) / 2).reshape(rows.shape)

@@ -100,14 +100,13 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
     def gradients(self, rows: Array) -> Array:
         return np.where(self.data > 0, np.log(rows[:, 0]) - self.origin, 0.0)[:, None]
 
-    def with_gradients(self, slopes: Array) -> Array:
-        return np.exp(slopes[:, 0] + self.origin)[:, None]
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = slopes[:, 0]
+        near = np.where(self.data > 0, self.data * np.expm1(s), 0.0) if self.mass else np.exp(s + self.origin)
+        return slopes, np.where(np.isinf(near), np.exp(s + self.origin), near)
 
     def curvature(self, u: Array) -> Array:
         return 1 / np.abs(u)
-
-    def reach(self, u: Array) -> Array:
-        return 1.0
 
     def prox(self, rows: Array, steps: Array) -> Array:
         from scipy.special import wrightomega
@@ -179,8 +178,10 @@ class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
     def curvature(self, u: Array) -> Array:
         return np.where(u > 0, self.data / u / u, np.inf)
 
-    def reach(self, u: Array) -> Array:
-        return np.where(u > 0, self.data / u / 2, 0.0)
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = np.minimum(slopes[:, 0], self.mass)
+        logs = np.log1p(-s) if self.mass else np.log(-s) + 1
+        return s[:, None], np.where(self.data > 0, -self.data * logs, 0.0)
 
     def prox(self, rows: Array, steps: Array) -> Array:
         return NegatedLog().prox(rows - self.mass * steps[:, None], steps * self.data)
@@ -212,7 +213,7 @@ class JointEntropy(_Divergence, saved="rel_entr"):
     """x·log(x/y) of a pair (x, y)."""
 
     template, latex = "rel_entr({})", r"\mathrm{rel\_entr}(#1)"
-    last_falls, prox_cost = True, 300.0
+    last_falls, homogeneous, prox_cost = True, True, 300.0
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return 0.0, math.inf

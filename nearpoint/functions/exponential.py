@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import EPS, Array
+from nearpoint.data import EPS, TINY, Array
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
+
+
+def _negentropy(shares: Array) -> Array:
+    """Σ s·log s along each row, with 0·log 0 = 0."""
+    return (shares * np.log(np.where(shares > 0, shares, 1.0))).sum(axis=1)
 
 
 class Exp(Entrywise, saved="exp"):
@@ -18,6 +23,10 @@ class Exp(Entrywise, saved="exp"):
     template, latex, monotone, infimum = "exp({})", r"\exp(#1)", "up", 0.0
     is_curved = True
     value = gradients = curvature = staticmethod(np.exp)  # type: ignore[assignment]
+
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = np.maximum(slopes, 0.0)
+        return s, _negentropy(s) - s[:, 0]
 
     def prox(self, rows: Array, steps: Array) -> Array:
         from scipy.special import wrightomega
@@ -51,6 +60,10 @@ class NegatedLog(Entrywise, saved="negated_log"):
     def curvature(self, u: Array) -> Array:
         return u**-2.0
 
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = np.minimum(slopes, 0.0)
+        return s, -1 - np.log(-s[:, 0])
+
     def prox(self, rows: Array, steps: Array) -> Array:
         larger = (np.abs(rows) + np.hypot(rows, 2 * np.sqrt(steps[:, None]))) / 2
         return np.where(rows >= 0, larger, steps[:, None] / larger)
@@ -81,7 +94,9 @@ class Logistic(Entrywise, saved="logistic"):
         small = np.exp(-np.abs(u))
         return small / (1 + small) ** 2
 
-    reach = curvature
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = np.clip(slopes, 0.0, 1.0)
+        return s, _negentropy(s) + ((1 - s) * np.log1p(-np.where(s < 1, s, 0.0)))[:, 0]
 
     def prox(self, rows: Array, steps: Array) -> Array:
         """z + t·σ(z) = u, mirrored so that z ≤ 0. There it is convex, and Newton descends from above."""
@@ -126,6 +141,11 @@ class LogSumExp(Function, saved="log_sum_exp"):
     def gradients(self, rows: Array) -> Array:
         shares = np.exp(rows - rows.max(axis=1, keepdims=True))
         return shares / shares.sum(axis=1, keepdims=True)
+
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        shares = np.maximum(slopes, TINY)
+        shares /= shares.sum(axis=1, keepdims=True)
+        return shares, _negentropy(shares)
 
     def hessian(self, rows: Array) -> LowRank:
         shares = self.gradients(rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import TINY, Array
-from nearpoint.functions.base import Function, complement
+from nearpoint.functions.base import Function, complement, within_kink
 from nearpoint.functions.piecewise import Max
 from nearpoint.sets.interface import (
     Derivative,
@@ -41,6 +41,11 @@ class Norm(Function, saved="norm"):
         if self.p == math.inf:
             return np.sign(rows) * Max().gradients(np.abs(rows))
         return np.sign(rows) * (np.abs(rows) / np.maximum(self.values(rows), TINY)[:, None]) ** (self.p - 1)
+
+    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+        if self.p != 2:
+            return super().leeway(rows, slopes, budget)
+        return within_kink(1 - norms(slopes, 2)[:, None], norms(rows, 2)[:, None], budget)
 
     def prox(self, rows: Array, steps: Array) -> Array:
         return rows - self.shrinkage(rows, steps)

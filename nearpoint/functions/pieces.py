@@ -10,14 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.cones import AffineArray, Builder, ConicForm
-from nearpoint.data import Array, Shape, SparseArray, norm
-from nearpoint.functions.base import Function
+from nearpoint.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
+from nearpoint.functions.minorants import Cut, minorant, secant
 from nearpoint.sets import PSD, Set
-from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, hooks
+from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, Violation, hooks
 
 JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
 ITERATING = 50_000  # the calls that a prox makes to solve an equation, however small it is
 SPECTRAL_ENTRY, SPECTRAL_SPEED = 80, 10  # an eigendecomposition of order n costs n² (80 + n / 10)
+# A prox moves a multiplier in inverse proportion to its step. The step grows until the move is this share of
+# the multiplier, but by no more than the second factor, since it magnifies the rounding too.
+UNMOVED, LONGEST = 1e-11, 1e5
+# Of a cone's multiplier: the rounding of a prox in a smaller entry must not spread to the rest.
+NEGLIGIBLE = 1e-4
+SHARP_CUT = 1e4  # a minorant's error bounds the square of the point's, so it must be this much smaller
 
 
 class Lifted(NamedTuple):
@@ -30,6 +36,20 @@ class Lifted(NamedTuple):
     cost: Array
     least: Array = -math.inf  # of each extra variable
     curvature: Array = 0.0
+
+
+class Gap(NamedTuple):
+    """The Fenchel–Young gap h(u) + h*(y) − ⟨y, u⟩, at a multiplier y for which h* is finite.
+
+    A set's h(u) counts as 0, so its gap is negative only where u is outside.
+    """
+
+    y: Array
+    gap: float
+    terms: float = 0.0  # Σ|terms| of the gap, beyond those of ⟨y, u⟩
+    value: float = 0.0  # h(u)
+    envelope: Array | None = None  # the sizes that y's entries are accurate to, if more than their own
+    cut: Cut | None = None
 
 
 class Piece:
@@ -96,6 +116,78 @@ class Piece:
         """h at a point; 0 for a set, whose points are taken on trust."""
         return 0.0
 
+    def cut(self, point: Array) -> tuple[float, Array]:
+        """The value and a subgradient of the function behind a term, or behind a level set of one inequality."""
+        raise NotImplementedError
+
+    def violation(
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array
+    ) -> Violation | None:
+        """How far the point is outside the set, or outside a term's domain. None if it cannot be.
+
+        For each entry: `terms` is Σ|terms| of the point, `lengths` the length of its row of the map, and `slack` the
+        least size that it counts as having.
+        """
+        raise NotImplementedError
+
+    def normal(
+        self, point: Array, y: Array, step: float, allowed: Array, cut: Cut | None
+    ) -> tuple[Array, float]:
+        """An exact normal or subgradient near y, and how far from the point it is one: the complementarity error.
+
+        `allowed` is the violation that each inequality of `violation` may have.
+        """
+        if not self.has_prox:
+            found = self.gap(point, y, step, cut)
+            shortfall = found.gap + (
+                found.cut.weight * self.cut(point)[0] if found.cut and self.is_set else 0.0
+            )
+            pressure = norm(found.envelope) or math.inf
+            return found.y, (SHARP_CUT * abs(shortfall) + abs(found.gap) * self.is_set) / pressure
+        inside = self.inside(point)
+        normal = self.own_shrinkage(inside + step * y, step) / step
+        return normal, step * norm(normal - y)
+
+    def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
+        """By default through a prox, whose z and y satisfy h*(y) = ⟨y, z⟩ − h(z); or else through a minorant."""
+        if not self.has_prox:
+            value, below = self.value(point), minorant(self.cut, point, y, cut, self.is_set)
+            return Gap(below.y, value - below.height, abs(below.height), value, below.terms, below.cut)
+        inside, stretch = self.inside(point), 1.0
+        normal = self.own_shrinkage(inside + step * y, step) / step
+        if (moved := norm(normal - y)) > UNMOVED * norm(y) > 0:
+            stretch = min(moved / (UNMOVED * norm(y)), LONGEST)
+        far = inside + stretch * step * y
+        z = self.own_prox(far, stretch * step)
+        normal = normal if stretch == 1 else self.own_shrinkage(far, stretch * step) / (stretch * step)
+        value, there = self.value(point), self.value(self.outside(z, z)[0])
+        lost = (
+            2 * EPS * (stretch - 1) * step * float(y @ y)
+        )  # a long step's rounding is an error, not an excuse
+        gap = value - there - float(normal @ (inside - z)) + lost
+        return Gap(normal, gap, abs(there), value, np.full(self.size, norm(normal)))
+
+    def exact_gap(self, point: Array, y: Array, step: float) -> Gap:
+        """`gap` with a y that holds however far away the point may be, as a Farkas certificate needs."""
+        return self.gap(point, y, step)
+
+    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+        """For each entry, about the change of y that adds `budget` to the gap. It only guides a search.
+
+        Any y may change by the share `accuracy` of its `envelope`. A change δ costs δ times the way
+        that the point may still move.
+        """
+        least = envelope * min(budget / (float(envelope @ np.abs(self.inside(point))) or TINY), accuracy)
+        return np.maximum(least, budget / (2 * self.radius * self.slices**0.5))
+
+    def curvature(self, point: Array, rise: float) -> Callable[[Array], Array] | None:
+        """For a term that has no conjugate: products with its Hessian, over steps that add `rise` to the value."""
+        return None if self.is_set or self.has_prox else secant(self.cut, point, rise)
+
+    def is_at_zero(self, point: Array, terms: Array, precision: float) -> bool:
+        """Whether h is never negative, and is 0 but for this relative error in the point's terms."""
+        return True
+
     @property
     def is_quadratic(self) -> bool:
         """Whether a QP can state it, by parts."""
@@ -154,6 +246,31 @@ class Interval(Piece):
     def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         return self.clip(point), LowRank(((self.lower < point) & (point < self.upper)).astype(float))
 
+    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        nearest = self.clip(point)
+        side = np.where(point - self.lower < self.upper - point, self.lower, self.upper)
+        price = np.maximum(y * (point - nearest), 0.0)
+        return Violation(
+            np.abs(point - nearest), np.abs(side), terms + np.abs(nearest), lengths, np.abs(y), price
+        )
+
+    def normal(
+        self, point: Array, y: Array, step: float, allowed: Array, cut: Cut | None
+    ) -> tuple[Array, float]:
+        """A row keeps its multiplier if it is active, or violated on that side."""
+        slack = np.where(y > 0, self.upper - point, point - self.lower)
+        return np.where(slack <= allowed, y, 0.0), 0.0
+
+    def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
+        slack = np.where(y > 0, self.upper, self.lower) - point
+        is_open = np.isinf(slack)
+        y, slack[is_open] = np.where(is_open, 0.0, y), 0.0
+        return Gap(y, float(y @ slack))
+
+    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+        """A multiplier changes for free while it keeps its sign."""
+        return np.where(self.lower == self.upper, math.inf, np.abs(y))
+
     def _lifted(self) -> Lifted:
         own = sp.eye_array(self.size, format="csr")
         return Lifted(own, sp.csr_array((self.size, 0)), self.lower, self.upper, np.zeros(0))
@@ -185,6 +302,52 @@ class Member(Piece):
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
+    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        return self.hooks.violation(
+            *(a.reshape(self.batch) for a in (self.inside(point), y, terms, lengths, slack))
+        )
+
+    def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
+        """σ(y) − ⟨y, u⟩, for the support function σ."""
+        if not y.any():
+            return Gap(y, 0.0)
+        inside, normals = self.inside(point).reshape(self.batch), y.reshape(self.batch)
+        if self.hooks.has_automorphisms:
+            # An entry of y that is tiny beside the others need only be accurate beside what it adds to ⟨y, u⟩.
+            axes, sizes = tuple(range(1, len(self.batch))), np.abs(normals)
+            work = (sizes * np.abs(inside)).sum(axis=axes, keepdims=True)
+            return self._on_polar(
+                point,
+                normals,
+                NEGLIGIBLE * np.fmin(work / np.abs(inside), sizes.max(axis=axes, keepdims=True)),
+            )
+        if (found := self.hooks.support_function(normals)) is None:
+            return super().gap(point, y, step)
+        y, sizes = found[0].ravel(), last_norms(found[0].reshape(self.slices, -1))
+        gap, terms = float(found[1].sum() - y @ inside.ravel()), float(np.abs(found[1]).sum())
+        return Gap(y, gap, terms, 0.0, np.repeat(sizes, self.size // self.slices))
+
+    def exact_gap(self, point: Array, y: Array, step: float) -> Gap:
+        return (
+            self._on_polar(point, y.reshape(self.batch), 0.0)
+            if self.hooks.has_automorphisms
+            else self.gap(point, y, step)
+        )
+
+    def _on_polar(self, point: Array, normals: Array, slack: Array) -> Gap:
+        normals = self.hooks.on_polar(normals, slack)
+        own = self.hooks.automorphism(-normals, slack)
+        assert own is not None
+        envelope = 1 / own.factors if own.shear is None else np.abs(normals) + slack
+        inside = self.inside(point).reshape(self.batch)
+        return Gap(
+            normals.ravel(),
+            -float(np.vdot(normals, inside - self.hooks.apex(inside))),
+            0.0,
+            0.0,
+            envelope.ravel(),
+        )
+
     def _lifted(self) -> Lifted:
         count, width = self.batch[0], math.prod(self.batch[1:])
         parts = self.hooks.rows(self.batch[1:]) or []
@@ -201,91 +364,3 @@ class Member(Piece):
 
     def _state(self, cones: Builder, point: AffineArray) -> None:
         self.hooks.conic_form(cones, point.reshape(*self.batch))
-
-
-class Term(Piece):
-    """Σₖ weightsₖ · f(uₖ), where the uₖ are consecutive runs of the vector."""
-
-    is_set = False
-
-    def __init__(self, function: Function, weights: Array, run: int, offset: Array | None = None) -> None:
-        self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
-        self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
-        self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.has_prox
-        self.slices, self.cone_count, self.cone_order = len(weights), len(weights), function.cone_order(run)
-        self.iterations = function.prox_cost * self.size + ITERATING * bool(function.prox_cost)
-        name, formula = function.labels()
-        self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
-        self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
-        self.shift_by(offset)
-
-    @property
-    def is_quadratic(self) -> bool:
-        return self.polyhedral or self.function.rounded is not None
-
-    def rows(self, point: Array) -> Array:
-        return point.reshape(-1, self.run)
-
-    def value(self, point: Array) -> float:
-        return float(self.weights @ self.function.values(self.rows(self.inside(point))))
-
-    def magnitude(self, point: Array) -> float:
-        """The size of the terms behind the value, where those can cancel; else 0."""
-        sizes = self.function.magnitudes(self.rows(self.inside(point)))
-        return 0.0 if sizes is None else float(self.weights @ np.nan_to_num(sizes, posinf=0.0))
-
-    def domain(self) -> Piece | None:
-        """The closure of the set on which it is finite, unless that is everything."""
-        offset = self.inside(np.zeros(self.size))
-        if self.function.definite:
-            return Member(PSD(), len(self.weights), 2 * (math.isqrt(self.run),), offset)
-        if (limits := self.function.limits(self.run)) is None:
-            return None
-        lower, upper = ((side - self.rows(offset)).ravel() for side in limits)
-        return Interval(lower, upper)
-
-    def gradient(self, point: Array) -> Array:
-        """A subgradient."""
-        return (self.weights[:, None] * self.function.gradients(self.rows(self.inside(point)))).ravel()
-
-    def own_prox(self, point: Array, step: float) -> Array:
-        return self.function.prox(self.rows(point), step * self.weights).ravel()
-
-    def own_shrinkage(self, point: Array, step: float) -> Array:
-        return self.function.shrinkage(self.rows(point), step * self.weights).ravel()
-
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
-        image, derivative = self.function.linearize(self.rows(point), step * self.weights)
-        return image.ravel(), derivative
-
-    def _lifted(self) -> Lifted:
-        signs, eye = self.function.facets, sp.eye_array(self.size)
-        share = self.run if self.function.shared_bound else 1
-        bounds = sp.kron(sp.eye_array(self.size // share), np.ones((share, 1)))
-        own = sp.vstack([sign * eye for sign in signs], format="csr")
-        own.eliminate_zeros()
-        return Lifted(
-            own,
-            sp.vstack([-bounds] * len(signs), format="csr"),
-            np.full(own.shape[0], -np.inf),
-            np.zeros(own.shape[0]),
-            np.repeat(self.weights, self.run // share),
-        )
-
-    def _by_parts(self) -> Lifted | None:
-        """u is its positive part less its negative part, and each has its price. A rounded kink adds a third."""
-        eye, nothing = sp.eye_array(self.size, format="csr"), np.zeros(self.size)
-        if self.function.shared_bound:
-            return None
-        slopes, bend = self.function.rounded or (self.function.facets, 0.0)
-        weights, parts = np.repeat(self.weights, self.run), 3 if bend else 2
-        auxiliary = sp.hstack([-eye, eye, -eye][:parts], format="csr")
-        prices = np.outer([max(slopes), -min(slopes), 0.0][:parts], weights).ravel()
-        least, curvature = (
-            np.repeat([0.0, 0.0, -np.inf][:parts], self.size),
-            np.outer([0.0, 0.0, bend][:parts], weights),
-        )
-        return Lifted(eye, auxiliary, nothing, nothing, prices, least, curvature.ravel())
-
-    def _state(self, cones: Builder, point: AffineArray) -> None:
-        self.function.minimise(cones, self.rows(point), self.weights)

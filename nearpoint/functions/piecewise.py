@@ -155,6 +155,10 @@ class Huber(Entrywise, saved="huber"):
     def curvature(self, u: Array) -> Array:
         return 2.0 * (np.abs(u) <= self.threshold)
 
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        s = np.clip(slopes, -2 * self.threshold, 2 * self.threshold)
+        return s, s[:, 0] ** 2 / 4
+
     def prox(self, rows: Array, steps: Array) -> Array:
         inner = rows / (1 + 2 * steps[:, None])
         outer = rows - 2 * self.threshold * steps[:, None] * np.sign(rows)

@@ -37,6 +37,12 @@ class Power(Entrywise, saved="power"):
         bend = self.sign * self.p * (self.p - 1) * np.abs(u) ** (self.p - 2)
         return bend if self.even else np.where(u > 0, bend, np.inf)
 
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        """(p − 1)·f(z), at the z where f′(z) is the slope."""
+        s = slopes if self.p > 1 else np.minimum(slopes, 0.0)
+        pulls = np.abs(s if self.even or self.p < 1 else np.maximum(s, 0.0))[:, 0]
+        return s, (self.p - 1) * self.sign * (pulls / abs(self.p)) ** (self.p / (self.p - 1))
+
     def prox(self, rows: Array, steps: Array) -> Array:
         u, pull, order = rows[:, 0], steps * abs(self.p), self.p - 1
         if order > 0:  # z + pull·z^order = |u| is convex in log z, so Newton descends from above
@@ -110,7 +116,7 @@ class QuadOverLin(Function, saved="quad_over_lin"):
 
     template, latex = "quad_over_lin({})", r"\mathrm{quad\_over\_lin}(#1)"
     monotone, last_falls, infimum, smooth = "outward", True, 0.0, True
-    needs_entries = True
+    needs_entries = homogeneous = True
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return np.r_[np.full(run - 1, -math.inf), 0.0], math.inf

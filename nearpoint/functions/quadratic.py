@@ -32,6 +32,12 @@ class SumSquares(Function, saved="sum_squares"):
     def gradients(self, rows: Array) -> Array:
         return 2 * rows
 
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        return slopes, self.values(slopes) / 4
+
+    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+        return 2 * np.sqrt(budget)
+
     def prox(self, rows: Array, steps: Array) -> Array:
         return rows / (1 + 2 * steps[:, None])
 

@@ -12,12 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array
-from nearpoint.functions.pieces import Lifted, Piece, Term
+from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.functions.minorants import Cut
+from nearpoint.functions.pieces import LONGEST, Gap, Lifted, Piece
+from nearpoint.functions.term import Term
 from nearpoint.numerics.roots import decreasing_root, decreasing_roots
-from nearpoint.sets.interface import Derivative, Implicit, LowRank
+from nearpoint.sets.interface import Derivative, Implicit, LowRank, Violation
 
 SEARCH_STEPS = 20  # proxes that the search for a multiplier usually takes
+OPERAND_ROUNDING = 16 * EPS  # over the terms of an operand: what the certificate allows any sum
+IDLE = 1e-100  # stands for a weight of 0, under which a function still keeps its domain
 
 
 class Sublevel(Piece):
@@ -71,6 +75,87 @@ class Sublevel(Piece):
         shares = self.own_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
         return float(np.nan_to_num(shares).max(initial=0.0))
 
+    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        """In the functions' own values, since a logarithm near 0 magnifies a small distance."""
+        inside, owners = self.inside(point), self.owners()
+
+        def each(entries: Array) -> Array:
+            return np.bincount(owners, entries, self.count)
+
+        inside, slopes = self._past_steep_slopes(inside, terms)
+        excess, side = self.own_excess(inside), np.abs(inside[self.edges[-1] :] if self.free else self.levels)
+        if (is_outside := ~np.isfinite(excess)).any() and self.has_prox:  # of a domain, so a distance must do
+            away = inside - self.own_prox(inside, 1.0)
+            distances = np.sqrt(each(away**2))
+            excess, side = np.where(is_outside, distances, excess), np.where(is_outside, 0.0, side)
+            slopes = np.where(is_outside[owners], np.abs(away) / (distances[owners] + TINY), slopes)
+        sizes = each(slopes * terms) + np.abs(self.levels)
+        for term, group, rows in self._parts(inside):
+            values = np.abs(term.weights * term.function.values(rows))
+            sizes += np.where(is_outside, 0.0, np.bincount(group, values, self.count))
+        multiplier = each(slopes * np.abs(y)) / (each(slopes**2) + TINY)
+        return Violation(
+            np.maximum(excess, 0.0), side, sizes, np.sqrt(each((slopes * lengths) ** 2)), multiplier
+        )
+
+    def _past_steep_slopes(self, point: Array, terms: Array) -> tuple[Array, Array]:
+        """The point and the sizes of its slopes. An entry moves downhill by its rounding if that halves its slope.
+
+        Otherwise the slope of a logarithm at 1e-20 would let the rounding of its operand excuse any excess.
+        """
+        slopes = np.nan_to_num(self._slopes(point), posinf=0.0, neginf=0.0)
+        rounding = OPERAND_ROUNDING * terms
+        if not self.polyhedral and ((np.abs(point) < rounding) & (slopes != 0)).any():
+            moved = point - np.sign(slopes) * rounding
+            is_steep = np.abs(later := self._slopes(moved)) < np.abs(slopes) / 2
+            point, slopes = np.where(is_steep, moved, point), np.where(is_steep, later, slopes)
+        return point, np.abs(slopes)
+
+    def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
+        """For any λ ≥ 0, σ(y) ≤ Σ (λ·w·f)*(y) − λ·level. So it is the gap of those terms, less λ times the excess."""
+        if not self.has_prox:
+            return super().gap(point, y, step, cut)
+        if not y.any():
+            return Gap(y, 0.0)
+        inside = self.inside(point)
+        multipliers = self._of_bound(point, y, step)
+        if not multipliers.all():  # an idle inequality keeps only the normals of its functions' domains
+            outer = inside + step * y
+            y = np.where(multipliers[self.owners()] > 0, y, (outer - self._at(outer, 0 * multipliers)) / step)
+        found = [term.gap(inside[span], y[span], step) for term, span in self._weighted(multipliers)]
+        sides = multipliers * (inside[self.edges[-1] :] if self.free else self.levels)
+        return Gap(
+            np.concatenate([*(own.y for own in found), multipliers[: self.free * self.count]]),
+            sum(own.gap - own.value for own in found) - float(sides.sum()),
+            sum(own.terms for own in found) + float(np.abs(sides).sum()),
+        )
+
+    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+        least, inside = super().leeway(point, y, envelope, budget, accuracy), self.inside(point)
+        if self.has_prox and y.any():
+            for term, span in self._weighted(self._of_bound(point, y, (norm(inside) or 1.0) / norm(y))):
+                own = term.function.leeway(
+                    term.rows(inside[span]),
+                    term.rows(y[span]) / term.weights[:, None],
+                    budget / term.weights[:, None],
+                )
+                least[span] = np.maximum(term.rows(least[span]), term.weights[:, None] * own).ravel()
+        return least
+
+    def _of_bound(self, point: Array, y: Array, step: float) -> Array:
+        """The λ that make that bound least. Where y does not hold them, they are the limit of a prox's."""
+        return (
+            np.maximum(y[self.edges[-1] :], 0.0) if self.free else self.multipliers(point, y, LONGEST * step)
+        )
+
+    def _weighted(self, multipliers: Array) -> list[tuple[Term, slice]]:
+        """The terms λ·w·f, each with its entries."""
+        each = zip(self.terms, self.groups, self.edges, self.edges[1:])
+        return [
+            (Term(term.function, np.maximum(multipliers[group] * term.weights, IDLE), term.run), slice(a, b))
+            for term, group, a, b in each
+        ]
+
     def owners(self) -> Array:
         """The inequality of each entry."""
         runs = [np.repeat(group, term.run) for term, group in zip(self.terms, self.groups)]
@@ -104,6 +189,14 @@ class Sublevel(Piece):
 
     def own_prox(self, point: Array, step: float) -> Array:
         return self._at(point, self._solve(point))
+
+    def own_shrinkage(self, point: Array, step: float) -> Array:
+        multipliers = self._solve(point)
+        parts = [
+            term.function.shrinkage(rows, multipliers[group] * term.weights).ravel()
+            for term, group, rows in self._parts(point)
+        ]
+        return np.concatenate([*parts, multipliers[: self.free * self.count]])
 
     def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         """J = D − Σ_g (D n_g)(D n_g)ᵀ / (n_gᵀ D n_g), for the proxes' derivative D and the normals n_g."""

@@ -53,6 +53,19 @@ def _grouped(text: str) -> str:
     return text
 
 
+def _without_weightless(node: Expression, values: Sequence[Any], product: Any) -> Any:
+    """A product of data and atoms, in which a weight of 0 removes even an infinite value: 0 · log 0 = 0."""
+    if node._affine or not node._linear or not np.isnan(product).any():
+        return product
+    k = int(node._args[1].has_variables)
+    weights, operand = node._partial(k, values), np.ravel(dense(values[k]))
+    if not weights.explicit:
+        return product
+    entries = weights.sparse.copy()
+    entries.eliminate_zeros()
+    return (entries @ operand).reshape(node.shape)
+
+
 class Add(Expression):
     """left + sign · right."""
 
@@ -88,7 +101,7 @@ class Multiply(Expression):
         super().__init__(broadcast_shape(left, right), left, right)
 
     def _forward(self, *values: Any) -> Any:
-        return values[0] * values[1]
+        return _without_weightless(self, values, values[0] * values[1])
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         factor = dense(values[1 - k])
@@ -137,8 +150,9 @@ class MatMul(Expression):
     def _forward(self, *values: Any) -> Any:
         for k in (1, 0):
             if isinstance(values[1 - k], LinearMap):
-                return self._partial(k, values).matvec(dense(values[k]).ravel()).reshape(self.shape)
-        return values[0] @ values[1]
+                product = self._partial(k, values).matvec(dense(values[k]).ravel()).reshape(self.shape)
+                return _without_weightless(self, values, product)
+        return _without_weightless(self, values, values[0] @ values[1])
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         arg, other = self._args[k], self._thin or values[1 - k]

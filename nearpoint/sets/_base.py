@@ -23,11 +23,13 @@ from nearpoint.data import (
     compare_labels,
     is_complex,
     labels_of,
+    last_norms,
     norm,
 )
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.sets._derivative import Derivative, Projected, by_differences, column, normal_by_differences
+from nearpoint.sets._scaling import EVEN, Automorphism
 
 SAVED: dict[str, type[Set]] = {}  # filled by `class Name(Set, saved=...)`
 
@@ -53,6 +55,17 @@ class Local(NamedTuple):
     below: SparseArray | None = None
     normal: Callable[[Array], Array] | None = None
     room: Array | None = None
+
+
+class Violation(NamedTuple):
+    """Constraints as inequalities g(u) ≤ side, with an entry for each. All sizes are in g's own unit."""
+
+    excess: Array  # max(g(u) − side, 0)
+    side: Array  # its magnitude; 0 or infinite where it has none
+    terms: Array  # Σ|terms| of g(u), traced back to the entries of x
+    length: Array  # of g's gradient in x
+    multiplier: Array  # g's own
+    price: Array | None = None  # what the excess is worth, if that is less than the multiplier times it
 
 
 class Cell(NamedTuple):
@@ -200,6 +213,60 @@ class Set:
         """
         return (batch - self._project(batch), np.zeros(len(batch))) if self.convex and self.cone else None
 
+    def _automorphism(self, batch: Array, slack: Array) -> Automorphism | None:
+        """For a cone that has one, the map that gives each point entries of size 1. None for any other set.
+
+        An entry's size is its magnitude plus its `slack`.
+        """
+        return None
+
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        """One inequality for each point. The other arrays have the batch's shape; `y` is the multiplier.
+
+        By default it is the supporting halfspace at the projection. A cone with an automorphism has none that
+        is unit-free, so its excess is the distance after scaling, and its side the point's norm.
+        """
+        count = len(batch)
+
+        def norms(array: Array) -> Array:
+            return last_norms(array.reshape(count, -1))
+
+        if (scaling := self._automorphism(batch, slack)) is None:
+            away = np.abs(batch - self._project(batch)).reshape(count, -1)
+            excess = norms(away)
+            normals = away / np.where(excess > 0, excess, 1.0)[:, None]
+            sizes = np.vecdot(normals, terms.reshape(count, -1)) + norms(batch) + self._extent
+            return Violation(
+                excess, self._radius, sizes, norms(normals * lengths.reshape(count, -1)), norms(y)
+            )
+        point, normal = scaling.primal(batch - self._apex(batch)), scaling.dual(y)
+        terms, lengths = (scaling.absolute().primal(part).reshape(count, -1) for part in (terms, lengths))
+        shortest = np.nan_to_num(lengths.min(axis=1, where=lengths > 0, initial=math.inf), posinf=0.0)
+        excess, price = self._excess(point, normal, scaling.factors.max() <= EVEN * scaling.factors.min())
+        return Violation(excess, norms(point), norms(terms), shortest, norms(normal), price)
+
+    def _excess(self, batch: Array, y: Array, is_even: bool) -> tuple[Array, Array]:
+        """The distance from the cone about the origin, and a bound on ⟨y, ·⟩ along the way there.
+
+        Where the scaling `is_even`, the product of the two norms is not much more than that.
+        """
+        away = self._outside(batch).reshape(len(batch), -1)
+        return last_norms(away), np.vecdot(np.abs(y).reshape(away.shape), np.abs(away))
+
+    def _on_polar(self, batch: Array, slack: Array) -> Array:
+        """The projection on its polar cone, in the scaling of the batch's own entries plus their `slack`."""
+        scaling = self._automorphism(-batch, slack)  # a diagonal one keeps the polar cone too
+        assert scaling is not None
+        return batch - self._project(scaling.primal(batch)) / scaling.factors
+
+    def _apex(self, batch: Array) -> Array:
+        """Where the cone of a set with automorphisms has been moved to."""
+        return 0.0
+
+    def _outside(self, batch: Array) -> Array:
+        """What the projection on that cone takes away."""
+        return batch - self._project(batch)
+
     def _rows(self, shape: Shape) -> list[Rows] | None:
         """A polyhedral set as linear inequalities on one flattened point."""
         return None
@@ -219,6 +286,10 @@ class Set:
         The data must come from `out`, which keeps a parameter a parameter.
         """
         return None
+
+    @property
+    def _has_automorphisms(self) -> bool:
+        return type(self)._automorphism is not Set._automorphism
 
     @property
     def _has_rows(self) -> bool:

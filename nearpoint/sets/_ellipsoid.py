@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, norm
+from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, last_norms, norm
 from nearpoint.errors import ModelError
 from nearpoint.jit import kernel
 from nearpoint.maps import LinearMap, MatrixFree
-from nearpoint.sets._base import Set
+from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import dots, flat, quotient, require_size, spread, symmetric_part, tangential
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
 
@@ -165,6 +165,19 @@ class Ellipsoid(Set, saved="ellipsoid"):
         reach = np.sqrt(2 * self._depth * quotient(turned**2, self._values).sum(axis=1))
         center = self._origin - quotient(self._linear, self._values)
         return self._from_axes(turned).reshape(batch.shape), reach + turned @ center
+
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        if not self._depth:  # a point or a flat, where the gradient vanishes
+            return super()._violation(batch, y, terms, lengths, slack)
+        x = self._to_axes(flat(batch)) - self._origin
+        squares, slopes = (
+            (self._values * x**2).sum(axis=1) / 2,
+            self._from_axes(self._values * x + self._linear),
+        )
+        excess = np.maximum(squares + x @ self._linear - self._level, 0.0)
+        sizes = squares + np.abs(x) @ np.abs(self._linear) + dots(np.abs(slopes), flat(terms))
+        multiplier = quotient(np.abs(dots(flat(y), slopes)), dots(slopes, slopes))
+        return Violation(excess, abs(self._level), sizes, last_norms(slopes * flat(lengths)), multiplier)
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         x, curved = (

@@ -12,7 +12,7 @@ from nearpoint.cones import AffineArray, Builder, Operand
 from nearpoint.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.sets._base import Rows, Set
+from nearpoint.sets._base import Rows, Set, Violation
 from nearpoint.sets._common import (
     block_rows,
     bound_rows,
@@ -189,6 +189,13 @@ class Ball(Set, saved="ball"):
         normals, reach = ball_support(batch, self._size, norms(flat(batch), dual_order(self._p)))
         return normals, reach + flat(normals) @ spread(self._center, batch.shape[1:])
 
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        excess = np.maximum(norms(self._offsets(batch)[0], self._p) - self._size, 0.0)
+        sizes = norms(flat(terms if self._centered else terms + np.abs(self._center)), self._p)
+        return Violation(
+            excess, self._size, sizes, norms(flat(lengths), self._p), norms(flat(y), dual_order(self._p))
+        )
+
     def _rows(self, shape: Shape) -> list[Rows] | None:
         if self._p == math.inf:
             return [bound_rows(self._center - self._size, self._center + self._size, shape)]
@@ -218,6 +225,7 @@ class NormCone(Set, saved="norm_cone"):
     def __init__(self, p: Any = 2) -> None:
         self._p = parse_order(p, "p of NormCone")
         self.polyhedral, self._unfolds = self._p in (1, math.inf), self._p == math.inf
+        self.euclidean = self._p == 2
         self._reducibility = min(self._p - 1, 1.0)
 
     def _accept(self, shape: Shape) -> None:
@@ -259,6 +267,11 @@ class NormCone(Set, saved="norm_cone"):
             vectors = sp.vstack([ball.vectors, vectors], format="csr")
             weights = np.concatenate([ball.weights, weights])
         return image, LowRank(ball.diagonal, vectors, weights)
+
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        size, length = (norms(part[:, :-1], self._p) + part[:, -1] for part in (terms, lengths))
+        excess = np.maximum(norms(batch[:, :-1], self._p) - batch[:, -1], 0.0)
+        return Violation(excess, np.abs(batch[:, -1]), size, length, np.abs(y[:, -1]))
 
     def _rows(self, shape: Shape) -> list[Rows] | None:
         if not self.polyhedral:

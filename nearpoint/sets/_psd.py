@@ -6,18 +6,24 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import Array, Shape, SparseArray, as_scalar
+from nearpoint.data import Array, Shape, SparseArray, as_scalar, last_norms
 from nearpoint.maps import LinearMap
 from nearpoint.sets._base import Set
-from nearpoint.sets._common import dots, quotient, require_square, symmetric_part
+from nearpoint.sets._common import dots, flat, quotient, require_square, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, Projected, column
+from nearpoint.sets._scaling import Automorphism, needed
 
 CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
 SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by one than by BLAS
 WHOLE_ORDER = 70  # up to here whole products cost less than finding the entries that are needed
+LIFTS = (
+    1e-14,
+    1e-12,
+)  # of a unit diagonal. If one mends a multiplier, Cholesky's test spares its eigenvectors.
 CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
 
 
@@ -76,6 +82,43 @@ class PSD(Set, saved="psd"):
         normals = batch - PSD()._project(batch)
         return normals, self._floor * np.trace(normals, axis1=1, axis2=2)
 
+    def _on_polar(self, batch: Array, slack: Array) -> Array:
+        factors = self._automorphism(whole := symmetric_part(batch), slack).factors
+        whole *= -factors
+        for lift in LIFTS if len(batch) == 1 else ():
+            if _is_definite(whole[0], lift):
+                return batch - lift * np.eye(batch.shape[-1]) / factors
+        return batch + self._outside(whole) / factors
+
+    def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
+        """D X D, which has a unit diagonal, unless an entry off the diagonal needs more than that."""
+        sizes = np.abs(batch)
+        diagonal = sizes.diagonal(axis1=1, axis2=2) + np.broadcast_to(slack, batch.shape).diagonal(
+            axis1=1, axis2=2
+        )
+        if (
+            not (sizes.max(axis=2) <= 2 * np.sqrt(diagonal * diagonal.min(axis=1, keepdims=True))).all()
+            or not diagonal.all()
+        ):
+            diagonal = needed(diagonal[:, :, None], sizes, diagonal[:, None]).max(axis=2)
+        return Automorphism(diagonal[:, :, None] ** -0.5 * diagonal[:, None] ** -0.5)
+
+    def _apex(self, batch: Array) -> Array:
+        return self._floor * np.eye(batch.shape[-1]) if self._floor else 0.0
+
+    def _outside(self, batch: Array) -> Array:
+        return batch - PSD()._project(batch)
+
+    def _excess(self, batch: Array, y: Array, is_even: bool) -> tuple[Array, Array]:
+        """The eigenvalues alone take a third of the time."""
+        if not is_even:
+            return super()._excess(batch, y, is_even)
+        whole = symmetric_part(batch)
+        excess = np.hypot(
+            last_norms(np.minimum(np.linalg.eigvalsh(whole), 0.0)), last_norms(flat(batch - whole))
+        )
+        return excess, excess * last_norms(flat(y))
+
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         i, j = np.triu_indices(batch.shape[1], 1)
         cones.semidefinite(batch - self._floor * np.eye(batch.shape[1]))
@@ -120,6 +163,19 @@ class HermitianPSD(Set):
         normals, values = self._whole._support_function(_joined(batch))
         return _parted(normals), values.real
 
+    def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
+        factors = self._whole._automorphism(_joined(batch), np.broadcast_to(slack, batch.shape)[:, 0]).factors
+        return Automorphism(np.stack([factors, factors], axis=1))
+
+    def _on_polar(self, batch: Array, slack: Array) -> Array:
+        return _parted(self._whole._on_polar(_joined(batch), np.broadcast_to(slack, batch.shape)[:, 0]))
+
+    def _apex(self, batch: Array) -> Array:
+        return _parted(np.zeros(batch[:, 0].shape) + self._whole._apex(batch))
+
+    def _outside(self, batch: Array) -> Array:
+        return _parted(self._whole._outside(_joined(batch)))
+
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         a, b = batch[:, 0] - self._whole._floor * np.eye(batch.shape[2]), batch[:, 1]
         cones.semidefinite(concatenate([concatenate([a, -b]), concatenate([b, a])], axis=1))
@@ -133,6 +189,12 @@ class HermitianPSD(Set):
 
     def __repr__(self) -> str:
         return super().__repr__().replace("HermitianPSD", "PSD")
+
+
+def _is_definite(matrix: Array, lift: float) -> bool:
+    lifted = matrix.copy()
+    lifted.flat[:: len(matrix) + 1] += lift
+    return not scipy.linalg.get_lapack_funcs("potrf", (lifted,))(lifted.T, clean=False, overwrite_a=True)[1]
 
 
 def _joined(batch: Array) -> Array:

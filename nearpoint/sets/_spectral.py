@@ -11,8 +11,8 @@ import numpy as np
 from nearpoint.cones import AffineArray, Builder, Operand, concatenate
 from nearpoint.data import EPS, Array, Shape, as_scalar
 from nearpoint.maps import LinearMap
-from nearpoint.sets._base import Set
-from nearpoint.sets._common import require_matrix
+from nearpoint.sets._base import Set, Violation
+from nearpoint.sets._common import flat, require_matrix
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
 from nearpoint.sets._norms import ball_support, dual_order, linearize_ball, norms, project_ball
 
@@ -110,6 +110,11 @@ class _SchattenBall(Set):
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         values = np.linalg.svd(batch, compute_uv=False)
         return ball_support(batch, self._size, norms(values, dual_order(self._p)))
+
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        own = norms(np.linalg.svd(batch, compute_uv=False), self._p)
+        size, length, multiplier = (norms(flat(part), 2) for part in (terms, lengths, y))
+        return Violation(np.maximum(own - self._size, 0.0), self._size, size + own, length, multiplier)
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         if self._size < math.inf:

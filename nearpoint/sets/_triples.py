@@ -19,6 +19,7 @@ from nearpoint.jit import kernel
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import block_rows, dots
 from nearpoint.sets._derivative import Derivative, LowRank
+from nearpoint.sets._scaling import SMALLEST, Automorphism
 
 
 class _Boundary(NamedTuple):
@@ -103,6 +104,23 @@ class ExpCone(_Triples, saved="exp_cone"):
             image, normals, np.sqrt(stiffness)[:, None] * np.column_stack([1 + 0 * rho, -rho, 0 * rho])
         )
 
+    def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
+        """(x, y, z) ↦ (x + s·y, y, eˢ·z), times a factor. Where x needs more of y or z, that is their size."""
+        x, (_, y, z) = batch[:, 0], np.maximum(np.abs(batch) + slack, SMALLEST).T
+        top = np.maximum(np.maximum(np.abs(x), y), z)
+        y = np.maximum(
+            y, x / np.maximum(np.log(top / np.maximum(x, SMALLEST)), 1.0) * (y * np.exp(x / y) > 2 * top)
+        )
+        z = np.maximum(z, np.minimum(y * np.exp(x / y), top))
+        return Automorphism(1 / np.column_stack([y, y, z]), np.log(y / z))
+
+    def _on_polar(self, batch: Array, slack: Array) -> Array:
+        """(a, b, c) is in the polar cone if (b − a, a, −c) is in this one."""
+        points = np.column_stack([batch[:, 1] - batch[:, 0], batch[:, 0], -batch[:, 2]])
+        scaling = self._automorphism(points, np.broadcast_to(slack, batch.shape)[:, [1, 0, 2]])
+        x, y, z = scaling.inverse().primal(self._outside(scaling.primal(points))).T
+        return batch - np.column_stack([y, x + y, -z])
+
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         cones.exponential(batch[:, 0], batch[:, 1], batch[:, 2])
 
@@ -151,6 +169,15 @@ class PowerCone(_Triples, saved="power_cone"):
         normals = _unit(np.column_stack([-a * (height / x), (a - 1) * (height / y), signs]))
         bends = np.sqrt(a * (1 - a) * height * lost)[:, None] * np.column_stack([1 / x, -1 / y, 0 * x])
         return _Boundary(np.column_stack([x, y, signs * height]), normals, bends)
+
+    def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
+        """(x, y, z) ↦ (s·x, t·y, sᵅ·t¹⁻ᵅ·z). Where z needs more of x or y, that is their size."""
+        (x, y, _), z, a = np.maximum(np.abs(batch) + slack, SMALLEST).T, np.abs(batch[:, 2]), self._alpha
+        x, y = (
+            np.maximum(own, z * (z / np.maximum(other, z)) ** power)
+            for own, other, power in ((x, y, (1 - a) / a), (y, x, a / (1 - a)))
+        )
+        return Automorphism(1 / np.column_stack([x, y, x**a * y ** (1 - a)]))
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         cones.power(batch[:, 0], batch[:, 1], batch[:, 2], self._alpha)

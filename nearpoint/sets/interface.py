@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape
 from nearpoint.maps import LinearMap
-from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set
+from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set, Violation
 from nearpoint.sets._common import block_rows, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected, by_differences
 from nearpoint.sets._discrete import Union
@@ -21,11 +21,14 @@ from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._knapsack import knapsack, project_simplex
 from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms, parse_order, project_ball
 from nearpoint.sets._psd import HermitianPSD
+from nearpoint.sets._rotated import RotatedCone, turned
+from nearpoint.sets._scaling import Automorphism
 from nearpoint.sets._spectral import bound_singular_values, spectral_map
 from nearpoint.sets._spheres import Shells
 
 __all__ = [
     "SAVED",
+    "Automorphism",
     "Cell",
     "Derivative",
     "HermitianPSD",
@@ -35,8 +38,10 @@ __all__ = [
     "LowRank",
     "Projected",
     "Quadric",
+    "RotatedCone",
     "Rows",
     "Shells",
+    "Violation",
     "block_rows",
     "bound_norms",
     "bound_singular_values",
@@ -56,6 +61,7 @@ __all__ = [
     "sparse_arguments",
     "spectral_map",
     "symmetric_part",
+    "turned",
     "with_arguments",
 ]
 
@@ -72,9 +78,14 @@ class Hooks(NamedTuple):
     hull: Callable[[Shape], Set | None]
     cell: Callable[[Array], Cell | None]
     support_function: Callable[[Array], tuple[Array, Array] | None]
+    automorphism: Callable[[Array, Array], Automorphism | None]
+    on_polar: Callable[[Array, Array], Array]
+    apex: Callable[[Array], Array]
+    violation: Callable[[Array, Array, Array, Array, Array], Violation]
     rows: Callable[[Shape], list[Rows] | None]
     conic_form: Callable[[Builder, AffineArray], None]
     cvxpy_form: Callable[[Any], list[Any] | None]
+    has_automorphisms: bool
     has_rows: bool
     has_conic_form: bool
     of_matrices: bool

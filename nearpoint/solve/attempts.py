@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from nearpoint.forms import Candidate, Convex
+from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.conditioning import conditioned, is_likely_needed
-from nearpoint.verify.gram import FEW_COLUMNS
 
 
 class View(Protocol):

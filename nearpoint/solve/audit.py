@@ -4,6 +4,10 @@ The checkers judge the compiled problem, so they cannot see a fault of the compi
 returned point the objective must have the checker's value and each comparison must hold. And once for each
 set of compiled maps, every expression must equal its compiled counterpart at a random point, which also shows
 a constraint that was made too tight, or a wrong column whose entry of the answer is 0.
+
+The second test leaves out the expressions that hold a `function`, a `formula`, or a function of a nonlinear operand.
+The first is skipped where the second implies it and it would be slow: when all constraints are affine, and either
+only the target has changed or the model is long. A stack needs neither, since the model's expressions judge it.
 """
 
 from __future__ import annotations
@@ -25,8 +29,8 @@ from nearpoint.model.constraints import Comparison
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.solve.driver import Objection
-from nearpoint.verify.checker import Verdict
-from nearpoint.verify.pairs import ROUNDING
+from nearpoint.verify.certificate import Certificate
+from nearpoint.verify.rules import ROUNDING
 
 # The audit is a cross-check, which leaves precision to the checker. Its errors are relative to the terms of
 # a sum, and may be this many times the tolerance, and always this share.
@@ -45,7 +49,7 @@ class Auditor:
         self._passed: Sequence[Any] | None = None
 
     def __call__(
-        self, compilation: Compilation, data: Mapping[Any, Any], tol: float, verdict: Verdict | None
+        self, compilation: Compilation, data: Mapping[Any, Any], tol: float, verdict: Certificate | None
     ) -> Objection | None:
         """What stands against a promise about this point, or with no point against a certificate.
 
@@ -65,7 +69,7 @@ class Auditor:
         compilation: Compilation,
         blocks: Sequence[Any],
         at: Callable[..., Evaluation],
-        verdict: Verdict | None,
+        verdict: Certificate | None,
     ) -> Objection | None:
         form = compilation.form
         inners = [block.map for block in blocks]
@@ -133,11 +137,13 @@ class Auditor:
         return None
 
     def _at_answer(
-        self, compilation: Compilation, verdict: Verdict, model: Evaluation, rows_known: bool
+        self, compilation: Compilation, verdict: Certificate, model: Evaluation, rows_known: bool
     ) -> Objection | None:
         goal = self.survey.objective
         if goal is not None and not compilation.form.any_point:
-            value, blurred = map(compilation.stated, (verdict.value, verdict.value + MARGIN * verdict.blur))
+            value, blurred = map(
+                compilation.stated, (verdict.value, verdict.value + MARGIN * verdict.rounding)
+            )
             miss = abs(tree.sense(goal) * float(model.values[tree.expression(goal)].item()) - value)
             allowed = model.slack * abs(value) + (blurred - value)
             if not (miss <= allowed or miss <= allowed + model.error(tree.expression(goal))[0]):

@@ -257,7 +257,7 @@ def choose(form: Any, asked: Asked) -> Choice:
     """The methods to run in turn, and why. A named method runs alone, or is refused with the reason."""
     if asked != "auto":
         method = method_named(asked)
-        if refusal := method.refusal(form):
+        if refusal := np.errstate(all="ignore")(method.refusal)(form):
             raise ModelError(f"{method.name} cannot solve this problem: {refusal}; use method='auto'")
         return Choice([Stage(method)], BY_NAME)
     if not isinstance(form, Convex):
@@ -267,6 +267,7 @@ def choose(form: Any, asked: Asked) -> Choice:
     return program.memo.get("choice", structure, lambda: _by_rules(form))
 
 
+@np.errstate(all="ignore")  # a cost may be the largest double
 def _by_rules(form: Any) -> Choice:
     rule = next(rule for rule in RULES if rule.applies(form))
     methods = [method_named(name) for name in rule.methods]

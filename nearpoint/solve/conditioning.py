@@ -17,15 +17,15 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.data import EPS, Array, SparseArray, frozen, with_entries
+from nearpoint.equilibration import column_units
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.base import SMALL
 from nearpoint.maps.cost import fill_of
+from nearpoint.maps.preconditioners import DENSE_ENTRIES, FEW_COLUMNS
 from nearpoint.memo import Memo
 from nearpoint.numerics.factorisation import unpivoted_factors
-from nearpoint.verify.gram import DENSE_ENTRIES, FEW_COLUMNS
-from nearpoint.verify.units import column_units
 
 WEAK = 1e-3  # the share of a weak column's length that the others leave
 DEPENDENT = 2 * EPS  # and of one that they explain wholly, for each unit of the explanation

@@ -12,27 +12,25 @@ import numpy as np
 
 from nearpoint import limits
 from nearpoint.backends.method import Empty, Method
+from nearpoint.data import Array
 from nearpoint.errors import OptionError
 from nearpoint.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage, choose
+from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
 from nearpoint.solve.judges import judge_for
+from nearpoint.solve.refutation import SLIGHT
 from nearpoint.solve.registry import METHODS, method_named, options_of
+from nearpoint.solve.restatements import absorbed, capped
 from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.threads import fitting_threads
-from nearpoint.verify.checker import Verdict
-from nearpoint.verify.judge import Certificate
+from nearpoint.verify.certificate import Certificate
+from nearpoint.verify.judge import Refutation
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
-HURRY = 30  # iterations so few that it is not worth estimating what another method would cost
-NEAR_MISSES = 3  # failures of the fine test, after which the ordinary one is enough
-NEAR = 1e3  # times the tolerance: a miss that the ordinary test, or that of the gap alone, may pass
+NEAR = 1e3  # times the tolerance: a miss that the test of the gap alone may pass
 ASIDES = 2  # such points that are kept for a last look
 TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
-LEAST_TRIAL = 1 / 10  # of a later stage's cost, that a method gets before its early rate is believed
-LEAST_STEPS = 4  # that a method gets, however dear they are
-NEARLY_DONE = 1e-4  # a residual that earns a method twice its share
-LEAST_GAIN = 1.3  # over its last, that the rate of each doubling of the iterations is taken to reach
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
 OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
 # For derivatives: the tolerance of an interior point's Newton steps, their number, and the most unknowns.
@@ -57,7 +55,7 @@ class Settings(NamedTuple):
     # Told of each iteration, with a way to get its candidate. Returning True stops the solve.
     observer: Callable[[Step, Callable[[], Candidate]], bool] | None = None
     # Asked before each promise, with the verdict behind it, or with None for a certificate.
-    audit: Callable[[Verdict | None], Objection | None] = lambda verdict: None
+    audit: Callable[[Certificate | None], Objection | None] = lambda verdict: None
     automatic: bool = False  # no method was asked for by name, so the result names what really ran
     requires_grad: bool = False
 
@@ -66,10 +64,12 @@ class Outcome(NamedTuple):
     status: str
     method: str
     history: list[Step]
-    verdict: Verdict | None  # of the point to report; None with a certificate
+    verdict: Certificate | None  # of the point to report; None with a certificate
     resume: Candidate | None  # where a later solve should start
     conflict: tuple[int, ...] = ()
     note: str = ""
+    bound: float = -math.inf  # on the form's optimum
+    nearest: Array | None = None  # where the constraints clash by far less than the tolerance
 
 
 def run(
@@ -92,10 +92,45 @@ def run(
     ):  # the judge sees an overflow
         if isinstance(form, Nonconvex):
             return _best_of(form, plan, start, settings, options)
-        outcome = _Run(form, settings).through(plan, start, options)
+        outcome = _convex(form, plan, start, settings, options, [])
         return (
             _sharpened(form, outcome, settings) if settings.requires_grad and settings.automatic else outcome
         )
+
+
+def _convex(
+    form: Any,
+    plan: Sequence[Stage],
+    start: Candidate,
+    settings: Settings,
+    options: Mapping[str, Any],
+    history: list[Step],
+) -> Outcome:
+    """Solve with any huge costs capped, and else as stated. A slight clash is absorbed, and the solve made anew."""
+    for milder in capped(form) if isinstance(form, Convex) else ():
+        trial = _Run(milder.form, settings._replace(audit=lambda verdict: None), history)
+        outcome = trial.through(
+            plan, milder.form.cold_start() if start.x is form.program.objective.center else start, options
+        )
+        if outcome.status == "infeasible" and not settings.audit(None):
+            break
+        if outcome.verdict is None:
+            continue
+        run, found = _Run(form, settings, history), outcome.verdict.candidate
+        if outcome.status == "optimal":
+            for sharp in (True, False):
+                if (verdict := run.check(milder.outward(found), sharp)).error <= settings.tol:
+                    return outcome._replace(verdict=verdict, bound=verdict.bound)
+        if outcome.status in ("stopped", "time_limit") or run.is_out_of_iterations():
+            status = "iteration_limit" if outcome.status == "optimal" else outcome.status
+            return outcome._replace(status=status, verdict=run.check(found))
+    else:
+        outcome = _Run(form, settings, history).through(plan, start, options)
+    if outcome.nearest is None:
+        return outcome
+    # The absorbed share and the solve's own must not add up to more than the tolerance.
+    form, settings = absorbed(form, outcome.nearest), settings._replace(tol=(1 - 2 * SLIGHT) * settings.tol)
+    return _convex(form, plan, form.cold_start(), settings, options, history)
 
 
 def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
@@ -105,10 +140,10 @@ def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
     assert outcome.verdict is not None
     own = settings._replace(tol=min(settings.tol, SHARP))
     method = method_named("augmented")(form, outcome.verdict.candidate, own.tol)
-    run = _Run(form, own)
+    run = _Run(form, own, [])
     for _ in range(SHARPENING_STEPS):
         method.step()
-        if (verdict := run.check(method.candidate(), fine=True)).error <= own.tol:
+        if (verdict := run.check(method.candidate())).error <= own.tol:
             return outcome._replace(verdict=verdict)
         if method.exhausted or limits.is_over():
             break
@@ -133,8 +168,7 @@ def _best_of(
             if search.asked is None:
                 break
             continue
-        run = _Run(form, settings)
-        run.history = history
+        run = _Run(form, settings, history)
         last = run.through(one.plan, one.start, one.options)
         best = min(best or last, last, key=lambda outcome: judge.standing(outcome.status, outcome.verdict))
         if last.verdict is None or last.status in ("stopped", "time_limit") or run.fault:
@@ -166,39 +200,14 @@ class _Subsolver:
         return outcome.verdict.candidate, len(outcome.history)
 
 
-def _remaining(count: int, fall: float, before: float, excess: float) -> float:
-    """The iterations that would divide the residual by `excess`, from its falls over the last two doublings.
-
-    At a linear rate each doubling gains twice the digits of the last, and at a sublinear one only as many.
-    """
-    if not (0 < fall < 1 and math.isfinite(excess)):
-        return math.inf
-    digits = -math.log(fall)
-    gain = min(max(digits / -math.log(before), LEAST_GAIN), 2.0) if 0 < before < 1 else 2.0
-    if 0 < before < fall:  # one slow doubling may be a plateau
-        digits = (digits - math.log(before)) / 2
-    doublings = math.log(1 + math.log(max(excess, 1.0)) / digits * (gain - 1) / gain, gain)
-    return count * (math.exp2(min(doublings, 100.0)) - 1)
-
-
-def _is_overdue(method: Method, stage: Stage, count: int, residual: float, remaining: float) -> bool:
-    """Whether a later stage should take over: the method has spent its share, or its rate promises too little."""
-    if count < LEAST_STEPS and method.work <= stage.step_cost() * LEAST_STEPS:
-        return False
-    spent = count * stage.step_cost() + method.work
-    bearable = spent / (method.share * (2 if residual < NEARLY_DONE else 1))
-    if count >= method.first_review and remaining > HURRY:
-        bearable = max(bearable, spent * min(1 / LEAST_TRIAL, remaining / count))
-    return bearable > stage.budget(True) and bearable > stage.budget(False)
-
-
 class _Run:
-    def __init__(self, form: Any, settings: Settings) -> None:
+    def __init__(self, form: Any, settings: Settings, history: list[Step]) -> None:
         self.form, self.settings, self.judge = form, settings, judge_for(form, settings.tol)
-        self.history: list[Step] = []
-        self.best: Verdict | None = None
+        self.history = history
+        self.best: Certificate | None = None
+        self.bound = -math.inf
         self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
-        self.conflict: tuple[int, ...] = ()
+        self.refutation = Refutation("")
         self.fault = ""  # why no point can earn a promise
         self.refusal = ""  # why a point that had passed the residuals' tests earned none
 
@@ -216,13 +225,16 @@ class _Run:
                     status = self._last_look(last, status, stage is plan[-1])
             finally:
                 method.close()
-            if status in SPENT and limits.is_over() and not (self.fault or self._out_of_iterations()):
+            if status in SPENT and limits.is_over() and not (self.fault or self.is_out_of_iterations()):
                 status = "time_limit"  # which may be what cut its last step short
             if status in REFUTED:
-                return Outcome(status, self._credited(method, first), self.history, None, None, self.conflict)
+                _, conflict, nearest = self.refutation
+                return Outcome(
+                    status, self._credited(method, first), self.history, None, None, conflict, nearest=nearest
+                )
             assert self.best is not None
             start = last if last is not None and status == OUTPACED else self.best.candidate
-            if status not in SPENT or self._out_of_iterations() or self.fault:
+            if status not in SPENT or self.is_out_of_iterations() or self.fault:
                 break
         assert self.best is not None
         note = self.fault or method.note or ("" if status == self.judge.success else self.refusal)
@@ -234,7 +246,10 @@ class _Run:
             status = consolation if consolation and not self._objection(self.best) else status
         resume = start if last is None or status in (self.judge.success, "stalled") else last
         kept = resume if all(np.isfinite(part).all() for part in (resume.x, *resume.y)) else None
-        return Outcome(status, self._credited(method, first), self.history, self.best, kept, note=note)
+        if status != self.judge.success and kept is not None and not limits.is_over():
+            self.bound = max(self.bound, self.judge.bound(kept))
+        bound = -math.inf if self.fault else self.best.bound if status == self.judge.success else self.bound
+        return Outcome(status, self._credited(method, first), self.history, self.best, kept, (), note, bound)
 
     def _name(self, method: Method) -> str:
         return method.running if self.settings.automatic else method.name
@@ -247,22 +262,21 @@ class _Run:
     def _candidate(self, method: Method) -> Candidate:
         return self.view.outward(method.candidate())
 
-    def _objection(self, verdict: Verdict | None) -> Objection | None:
+    def _objection(self, verdict: Certificate | None) -> Objection | None:
         objection = self.settings.audit(verdict)
         if objection and objection.final:
             self.fault = objection.note
         return objection
 
-    def _out_of_iterations(self) -> bool:
+    def is_out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
-    def check(self, candidate: Candidate, sharp: bool = True, fine: bool = False) -> Verdict:
-        return self._weighed(candidate, self.judge.check(candidate, sharp, fine))
-
-    def _weighed(self, candidate: Candidate, verdict: Verdict) -> Verdict:
-        """The verdict after the audit. The best one is kept."""
+    def check(self, candidate: Candidate, sharp: bool = True) -> Certificate:
+        """The certificate after the audit. The best one is kept, and so is the best bound."""
+        verdict = self.judge.check(candidate, sharp)
+        self.bound = max(self.bound, verdict.bound)
         if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
-            verdict = verdict._replace(feasibility=OBJECTED * self.settings.tol, note=objection.note)
+            verdict = verdict._replace(primal_residual=OBJECTED * self.settings.tol, note=objection.note)
         self.refusal = verdict.note or self.refusal
         if verdict.error <= self.settings.tol:
             self.best = verdict
@@ -271,13 +285,13 @@ class _Run:
             self.best = verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
         return verdict
 
-    def _refuted(self, verdict: Verdict, ended: bool) -> str | None:
+    def _refuted(self, verdict: Certificate, ended: bool) -> str | None:
         return None if self.fault else self._proved(self.judge.refute(verdict, ended))
 
-    def _proved(self, certificate: Certificate | None) -> str | None:
+    def _proved(self, certificate: Refutation | None) -> str | None:
         if certificate is None or self._objection(None):
             return None
-        self.conflict = certificate.conflict
+        self.refutation = certificate
         return certificate.status
 
     def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
@@ -289,10 +303,10 @@ class _Run:
             return self.judge.success
         if status == OUTPACED:
             return status
-        spent = status in ("stalled", "iteration_limit") and not self._out_of_iterations()
+        spent = status in ("stalled", "iteration_limit") and not self.is_out_of_iterations()
         assert self.best is not None
         for other in (
-            (self.best.candidate, candidate, *self.asides) if final or not spent or self.asides else ()
+            (self.best.candidate, candidate, *self.asides) if spent and (final or self.asides) else ()
         ):
             if self.check(other, sharp=False).error <= self.settings.tol:
                 return self.judge.success
@@ -303,7 +317,7 @@ class _Run:
         settings, tol = self.settings, self.settings.tol
         limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
         threshold, review, last_review, lowest = tol, method.first_review // 4, math.inf, math.inf
-        near_misses, checked, fall, finish = 0, 0, 0.0, math.inf
+        checked, fall, finish = 0, 0.0, math.inf
         for count in range(1, limit + 1):
             residual = method.step()
             if method.ended:
@@ -323,15 +337,15 @@ class _Run:
             if (is_due and not method.is_ahead) or method.always_check or method.settled:
                 checked = count
                 candidate = self._candidate(method)
-                verdict = self.check(candidate, fine=method.always_check and near_misses < NEAR_MISSES)
+                verdict = self.check(candidate)
                 if verdict.error > tol and method.settled:
-                    verdict = self._weighed(candidate, self.judge.bound(candidate))
+                    verdict = self.check(candidate, sharp=False)
                 if verdict.error <= tol:
                     return self.judge.success
+                method.error = verdict.error
                 if method.always_check:
-                    near = verdict.feasibility <= NEAR * tol
+                    near = verdict.primal_residual <= NEAR * tol
                     self.asides += [candidate] * (near and len(self.asides) < ASIDES)
-                    near_misses += near and verdict.stationarity <= tol and verdict.gap <= NEAR * tol
                     if method.doubtful and (status := self._refuted(verdict, True)):
                         return status
                 elif residual <= STANDSTILL:
@@ -345,9 +359,9 @@ class _Run:
             lowest = min(lowest, residual)
             if is_review := count == review:
                 before, fall = fall, lowest / (last_review or 1.0)
-                finish = count + _remaining(count, fall, before, lowest / tol)
+                finish = count + iterations_left(count, fall, before, lowest / tol)
                 review, last_review = 2 * review, lowest
-            if stage is not None and _is_overdue(method, stage, count, lowest, abs(finish - count)):
+            if stage is not None and is_overdue(method, stage, count, lowest, abs(finish - count)):
                 return OUTPACED
             is_slow = is_review and count >= method.first_review and finish > count + HURRY and fall > SLOW
             if is_slow and (ending := self._review(method, fall)):

@@ -8,20 +8,20 @@ import numpy as np
 
 from nearpoint.data import Array
 from nearpoint.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
-from nearpoint.verify.checker import Verdict, check, check_bounds
-from nearpoint.verify.judge import Certificate, Judge
+from nearpoint.solve import refutation
+from nearpoint.verify.certificate import Certificate, certify, lower_bound
+from nearpoint.verify.farkas import EXACT
+from nearpoint.verify.judge import Judge, Refutation
 
 NEARLY, CLEARLY = 1e-6, 1e-3  # points this nearly feasible are told apart by such a share of their values
 DOUBTS = 2  # reviews with no progress before a certificate is looked for; twice as many near the sets
 
 
-def _clash(program: Program, conflict: tuple[int, ...], tol: float) -> Certificate | None:
-    from nearpoint.solve import refutation
-
+def _clash(program: Program, conflict: tuple[int, ...], tol: float) -> Refutation | None:
     found = refutation.search(refutation.sets_of(program, set(conflict)), np.zeros(program.size), tol)[1]
     if not (found and refutation.is_robust(program, found, tol)):
         return None
-    return Certificate("infeasible", tuple(sorted(found - {OBJECTIVE})))
+    return Refutation("infeasible", tuple(sorted(found - {OBJECTIVE})))
 
 
 class ConvexJudge(Judge):
@@ -29,31 +29,37 @@ class ConvexJudge(Judge):
         self.form, self.program, self.tol = form, form.program, tol
         self.success = "feasible" if self.program.any_point else "optimal"
         self.feasible: Array | None = None
+        # A point that misses by more leaves room for a slight clash, which only rows can be proved to have.
+        self.exact = min(
+            tol,
+            EXACT
+            if all(b.piece.polyhedral for b in self.program.blocks if b.piece.is_set)
+            else refutation.FINE,
+        )
         self.doubts, self.searches, self.ray_tried = 0, 0, False
 
-    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
-        verdict = check(self.program, candidate, self.tol, sharp, fine)
-        if verdict.feasibility <= self.tol and self.feasible is None:
+    def check(self, candidate: Candidate, sharp: bool) -> Certificate:
+        verdict = certify(self.program, candidate, self.tol, sharp)
+        if verdict.primal_residual <= self.exact and self.feasible is None:
             self.feasible = verdict.candidate.x
         return verdict
 
-    def bound(self, candidate: Candidate) -> Verdict:
-        return check_bounds(self.program, candidate, self.tol)
+    def bound(self, candidate: Candidate) -> float:
+        return lower_bound(self.program, candidate, self.tol)
 
-    def prefers(self, new: Verdict, old: Verdict) -> bool:
+    def prefers(self, new: Certificate, old: Certificate) -> bool:
         """Far from the answer the residuals say little, and the value decides between feasible points."""
-        if max(new.feasibility, old.feasibility) <= NEARLY and abs(new.value - old.value) > CLEARLY * abs(
-            old.value
-        ):
+        if max(new.primal_residual, old.primal_residual) <= NEARLY and abs(
+            new.value - old.value
+        ) > CLEARLY * abs(old.value):
             return new.value < old.value
         return new.error <= old.error
 
-    def refute(self, verdict: Verdict, ended: bool) -> Certificate | None:
-        from nearpoint.solve import refutation
+    def refute(self, verdict: Certificate, ended: bool) -> Refutation | None:
         from nearpoint.verify import rays
 
         self.doubts += 1
-        is_near = verdict.feasibility <= CLEARLY
+        is_near = verdict.primal_residual <= CLEARLY
         if not ended and (self.doubts < DOUBTS * (1 + is_near) or self.searches):
             return None
         program, falls = self.program, rays.may_fall(self.program) and not self.ray_tried
@@ -62,16 +68,18 @@ class ConvexJudge(Judge):
             fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
             x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
             point, conflict = refutation.search(refutation.sets_of(program), x, self.tol)
+            if conflict and point is not None:
+                return Refutation("infeasible", nearest=point)
             if conflict and refutation.is_robust(program, conflict, self.tol):
-                return Certificate("infeasible", refutation.minimal(program, conflict, x, self.tol))
+                return Refutation("infeasible", refutation.minimal(program, conflict, x, self.tol))
             self.feasible = self.feasible if point is None else point
         if falls and self.feasible is not None:
             self.ray_tried = True
             if refutation.find_ray(self.form, self.feasible, self.tol):
-                return Certificate("unbounded")
+                return Refutation("unbounded")
         return None
 
-    def confirm(self, conflict: tuple[int, ...]) -> Certificate | None:
+    def confirm(self, conflict: tuple[int, ...]) -> Refutation | None:
         return _clash(self.program, conflict, self.tol)
 
 
@@ -81,25 +89,32 @@ class LocalJudge(Judge):
     def __init__(self, form: Nonconvex, tol: float) -> None:
         self.form, self.tol, self.success = form, tol, "feasible" if form.any_point else "stationary"
 
-    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> Verdict:
+    def check(self, candidate: Candidate, sharp: bool) -> Certificate:
         from nearpoint.verify.local_checker import check_local
 
         return check_local(self.form, candidate, self.tol)
 
-    def rank(self, verdict: Verdict) -> tuple[float, ...]:
-        if verdict.feasibility <= self.tol and np.isfinite(verdict.value):
+    def rank(self, verdict: Certificate) -> tuple[float, ...]:
+        if verdict.primal_residual <= self.tol and np.isfinite(verdict.value):
             return (0.0, verdict.value)
-        return (1.0, np.nan_to_num(verdict.feasibility, nan=np.inf))
+        return (1.0, np.nan_to_num(verdict.primal_residual, nan=np.inf))
 
-    def confirm(self, conflict: tuple[int, ...]) -> Certificate | None:
+    def refute(self, verdict: Certificate, ended: bool) -> Refutation | None:
+        """Once for all restarts, since the convex constraints are the same."""
+        if not ended or verdict.primal_residual <= self.tol:
+            return None
+        owners = tuple({int(k) for b in self.form.blocks if b.piece.convex for k in np.unique(b.owners)})
+        return self.form.memo.get("refutation", (), lambda: self.confirm(owners)) if owners else None
+
+    def confirm(self, conflict: tuple[int, ...]) -> Refutation | None:
         form, nothing = self.form, np.zeros(self.form.size)
         kept = [k for k, block in enumerate(form.blocks) if block.piece.convex]
         bounds = None if form.bounds is None else kept.index(form.bounds)
         program = Program(Quadratic(nothing, nothing), [form.blocks[k] for k in kept], bounds)
         return _clash(program, conflict, self.tol)
 
-    def consolation(self, verdict: Verdict) -> str | None:
-        return "feasible" if verdict.feasibility <= self.tol else None
+    def consolation(self, verdict: Certificate) -> str | None:
+        return "feasible" if verdict.primal_residual <= self.tol else None
 
 
 def judge_for(form: Any, tol: float) -> Judge:

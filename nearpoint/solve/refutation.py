@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -12,22 +13,25 @@ import scipy.sparse as sp
 from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.conic import Conic
-from nearpoint.backends.engines.interior import is_finite
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
 from nearpoint.backends.engines.qp import Qp
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.backends.scaling import typical_sizes
 from nearpoint.data import Array, largest, norm
+from nearpoint.equilibration import column_units
 from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadratic
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, as_map, compose
 from nearpoint.solve.conditioning import EARLY_COLUMNS, conditioned
+from nearpoint.solve.normals import certified
 from nearpoint.verify import rays
-from nearpoint.verify.checker import check
-from nearpoint.verify.emptiness import EXACT, certified
-from nearpoint.verify.pairs import cut_of
-from nearpoint.verify.units import column_units
+from nearpoint.verify.certificate import certify
+from nearpoint.verify.farkas import EXACT, sums_of
+from nearpoint.verify.rules import ROUNDING
 
+SLIGHT = 0.1  # of the tolerance: a clash among rows that is absorbed
+FINE = 1e-8  # a search at a looser tolerance could not tell such a clash from none
 SEARCH_STEPS = 25
 SEARCH_SWEEPS = 5000  # about what those steps cost when they find nothing
 NEARLY = 1e-3  # a row that a step changes by less than this share of its terms is taken to stay put
@@ -61,17 +65,21 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
 
 
 def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[int] | None]:
-    """A feasible point, or the constraints of a verified certificate, or neither."""
+    """A feasible point, or the constraints of a verified certificate, or neither; or both, if rows clash slightly."""
     if limits.is_over():
         return None, None
     form = Convex(program)
     start = program.cold_start()._replace(x=x)
     if program.blocks and Qp.refusal(form) is None:
-        start = _elastic(program, x, tol)
-        if conflict := certified(program, start):
-            return None, conflict
-    elif program.blocks and _suits_cones(form) and (found := _in_cones(form, tol)) is not None:
-        if (verdict := check(program, found, tol)).error <= tol:
+        start = found = _elastic(program, x, min(tol, FINE))
+        if not (conflict := certified(program, start)) and certify(program, start, EXACT).error > EXACT:
+            conflict = certified(
+                program, found := _elastic(program, x, ROUNDING)
+            )  # a clash below that accuracy
+        if conflict:
+            return _near_miss(form, found, x, SLIGHT * tol), conflict
+    for found in _in_cones(form, tol) if program.blocks and Qp.refusal(form) and _suits_cones(form) else ():
+        if (verdict := certify(program, found, tol)).error <= tol:
             return verdict.candidate.x, None
         if conflict := certified(program, found):
             return None, conflict
@@ -79,7 +87,7 @@ def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[in
     for _ in range(0 if limits.is_over() else SEARCH_STEPS):
         method.step()
         candidate = method.candidate()
-        verdict = check(program, candidate, tol)
+        verdict = certify(program, candidate, tol)
         if verdict.error <= tol:
             return verdict.candidate.x, None
         if conflict := certified(program, candidate):
@@ -89,6 +97,22 @@ def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[in
     if limits.is_over() or all(block.piece.has_prox for block in program.blocks):
         return None, None
     return None, _clash_of_cuts(program, candidate.x, tol)
+
+
+def _near_miss(form: Convex, found: Candidate, x: Array, tol: float) -> Array | None:
+    """A point that meets clashing rows within `tol`. It is looked for unless the multipliers rule one out."""
+    program = form.program
+    if (verdict := certify(program, found, tol)).error <= tol:
+        return verdict.candidate.x
+    each = [sums_of(block, 0 * x, y) for block, y in zip(program.blocks, found.y)]
+    if -sum(own.support for own in each) > tol * sum(own.size for own in each):
+        return None
+    method = Augmented(form, program.cold_start()._replace(x=x), tol, nearest_miss=True)
+    for _ in range(SEARCH_STEPS):
+        method.step()
+        if (verdict := certify(program, method.candidate(), tol)).error <= tol or limits.is_over():
+            break
+    return verdict.candidate.x if verdict.error <= tol else None
 
 
 def is_robust(program: Program, conflict: set[int], tol: float) -> bool:
@@ -108,11 +132,11 @@ def _suits_cones(form: Convex) -> bool:
     return Conic.refusal(form) is None and Conic.cost(form) <= SEARCH_SWEEPS * costs.sweep(form.program)
 
 
-def _in_cones(form: Convex, tol: float) -> Candidate | None:
+def _in_cones(form: Convex, tol: float) -> Iterator[Candidate]:
     """The interior-point method ends inside the sets, or with normals that nearly prove them apart."""
     engine = Conic(form, form.program.cold_start(), tol)
-    found, _ = engine.ask(engine.scalings[0])
-    return engine.lifted.outward(found) if found is not None and is_finite(found) else None
+    if (found := engine.ask(engine.scalings[0])[0]) is not None:
+        yield from (engine.lifted.outward(one[0]) for one in engine.rebalancings(found))
 
 
 def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
@@ -126,7 +150,7 @@ def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
         for k, known in cuts.items():
             block = program.blocks[k]
             image = block.map.matvec(x)
-            level, slope = cut_of(block.piece, image)
+            level, slope = block.piece.cut(image)
             if not math.isfinite(level + norm(slope)):
                 return None
             margin = EXACT * (float(np.abs(slope) @ np.abs(image)) + abs(level))  # for the cut's rounding

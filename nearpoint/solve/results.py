@@ -16,12 +16,13 @@ from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, as_count, as_scalar
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
-from nearpoint.forms import Candidate, Step
+from nearpoint.forms import Candidate, Nonconvex, Step
 from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
-from nearpoint.result import Progress, Residuals, Result
+from nearpoint.result import RESIDUALS, Progress, Residuals, Result
 from nearpoint.solve import driver
+from nearpoint.verify.certificate import Certificate
 
 ANSWERED = ("optimal", "feasible", "stationary")
 UNFINISHED = ("iteration_limit", "time_limit", "stalled")
@@ -72,6 +73,13 @@ def values_at(survey: Survey, compilation: Compilation, x: Array | None) -> dict
     return values
 
 
+def residuals_of(certificate: Certificate | None, has_gap: bool = True) -> Residuals:
+    """Under their public names. A nonconvex problem has no dual bound, and so no gap."""
+    if certificate is None:
+        return Residuals()
+    return Residuals(zip(RESIDUALS[: 2 + has_gap], certificate[:3]))
+
+
 def result_of(
     survey: Survey,
     compilation: Compilation,
@@ -83,7 +91,7 @@ def result_of(
     """`data` holds the parameters' values, where they are not the present ones."""
     verdict, goal = outcome.verdict, survey.objective
     values = values_at(survey, compilation, None if verdict is None else verdict.candidate.x)
-    value, residuals = None, Residuals()
+    value = bound = None
     if verdict is not None:
         value = 0.0 if goal is None else tree.sense(goal) * verdict.value
         if goal is not None and not compilation.is_literal:
@@ -91,9 +99,8 @@ def result_of(
             stated = float(graph.evaluate(tree.expression(goal), known).item())
             # An answer may lie a rounding error outside a function's domain.
             value = stated if math.isfinite(stated) or outcome.status not in ANSWERED else value
-        residuals = Residuals(
-            feasibility=verdict.feasibility, stationarity=verdict.stationarity, gap=verdict.gap
-        )
+    if goal is not None and math.isfinite(outcome.bound):
+        bound = tree.sense(goal) * compilation.stated(outcome.bound)
     conflict, history = (
         tuple(dict.fromkeys(map(survey.name, survey.with_mirrors(outcome.conflict)))),
         tuple(outcome.history),
@@ -112,11 +119,12 @@ def result_of(
         outcome.method,
         len(history),
         seconds,
-        residuals,
+        residuals_of(verdict, not isinstance(compilation.form, Nonconvex)),
         history,
         conflict,
         values,
         sensitivity,
+        bound,
     )
 
 

@@ -12,11 +12,11 @@ from nearpoint.backends.method import Subsolver
 from nearpoint.backends.nonconvex.relaxation import has_relaxation, relaxed
 from nearpoint.data import Array, as_count, norm
 from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.lagrangian import is_inside
 from nearpoint.solve.choose import Stage, is_searchable
 from nearpoint.solve.registry import method_named
 from nearpoint.solve.starts import Starts
-from nearpoint.verify.checker import Verdict
-from nearpoint.verify.lagrangian import is_inside
+from nearpoint.verify.certificate import Certificate
 
 # Restarts after a stall: so many unknowns in all, within these counts. A time limit buys this many times more.
 RESTART_UNKNOWNS, FEWEST, MOST, TIMED = 20_000, 2, 30, 10
@@ -71,11 +71,11 @@ class Search:
         self.solved = self.feasible = False
         self.violations: list[float] = []
 
-    def learn(self, last: Verdict, status: str) -> None:
+    def learn(self, last: Certificate, status: str) -> None:
         """Of the last try's point, and the status of the best so far."""
         self.last, self.feasible = last.candidate, status in ("feasible", "stationary")
         self.solved = status == ("feasible" if self.form.any_point else "stationary")
-        self.violations.append(last.feasibility)
+        self.violations.append(last.primal_residual)
 
     def tries(self, plan: Sequence[Stage], start: Candidate) -> Iterator[Try]:
         form, is_blank = self.form, bool(np.isnan(start.x).all())

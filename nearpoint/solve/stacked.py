@@ -15,10 +15,10 @@ from nearpoint.data import Array
 from nearpoint.derivatives.stacked import StackedSensitivity
 from nearpoint.forms import Step
 from nearpoint.model import stacked
-from nearpoint.result import Residuals, Result
+from nearpoint.result import RESIDUALS, Residuals, Result
 from nearpoint.solve.choose import PIVOT_WORK
-from nearpoint.verify.pairs import ROUNDING
-from nearpoint.verify.stacked_checker import Reading, errors
+from nearpoint.verify.rules import ROUNDING
+from nearpoint.verify.stacked import Reading, errors
 
 NEWTON_ROWS, NEWTON_WORK = 130, 3e6  # of a Newton matrix, and the products that form it
 # Newton steps beat pivots for more than so many unknowns in a box, under at most this share of rows.
@@ -56,6 +56,7 @@ class Solved(NamedTuple):
     x: Array
     values: Array
     errors: Array
+    bounds: Array
     history: list[Array]
     seconds: float  # for each
     sensitivity: StackedSensitivity | None
@@ -77,9 +78,15 @@ class Solved(NamedTuple):
         )
         for k in np.flatnonzero(self.passed).tolist():
             steps = tuple(Step(i, method, e, seconds) for i, e in enumerate(history[k], 1) if e >= 0)
-            residuals = Residuals(zip(("feasibility", "stationarity", "gap"), judged[k]))
+            residuals = Residuals(zip(RESIDUALS, judged[k]))
             own = {variable: array[k, ...] for variable, array in points.items()}
-            yield k, Result("optimal", values[k], method, len(steps), seconds, residuals, steps, (), own)
+            bound = self.bounds[k].item()
+            yield (
+                k,
+                Result(
+                    "optimal", values[k], method, len(steps), seconds, residuals, steps, (), own, False, bound
+                ),
+            )
 
 
 @np.errstate(all="ignore")  # a problem that does not fit fills with NaN, and fails its check
@@ -104,7 +111,7 @@ def solve_stack(
     weights = stacked.pull(template.moving, values, seeds)
     images = values[template.whole][:, 0]
     reading = _reading(template, compiled, x, y, values[template.goal][:, 0, 0], images, weights)
-    judged = errors(stack, found.u, found.y, reading, tol)
+    judged, doubts = errors(stack, found.u, found.y, reading, tol)
     passed = (judged <= tol).all(axis=0) & _bounds_hold(template, compiled, images)
     sensitivity = None
     if grad:
@@ -118,6 +125,9 @@ def solve_stack(
         x,
         stated,
         judged,
+        stated - template.sense * doubts
+        if template.goal is template.stated
+        else np.sqrt(np.maximum(reading.value - doubts, 0.0)),
         found.history,
         seconds,
         sensitivity,
@@ -157,6 +167,7 @@ def _reading(
     gap = np.abs(work[:, : template.equations + template.inequalities]).sum(axis=1)
     for own in compiled.stack.in_cones(work[:, kept]):
         gap += np.abs(own.sum(axis=2)).sum(axis=1)
-    sizes = scale * (absolute.image(size) + np.abs(compiled.offsets[:, kept]))
+    sides = scale * np.abs(compiled.offsets[:, kept]) + np.zeros((len(x), 1))
+    sizes = scale * absolute.image(size) + sides
     residual = compiled.force(template.flat(weights)[:, 0])
-    return Reading(value, scale * images[:, kept], sizes, scale * absolute.image(top), residual, gap)
+    return Reading(value, scale * images[:, kept], sides, sizes, scale * absolute.image(top), residual, gap)

@@ -6,9 +6,10 @@ import numpy as np
 
 from nearpoint.data import Array, norm
 from nearpoint.forms import Block, Program
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
-from nearpoint.verify.pairs import cut_of
+from nearpoint.verify.rules import ROUNDING, violation_scale
 
 EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's terms
 VISIBLE = 100 * EXACT  # a term below this share of its row may be what the row's test has excused
@@ -72,14 +73,21 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
         return 0.0
     image = block.map.matvec(x)
     data = norm(image) + piece.extent + (piece.radius if piece.radius < np.inf else 0.0)
-    # A logarithm falls steeply near 0, so tiny data must not make a short way seem far.
-    t = FAR * max(data, FAR if piece.has_prox and not piece.is_set else 1.0) / norm(course)
+    # A logarithm falls steeply near 0, so tiny data must not make a short way seem far. Every entry that moves
+    # must get far, however slowly it does.
+    t = (
+        FAR
+        * max(data, FAR if piece.has_prox and not piece.is_set else 1.0)
+        / np.abs(course[course != 0]).min()
+    )
     far = image + t * course
     if isinstance(piece, Term):
-        return _chord(piece, image + t / 2 * course, far) * 2 / t
-    if not piece.has_prox:
-        return 0.0 if cut_of(piece, far)[0] <= 0 else np.inf
-    return 0.0 if norm(piece.split(far, 1.0)[1]) <= CURVED * norm(far) else np.inf
+        return _chord(piece, image + t / 2 * course, far) * 2 / float(t)
+    terms = np.abs(far) + np.abs(piece.inside(np.zeros(1))) + block.map.absolute.matvec(np.abs(x))
+    outside = piece.violation(far, np.zeros_like(far), terms, np.zeros_like(far), ROUNDING / CURVED * terms)
+    assert outside is not None
+    allowed = CURVED * violation_scale(outside.terms, outside.side, 0.0, np.inf, CURVED)
+    return 0.0 if (outside.excess <= allowed).all() else np.inf
 
 
 def _chord(term: Term, half: Array, far: Array) -> float:

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import nearpoint as nr
-from nearpoint.backends.sweeps import cuts
 from nearpoint.backends.sweeps.cuts import CutStep
 
 
@@ -28,7 +27,7 @@ def test_the_cut_is_a_minorant_and_the_bundle_is_bounded(model, size):
         assert len(step.weights) <= size
         assert step.piece.is_set or step.cut.weight == pytest.approx(1 / step.gain)
         for u in x + rng.normal(size=(10, pool.N)):
-            assert step.cut.weight * cuts.cut_of(step.piece, u)[0] >= y @ u - step.cut.intercept - 1e-12
+            assert step.cut.weight * step.piece.cut(u)[0] >= y @ u - step.cut.intercept - 1e-12
     assert np.diff(values).max() <= 1e-12
 
 

@@ -12,9 +12,9 @@ from nearpoint import maps
 from nearpoint.functions import catalogue as f
 from nearpoint.functions import quadratic
 from nearpoint.functions.base import SAVED
-from nearpoint.functions.pieces import Term
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
+from nearpoint.functions.term import Term
 
 P = np.array([[2.0, 1, 0], [1, 2, 1], [0, 1, 3]])
 Q = np.float64(0.7)
@@ -114,6 +114,22 @@ def test_derivative_of_the_prox(name):
     assert_allclose(image, function.prox(rows, steps), atol=1e-12)
     expected = slope(lambda u: function.prox(u, steps), rows, direction)
     assert_allclose(derivative.apply(direction.ravel()), expected.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", CONVEX)
+def test_the_gap_vanishes_at_a_subgradient_and_gives_a_minorant_elsewhere(name):
+    (function, run, _), rng = CONVEX[name], np.random.default_rng(5)
+    term, given = Term(function, rng.uniform(0.5, 2, 6), run), 2 * rng.standard_normal((2, 6 * run))
+    first, second = (term.split(row, 1.0)[0] for row in given)
+    slope = given[0] - first
+    with np.errstate(all="ignore"):
+        assert term.gap(first, slope, 1.0).gap == pytest.approx(0, abs=1e-8)
+    bregman = term.value(second) - term.value(first) - slope @ (second - first)
+    with np.errstate(all="ignore"):
+        found = term.gap(second, slope, 1.0)
+    assert term.value(first) >= term.value(second) - found.gap + found.y @ (first - second) - 1e-8
+    if function.conjugate(term.rows(slope)) is not None:
+        assert found.gap == pytest.approx(bregman, rel=1e-6, abs=1e-8)
 
 
 @pytest.mark.parametrize("free", [False, True])

@@ -13,7 +13,7 @@ import traceback
 
 from hunt.judge import Finding, Untrusted, judge
 
-FAMILIES = ("chains", "fits", "disguised", "restated", "bridged", "planted")
+FAMILIES = ("chains", "fits", "disguised", "restated", "bridged", "planted", "cones", "masks", "sums")
 
 
 def build(family, seed):

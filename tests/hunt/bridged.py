@@ -21,6 +21,7 @@ class Answer(NamedTuple):
     value: float
     method: str
     point: np.ndarray
+    bound: float | None
 
     def __getitem__(self, variable):
         return self.point
@@ -32,7 +33,8 @@ class Bridge(NamedTuple):
     def solve(self, method, **limits):
         value = self.model.solve(method="nearpoint", algorithm=method, **limits)
         x = self.model.variables()[0]  # any others are its pickled twins
-        return Answer(self.model.status, value, self.model.solver_stats.extra_stats.method, x.value)
+        result = self.model.solver_stats.extra_stats
+        return Answer(self.model.status, value, result.method, x.value, getattr(result, "bound", None))
 
 
 def pickled(thing):

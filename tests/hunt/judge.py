@@ -47,8 +47,33 @@ class Case:
     batch: bool = False  # the earlier and the present values go to solve_batch
     lower: Callable | None = None  # result -> the least value that a local search finds close by
     solution: Any = None  # the reference's point, for debugging
+    tol: float | None = None  # a loose tolerance to solve at; twice as much is allowed
+    constant: float = 0.0  # of the minimisation: the result reports it, but `best` and `measure` leave it out
+    constant_terms: float = 0.0  # their sizes together, if they cancel
+    exact: bool = False  # `best` is beyond doubt, so a value below it is false too
+
+    @property
+    def tolerance(self):
+        return TOL if self.tol is None else 2 * self.tol
+
+    def allowed(self, best):
+        return self.tolerance * abs(best) + self.slack
+
+    def excess(self, reported, reference):
+        """How far a reported number lies above a reference, and the rounding that the constant adds to it."""
+        return self.sign * float(reported) - self.constant - reference, ROUNDING * max(
+            abs(self.constant), self.constant_terms
+        )
+
+    def is_bound(self, bound, best):
+        if bound is None or best == np.inf or self.sign * bound == -np.inf:
+            return True
+        excess, rounding = self.excess(bound, best)
+        return best > -np.inf and excess <= self.allowed(best) + rounding
 
     def solve(self, **limits):
+        if self.tol is not None:
+            limits["tol"] = self.tol
         if self.method in SWEEPS:
             limits["max_iter"] = min(limits.get("max_iter") or 300, 300)
         if self.earlier:
@@ -79,6 +104,9 @@ def judge(case, **limits):
     status, best = result.status, case.best
     truth = {np.inf: "infeasible", -np.inf: "unbounded"}.get(best)
     detail = f"{status} by {result.method}"
+    bound = getattr(result, "bound", None)
+    if best is not None and not case.is_bound(bound, best):
+        return "false", f"{detail}, reference {best:.10g}: BOUND {case.sign * bound:.10g}"
     if status in ("infeasible", "unbounded"):
         return "right" if status == truth else "false", f"{detail}, reference {best}"
 
@@ -86,8 +114,10 @@ def judge(case, **limits):
         value, violation = map(float, case.measure(result))
     if best is None:
         best = case.lower(result) if status == "stationary" and violation <= TOL else value
+        if violation <= TOL and not case.is_bound(bound, best):
+            return "false", f"{detail}, a point at {best:.10g}: BOUND {case.sign * bound:.10g}"
     detail += f", value {value:.10g} vs {best:.10g} (slack {case.slack:.1e}), violation {violation:.1e}"
-    if status in ("optimal", "stationary", "feasible") and not violation <= TOL:
+    if status in ("optimal", "stationary", "feasible") and not violation <= case.tolerance:
         return "false", f"{detail}: VIOLATED"
     if status == "feasible" and "optimal" in case.promises and not warned and abs(value - best) <= case.slack:
         return "right", f"{detail}: the objective cancels to a constant"
@@ -95,10 +125,13 @@ def judge(case, **limits):
         return ("unanswered", detail) if warned else ("false", f"{detail}: NO WARNING")
     if truth:
         return "false", f"{detail}: {truth.upper()}"
-    allowed = TOL * abs(best) + case.slack
+    allowed = case.allowed(best)
     if not value <= best + allowed:
         return "false", f"{detail}: TOO HIGH"
-    if not abs(case.sign * result.value - value) <= allowed:
+    if case.exact and value < best - allowed:
+        return "false", f"{detail}: TOO LOW"
+    excess, rounding = case.excess(result.value, value)
+    if not abs(excess) <= allowed + rounding:
         return "false", f"{detail}: REPORTS {case.sign * result.value:.10g}"
     if status == "optimal" and status not in case.promises:
         return "false", f"{detail}: NOT CONVEX"

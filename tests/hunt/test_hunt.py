@@ -1,13 +1,16 @@
 """A slice of the hunt for false statuses, and tests of its judge. benchmarks/hunt.py runs the long one."""
 
 import dataclasses
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import hunt
-from hunt.judge import judge
+from hunt.judge import Case, judge
 
 SEEDS = {"chains": 60, "fits": 60, "disguised": 25, "restated": 50, "bridged": 25, "planted": 60}
+SEEDS |= {"cones": 80, "masks": 60, "sums": 30}
 
 
 @pytest.mark.parametrize("family", hunt.FAMILIES)
@@ -29,6 +32,11 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("disguised", 30401, id="a flat axis beside a nearly flat one"),
         pytest.param("fits", 51796, id="a loss just above its rounding, beside one large entry"),
         pytest.param("fits", 60137, id="an exact fit at a point a hundred times too large"),
+        pytest.param("fits", 200588, id="a bound from a point that has drifted along a null direction"),
+        pytest.param("fits", 301683, id="a row that is missed by more than the rounding of its terms"),
+        pytest.param("masks", 302110, id="small squares summed after huge ones"),
+        pytest.param("sums", 200124, id="a slight clash whose least violation the engine misses"),
+        pytest.param("restated", 302106, id="a multiplier on a slack inequality with a faint slope"),
         pytest.param("restated", 100460, id="a quadratic form about a far centre"),
         pytest.param("restated", 70138, id="a faint weight beside an exponential on a shifted axis"),
         pytest.param("restated", 70281, id="linear costs on entries whose units nothing relates"),
@@ -41,8 +49,18 @@ def test_rare_traps(family, seed):
     assert finding.verdict == "right", finding
 
 
-def test_nearly_parallel_columns_are_no_certificate_against_a_misfit_bound():
-    finding = hunt.run("fits", 80395, max_iter=60)
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        pytest.param("fits", 80395, id="nearly parallel columns are no certificate against a misfit bound"),
+        pytest.param("cones", 200485, id="a cleaned point misses a row beside a huge entry"),
+        pytest.param("cones", 301205, id="a scaled multiplier at the edge of an exponential cone"),
+        pytest.param("cones", 302171, id="a drift along rays that cost nothing"),
+        pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
+    ],
+)
+def test_hard_traps_get_no_false_status(family, seed):
+    finding = hunt.run(family, seed, max_iter=100)
     assert finding.verdict in ("right", "unanswered"), finding
 
 
@@ -50,12 +68,54 @@ def test_the_judge_catches_each_kind_of_false_status():
     case = hunt.build("chains", 0)
     assert judge(case)[0] == "right"
     changes = {
-        "TOO HIGH": {"best": case.best - 1e-5 * abs(case.best)},
+        "BOUND": {"best": case.best - 1e-5 * abs(case.best)},
+        "TOO HIGH": {"measure": lambda result: (case.best + 1e-5 * abs(case.best), 0.0)},
         "VIOLATED": {"measure": lambda result: (case.best, 1e-5)},
-        "REPORTS": {"sign": -1},
+        "TOO LOW": {"best": case.best + 1e-5 * abs(case.best), "exact": True},
+        "REPORTS": {"constant": 1.0},
         "INFEASIBLE": {"best": float("inf")},
         "NOT CONVEX": {"promises": ("stationary",)},
     }
     for reason, change in changes.items():
         verdict, detail = judge(dataclasses.replace(case, **change))
         assert verdict == "false" and reason in detail
+
+
+def verdict_on(status, value, best, bound=None, violation=0.0, **fields):
+    """The verdict on a made-up result. The numbers are those of the minimisation, without its constant."""
+    sign, constant = fields.get("sign", 1), fields.get("constant", 0.0)
+    reported = {"value": sign * (value + constant), "bound": bound and sign * (bound + constant)}
+    problem = SimpleNamespace(solve=lambda *_, **__: SimpleNamespace(status=status, method="", **reported))
+    return judge(Case("", problem, lambda result: (value, violation), best, 0.0, **fields))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_judge_checks_the_bound_at_every_status(sign):
+    for bound in (None, -np.inf, 0.5, 1 + 1e-7):
+        assert verdict_on("optimal", 1.0, 1.0, bound, sign=sign)[0] == "right"
+    for status in ("optimal", "feasible", "iteration_limit", "stalled"):
+        for bound in (1.001, np.inf, np.nan):
+            assert "BOUND" in verdict_on(status, 1.0, 1.0, bound, sign=sign)[1]
+    assert "BOUND" in verdict_on("unbounded", -np.inf, -np.inf, -1e30, sign=sign)[1]
+    assert verdict_on("infeasible", np.inf, np.inf, np.inf, sign=sign)[0] == "right"
+
+
+def test_a_constant_excuses_only_the_rounding_of_what_is_reported():
+    assert verdict_on("optimal", 1.0, 1.0, 1.0, constant=1e30)[0] == "right"
+    assert "TOO HIGH" in verdict_on("optimal", 1.001, 1.0, constant=1e30)[1]
+
+
+def test_a_loose_tolerance_is_allowed_twice():
+    assert verdict_on("optimal", 1.0015, 1.0, violation=1.5e-3, tol=1e-3)[0] == "right"
+    assert "TOO HIGH" in verdict_on("optimal", 1.003, 1.0, tol=1e-3)[1]
+    assert "VIOLATED" in verdict_on("optimal", 1.0, 1.0, violation=3e-3, tol=1e-3)[1]
+
+
+@pytest.mark.parametrize("family", ["cones", "masks", "sums"])
+def test_planted_points_are_feasible_and_attain_the_reference(family):
+    for seed in range(SEEDS[family]):
+        case = hunt.build(family, seed)
+        if np.isfinite(case.best) and case.solution is not None:
+            value, violation = case.measure(dict.fromkeys(case.problem.variables(), case.solution))
+            assert abs(value - case.best) <= 0.01 * case.tolerance * abs(case.best) + case.slack, case.text
+            assert violation <= 0.01 * case.tolerance, case.text

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint.solve.conditioning import exact_product
-from nearpoint.verify.checker import check
+from nearpoint.verify.certificate import certify
 
 LOSSES = {
     "squares": nr.sum_squares,
@@ -110,10 +110,10 @@ def test_a_network_makes_no_false_promise_on_timestamps():
     assert result.value > 100 * least_squares(np.c_[STEPS, np.ones(20)], SEEN)
 
 
-def error_at(problem, point, sharp=False):
+def error_at(problem, point, sharp=False, tol=1e-8):
     program = problem._compiler.compile().form.program
     with np.errstate(all="ignore"):
-        return check(program, program.cold_start()._replace(x=np.array(point)), 1e-8, sharp).error
+        return certify(program, program.cold_start()._replace(x=np.array(point)), tol, sharp).error
 
 
 @pytest.mark.parametrize("start", [2e3, 1.7e9, 1.7e12])
@@ -123,7 +123,7 @@ def test_the_best_point_along_the_strong_direction_fails(start):
     strong = np.linalg.svd(columns)[2][0]
     point = strong * np.linalg.lstsq((columns @ strong)[:, None], SEEN)[0]
     problem = nr.Problem(nr.Minimize(nr.sum_squares(columns @ x - SEEN)))
-    assert error_at(problem, point) > 1e-3 and error_at(problem, point, sharp=True) > 1e-8
+    assert all(error_at(problem, point, sharp, tol) > tol for sharp in (False, True) for tol in (1e-8, 1e-3))
 
 
 @pytest.mark.parametrize("wild", [1e12, 1e15])

@@ -1,5 +1,7 @@
 """The checker passes the answer and nothing else, in any units."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,7 @@ import nearpoint as nr
 from nearpoint.compile.compiler import Compiler
 from nearpoint.forms import Candidate
 from nearpoint.solve.judges import judge_for
-from nearpoint.verify.checker import check
+from nearpoint.verify.certificate import certify
 
 TOL = 1e-8
 
@@ -17,7 +19,7 @@ def judge(target, constrain, point, multiplier, sharp, gain=1.0, tol=TOL):
     objective = nr.Minimize(gain * nr.sum_squares(x - target) / 2)
     program = Compiler(objective, [constrain(x)]).compile().form.program
     with np.errstate(all="ignore"):
-        return check(program, Candidate(np.array(point, float), [gain * np.array(multiplier)]), tol, sharp)
+        return certify(program, Candidate(np.array(point, float), [gain * np.array(multiplier)]), tol, sharp)
 
 
 @pytest.mark.parametrize("sharp", [False, True])
@@ -35,8 +37,8 @@ def test_only_the_nearest_feasible_point_passes(constrain, answer, multiplier, g
         for scale in (0.0, 1.0, 1e12):
             verdict = judge([3, 4], constrain, point, scale * np.array(multiplier), sharp, gain)
             assert verdict.error > 1e-4
-    assert judge([3, 4], constrain, [0.8, 0.6], 0 * np.array(multiplier), sharp, gain).feasibility <= TOL
-    assert judge([3, 4], constrain, [3, 4], 0 * np.array(multiplier), sharp, gain).feasibility > 0.1
+    assert judge([3, 4], constrain, [0.8, 0.6], 0 * np.array(multiplier), sharp, gain).primal_residual <= TOL
+    assert judge([3, 4], constrain, [3, 4], 0 * np.array(multiplier), sharp, gain).primal_residual > 0.1
 
 
 @pytest.mark.parametrize("sharp", [False, True])
@@ -48,7 +50,7 @@ def test_a_nearly_feasible_point_with_a_large_gap_fails(sharp):
     assert (rows @ point - rows.sum(axis=1)).max() < TOL
     assert (np.subtract(point, [3, 1]) + multiplier @ rows == 0).all()
     verdict = judge([3, 1], lambda x: rows @ x <= rows.sum(axis=1), point, multiplier, sharp)
-    assert max(verdict.feasibility, verdict.stationarity) <= TOL  # so the gap alone must reject it
+    assert max(verdict.primal_residual, verdict.dual_residual) <= TOL  # so the gap alone must reject it
     assert verdict.gap > 1000 * TOL
 
 
@@ -81,4 +83,25 @@ def test_huge_multipliers_that_cancel_excuse_nothing(kind, size):
     assert not sum(block.map.rmatvec(own) for block, own in zip(program.blocks, y)).any()
     uniform = Candidate(np.full(n * n, 1 / n), y)
     with np.errstate(all="ignore"):
-        assert min(judge_for(form, 1e-8).check(uniform, sharp, False).error for sharp in (True, False)) > 1e-8
+        assert min(judge_for(form, 1e-8).check(uniform, sharp).error for sharp in (True, False)) > 1e-8
+
+
+def test_a_weight_of_minus_zero_pays_for_no_residual():
+    x = nr.Variable(2)
+    program = nr.Problem(nr.Minimize(x[0]), [x.sum() == 1, x >= 0])._compiler.compile().form.program
+    program = dataclasses.replace(
+        program, objective=dataclasses.replace(program.objective, weights=-np.zeros(2))
+    )
+    with np.errstate(all="ignore"):
+        found = certify(program, program.cold_start()._replace(x=np.full(2, 0.5)), 1e-8, sharp=False)
+    assert found.gap > 0.1 and found.bound <= 0
+
+
+def test_a_steep_slope_at_a_domains_edge_excuses_no_violation():
+    """Rounding can change log(x₀ − x₁) by a few units here, but not by the thirty that it lacks."""
+    x = nr.Variable(3)
+    constraints = [nr.rel_entr(x[2], x[0] - x[1]) <= 5, x >= 1]
+    program = nr.Problem(None, constraints)._compiler.compile().form.program
+    with np.errstate(all="ignore"):
+        found = certify(program, program.cold_start()._replace(x=np.array([1 + 2.0**-52, 1, 1])), 1e-8)
+    assert found.primal_residual > 1e-8

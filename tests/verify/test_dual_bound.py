@@ -11,7 +11,7 @@ import nearpoint as nr
 from nearpoint.backends.engines.conic import Conic
 from nearpoint.forms import Candidate
 from nearpoint.solve.choose import compile_for
-from nearpoint.verify.checker import check, check_bounds
+from nearpoint.verify.certificate import certify
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the driver, too, calls the checker so
 
@@ -28,24 +28,24 @@ def interior_point(model, tol):
 @pytest.mark.parametrize("model", MODELS)
 def test_only_the_accurate_point_passes_whatever_the_multipliers(model):
     program, answer = interior_point(model, TOL)
-    best, early = check_bounds(program, answer, TOL), interior_point(model, 1e3)[1]
+    best, early = certify(program, answer, TOL, sharp=False), interior_point(model, 1e3)[1]
     assert best.error <= TOL
     points = (early.x, 1.001 * answer.x, 0.999 * answer.x)
     wrong = [
-        x for x in points if abs(check(program, answer._replace(x=x), TOL).value / best.value - 1) > 3 * TOL
+        x for x in points if abs(certify(program, answer._replace(x=x), TOL).value / best.value - 1) > 3 * TOL
     ]
     assert len(wrong) >= 2
     for x, multipliers, factor in itertools.product(
         wrong, (answer.y, early.y), (1.0, 0.0, -1.0, 0.5, 1.01, 1e9)
     ):
-        assert check_bounds(program, Candidate(x, [factor * y for y in multipliers]), TOL).error > TOL
+        assert certify(program, Candidate(x, [factor * y for y in multipliers]), TOL, sharp=False).error > TOL
 
 
 @pytest.mark.parametrize("model", [models.braking, models.storage, models.lyapunov])
 @pytest.mark.parametrize("factor", [0.0, -1.0, 0.5, 1e9])
 def test_a_corrupt_multiplier_proves_nothing(model, factor):
     program, answer = interior_point(model, TOL)
-    assert check_bounds(program, Candidate(answer.x, [factor * y for y in answer.y]), TOL).error > TOL
+    assert certify(program, Candidate(answer.x, [factor * y for y in answer.y]), TOL, sharp=False).error > TOL
 
 
 def test_a_long_landing_is_proved_though_its_equations_dwarf_the_other_blocks():

@@ -14,7 +14,7 @@ SEEN = np.array([1000, 95, 880, 0.021, 0.18, 0.003])
 TIMESTAMPS = 1.7e9 + np.array([0.0, 60, 120])
 
 
-def passes(problem, x, *multipliers):
+def passes(problem, x, *multipliers, tol=TOL):
     """Whether the checker accepts a point that no method has found."""
     form = problem._compiler.compile().form
     start = form.cold_start()
@@ -22,7 +22,7 @@ def passes(problem, x, *multipliers):
         x=np.asarray(x, float), y=[np.asarray(y, float) for y in multipliers] or start.y
     )
     with np.errstate(all="ignore"):
-        return check_local(form, candidate, TOL).error <= TOL
+        return check_local(form, candidate, tol).error <= tol
 
 
 def squares(residual):
@@ -237,3 +237,68 @@ def test_bounds_that_a_set_repeats_do_not_stop_the_newton_steps():
     risk = nr.quad_form(w, np.diag(spread**2) + 0.01)
     value = solved(nr.Problem(nr.Minimize(risk), [nr.sum(w) == 1, w.within(nr.sets.Sparse(5))]))
     assert value == pytest.approx(1 / np.sum(spread[w.value > 0] ** -2.0) + 0.01, rel=1e-8)
+
+
+@pytest.mark.parametrize("bound", [0.0, 1.0])
+@pytest.mark.parametrize("shape", ["linear", "shifted", "curved"])
+def test_a_huge_cost_on_a_pinned_entry_excuses_no_error(bound, shape):
+    x, target = nr.Variable(3, value=[1.0, 0.2, 0.3]), np.array([0.9, 0.5])
+    rest = x[1:] - target
+    pinned = {"linear": x[0], "shifted": x[0] - bound, "curved": squares(x[0] + 1)}[shape]
+    cost = 1e20 * pinned + squares(rest) + nr.sum(rest**4)
+    problem = nr.Problem(nr.Minimize(cost), [x[0] >= bound])
+    assert not passes(problem, [bound, 0.901, 0.5])
+    solved(problem)
+    np.testing.assert_allclose(x.value, [bound, *target], atol=1e-7)
+
+
+def test_a_constant_excuses_no_error():
+    problem = nr.Problem(nr.Minimize(squares(nr.Variable(2) - 1) + 1e20))
+    assert passes(problem, [1, 1 + 1e-12])
+    assert not passes(problem, [1, 1.001])
+    x = nr.Variable(2)
+    assert not passes(nr.Problem(nr.Minimize(nr.sum_squares(x * x - 1) + 1e20)), [1, 1.001])
+
+
+def test_a_plateau_is_stationary():
+    x = nr.Variable(value=0.5)
+    assert solved(nr.Problem(nr.Minimize(nr.exp(-x * x) + 1))) == pytest.approx(1, rel=1e-8)
+
+
+def test_a_bound_that_rounding_makes_active_hides_no_descent():
+    slope, level = nr.Variable(nonneg=True), nr.Variable()
+    problem = nr.Problem(nr.Minimize(squares(slope * TIMESTAMPS + level - np.arange(3))))
+    assert not passes(problem, [0, 1 + 2.4e-8])  # which turns the slope's gradient into the bound
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_long_sum_holds_within_tol_of_its_side(curved):
+    x, point = nr.Variable(400_000), np.zeros(400_000)
+    total = nr.sum(x * (1.0 + 0 * x)) if curved else nr.sum(x)
+    problem = nr.Problem(None, [total <= 1, x.within(nr.sets.Sparse(2))])
+    for point[0], holds in [(1.0009, True), (1.003, False)]:
+        assert passes(problem, point, tol=1e-3) == holds
+
+
+def test_many_entries_in_a_set_excuse_no_other():
+    x, point = nr.Variable(10_000), np.ones(10_000)
+    problem = nr.Problem(None, [(2 * x).within(nr.sets.Sparse(9_999))])
+    for point[0], holds in [(1e-4, True), (0.05, False)]:
+        assert passes(problem, point, tol=1e-3) == holds
+
+
+def test_a_far_centre_excuses_no_violation_and_hides_no_normal():
+    x, centre = nr.Variable(2), np.array([4.5e5, 5.4e6])
+    outside = [nr.norm(x - centre) >= 2]
+    assert not passes(nr.Problem(None, outside), centre + np.array([1.99, 0]))
+    nearest = nr.Problem(nr.Minimize(nr.sum_squares(x - centre - [0.3, 0.4])), outside)
+    assert solved(nearest) == pytest.approx(1.5**2, rel=1e-7)
+
+
+def test_a_forbidden_route_lets_no_multipliers_cancel():
+    X, costs = nr.Variable((3, 3), nonneg=True), np.array([[1e20, 1, 2], [2, 1e20, 1], [1, 3, 1e20]])
+    margins = [nr.sum(X, axis=1) == [0.2, 0.3, 0.5], nr.sum(X, axis=0) == [0.4, 0.4, 0.2]]
+    problem = nr.Problem(nr.Minimize(nr.sum(costs * X) + X[0, 0] * X[1, 1]), margins)
+    worse = [0, 0.1, 0.1, 0.2, 0, 0.1, 0.2, 0.3, 0]
+    assert not passes(problem, worse, np.repeat([1e18, -1e18], 3), np.zeros(9))
+    assert solved(problem) == pytest.approx(1.5, rel=1e-8)

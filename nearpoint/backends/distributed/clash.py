@@ -1,6 +1,6 @@
 """Proof that some nodes' constraints have no common point, from sums over the nodes alone.
 
-Newton steps find the point that comes nearest to all the sets. The normals there cancel, and `verify.emptiness`
+Newton steps find the point that comes nearest to all the sets. The normals there cancel, and `verify.farkas`
 judges their sums as it does in one place.
 """
 
@@ -21,8 +21,7 @@ from nearpoint.maps import diagonal
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.newton import damped_step
 from nearpoint.sets.interface import Derivative, Implicit
-from nearpoint.verify import emptiness
-from nearpoint.verify.pairs import cut_of
+from nearpoint.verify import farkas
 
 STEPS, PRODUCTS = 40, 300  # Newton steps, and the products of each
 FINEST, COARSEST = 1e-6, 0.1  # bounds on the accuracy of a direction
@@ -61,14 +60,14 @@ class Miss:
     def product(self, move: Array) -> Array:
         return sum((b.map.rmatvec(y) for b, y in zip(self.blocks, self._changes(move))), np.zeros(len(move)))
 
-    def normals(self, move: Array, least: float, reach: float) -> emptiness.Sums:
+    def normals(self, move: Array, least: float) -> farkas.Sums:
         """As they would be after a move, which keeps the digits that a new projection would lose."""
-        sums = emptiness.NO_NORMALS
+        sums = farkas.NO_NORMALS
         for block, y, change, length in zip(self.blocks, self.y, self._changes(move), self.lengths):
             sizes = np.abs(y := y + change) * length
             if block is not self.box:
                 is_kept = (sizes if block.piece.by_entry else largest(sizes)) > least
-                sums = sums.plus(emptiness.sums_of(block, self.x, y * is_kept, reach))
+                sums = sums.plus(farkas.sums_of(block, self.x, y * is_kept))
         return sums
 
 
@@ -76,7 +75,7 @@ def _excess(block: Block, image: Array) -> tuple[Array, Derivative]:
     """The way from the set to a point, and the projection's derivative. A cut stands for a set with no projection."""
     if block.piece.has_prox:
         return block.piece.linearize(image, 1.0)[1:]
-    level, slope = cut_of(block.piece, image)
+    level, slope = block.piece.cut(image)
     unit = (level > 0) * slope / (norm(slope) + TINY)
     return unit * (level / (norm(slope) + TINY)), Implicit(lambda d: d - unit * (unit @ d))
 
@@ -122,10 +121,9 @@ def _search(call: Call, x: Array, units: Array, among: Collection[int]) -> set[i
             functools.partial(product, RIDGE * share), -gradient, accuracy, PRODUCTS
         )
         for cutoff in CUTOFFS if share < BALANCED else ():
-            for reach in emptiness.REACHES:
-                parts = call("normals", units * direction, cutoff * largest(terms), reach)
-                if conflict := emptiness.proved(functools.reduce(emptiness.Sums.plus, parts), box, x):
-                    return conflict
+            parts = call("normals", units * direction, cutoff * largest(terms))
+            if conflict := farkas.proved(functools.reduce(farkas.Sums.plus, parts), box, x):
+                return conflict
         if (
             found := damped_step(functools.partial(along, x, direction), float(gradient @ direction))
         ) is None:

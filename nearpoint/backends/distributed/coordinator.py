@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,14 +19,15 @@ from nearpoint.backends.distributed.node import Stepping, Summary
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.distributed.transports import Builders, InProcess, OnDask, Overdue
 from nearpoint.backends.distributed.worker import Lost
-from nearpoint.data import TINY, Array, largest, norm
+from nearpoint.data import Array, largest, norm
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.forms import Block, Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import diagonal
-from nearpoint.verify import checker
-from nearpoint.verify.judge import Certificate, Judge
-from nearpoint.verify.leeway import PLAIN_STEPS
+from nearpoint.verify.blocks import Scales, added
+from nearpoint.verify.certificate import Certificate, at_point_or_cleaned
+from nearpoint.verify.judge import Judge, Refutation
+from nearpoint.verify.measure import measured
 
 T = TypeVar("T")
 DAMPING = 0.1  # the anchor's weight on entries that have none, beside a typical curvature
@@ -120,14 +121,13 @@ class Coordinator:
         )
         # The dual value is a bound on the user's problem only if that is itself the projection.
         self.least = None if damping.any() or any_point else sum(goal.parts(target)) + constant
-        self.transport.call("move", self.gathered()[0], False)
+        self.transport.call("move", self.gathered(), False)
         self.ready, self.epoch = True, self.epoch + 1
 
-    def gathered(self) -> tuple[Array, Array]:
-        """The mean of the nodes' points, and the size of their objective terms' gradients."""
-        points, pulls = zip(*self.transport.call("points", self.size))
-        self.latest = sum(points) / self.copies
-        return self.latest, sum(pulls)
+    def gathered(self) -> Array:
+        """The mean of the nodes' points."""
+        self.latest = sum(self.transport.call("total", self.size)) / self.copies
+        return self.latest
 
     def run(self, rounds: Sequence[Round]) -> Array:
         """The rounds' reports."""
@@ -152,7 +152,7 @@ class Coordinator:
 
     def move_anchor(self, length: float, share: float) -> float:
         """Begin the next projection of a sequence if this one's steps are short beside the distance moved."""
-        x = self.gathered()[0]
+        x = self.gathered()
         moved = norm(self.give * (x - self.anchor) * self.stiffness**0.5)
         if length <= share * moved:
             self.transport.call("move", self.give * (x - self.anchor), True)
@@ -163,59 +163,73 @@ class Coordinator:
         return _GatheredJudge(self, tol)
 
 
-class _GatheredLeeway:
-    """The leeway of the nodes' blocks at the pairs of their last tally. Each product is one exchange."""
+class _GatheredBlocks:
+    """The nodes' blocks at a point, measured where they are. Each call is one exchange."""
 
-    def __init__(self, network: Coordinator, units: Array, budget: float, size: float) -> None:
-        self.call = network.transport.call
-        self.diagonal: Array = sum(self.call("leeway", units, budget, size))
+    def __init__(self, network: Coordinator, x: Array) -> None:
+        self.call, self.size = network.transport.call, len(x)
+        self.call("measuring", "at", self.size, x)
 
-    def product(self, direction: Array) -> Array:
-        return sum(self.call("spared", direction))
+    def _sum(self, member: str, *arguments: Any) -> Any:
+        return added(self.call("measuring", member, self.size, *arguments))
 
-    def preconditioners(
-        self, ridge: Array, residual: Array
-    ) -> Iterator[tuple[Callable[[Array], Array], int]]:
-        yield (lambda left: left / (self.diagonal + ridge + TINY)), PLAIN_STEPS
+    def overview(self, units: Array, slack: bool) -> Any:
+        return self._sum("overview", units, slack)
+
+    def measure(self, scales: Scales, sharp: bool) -> Any:
+        return self._sum("measure", scales, sharp)
+
+    def above_zero(self) -> Any:
+        return self._sum("above_zero")
+
+    def begin(self, budget: float, accuracy: float) -> tuple[Array, None]:
+        return self._sum("begin", budget, accuracy), None
+
+    def product(self, direction: Array, taken: float) -> Array:
+        return self._sum("product", direction, taken)
+
+    def corrected(self, taken: float) -> Any:
+        return self._sum("corrected", taken)
 
 
 class _GatheredJudge(Judge):
-    """The convex checker, with each node's blocks paired where they are."""
+    """The convex certificate, with each node's blocks measured where they are."""
 
     def __init__(self, network: Coordinator, tol: float) -> None:
         self.network, self.tol, self.success, self.doubts = network, tol, "optimal", 0
         with contextlib.suppress(Overdue):
             self.success = "feasible" if network.surely(lambda: network.program.any_point) else "optimal"
 
-    def check(self, candidate: Candidate, sharp: bool, fine: bool) -> checker.Verdict:
+    def check(self, candidate: Candidate, sharp: bool) -> Certificate:
         with contextlib.suppress(Overdue):
             return self.network.surely(lambda: self._check(candidate.x, sharp))
-        return checker.Verdict(np.inf, np.inf, np.inf, candidate)
+        return Certificate(np.inf, np.inf, np.inf, candidate)
 
-    def refute(self, verdict: checker.Verdict, ended: bool) -> Certificate | None:
+    def refute(self, verdict: Certificate, ended: bool) -> Refutation | None:
         network, self.doubts = self.network, self.doubts + 1
         is_due = ended or DOUBTS <= self.doubts < DOUBTS + SEARCHES
-        if verdict.feasibility <= self.tol or limits.is_over() or not (is_due or network.crossed):
+        if verdict.primal_residual <= self.tol or limits.is_over() or not (is_due or network.crossed):
             return None
         x, conflict = np.nan_to_num(verdict.candidate.x, posinf=0.0, neginf=0.0), None
         with contextlib.suppress(Overdue):
             conflict = network.surely(
                 lambda: clashing_nodes(network.transport.call, x, network.units, network.count)
             )
-        return None if conflict is None else Certificate("infeasible", conflict)
+        return None if conflict is None else Refutation("infeasible", conflict)
 
-    def _check(self, x: Array, sharp: bool) -> checker.Verdict:
+    def _check(self, x: Array, sharp: bool) -> Certificate:
         network, program = self.network, self.network.program
         if network.crossed or len(x) != network.size or not np.isfinite(x).all():
-            return checker.Verdict(np.inf, np.inf, np.inf, Candidate(x, []))
-        pull, units = network.gathered()[1], program.objective.units
-        units = network.units if units is None else units
+            return Certificate(np.inf, np.inf, np.inf, Candidate(x, []))
+        units, box = (
+            network.units if program.objective.units is None else program.objective.units,
+            program.box,
+        )
 
-        def judge(at: Array) -> checker.Verdict:
-            slope = program.objective.gradient(at)
-            scales = checker.scales_at(program, np.abs(at), np.abs(slope) + pull, self.tol, False, units)
-            total = functools.reduce(checker.Tally.plus, network.transport.call("tally", at, scales, sharp))
-            leeway = functools.partial(_GatheredLeeway, network, units)
-            return checker.conclude(program, at, slope, scales, total, units, leeway, sharp)
+        def certified(at: Array) -> Certificate:
+            return measured(
+                program, Candidate(at, []), _GatheredBlocks(network, at), units, self.tol, sharp
+            ).certificate()
 
-        return checker.at_point_or_origin(program, program.blocks[0].piece.split(x, 1.0)[0], self.tol, judge)
+        assert box is not None
+        return at_point_or_cleaned(program, box.clip(x), units, self.tol, certified)

@@ -144,7 +144,7 @@ class Distributed(Method):
     def candidate(self) -> Candidate:
         network = self.network
         try:
-            x = network.surely(lambda: network.gathered()[0])
+            x = network.surely(lambda: network.gathered())
             return Candidate(x, []) if self.split is None else self.split.joined(x, network.candidates())
         except Overdue:
             return Candidate(network.latest, [] if self.split is None else self.split.program.cold_start().y)

@@ -7,7 +7,6 @@ the target alike, so the target's offset is the node's share of the edges' multi
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,13 +16,11 @@ from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
 from nearpoint.data import Array
+from nearpoint.equilibration import hessian_diagonal
 from nearpoint.forms import Convex, Program, Quadratic
 from nearpoint.maps import Gather
 from nearpoint.numerics.momentum import ahead, turn
-from nearpoint.verify import checker
-from nearpoint.verify.leeway import Leeway
-from nearpoint.verify.pairs import Scales
-from nearpoint.verify.units import hessian_diagonal
+from nearpoint.verify.blocks import Blocks
 
 ROW_REPEATS = 4  # sweeps over a node's active rows in one step, which are cheap beside an exchange
 
@@ -151,10 +148,6 @@ class Node:
         bound = -float(moved @ (method.x + self.home)) / 2 - method.support
         return self.gain * np.array([moved @ moved, method.x @ method.x, bound, undone])
 
-    def pull(self) -> Array:
-        return checker.pull_of_terms(self.judged, self.sweeper.candidate()) + np.zeros(len(self.units))
-
-    def tally(self, x: Array, scales: Scales, sharp: bool) -> checker.Tally:
-        total, found = checker.tally(self.judged, self.sweeper.candidate()._replace(x=x), scales, sharp)
-        self.leeway_at = functools.partial(Leeway, self.judged, x, found)
-        return total
+    def blocks_at(self, x: Array) -> Blocks:
+        """Its blocks for the certificate, with its present multipliers."""
+        return Blocks(self.judged, self.sweeper.candidate()._replace(x=x))

@@ -19,9 +19,8 @@ from nearpoint.backends.distributed.topology import Edge, Round
 from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex, Quadratic
-from nearpoint.verify.checker import NOTHING, Tally
-from nearpoint.verify.emptiness import NO_NORMALS, Sums
-from nearpoint.verify.pairs import Scales
+from nearpoint.verify.blocks import added
+from nearpoint.verify.farkas import NO_NORMALS, Sums
 
 NODE_TIME, BLOCK_TIME = 40, 20  # microseconds that Python spends on each in a round, however small it is
 PRODUCT_RATE = 500  # a map's multiplications for each microsecond of its block's step
@@ -36,6 +35,13 @@ def _blamed(index: int) -> Iterator[None]:
     except Exception as error:
         cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
         raise ModelError(f"node {index} failed: {cause}") from error
+
+
+def _each_vector(thing: Any, change: Callable[[Array], Array]) -> Any:
+    """A copy of nested tuples, with each vector changed."""
+    if isinstance(thing, tuple):
+        return getattr(thing, "_make", tuple)(_each_vector(part, change) for part in thing)
+    return change(thing) if np.ndim(thing) else thing
 
 
 class Shard:
@@ -156,10 +162,6 @@ class Shard:
         reports, self.reports = self.reports, []
         return reports
 
-    def points(self, size: int) -> tuple[Array, Array]:
-        """The sum of the nodes' points, and of the sizes of their objective terms' gradients."""
-        return self.total(size), self._spread(size, Node.pull)
-
     def total(self, size: int) -> Array:
         return self._spread(size, Node.point)
 
@@ -169,29 +171,21 @@ class Shard:
             own = vector[self.columns[index]]
             node.shift(slice(None), own if home else own - node.point(), home)
 
-    def tally(self, x: Array, scales: Scales, sharp: bool) -> Tally:
-        total = NOTHING
-        for index, node in self.nodes.items():
+    def measuring(self, member: str, size: int, *arguments: Any) -> Any:
+        """A member of the nodes' `Blocks`, added up. "at" makes them. Vectors are the network's on both ways."""
+        if member == "at":
+            self.blocks = dict(
+                zip(self.nodes, self._each(lambda k, node: node.blocks_at(arguments[0][self.columns[k]])))
+            )
+            return None
+
+        def asked(index: int, node: Node) -> Any:
             own = self.columns[index]
-            local = Scales._make(field[own] if isinstance(field, np.ndarray) else field for field in scales)
-            with _blamed(index):
-                part = node.tally(x[own], local, sharp)
-            vectors = [np.bincount(own, np.broadcast_to(vector, len(own)), len(x)) for vector in part[1:4]]
-            total = total.plus(Tally._make((part[0], *vectors, *part[4:])))
-        return total
+            found = getattr(self.blocks[index], member)(*_each_vector(arguments, lambda vector: vector[own]))
+            found = found[0] if member == "begin" else found  # the maps stay here
+            return _each_vector(found, lambda vector: np.bincount(own, vector, size))
 
-    def leeway(self, units: Array, budget: float, size: float) -> Array:
-        """Make the nodes' leeway at their last tally. Returns its diagonal."""
-        self.leeways = {
-            node: node.leeway_at(units[self.columns[index]], budget, size)
-            for index, node in self.nodes.items()
-        }
-        return self._spread(len(units), lambda node: self.leeways[node].diagonal)
-
-    def spared(self, direction: Array) -> Array:
-        """The product of the nodes' leeway with a direction."""
-        own = {node: direction[self.columns[index]] for index, node in self.nodes.items()}
-        return self._spread(len(direction), lambda node: self.leeways[node].product(own[node]))
+        return added(self._each(asked))
 
     def candidates(self) -> dict[int, Candidate]:
         """Each node's multipliers."""
@@ -228,11 +222,11 @@ class Shard:
     def bend(self, move: Array) -> Array:
         return self._of_misses(move, Miss.product)
 
-    def normals(self, move: Array, least: float, reach: float) -> Sums:
+    def normals(self, move: Array, least: float) -> Sums:
         total = NO_NORMALS
         for index, miss in self.misses.items():
             with _blamed(index):
-                own = miss.normals(move[columns := self.columns[index]], least, reach)
+                own = miss.normals(move[columns := self.columns[index]], least)
             vectors = [np.bincount(columns, np.broadcast_to(v, len(columns)), len(move)) for v in own[:2]]
             total = total.plus(
                 Sums(vectors[0], vectors[1], own.support, own.size, frozenset([index] if own.owners else []))

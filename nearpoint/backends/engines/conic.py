@@ -5,6 +5,7 @@ See Goulart and Chen, "Clarabel: an interior-point solver for conic programs wit
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -15,16 +16,18 @@ import scipy.sparse as sp
 
 from nearpoint import limits
 from nearpoint.backends import costs
+from nearpoint.backends.engines import rebalance
 from nearpoint.backends.engines.interior import Interior, matrix_blocks, scales
 from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.engines.polyhedron import FAR, fills_in
 from nearpoint.backends.method import Method
 from nearpoint.cones import Cones, ConicForm
-from nearpoint.data import Array, SparseArray, scaled_entries
+from nearpoint.data import Array, SparseArray, largest, scaled_entries
 from nearpoint.forms import Block, Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
-from nearpoint.verify.pairs import ROUNDING
+from nearpoint.verify.rules import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
 DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
@@ -45,7 +48,8 @@ CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 class Conic(Interior):
     """It has no options."""
 
-    name, stiffness = "conic", 1e3
+    name, stiffness, can_rebalance = "conic", 1e3, True
+    last: tuple[InCones, Array, Array, str] | None = None  # what the engine was given, and its answer
 
     @property
     def scalings(self) -> tuple[str, ...]:
@@ -67,12 +71,18 @@ class Conic(Interior):
         return too_large(form.program)
 
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
-        program, first = self.program, scaling == "quick"
+        first = scaling == "quick"
         if scaling == "metric" and self.scalings[0] == "quick" and not self.is_rough:
             return None, False  # the first try was no different
-        written = InCones(
-            program, *scales(program, "metric" if first else scaling), balanced=scaling != "none"
-        )
+        units, gain = scales(self.program, "metric" if first else scaling)
+        return self._solved(InCones(self.program, units, gain, balanced=scaling != "none"), scaling)
+
+    def rebalanced(self, scale: float) -> tuple[Candidate | None, bool]:
+        written = self.last and self.last[0].rebalanced(*self.last[1:], scale)
+        return self._solved(written, "rebalanced") if written else (None, False)
+
+    def _solved(self, written: InCones, scaling: str) -> tuple[Candidate | None, bool]:
+        program, first = self.program, scaling == "quick"
         form, settings = written.form, dict[str, Any]()
         work = program.fill().work / max(sum(form.matrix.shape), 1)
         if matrix_blocks(program):
@@ -91,7 +101,10 @@ class Conic(Interior):
         # It can be stopped only after its first step, and getting there takes as long as several.
         is_long = costs.interior(program, CLARABEL, False) > LONG_START * CLARABEL.steps
         found = limits.in_a_process(solve) if is_long else solve()
-        return (None, False) if found is None else (written.candidate(*found[:2]), found[2])
+        if found is None:
+            return None, False
+        self.last, self.fell_short = (written, found[0], found[1], found[2]), found[2] == "AlmostSolved"
+        return written.candidate(*found[:2]), found[2] in ("Solved", "AlmostSolved")
 
 
 class InCones:
@@ -138,6 +151,41 @@ class InCones:
         self.form = ConicForm(
             quadratic / gain, linear / gain, 0.0, matrix[self.kept], (self.scale * side)[self.kept], cones
         )
+
+    def rebalanced(self, v: Array, z: Array, status: str, scale: float) -> InCones | None:
+        """The same about an answer to it, in units that suit that answer. None if these do.
+
+        `scale` is what the error in its value is relative to. A ray or a Farkas certificate only has a direction.
+        """
+        form, is_point = self.form, "Infeasible" not in status
+        if not (np.isfinite(v).all() and np.isfinite(z).all() and len(z)):
+            return None
+        size = scale / self.gain if is_point and 0 < scale < math.inf else math.nan
+        factors, spread = rebalance.automorphism(form, v, z, "Primal" in status, size)
+        new, rows = copy.copy(self), Gather(self.kept, len(self.scale), self.scale[self.kept]).sparse
+
+        def mapped(thing: Array) -> Array:
+            return functools.reduce(lambda so_far, factor: factor @ so_far, factors, thing)
+
+        form, v = form._replace(matrix=mapped(form.matrix), side=mapped(form.side)), v * is_point
+        units = rebalance.column_scales(form, v, size)
+        if not any(max(f, 1 / f) > rebalance.UNEVEN for f in (spread, size)):
+            return None
+        matrix, side = scaled_entries(sp.csr_array(form.matrix), 1.0, units), form.side - form.matrix @ v
+        new.scale, new.kept, cones = _rows(_lengths(matrix), side, np.zeros(len(z), bool), form.cones, True)
+        quadratic = scaled_entries(sp.csr_array(form.quadratic), units, units)
+        linear, n = (form.linear + form.quadratic @ v) * units, self.program.size
+        gain = size if size > 0 else max(largest(linear), largest(quadratic.diagonal())) or 1.0
+        new.whole = self.whole._replace(matrix=mapped(rows @ self.whole.matrix))
+        new.center, new.origin = self.center + self.units * v[:n], self.origin + self.spread @ v
+        new.spread, new.units, new.gain = (
+            self.spread @ sp.diags_array(units),
+            self.units * units[:n],
+            self.gain * gain,
+        )
+        matrix, side = scaled_entries(matrix, new.scale, 1.0)[new.kept], (new.scale * side)[new.kept]
+        new.form = ConicForm(quadratic / gain, linear / gain, 0.0, matrix, side, cones)
+        return new
 
     def candidate(self, v: Array, z: Array) -> Candidate:
         whole, full, n = self.whole, np.zeros(len(self.scale)), self.program.size
@@ -222,8 +270,8 @@ def _rows(
     return scale, np.flatnonzero(kept), left
 
 
-def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Array, Array, bool]:
-    """Its last point and multipliers, and whether it takes them for an answer."""
+def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Array, Array, str]:
+    """Its last point and multipliers, and its own status."""
     import clarabel
 
     makers = {
@@ -255,5 +303,5 @@ def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Arr
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # as when an eigendecomposition meets an overflow
             raise
-        return np.full(len(form.linear), np.nan), np.zeros(len(form.side)), False
-    return np.array(found.x), np.array(found.z), str(found.status) in ("Solved", "AlmostSolved")
+        return np.full(len(form.linear), np.nan), np.zeros(len(form.side)), "Panic"
+    return np.array(found.x), np.array(found.z), str(found.status)

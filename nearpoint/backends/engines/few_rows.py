@@ -17,7 +17,8 @@ from nearpoint.backends import costs
 from nearpoint.backends.method import Empty, Method
 from nearpoint.data import Array
 from nearpoint.forms import Block, Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Member, Piece, Term
+from nearpoint.functions.pieces import Interval, Member, Piece
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
 
 EXCESS, LEAST_COUNT = 20, 2000  # a block is thinned if it has so many times the unknowns, and so many in all

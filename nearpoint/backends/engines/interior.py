@@ -14,6 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.exact_fit import exact_fit
 from nearpoint.backends.engines.lifted import Lifted
@@ -21,13 +22,18 @@ from nearpoint.backends.method import Method
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.backends.scaling import typical_sizes
 from nearpoint.data import Array, norm
+from nearpoint.equilibration import column_units, hessian_diagonal
 from nearpoint.forms import Candidate, Convex, Program
-from nearpoint.verify.checker import check, check_bounds
-from nearpoint.verify.units import column_units, hessian_diagonal
+from nearpoint.verify.certificate import certify
 
 NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
 SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no more than stating a constraint
+# An engine that stalls short of its accuracy leaves the point good to only √gap, and rounding decides where it does.
+# Up to this many entries such an answer is polished too.
+MODEST_PROBLEM = 5 * SMALL_PROBLEM
 PROBE = 50  # the entries that one product with the derivative of a projection on matrices counts for
+HOPEFUL = 1e-2  # an answer with a larger error is no better start for a polish than the first
+REBALANCINGS = 4  # each reaches up to twelve orders of magnitude further
 SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
 
 
@@ -62,20 +68,20 @@ class Interior(Method):
     drawback = "a factorisation costs more than the first choice is likely to"
     margin = 0.7  # the engines stand in their order of trust
     is_rough = False  # its last answer was asked for in haste, so another try is cheaper than a polish
+    fell_short = False  # it stalled near the answer
+    can_rebalance = False
     stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
         self.program, self.point = self.lifted.program, self.lifted.inward(start)
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
-        small = (
-            costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
-            <= SMALL_PROBLEM
-        )
+        self.entries = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
+        small = self.entries <= SMALL_PROBLEM
         warm = (
             small
             and any(y.any() for y in start.y)
-            and check(form.program, start, tol, False).error <= NEARLY_RIGHT
+            and certify(form.program, start, tol).error <= NEARLY_RIGHT
         )
         self._steps = self._course(small, warm)
 
@@ -88,29 +94,60 @@ class Interior(Method):
     def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
         """The engine's last iterate, and whether it takes that for an answer."""
 
+    def rebalanced(self, scale: float) -> tuple[Candidate | None, bool]:
+        """The same in units that suit its last answer, whose value has this scale. None if there are no better."""
+        return None, False
+
+    def rebalancings(self, found: Candidate) -> Iterator[tuple[Candidate, bool, float]]:
+        """This answer, and then those of `rebalanced`, each with its error. They end when one passes."""
+        again: Candidate | None = found
+        solved = False
+        for count in range(REBALANCINGS + 1):
+            if again is None or not is_finite(again):
+                return
+            own = certify(self.stated, self.lifted.outward(again), self.tol, sharp=False)
+            yield again, solved, own.error
+            if own.error <= self.tol or count == REBALANCINGS or limits.is_over():
+                return
+            again, solved = self.rebalanced(own.scale)
+
     def _course(self, small: bool, warm: bool) -> Iterator[float]:
         if warm:
             yield from self._polished(SMALL_POLISH)
         best, error = self.point, math.inf
         for scaling in self.scalings:
             found, solved = self.ask(scaling)
-            self.doubtful = not solved and scaling == self.scalings[0]
             if found is None or not is_finite(found):
+                self.doubtful = scaling == self.scalings[0]
                 yield 1.0
                 continue
             if (fit := exact_fit(self.program, found.x)) is not None:
                 self.point, self.settled = fit, False
                 yield self.tol
-            self.point, self.settled = found, not (solved and small)
-            yield self.tol if solved else 1.0
+            is_cheap = small or (self.fell_short and self.entries <= MODEST_PROBLEM)
+            if is_offered := solved and not is_cheap:
+                self.point, self.settled = found, True
+                yield self.tol
+            first = found
+            if self.can_rebalance:
+                answers = list(self.rebalancings(found))
+                passed = answers[-1][2] <= self.tol
+                found, is_solved, _ = (
+                    answers[-1] if passed else min(answers, key=lambda one: one[2] > HOPEFUL)
+                )
+                solved |= is_solved
+            if found is not first or not is_offered:
+                self.doubtful = not solved and scaling == self.scalings[0]
+                self.point, self.settled = found, not (solved and is_cheap)
+                yield self.tol if solved else 1.0
             self.doubtful = False
             if not self.settled:
                 yield from self._polished(SMALL_POLISH)
                 self.point, self.settled = found, True
                 yield self.tol
             self.settled = False
-            if (own := check_bounds(self.stated, self.candidate(), self.tol).error) < error:
-                best, error = found, own
+            if self.error < error:
+                best, error = found, self.error
             # A polish is slow to mend a curved set, so a small problem with one gets the other scalings first.
             is_enough = small and all(block.piece.is_quadratic for block in self.program.blocks)
             is_near = not small and error <= NEARLY_RIGHT and not self.is_rough

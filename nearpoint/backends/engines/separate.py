@@ -17,7 +17,8 @@ from nearpoint.backends.engines.qp import unless_polyhedral
 from nearpoint.backends.method import Method
 from nearpoint.data import TINY, Array, SparseArray, largest
 from nearpoint.forms import Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.term import Term
 from nearpoint.numerics.least_distance import least_distance
 
 LEAST_PARTS = 8

@@ -16,7 +16,8 @@ from nearpoint import maps
 from nearpoint.data import EPS, TINY, Array, SparseArray, frozen, scaled_entries, with_entries
 from nearpoint.forms import Block, Candidate, Program
 from nearpoint.functions.catalogue import RelativeEntropy
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
 
 NIL = -750.0  # a logarithm whose exponential is exactly 0

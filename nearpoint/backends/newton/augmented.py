@@ -23,9 +23,9 @@ from nearpoint.backends.newton.penalties import penalty_for
 from nearpoint.backends.newton.system import NewtonSystem
 from nearpoint.backends.scaling import STEEPEST, typical_sizes
 from nearpoint.data import EPS, Array, norm
+from nearpoint.equilibration import column_units
 from nearpoint.forms import Candidate, Convex
 from nearpoint.numerics.newton import damped_step
-from nearpoint.verify.units import column_units
 
 SWEEPS_A_STEP = 10  # what a Newton step costs beside its factorisation
 USUAL_STEPS = 300  # in all; it is the last resort, so this is taken high

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Block, Program
-from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
 from nearpoint.sets import Ball
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, knapsack

@@ -10,7 +10,6 @@ from nearpoint.forms import Block, Cut
 from nearpoint.functions.catalogue import complement
 from nearpoint.functions.pieces import Interval
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, by_differences
-from nearpoint.verify.pairs import cut_of
 
 
 class Penalty:
@@ -91,7 +90,7 @@ class GradientPenalty(Penalty):
 
     def anchor(self, x: Array, sigma: float) -> None:
         super().anchor(x, sigma)
-        steepness = norm(cut_of(self.piece, self.image)[1]) or 1.0
+        steepness = norm(self.piece.cut(self.image)[1]) or 1.0
         self.rate = self.sigma / steepness**2 if self.piece.is_set else 0.0
         if self.fresh:
             self.weight, self.fresh = norm(self.y) / steepness, False
@@ -100,7 +99,7 @@ class GradientPenalty(Penalty):
         return norm(self.image) / self.lengths if self.y.any() else 0.0
 
     def _weighted(self, shift: Array) -> tuple[float, Array]:
-        level, slope = cut_of(self.piece, self.image + shift)
+        level, slope = self.piece.cut(self.image + shift)
         if not np.isfinite(level):
             return np.nan, slope
         return max(self.weight + self.rate * level, 0.0), slope
@@ -113,7 +112,7 @@ class GradientPenalty(Penalty):
         weight, slope = self._weighted(shift)
         if not weight > 0:
             return LowRank(np.zeros_like(slope))
-        bend = by_differences(lambda u: cut_of(self.piece, u)[1], self.image + shift, slope)
+        bend = by_differences(lambda u: self.piece.cut(u)[1], self.image + shift, slope)
         return Implicit(lambda d: (weight * bend.apply(d) + self.rate * (slope @ d) * slope) / self.sigma)
 
     def accept(self, shift: Array, force: Array) -> float:
@@ -127,7 +126,7 @@ class GradientPenalty(Penalty):
 
     def cut(self, x: Array) -> Cut | None:
         image = self.map.matvec(x)
-        level, slope = cut_of(self.piece, image)
+        level, slope = self.piece.cut(image)
         self.y = self.weight * slope
         return Cut(self.weight, float(self.y @ image) - self.weight * level, [(1.0, image)])
 

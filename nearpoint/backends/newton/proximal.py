@@ -18,7 +18,8 @@ from nearpoint.backends.method import Empty, Method
 from nearpoint.backends.sweeps.admm import Admm
 from nearpoint.data import EPS, TINY, Array, largest, norm
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
 from nearpoint.numerics.factorisation import solve_definite
 from nearpoint.numerics.line_search import backtrack, shrinking

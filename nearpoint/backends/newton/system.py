@@ -9,11 +9,11 @@ import scipy.sparse as sp
 
 from nearpoint.backends.newton.penalties import Penalty, RowPenalty
 from nearpoint.data import TINY, Array, SparseArray
+from nearpoint.equilibration import hessian_diagonal
 from nearpoint.forms import Program
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 from nearpoint.numerics.factorisation import solve_definite, solve_saddle
 from nearpoint.sets.interface import Derivative, LowRank
-from nearpoint.verify.units import hessian_diagonal
 
 # Multiplications, which take seconds; a dearer factorisation gives way to conjugate gradients.
 FACTOR_WORK = 5e9

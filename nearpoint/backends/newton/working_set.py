@@ -22,11 +22,12 @@ from nearpoint.backends.newton.holders import holders_of
 from nearpoint.backends.newton.inexact import Inexact
 from nearpoint.backends.scaling import row_lengths, typical_curvature
 from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.equilibration import column_units
 from nearpoint.forms import Candidate, Convex
-from nearpoint.functions.pieces import Interval, Member, Piece, Term
+from nearpoint.functions.pieces import Interval, Member, Piece
+from nearpoint.functions.term import Term
 from nearpoint.numerics.newton import damped_step
 from nearpoint.sets.interface import Derivative, LowRank
-from nearpoint.verify.units import column_units
 
 FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
 FAST, SLOW = 10.0, 3.0  # its growth after an easy subproblem, and after others

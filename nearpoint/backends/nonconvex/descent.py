@@ -21,8 +21,8 @@ from nearpoint.backends.nonconvex.regions import Region
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Candidate, Curve, Nonconvex
+from nearpoint.lagrangian import ONE, gradient_at
 from nearpoint.numerics.line_search import backtrack, shrinking
-from nearpoint.verify.lagrangian import ONE, gradient_at
 
 Evaluate = Callable[[Array], tuple[float, Array]]  # a function's value and gradient
 

@@ -8,11 +8,12 @@ from abc import abstractmethod
 import numpy as np
 
 from nearpoint.backends.method import Method
+from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import RUNAWAY
 from nearpoint.data import TINY, norm
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.functions.pieces import Interval
-from nearpoint.verify.lagrangian import Lagrangian, box_of, gradient_at, is_inside
+from nearpoint.lagrangian import box_of, gradient_at, is_inside
 from nearpoint.verify.local_checker import check_local
 
 FEW = 50  # unknowns, whose curvatures cost little to measure one by one
@@ -69,6 +70,6 @@ class Finisher(Method):
         self.exhausted |= not norm(self.x) < self.limit
         if self.exhausted or residual <= self.tol or self.idle == IDLE_CHECK:
             verdict = check_local(self.form, self.candidate(), self.tol)
-            self.passed, self.feasible = verdict.error <= self.tol, verdict.feasibility <= self.tol
+            self.passed, self.feasible = verdict.error <= self.tol, verdict.primal_residual <= self.tol
             self.exhausted |= self.passed
         return residual

@@ -14,12 +14,13 @@ from nearpoint.backends.method import Empty, Subsolver
 from nearpoint.data import Array, largest
 from nearpoint.forms import Block, Candidate, Nonconvex, Program, Quadratic
 from nearpoint.functions.catalogue import Norm, Nuclear
-from nearpoint.functions.pieces import Interval, Member, Term
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.functions.term import Term
+from nearpoint.lagrangian import ONE, box_of
 from nearpoint.maps import Gather
 from nearpoint.sets.interface import Cell
-from nearpoint.verify.checker import check
-from nearpoint.verify.lagrangian import ONE, box_of
-from nearpoint.verify.local_checker import ROW_ROUNDING
+from nearpoint.verify.certificate import certify
+from nearpoint.verify.rules import ROUNDING
 
 MISSED = 10  # times the tolerance
 
@@ -149,7 +150,7 @@ class Narrowed:
                 found = subsolver.solve(form.as_convex(program), program.cold_start(), tol)[0]
             except Empty:
                 return None
-            if not check(program, found, tol, sharp=False).feasibility <= MISSED * tol:
+            if not certify(program, found, tol, sharp=False).primal_residual <= MISSED * tol:
                 return None  # the solve has failed, and its value would mislead
             x[free] = found.x
             for (k, entries, _), own_y in zip(kept, found.y[1:]):
@@ -181,7 +182,7 @@ def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> 
     idle = inner.row_norms == 0
     if piece.is_set and (isinstance(piece, Interval) or idle.all()):
         misses = np.abs(piece.split(shift, 1.0)[1])
-        allowed = tol * np.abs(shift) + ROW_ROUNDING * block.map.absolute.matvec(np.abs(fixed))
+        allowed = tol * np.abs(shift) + ROUNDING * block.map.absolute.matvec(np.abs(fixed))
         if (misses > allowed)[idle].any():
             return None
     if isinstance(piece, Interval):

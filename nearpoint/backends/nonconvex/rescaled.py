@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from nearpoint import maps
+from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import AHEAD, GAIN, GROWTH, augmented, quasi_newton
 from nearpoint.backends.nonconvex.finisher import PROBE, Finisher, is_smooth
 from nearpoint.backends.nonconvex.regions import unit_factors
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.verify.lagrangian import Lagrangian, is_inside
+from nearpoint.lagrangian import is_inside
 
 FIRST_STIFFNESS = 3.0  # of a row of unit length, over an entry's own curvature
 STIFFEST = 1e4  # beyond this the quasi-Newton steps would crawl

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
+from nearpoint.backends.nonconvex.curvature import Lagrangian
+from nearpoint.backends.nonconvex.local_model import Rows
 from nearpoint.backends.nonconvex.trials import Trial, Trials
 from nearpoint.data import TINY, Array, norm
 from nearpoint.numerics.dense_qp import project
 from nearpoint.numerics.line_search import backtrack
-from nearpoint.verify.lagrangian import Lagrangian
-from nearpoint.verify.local_model import Rows
 
 RIDGES = (1e-12, 1e-9, 1e-6, 1e-4, *(4.0**k for k in range(-4, 16)))  # tried in turn until a step gains
 BALANCINGS = 4  # of rows against columns; the units need only be roughly right

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from nearpoint import limits
+from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import GAIN
 from nearpoint.backends.nonconvex.finisher import Finisher, is_smooth
+from nearpoint.backends.nonconvex.hessian import Hessian
+from nearpoint.backends.nonconvex.local_model import LocalModel, Step, fits
 from nearpoint.backends.nonconvex.rescaled import Rescaled
 from nearpoint.backends.nonconvex.restoration import restored
 from nearpoint.backends.nonconvex.trials import Trial, Trials
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.numerics.line_search import Retry, backtrack, shrinking
-from nearpoint.verify.hessian import Hessian
-from nearpoint.verify.lagrangian import Lagrangian
-from nearpoint.verify.local_model import LocalModel, Step, fits
 
 MOST_UNKNOWNS = 600  # a step costs about two gradients for each, and a dense factorisation
 MOST_IN_SETS = 120  # a set's normals often repeat other rows, which multiplies the QP's pivots
@@ -85,6 +85,10 @@ class Sqp(Finisher):
     def _tempered(self) -> Lagrangian:
         """The Lagrangian, with multipliers scaled back if a long step has left them far too large."""
         at = Lagrangian(self.form, self.x, self.y)
+        if at.cancels:
+            self.y = list(self.form.cold_start().y)
+            self.penalties = [np.zeros(len(y)) for y in self.y]
+            return Lagrangian(self.form, self.x, self.y, at.images)
         if self.hessian is not None and self.form.curves:
             free = self.hessian.units * ((self.box.lower < self.x) & (self.x < self.box.upper))
             slope, held = norm(free * at.slope), norm(free * (at.force - at.slope))

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nearpoint.backends.nonconvex.local_model import Rows
 from nearpoint.data import EPS, Array
 from nearpoint.forms import Nonconvex
-from nearpoint.verify.lagrangian import box_of, is_inside
-from nearpoint.verify.local_model import Rows
+from nearpoint.lagrangian import box_of, is_inside
 
 TO_EDGE = 0.99  # share of the way to a domain's edge that one step may go
 

@@ -21,9 +21,9 @@ from nearpoint.backends.palm.projectors import Projection, Projector, Secular, p
 from nearpoint.data import EPS, TINY, Array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Nonconvex, Part
+from nearpoint.lagrangian import ONE
 from nearpoint.numerics.line_search import Retry, backtrack
 from nearpoint.numerics.momentum import Momentum, ahead, turn
-from nearpoint.verify.lagrangian import ONE
 
 SCHEDULES: dict[str, Callable[[int], float]] = {
     "polynomial": lambda k: 0.1 / (k + 1) ** 0.75,  # the paper's

@@ -18,13 +18,14 @@ from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.method import Method
 from nearpoint.backends.scaling import row_lengths, typical_curvature
 from nearpoint.data import TINY, Array, norm
+from nearpoint.equilibration import column_units
 from nearpoint.forms import Block, Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
 from nearpoint.numerics.anderson import Anderson
 from nearpoint.numerics.normal_equations import Weighted, inverse
 from nearpoint.sets.interface import LowRank
-from nearpoint.verify.units import column_units
 
 EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
 ANCHOR = 1e-6  # ρ that ties an entry to its last value, where nothing else makes the system regular

@@ -8,7 +8,6 @@ Algorithms 2.1 and 3.5.
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -19,10 +18,10 @@ from nearpoint.backends.sweeps.steps import Move, ProxStep
 from nearpoint.data import EPS, Array, norm
 from nearpoint.errors import ModelError
 from nearpoint.forms import Block, Cut
-from nearpoint.functions.pieces import Piece, Term
+from nearpoint.functions.pieces import Piece
 from nearpoint.functions.sublevel import Sublevel
+from nearpoint.functions.term import Term
 from nearpoint.numerics.active_set import best_multipliers, compressed
-from nearpoint.verify.pairs import cut_of
 
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
@@ -36,7 +35,7 @@ def oracle_of(piece: Piece) -> Callable[[Array], tuple[float, Array]] | None:
     if (level := piece.level) is not None:
         return lambda point: level(point if piece.offset is None else point + piece.offset)
     is_single = isinstance(piece, Term) or (isinstance(piece, Sublevel) and piece.count == 1)
-    return functools.partial(cut_of, piece) if is_single else None
+    return piece.cut if is_single else None
 
 
 class CutStep(ProxStep):

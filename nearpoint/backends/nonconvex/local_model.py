@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from nearpoint.backends.nonconvex.curvature import Lagrangian
+from nearpoint.backends.nonconvex.hessian import FLATTEST, Hessian
 from nearpoint.data import Array, norm
 from nearpoint.forms import Nonconvex
-from nearpoint.functions.pieces import Interval, Term
+from nearpoint.functions.pieces import Interval
+from nearpoint.functions.term import Term
 from nearpoint.numerics.dense_qp import ROW_ROUNDING, project
-from nearpoint.verify.hessian import FLATTEST, Hessian
-from nearpoint.verify.lagrangian import Lagrangian
 
 MOST_ROWS = 16  # times the limit on the unknowns
 REACH = 1e-2  # how far along its multiplier a set is linearised, relative to its size

@@ -10,8 +10,9 @@ import math
 
 import numpy as np
 
+from nearpoint.backends.nonconvex.curvature import SHORTEST_PROBE, Lagrangian
 from nearpoint.data import EPS, TINY, Array
-from nearpoint.verify.lagrangian import SHORTEST_PROBE, Lagrangian
+from nearpoint.verify.rules import CANCELLING
 
 PROBE = 1e-6  # in the entries' units: its error of truncation is as large, and of rounding far smaller
 CLEAR = 1e4  # a difference must exceed its rounding error so many times
@@ -62,7 +63,11 @@ class Hessian:
                 break
 
     def _wanted(self) -> float:
-        return PROBE**2 * self.at.terms + (CLEAR * EPS) ** 2 * self.spread + TINY
+        """A constant or a pinned entry's cost is among the terms, but must not lengthen the others' probes."""
+        at = self.at
+        free = (at.box.lower < at.x) & (at.x < at.box.upper)
+        movable = CANCELLING * (float(at.pull @ (free * at.sizes)) + self.spread) or math.inf
+        return PROBE**2 * min(at.terms, movable) + (CLEAR * EPS) ** 2 * self.spread + TINY
 
     def _scaled(self, matrix: Array) -> Array:
         return self.units[:, None] * matrix * (self.units / self.energy)

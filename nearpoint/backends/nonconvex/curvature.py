@@ -9,18 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from nearpoint.data import EPS, TINY, Array, largest, norm
-from nearpoint.errors import ModelError
 from nearpoint.forms import Nonconvex
-from nearpoint.functions.pieces import Interval, Piece
-from nearpoint.maps import LinearMap
-from nearpoint.verify.checker import CANCELLING
+from nearpoint.lagrangian import ONE, Image, box_of, gradient_at, images
+from nearpoint.verify.rules import CANCELLING
 
-ONE = np.ones(1)
 FIRST_PROBE = 1e-6  # of an entry's size; only a guess, which the change that it makes then corrects
 SMALLEST = 1e-40  # of the usual size: an entry at a domain's edge may be so small that its square is 0
 SHORTEST_PROBE = 64 * EPS  # of an entry's size, below which the step is mostly rounding
@@ -28,49 +24,6 @@ RESIZINGS = 12  # of one entry's probe
 JOINT_RESIZINGS = 5  # of a probe that moves all entries at once
 WINDOW = 4.0  # a probe will do when its change is within this factor of the one wanted
 IDLE_REACH = 1e3  # times the largest entry: the unit of an entry that the objective leaves out
-
-
-class Image(NamedTuple):
-    """A block or a curve, to first order."""
-
-    map: LinearMap
-    piece: Piece
-    at: Array
-
-
-def images(form: Nonconvex, x: Array) -> list[Image]:
-    """In the order of the multipliers."""
-    found = [Image(b.map, b.piece, b.map.matvec(x)) for b in form.blocks]
-    return found + [Image(c.function.jacobian(x), c.rows, c.function.values(x)) for c in form.curves]
-
-
-def box_of(form: Nonconvex) -> Interval:
-    """The simple bounds, with those that the functions' domains imply."""
-    piece = None if form.bounds is None else form.blocks[form.bounds].piece
-    free = np.full(form.size, math.inf)
-    box = piece if isinstance(piece, Interval) else Interval(-free, free)
-    return box if form.domain is None else Interval(box.clip(form.domain), box.upper)
-
-
-def gradient_at(form: Nonconvex, x: Array, y: Sequence[Array] = ()) -> Array | None:
-    """The gradient of the objective plus the curves times their multipliers; None outside a domain."""
-    functions = [] if form.objective is None else [(form.objective, ONE)]
-    functions += [(c.function, own) for c, own in zip(form.curves, y[len(form.blocks) :]) if own.any()]
-    total = np.zeros(len(x))
-    try:
-        for function, weights in functions:
-            if not np.isfinite(function.values(x)).all():
-                return None
-            total += function.pullback(x, weights)
-    except ModelError:  # a user's function refuses a point that we chose, which says only that it is outside
-        return None
-    return total if np.isfinite(total).all() else None
-
-
-def is_inside(form: Nonconvex, x: Array) -> bool:
-    """Whether the objective and every curve have a value and a gradient at x."""
-    weights = [np.ones(len(y)) for y in form.cold_start().y] if form.curves else []
-    return bool(np.isfinite(x).all()) and gradient_at(form, x, weights) is not None
 
 
 class Lagrangian:
@@ -90,6 +43,9 @@ class Lagrangian:
         self.residual = self.force if form.bounds is None else self.force + y[form.bounds]
         self.sizes = np.where(x == 0, form.length, np.abs(x))
         self.pull = np.abs(self.slope) + self._credit(pressure) * pressure
+        free = self.sizes * ((self.box.lower < x) & (x < self.box.upper))
+        # Multipliers so far above the free entries' gradient cancel each other, and leave it no digits.
+        self.cancels = bool(pressure @ free > CANCELLING * (np.abs(self.slope) @ free) > 0)
 
     @cached_property
     def _magnitude(self) -> float:
@@ -209,4 +165,6 @@ class Lagrangian:
         """The step that moves a set's or a term's image along its multiplier by this share of its size."""
         image, y = self.images[k], self.y[k]
         size = min(norm(image.map.absolute.matvec(np.abs(self.x))) + image.piece.extent, image.piece.radius)
+        if not image.piece.convex:  # a far centre lengthens the terms, but not the reach of the set
+            size = min(size, norm(image.piece.inside(image.at)) or size)
         return reach * (size or 1.0) / (norm(y) or self.terms / (size or 1.0) or 1.0)

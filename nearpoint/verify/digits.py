@@ -1,4 +1,4 @@
-"""What rounding may excuse: a loss that is 0 but for it, and nothing that a needlessly large point brings."""
+"""Rule 3: rounding is allowed at the least point with the same images, and not at all once the digits are gone."""
 
 from __future__ import annotations
 
@@ -8,71 +8,24 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from nearpoint.data import EPS, Array, largest, norm
-from nearpoint.forms import Program, Quadratic
-from nearpoint.functions.pieces import Interval, Term
-from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in
-from nearpoint.verify.gram import FEW_COLUMNS
-from nearpoint.verify.pairs import FAINT, SPILL, Scales, is_faint
+from nearpoint.data import EPS, Array, SparseArray, largest, norm
+from nearpoint.forms import Program
+from nearpoint.functions.pieces import Interval
+from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in, written_out
+from nearpoint.maps.preconditioners import FEW_COLUMNS
+from nearpoint.numerics.normal_equations import weighted_gram
+from nearpoint.verify.rules import FAINT, FEW_DIGITS
 
+LOST_DIGITS = "the answer hangs on digits that float64 does not keep; centre and rescale the data"
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
 MILD = 10  # and so has one this many times larger, where rounding is all that is left of the value
-HOPELESS = 1e11  # one this many times larger leaves the data fewer than five digits
+SWAMPED = 1e11  # one this many times larger leaves the data fewer than five digits
 TAMED_ENTRIES = 2e7  # of the rows that are written out in the search for a smaller point
 DEPENDENT = 2 * EPS  # a singular value below this share of the largest is rounding error
 LOST = 1e-13  # a column that leaves no more than this of its length has at most three digits of its own
 PARALLEL = 1e-6  # columns that cancel to this share are not clearly independent
 SHARE = 1e-3  # of the largest, below which a column takes no real part in explaining another
 FAR_ROW = 1e-3  # a row whose slack exceeds its side and this share of its terms does not hold the point
-
-
-def _error(inner: LinearMap, data: Array, scales: Scales) -> Array:
-    """The rounding error of each entry of inner @ x − data."""
-    size, top = (
-        inner.absolute.matvec(part + np.zeros(inner.shape[1])) for part in (scales.extent, scales.top)
-    )
-    faint = is_faint(size + np.abs(data) / FAINT, top)  # a row with data of its own is exact beside those
-    return scales.grain * (size + np.abs(data)) + np.where(faint, SPILL * top, 0.0)
-
-
-def quadratic_rounding(objective: Quadratic, scales: Scales) -> float:
-    """By how much rounding alone can keep a quadratic above its least value.
-
-    A square's error counts only in the second order, since the bound on it is that exact.
-    """
-    extent, error = scales.extent, scales.grain * scales.extent + SPILL * scales.top
-    total = float(objective.weights @ (error + scales.grain * np.abs(objective.center)) ** 2) / 2
-    if objective.linear is not None:
-        total += float(np.abs(objective.linear) @ error)
-    if objective.factor is not None:
-        total += norm(_error(objective.factor, objective.observed, scales)) ** 2 / 2
-    if objective.matrix is not None:
-        size = objective.matrix.absolute
-        total += scales.grain * float(extent @ size.matvec(extent)) + float(error @ size.matvec(error)) / 2
-    return total
-
-
-def is_at_floor(program: Program, x: Array, scales: Scales) -> bool:
-    """Whether the objective is a sum of parts that are never negative, each within rounding of 0."""
-    objective = program.objective
-    if np.any(objective.linear) or not sum(objective.parts(x)) <= quadratic_rounding(objective, scales):
-        return False
-    for block in program.blocks:
-        if isinstance(term := block.piece, Term):
-            function, image = term.function, block.map.matvec(x)
-            if function.infimum != 0:
-                return False
-            if term.value(image) <= scales.grain * term.magnitude(image):
-                continue
-            grows = function.homogeneous or (
-                function.monotone not in (None, "down") and not function.last_falls
-            )
-            if not grows or function.values(np.zeros((1, term.run)))[0] != 0:
-                return False
-            error = _error(block.map, term.inside(np.zeros(term.size)), scales)
-            if not term.value(image) <= term.weights @ function.values(term.rows(error)):
-                return False
-    return True
 
 
 def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array, Array]]:
@@ -113,24 +66,29 @@ def _written_out(program: Program, x: Array, units: Array) -> tuple[Callable[[],
     return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d, _), own in zip(holders, lengths))
 
 
-def needed_extent(program: Program, x: Array, units: Array, is_blurred: bool) -> tuple[Array | None, float]:
+def least_extent(program: Program, x: Array, units: Array, is_rounding: bool) -> tuple[Array | None, float]:
     """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's.
 
-    The value `is_blurred` if its rounding error exceeds the tolerance.
+    The value `is_rounding` if its rounding error exceeds the tolerance.
     """
     written, data = _written_out(program, x, units)
     ratio = largest(x / units) / (data or math.inf)
-    if ratio <= (MILD if is_blurred and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
+    if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
         return None, ratio
     least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=DEPENDENT, check_finite=False)[0]
     if not norm(least) < norm(x / units) / 10:
         return None, ratio
-    return np.minimum(np.abs(x), largest(least) * units), largest(least) / data
+    return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * units), largest(
+        least
+    ) / data
 
 
-def _flat_directions(columns: Array) -> int:
-    """In how many directions columns of unit length nearly cancel."""
-    return int(np.count_nonzero(np.linalg.eigvalsh(columns.T @ columns) < PARALLEL**2))
+def _flat_directions(columns: Array | SparseArray) -> int:
+    """In how many directions the columns nearly cancel, once they are of unit length."""
+    gram = weighted_gram(columns, np.ones(columns.shape[0]))
+    lengths = np.sqrt(gram.diagonal())
+    used = np.ix_(lengths > 0, lengths > 0)
+    return int(np.count_nonzero(np.linalg.eigvalsh((gram / np.outer(lengths, lengths))[used]) < PARALLEL**2))
 
 
 def _at_unit_length(rows: Array) -> Array:
@@ -138,7 +96,14 @@ def _at_unit_length(rows: Array) -> Array:
     return rows[:, lengths > 0] / lengths[lengths > 0]
 
 
-def has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
+def are_lost(program: Program, x: Array, units: Array, ratio: float, value: float, rounding: float) -> bool:
+    """Whether the optimum hangs on digits that are gone. The point is `ratio` times as large as the data."""
+    if ratio > SWAMPED and rounding >= FEW_DIGITS * abs(value):
+        return True
+    return rounding < abs(value) and _has_lost_a_column(program, x, units)
+
+
+def _has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
     """Whether rounding has made a column dependent, as it does the square of a timestamp.
 
     The optimum then hangs on digits that are gone. A column that depends on others by design, like a dummy
@@ -149,7 +114,7 @@ def has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
     def is_suspect() -> bool:
         tall = (a for a in inners if a is not None and not isinstance(a, Gather) and a.shape[0] >= a.shape[1])
         small = (a for a in tall if a.shape[0] * len(x) <= TAMED_ENTRIES)
-        return any(_flat_directions(_at_unit_length(a.dense())) > 1 for a in small)
+        return any(_flat_directions(written_out(a)) > 1 for a in small)
 
     if not 2 < len(x) <= FEW_COLUMNS or not program.memo.get("suspect", inners, is_suspect):
         return False

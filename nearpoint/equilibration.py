@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray
+from nearpoint.data import EPS, Array, SparseArray, frozen, with_entries
 from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.maps import diagonal_of
+from nearpoint.maps import diagonal_of, row_norms_in
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
 
 BALANCING_PASSES = 8
@@ -30,7 +30,30 @@ def column_units(program: Program, by_objective: bool = True) -> Array:
     if objective.units is not None and by_objective:
         return np.broadcast_to(objective.units, n)
     inputs = [objective.factor, objective.matrix, *(block.map for block in program.blocks)]
-    return program.memo.get(("column units", by_objective), inputs, lambda: _balance(program, by_objective))
+    weights = objective.weights.tobytes() if by_objective else None
+    units = program.memo.get(
+        ("column units", by_objective), inputs, lambda: _balance(program, by_objective), weights
+    )
+    if units is None:  # they are uneven, and then the linear cost has a say
+        data = weights, None if objective.linear is None else objective.linear.tobytes()
+        units = program.memo.get(
+            ("uneven units", by_objective), inputs, lambda: _balance(program, by_objective, True), data
+        )
+    return units
+
+
+def units_of(program: Program) -> Array:
+    """The units in which the certificate compares one entry of x with another."""
+    units = program.objective.units
+    return units if units is not None and not program.any_point else column_units(program)
+
+
+def row_lengths_of(program: Program, k: int, units: Array) -> Array:
+    """The length of each row of block k, for an x that is measured in `units`."""
+    inner = program.blocks[k].map
+    if not isinstance(units, np.ndarray):
+        return units * inner.row_norms
+    return program.memo.get(("row lengths", k), (inner, units), lambda: row_norms_in(inner, units))
 
 
 def hessian_diagonal(program: Program) -> Array:
@@ -66,7 +89,8 @@ def coupled_groups(program: Program) -> Array:
     return connected_components(graph, directed=False)[1][:n]
 
 
-def _balance(program: Program, by_objective: bool) -> Array:
+def _balance(program: Program, by_objective: bool, is_uneven: bool = False) -> Array | None:
+    """None if the columns are uneven, unless that is known."""
     blocks = [block for k, block in enumerate(program.blocks) if k != program.bounds]
     squares = [block.map.squared for block in blocks]
     curvature = hessian_diagonal(program) * by_objective
@@ -83,11 +107,12 @@ def _balance(program: Program, by_objective: bool) -> Array:
         return found
 
     units, leash = np.ones(program.size), np.inf
-    present = shares(units)
-    first = [*present, *(block.map.column_norms**2 for block in blocks)]
-    if any(part.max(initial=0.0) > EVEN**2 * part[part > 0].min(initial=np.inf) for part in first):
+    if is_uneven:
         units, leash = _by_logarithms(program, blocks, curvature), LEASH
-        present = shares(units)
+    present = shares(units)
+    first = [] if is_uneven else [*present, *(block.map.column_norms**2 for block in blocks)]
+    if any(part.max(initial=0.0) > EVEN**2 * part[part > 0].min(initial=np.inf) for part in first):
+        return None
     least, most = units / leash, units * leash
     for count in range(BALANCING_PASSES):
         total: Array = sum(shares(units) if count else present)
@@ -134,3 +159,22 @@ def _without_faint(sizes: SparseArray) -> SparseArray:
     sizes.data[sizes.data <= FAINT * np.minimum(by_row, sizes.max(axis=0).toarray()[sizes.indices])] = 0.0
     sizes.eliminate_zeros()
     return sizes
+
+
+def implied_room(program: Program) -> Array:
+    """How far rows with no negative entry, such as a budget, let each entry rise above its lower bound."""
+    box, room = program.box, np.full(program.size, np.inf)
+    for k, block in enumerate(program.blocks):
+        inner, rows = block.map, block.piece
+        if box is None or k == program.bounds or not (isinstance(rows, Interval) and inner.explicit):
+            continue
+        floored = np.isfinite(box.lower)
+        usable = np.isfinite(rows.upper) & (inner.matvec(1.0 * floored) >= (1 - EPS**0.5) * inner.row_sums)
+        if len(chosen := np.flatnonzero(usable)):
+            matrix = inner.sparse[chosen]
+            lowest = with_entries(
+                frozen(matrix), matrix.data * np.where(matrix.data > 0, box.lower[matrix.indices], np.nan)
+            )
+            slacks = np.repeat(rows.upper[chosen] - lowest @ np.ones(len(room)), np.diff(matrix.indptr))
+            np.fmin.at(room, matrix.indices, np.maximum(slacks, 0.0) / np.abs(matrix.data))
+    return room

@@ -1,0 +1,122 @@
+"""Approximate inverses of Σ Aᵀ diag(w) A + gain · Q + a diagonal, for conjugate gradients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from nearpoint.data import EPS, Array, SparseArray, scaled_entries
+from nearpoint.maps.algebra import written_out
+from nearpoint.maps.base import LinearMap
+from nearpoint.maps.cost import Fill
+from nearpoint.maps.matrices import Gather
+from nearpoint.numerics.normal_equations import Solve, cholesky, weighted_gram
+
+FEW_COLUMNS = 200  # any map this narrow is written out, even a matrix-free one
+DENSE_ENTRIES = 5e7
+MOST_WORK = 1e11  # multiplications in one factorisation
+FACTOR_SPEED = 20  # a factorisation's multiplications are this much quicker than a step's
+STEP_COST = 20_000  # multiplications that one step of conjugate gradients takes as long as, however small
+LIFT = 1e-10  # added to a unit diagonal before a factorisation without pivoting, whose errors are ε over it
+BRIEF_STEPS = 20  # that the diagonal gets before the fill is even looked at, and that factors get
+PLAIN_STEPS = 2000  # where nothing can be factorised
+ALONE = 0.999  # the share of its diagonal past which an entry is left out of a factorisation
+
+
+class System(NamedTuple):
+    """`parts` has each A with its w, and `diagonal` is that of the whole sum."""
+
+    parts: Sequence[tuple[LinearMap, Array]]
+    matrix: LinearMap | None
+    gain: float
+    ridge: Array
+    diagonal: Array
+
+    def jacobi(self, right: Array) -> Array:
+        return right / self.diagonal
+
+    def inverses(self, fill: Callable[[], Fill]) -> Iterator[tuple[Solve | None, int]]:
+        """The cheapest first, each with the steps that it is worth. One is None if its factorisation broke down."""
+        ridge = self.ridge + sum(a.squared.rmatvec(w) for a, w in self.parts if isinstance(a, Gather))
+        own = self._replace(
+            parts=[part for part in self.parts if not isinstance(part[0], Gather)], ridge=ridge
+        )
+        n, inners = len(ridge), [*(a for a, _ in own.parts), *([] if self.matrix is None else [self.matrix])]
+        height = sum(a.shape[0] for a, _ in own.parts)
+        if n <= FEW_COLUMNS and height * n <= DENSE_ENTRIES:
+            yield own._factorised(np.arange(n), True), BRIEF_STEPS
+            yield own._orthogonal() if self.matrix is None else None, 2 * BRIEF_STEPS
+            return
+        step = sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in inners) + 10 * n + STEP_COST
+        columns = np.flatnonzero(ridge < ALONE * self.diagonal)
+        k, is_full = len(columns), (height + n) * n / 8 < sum(a.entries for a in inners)
+        densely = (height * is_full + k / 3) * k**2 if (height + k) * k <= DENSE_ENTRIES else math.inf
+        densely = densely if all(a.explicit for a in inners) else math.inf
+        if densely > BRIEF_STEPS * FACTOR_SPEED * step:
+            yield self.jacobi, BRIEF_STEPS
+            work = densely if is_full else min(densely, fill().work * k / n)
+            steps = work / FACTOR_SPEED / step if work <= MOST_WORK else math.inf
+            if steps > 2 * BRIEF_STEPS:
+                yield self.jacobi, int(min(steps / 2, PLAIN_STEPS))
+        else:
+            work = densely
+        if work <= MOST_WORK and k:
+            yield own._factorised(columns, work == densely), 3 * BRIEF_STEPS
+        else:
+            yield self.jacobi, BRIEF_STEPS
+
+    def _factorised(self, columns: Array, densely: bool) -> Solve | None:
+        """The inverse on these columns, and of the diagonal elsewhere."""
+        scale = self.diagonal[columns] ** -0.5
+        parts = [(_columns(inner, columns), w) for inner, w in self.parts]
+        square = None if self.matrix is None else self.gain * _columns(self.matrix, columns)[columns]
+        if densely:
+            total = sum((weighted_gram(*part) for part in parts), np.diag(self.ridge[columns]))
+            total = total if square is None else total + (square.toarray() if sp.issparse(square) else square)
+            solve = cholesky(scale[:, None] * total * scale) if np.isfinite(total).all() else None
+        else:
+            top = sp.diags_array(self.ridge[columns] * scale**2 + LIFT)
+            top = top if square is None else top + scaled_entries(sp.csr_array(square), scale, scale)
+            rows = [scaled_entries(sp.csr_array(rows), np.sqrt(w), scale) for rows, w in parts]
+            solve = _saddle(sp.vstack([sp.csr_array((0, len(columns))), *rows], format="csr"), top)
+
+        def inverse(right: Array) -> Array:
+            assert solve is not None
+            solution = self.jacobi(right)
+            solution[columns] = scale * solve(scale * right[columns])
+            return solution
+
+        return solve and inverse
+
+    def _orthogonal(self) -> Solve:
+        """By QR of the rows themselves, for nearly parallel columns, whose Gram matrix has lost too many digits."""
+        scale = self.diagonal**-0.5
+        rows = [inner.dense()[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for inner, w in self.parts]
+        root = np.linalg.qr(np.vstack([*rows, np.diag(np.sqrt(self.ridge) * scale + EPS)]), mode="r")
+        return lambda right: scale * scipy.linalg.lapack.dpotrs(root, scale * right)[0]
+
+
+def _columns(inner: LinearMap, index: Array) -> Array | SparseArray:
+    if len(index) == inner.shape[1]:
+        return written_out(inner)
+    return inner.dense()[:, index] if inner.kind == "dense" else inner.columns(index).tocsr()
+
+
+def _saddle(rows: SparseArray, top: SparseArray) -> Solve | None:
+    import qdldl
+
+    rows = sp.csr_array(rows, copy=True)
+    rows.eliminate_zeros()
+    rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+    m, n = rows.shape
+    saddle = sp.block_array([[sp.triu(top), rows.T], [None, -sp.eye_array(m)]], format="csc")
+    try:
+        solver = qdldl.Solver(sp.csc_matrix(saddle), upper=True)
+    except (RuntimeError, ValueError):  # an exactly zero pivot
+        return None
+    return lambda right: solver.solve(np.concatenate([right, np.zeros(m)]))[:n]

@@ -1,0 +1,73 @@
+"""Polishing a method's multipliers until they are a Farkas certificate, which `verify.farkas` then checks."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.data import Array, largest, norm
+from nearpoint.equilibration import column_units
+from nearpoint.forms import Candidate, Program
+from nearpoint.functions.pieces import Interval
+from nearpoint.numerics.factorisation import solve_saddle
+from nearpoint.verify.farkas import EXACT, verify
+
+POLISH_STEPS = 8
+
+
+def certified(program: Program, candidate: Candidate) -> set[int] | None:
+    """Try the multipliers as they are, and then polished, leaving out ever more of the small ones."""
+    if conflict := verify(program, candidate.x, list(candidate.y)):
+        return conflict
+    if not all(block.map.explicit for block in program.blocks) or not _points_the_right_way(
+        program, candidate
+    ):
+        return None
+    for cutoff in (1e-6, 1e-10):
+        if conflict := verify(program, candidate.x, _polished(program, candidate, cutoff)):
+            return conflict
+    return None
+
+
+def _points_the_right_way(program: Program, candidate: Candidate) -> bool:
+    pairs = list(zip(program.blocks, candidate.y))
+    total = sum(block.map.rmatvec(y) for block, y in pairs)
+    return bool(pairs) and norm(total) < 1e-3 * norm(
+        sum(block.map.absolute.rmatvec(np.abs(y)) for block, y in pairs)
+    )
+
+
+def _polished(program: Program, candidate: Candidate, cutoff: float) -> list[Array]:
+    """The multipliers after the least relative change that makes them cancel exactly."""
+    blocks = program.blocks
+    matrix = sp.vstack([block.map.sparse for block in blocks], format="csr")
+    edges = np.cumsum([block.piece.size for block in blocks])[:-1]
+    y = np.concatenate(candidate.y)
+    is_row = np.concatenate([np.full(b.piece.size, isinstance(b.piece, Interval)) for b in blocks])
+    whole = np.concatenate(
+        [np.full(b.piece.size, largest(part) * b.piece.has_prox) for b, part in zip(blocks, candidate.y)]
+    )
+    lengths = np.sqrt(matrix.power(2) @ column_units(program) ** 2)
+    forces = np.where(is_row, np.abs(y), np.maximum(whole, np.abs(y))) * lengths
+    y[(forces < cutoff * forces.max()) & (lengths > 0)] = 0.0
+    whole[forces < cutoff * forces.max()] = 0.0
+    for _ in range(POLISH_STEPS):
+        freedom = np.where(is_row, np.abs(y), whole)
+        support = np.flatnonzero(freedom)
+        weighted = (sp.diags_array(freedom[support]) @ matrix[support]).T.tocsr()
+        terms = abs(weighted) @ np.ones(len(support))
+        used = np.flatnonzero(terms)
+        error = (matrix.T @ y)[used] / terms[used]
+        if largest(error) <= EXACT / 100:
+            break
+        rows = sp.diags_array(1 / terms[used]) @ weighted[used]
+        change = solve_saddle(
+            sp.eye_array(len(support)), rows, np.full(len(used), 1e12), np.zeros(len(support)), -error
+        )
+        before = y.copy()
+        y[support] += freedom[support] * np.nan_to_num(change[: len(support)])
+        y[is_row & (y * np.sign(before) < 1e-3 * np.abs(before))] = 0.0  # these were noise
+    y[(np.abs(y) * lengths < EXACT * forces.max()) & (lengths > 0)] = (
+        0.0  # such an entry cannot cancel itself
+    )
+    return np.split(y, edges)

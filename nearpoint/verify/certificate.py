@@ -1,0 +1,129 @@
+"""The certificate of a convex solve, from the user's problem, a point and multipliers, and no more.
+
+`rules` has the rules, `measure` applies them at one point, and `blocks` sums what each piece says of itself. This
+module decides which points are measured: the candidate, its cleaned copies, and whatever rule 3 asks for.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from nearpoint.data import EPS, Array, largest
+from nearpoint.equilibration import coupled_groups, units_of
+from nearpoint.forms import Candidate, Program
+from nearpoint.verify import digits, small
+from nearpoint.verify.blocks import Blocks
+from nearpoint.verify.measure import Certificate as Certificate
+from nearpoint.verify.measure import InGeneral, Measure, measured
+from nearpoint.verify.rules import FEW_DIGITS, ROUNDING
+
+
+def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = True) -> Certificate:
+    """The primal residual, the dual residual, the gap and a bound. The candidate is optimal if all three are ≤ `tol`.
+
+    A gap of `tol` leaves the point uncertain to about √tol. The `sharp` certificate therefore also wants
+    complementarity and the method's own dual residual within `tol`, which pins the point itself.
+    """
+    x = candidate.x if program.box is None else program.box.clip(candidate.x)
+    if not math.isfinite(x @ x):
+        return Certificate(math.inf, math.inf, math.inf, candidate)
+    if sharp and (quick := small.certified(program, candidate, x, tol)) and quick.error <= tol:
+        return quick
+    units = units_of(program)
+
+    def certified(point: Array) -> Certificate:
+        own = candidate._replace(x=point)
+        measure = measured(program, own, Blocks(program, own), units, tol, sharp)
+        found = measure.certificate()
+        if point is not x:  # no method made its errors, so the largest entry excuses none of them
+            found = found._replace(primal_residual=max(found.primal_residual, measure.sums.strict))
+        return _at_least_point(measure, _by_groups(measure, found)) if found.error <= tol else found
+
+    return at_point_or_cleaned(program, x, units, tol, certified, sharp)
+
+
+def lower_bound(program: Program, candidate: Candidate, tol: float) -> float:
+    """The bound that the multipliers give, however far the point is from feasible or optimal."""
+    own = candidate._replace(x=candidate.x if program.box is None else program.box.clip(candidate.x))
+    if program.any_point or not math.isfinite(own.x @ own.x):
+        return -math.inf
+    return measured(program, own, Blocks(program, own), units_of(program), tol, False).certificate(True).bound
+
+
+def at_point_or_cleaned(
+    program: Program,
+    x: Array,
+    units: Array,
+    tol: float,
+    certified: Callable[[Array], Certificate],
+    sharp: bool = True,
+) -> Certificate:
+    """The certificate of x; or, if only that passes, of x with its nearly vanishing entries at 0 or at their bounds.
+
+    An entry that should be 0 has no size for its error to be relative to. Which ones should is a guess, but the point
+    with those zeros is measured as strictly as any other.
+    """
+    first = certified(x)
+    is_early = sharp and tol < first.primal_residual < tol**0.5  # a few more steps are cheaper than guesses
+    if first.error > tol and not is_early:
+        shares = (ROUNDING, tol) if min(first.dual_residual, first.gap) <= tol else (ROUNDING,)
+        for point in _cleaned(program, x, units, shares, tol):
+            if (found := certified(point)).error <= tol:
+                return found
+    return first
+
+
+def _cleaned(
+    program: Program, x: Array, units: Array, shares: tuple[float, ...], tol: float
+) -> Iterator[Array]:
+    """Up to each share of the largest entry; and wholly, if all of x is small beside the target."""
+    box, top, goals = program.box, largest(x / units), np.zeros_like(x)
+    if box is not None:
+        goals = box.clip(goals)
+        for side in (box.lower, box.upper):
+            goals = np.where(np.abs(x - side) < np.abs(x - goals), side, goals)
+    distances, count = np.abs(x - goals) / units, np.count_nonzero(x == goals)
+    is_small = top <= tol**0.5 * (largest(program.objective.center / units) or math.inf)
+    for most in (*(share * top for share in shares), *[math.inf] * is_small):
+        if (more := np.count_nonzero(is_near := distances <= most)) > count:
+            count = more
+            yield np.where(is_near, goals, x)
+
+
+def _by_groups(measure: Measure, found: Certificate) -> Certificate:
+    """The largest entry leaves its error only in those that are coupled to it, so each group has its own largest."""
+    program, scales = measure.program, measure.scales
+    if measure.sums.strict <= scales.tol or not (groups := coupled_groups(program)).any():
+        return found
+    tops = np.zeros(groups.max() + 1)
+    np.maximum.at(
+        tops, groups, (lengths := scales.extent / scales.units) * (lengths <= (1 + ROUNDING) * scales.top)
+    )
+    apart = scales._replace(units=scales.units * tops[groups], top=1.0, reach=math.inf)
+    primal = Blocks(program, measure.candidate).measure(apart, False).primal
+    return found._replace(primal_residual=max(found.primal_residual, primal))
+
+
+def _at_least_point(measure: Measure, found: Certificate) -> Certificate:
+    """Rule 3. A distance holds the point in place; any other objective may let it grow, and its rounding with it."""
+    program, candidate = measure.program, measure.candidate
+    units, tol = measure.scales.units, measure.scales.tol
+    if measure.scales.is_metric or found.error > tol:
+        return found
+    # Along a ray that costs nothing the point can drift until the value's parts cancel, and no image shows that.
+    net, cancelled = abs(found.value - program.objective.constant), ROUNDING * measure.size
+    if FEW_DIGITS * net < cancelled < net:
+        return found._replace(gap=1.0, note=digits.LOST_DIGITS)
+    extent, ratio = digits.least_extent(program, candidate.x, units, found.rounding > tol * abs(found.value))
+    if extent is not None:
+        least = InGeneral(program, candidate, Blocks(program, candidate), units, tol, measure.sharp, extent)
+        own = least.certificate()  # the rounding that is not allowed is an error
+        found = own._replace(gap=own.gap + found.rounding * EPS / ROUNDING / own.scale, bound=found.bound)
+    if found.error <= tol and digits.are_lost(
+        program, candidate.x, units, ratio, found.value, found.rounding
+    ):
+        return found._replace(gap=1.0, bound=-math.inf, note=digits.LOST_DIGITS)
+    return found

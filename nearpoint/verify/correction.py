@@ -1,0 +1,91 @@
+"""The search for multipliers that leave no dual residual. Nothing here is believed: they are measured anew.
+
+A residual r goes if the multipliers change by δ with Σ Aᵀδ = −r. Each block can spare some change, its leeway S, for
+about the whole budget of the gap. The cheapest is δ = −S²A d with (Σ AᵀS²A) d = r. That is a Newton step on the dual,
+which no change of variables alters, so nearly parallel columns cannot hide an error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint import limits
+from nearpoint.data import TINY, Array, norm
+from nearpoint.forms import Program
+from nearpoint.maps import diagonal_of
+from nearpoint.maps.preconditioners import PLAIN_STEPS, System
+from nearpoint.numerics.normal_equations import Solve
+from nearpoint.verify.blocks import AnyBlocks, Sums
+
+# In budgets. The cost that the leeway foresees only grows, and is seldom this far above the true one.
+HOPELESS = 1e2
+
+
+class Correction(NamedTuple):
+    """The blocks' sums at the new multipliers. The quadratic's tangent has moved too, at a cost of ½ dᵀHd."""
+
+    sums: Sums
+    slope: Array  # the change of the quadratic's
+    cost: float
+
+
+def correction(
+    program: Program,
+    blocks: AnyBlocks,
+    residual: Array,
+    ridge: Array,
+    budget: float,
+    accuracy: float,
+    is_enough: Callable[[Array], bool],
+) -> Correction | None:
+    """By conjugate gradients, until `is_enough` of Σ AᵀS²A d. `ridge` is the squared residual that may stay."""
+    factor, matrix, gain = program.objective.factor, program.objective.matrix, 2 * budget
+    # Each change is summed step by step, which keeps it the cause of its force however inexact the products are.
+    move, force, misfit, bent, taken = 0 * residual, 0 * residual, np.zeros(1), 0 * residual, 0.0
+    for inverse, steps in _preconditioners(program, blocks, ridge, budget, accuracy):
+        if inverse is None:
+            continue
+        left = residual - force - ridge * move
+        direction = inverse(left)
+        for _ in range(steps):
+            image = 0.0 if factor is None else gain * factor.matvec(direction)
+            bend = 0.0 if matrix is None else gain * matrix.matvec(direction)
+            product = (
+                blocks.product(direction, taken) + bend + (0.0 if factor is None else factor.rmatvec(image))
+            )
+            whole, taken = product + ridge * direction, 0.0
+            if not 0 < (curvature := float(direction @ whole)) < math.inf:
+                break
+            taken = float(direction @ left) / curvature
+            move, misfit, bent = move + taken * direction, misfit + taken * image, bent + taken * bend
+            force, left = force + taken * product, left - taken * whole
+            if is_enough(force):
+                slope = -bent if factor is None else -bent - factor.rmatvec(misfit)
+                return Correction(
+                    blocks.corrected(taken), slope, norm(misfit) ** 2 / 2 + budget * abs(move @ bent)
+                )
+            if abs(move @ force) > HOPELESS or limits.is_over():
+                return None
+            fresh = inverse(left)
+            direction = fresh - float(fresh @ whole) / curvature * direction
+    return None
+
+
+def _preconditioners(
+    program: Program, blocks: AnyBlocks, ridge: Array, budget: float, accuracy: float
+) -> Iterator[tuple[Solve | None, int]]:
+    (diagonal, parts), factor, matrix = (
+        blocks.begin(budget, accuracy),
+        program.objective.factor,
+        program.objective.matrix,
+    )
+    squares = [] if factor is None else [(factor, np.full(factor.shape[0], 2 * budget))]
+    diagonal = diagonal + ridge + TINY + sum(inner.squared.rmatvec(w) for inner, w in squares)
+    if matrix is not None:
+        diagonal += 2 * budget * (np.abs(diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
+    system = System([*(parts or ()), *squares], matrix, 2 * budget, ridge, diagonal)
+    return iter([(system.jacobi, PLAIN_STEPS)]) if parts is None else system.inverses(program.fill)
