@@ -123,9 +123,11 @@ class _Block:
                     strict = float((own.excess / violation_scale(own.terms, own.side, 0.0, reach, tol)).max())
                 self.price = float(own.multiplier @ own.excess if own.price is None else own.price.sum())
             self.violation_terms = float(own.multiplier @ own.terms)
+        if is_origin := not (scales.top or scales.extent.any()):  # where only the piece's data have a size
+            scales = scales._replace(reach=math.inf)
         size = self._choose_step(scales, lengths)
         if not 0 < self.step < math.inf:
-            self.envelope = np.abs(self.y)
+            self.envelope, self.least_terms = np.abs(self.y), 0.0
             return Sums(gap=math.inf, signed=math.inf, primal=primal, dual=math.inf)
         if sharp and (self.y.any() or not piece.is_set):
             self.y, miss = piece.normal(self.image, self.y, self.step, tol * allowed, self.cut)
@@ -133,6 +135,7 @@ class _Block:
         found = piece.gap(self.image, self.y, self.step, self.cut)
         self.y, self.cut = found.y, found.cut
         self.envelope = np.abs(found.y) if found.envelope is None else found.envelope
+        self.least_terms = norm(found.y) * norm(terms) if is_origin and not piece.by_entry else 0.0
         return self._sums(found)._replace(primal=primal, strict=strict, dual=dual)
 
     def _choose_step(self, scales: Scales, lengths: Array) -> float:
@@ -159,7 +162,7 @@ class _Block:
         gap = max(abs(found.gap), found.gap + 2 * self.price)
         # The rounding of a violation excuses its price and no more, since a scaled multiplier may be of any size.
         priced = min(self.violation_terms, (2 * self.price + max(-found.gap, 0.0)) / ROUNDING)
-        gap_terms = max(float(sizes @ self.terms), priced) + found.terms
+        gap_terms = max(float(sizes @ self.terms), priced, self.least_terms) + found.terms
         return Sums(found.value, gap, found.gap, gap_terms, force, terms, 0.0 if self.piece.is_set else terms)
 
     def leeway(self, budget: float, accuracy: float, units: Array) -> Array:
