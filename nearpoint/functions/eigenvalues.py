@@ -127,10 +127,42 @@ class LambdaMax(_OfEigenvalues, saved="lambda_max"):
 
 
 class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
-    """−log det, of a positive definite matrix."""
+    """−log det, of a positive definite matrix.
+
+    The small eigenvalues of a covariance in its own units are lost beside the large ones. So it is evaluated at
+    unit diagonal, by log det X = log det D⁻¹XD⁻¹ + Σ log Dᵢ².
+    """
 
     template, latex = "-log_det({})", r"-\log\det(#1)"
     inner, smooth, definite, is_curved = NegatedLog(), True, True, True
+
+    @staticmethod
+    def _sizes(rows: Array) -> tuple[Array, Array]:
+        """DᵢDⱼ in the shape of the rows, and log Dᵢ²."""
+        diagonal = np.abs(_squares(rows).diagonal(axis1=1, axis2=2))
+        roots = np.sqrt(np.where((diagonal > 0) & (diagonal < math.inf), diagonal, 1.0))
+        return (roots[:, :, None] * roots[:, None]).reshape(rows.shape), 2 * np.log(roots)
+
+    def values(self, rows: Array) -> Array:
+        sizes, logarithms = self._sizes(rows)
+        return super().values(rows / sizes) - logarithms.sum(axis=1)
+
+    def magnitudes(self, rows: Array) -> Array:
+        sizes, logarithms = self._sizes(rows)
+        return super().magnitudes(rows / sizes) + np.abs(logarithms).sum(axis=1)
+
+    def gradients(self, rows: Array) -> Array:
+        sizes, _ = self._sizes(rows)
+        return super().gradients(rows / sizes) / sizes
+
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        sizes, logarithms = self._sizes(slopes)
+        nearest, values = super().conjugate(slopes / sizes)
+        return nearest * sizes, values - logarithms.sum(axis=1)
+
+    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+        """A change δ costs ½ tr (Xδ)², and at unit diagonal no eigenvalue of X exceeds its order."""
+        return np.sqrt(2 * budget / rows.shape[1]) / self._sizes(rows)[0]
 
     def hessian(self, rows: Array) -> Derivative:
         inverse = _squares(self.gradients(rows))

@@ -50,6 +50,20 @@ def test_a_covariance_in_its_own_units(spelling, variances):
     assert np.linalg.eigvalsh(X.value / scale)[0] >= -1e-6
 
 
+@pytest.mark.parametrize(("n", "digits"), [(3, 3), (6, 3), (6, 5)])
+def test_the_likelihood_of_a_covariance_in_its_own_units(n, digits):
+    deviations, samples = (
+        np.logspace(-digits, digits, n),
+        np.random.default_rng(n + digits).normal(size=(n, 4 * n)),
+    )
+    covariance, K = (
+        np.outer(deviations, deviations) * np.corrcoef(samples),
+        nr.Variable((n, n), symmetric=True),
+    )
+    result = solved(nr.Maximize(nr.log_det(K) - nr.trace(covariance @ K)), [])
+    assert (result.status, result.value) == optimal(-np.linalg.slogdet(covariance)[1] - n)
+
+
 @pytest.mark.parametrize("variances", [(1e9, 1e2, 1), (1e-8, 1, 1e12), (1e6, 1e-6, 1e-6)], ids=str)
 @pytest.mark.parametrize("symmetric", [True, False])
 @pytest.mark.parametrize("spelling", SEMIDEFINITE)
