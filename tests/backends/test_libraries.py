@@ -11,6 +11,7 @@ import scipy.optimize
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+import nearpoint as nr
 from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
 from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
@@ -112,3 +113,12 @@ def test_a_numba_cache_that_fails_is_done_without(fault, tmp_path):
 def test_pivots_are_read_only_if_superlu_has_exchanged_no_rows():
     matrix = sp.csr_array([[0.0, 1], [1, 0]])
     assert (symmetric_factors(matrix).U.diagonal() > 0).all() and unpivoted_factors(matrix) is None
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pivots_mend_the_digits_that_a_far_target_costs(seed):
+    rng, x = np.random.default_rng(seed), nr.Variable(6)
+    rows, vertex = rng.standard_normal((6, 6)), rng.standard_normal(6)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 1e9 * rows.sum(axis=0))), [rows @ x <= rows @ vertex])
+    assert problem.solve("pivoting").status == "optimal"
+    assert_allclose(x.value, vertex, atol=1e-9)

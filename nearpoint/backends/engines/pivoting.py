@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends.method import Method
-from nearpoint.data import Array
+from nearpoint.data import EPS, Array
 from nearpoint.forms import Approximation, Candidate, Convex
 from nearpoint.functions.pieces import Interval
 from nearpoint.numerics.least_distance import least_distance
@@ -43,9 +43,9 @@ def dense_rows(form: Convex, problem: Approximation) -> tuple[Array, Array, Arra
 
 
 class Pivoting(Method):
-    """It has no options, and needs no warm start."""
+    """It has no options, and needs no warm start. A second step projects the answer again, for its last digits."""
 
-    name, max_iter = "pivoting", 1
+    name, max_iter = "pivoting", 2
     drawback = "dense pivots cost more than the first choice"
 
     @staticmethod
@@ -67,13 +67,16 @@ class Pivoting(Method):
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.form, self.point = form, start
+        self.last: tuple[Array, Array] | None = None
 
     def step(self) -> float:
         problem = self.form.projection(False)
         rows, lower, upper, spans = dense_rows(self.form, problem)
-        (u,), (y,) = least_distance(problem.target[None], rows, lower, upper)
+        first, (u, held) = self.last is None, self.last or (problem.target, 0.0)
+        (u,), (y,) = least_distance(u[None], rows, lower, upper)
+        self.last = u, (y := held + y)
         self.point = Candidate(problem.to_user.matvec(u), problem.recover(u, [y[span] for span in spans]))
-        return 0.0
+        return EPS if first and y.any() else 0.0
 
     def candidate(self) -> Candidate:
         return self.point
