@@ -241,7 +241,7 @@ class Set:
             )
         point, normal = scaling.primal(batch - self._apex(batch)), scaling.dual(y)
         terms, lengths = (scaling.absolute().primal(part).reshape(count, -1) for part in (terms, lengths))
-        shortest = np.nan_to_num(lengths.min(axis=1, where=lengths > 0, initial=math.inf), posinf=0.0)
+        shortest = np.where(lengths > 0, lengths, lengths.max(axis=1, keepdims=True)).min(axis=1)
         excess, price = self._excess(point, normal, scaling.factors.max() <= EVEN * scaling.factors.min())
         return Violation(excess, norms(point), norms(terms), shortest, norms(normal), price)
 

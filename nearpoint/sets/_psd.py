@@ -93,15 +93,12 @@ class PSD(Set, saved="psd"):
     def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
         """D X D, which has a unit diagonal, unless an entry off the diagonal needs more than that."""
         sizes = np.abs(batch)
-        diagonal = sizes.diagonal(axis1=1, axis2=2) + np.broadcast_to(slack, batch.shape).diagonal(
-            axis1=1, axis2=2
-        )
-        if (
-            not (sizes.max(axis=2) <= 2 * np.sqrt(diagonal * diagonal.min(axis=1, keepdims=True))).all()
-            or not diagonal.all()
-        ):
+        diagonal = sizes.diagonal(0, 1, 2) + (slack.diagonal(0, 1, 2) if np.ndim(slack) else slack)
+        least = diagonal.min(axis=1, keepdims=True)
+        if not (sizes.max(axis=2) < 2 * np.sqrt(diagonal * least)).all():
             diagonal = needed(diagonal[:, :, None], sizes, diagonal[:, None]).max(axis=2)
-        return Automorphism(diagonal[:, :, None] ** -0.5 * diagonal[:, None] ** -0.5)
+        factors = diagonal**-0.5
+        return Automorphism(factors[:, :, None] * factors[:, None])
 
     def _apex(self, batch: Array) -> Array:
         return self._floor * np.eye(batch.shape[-1]) if self._floor else 0.0

@@ -76,7 +76,7 @@ def least_extent(program: Program, x: Array, units: Array, is_rounding: bool) ->
     if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
         return None, ratio
     least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=DEPENDENT, check_finite=False)[0]
-    if not norm(least) < norm(x / units) / 10:
+    if not norm(least) < norm(x / units) / MILD:
         return None, ratio
     return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * units), largest(
         least

@@ -74,7 +74,6 @@ def proved(sums: Sums, box: Block | None, x: Array) -> set[int] | None:
         sums = sums.plus(
             sums_of(box, x, np.where(np.abs(sums.total) > sums.allowed, -sums.total, np.zeros(len(x))))
         )
-    margin = (
-        -sums.support - 10 * EXACT * sums.size - CLEARANCE * float(np.sum(np.abs(sums.total) * np.abs(x)))
-    )
+    doubt = 10 * EXACT * sums.size  # a digit more than the multipliers' own error, which Σσ inherits
+    margin = -sums.support - doubt - CLEARANCE * float(np.sum(np.abs(sums.total) * np.abs(x)))
     return set(sums.owners) if margin > 0 and np.all(np.abs(sums.total) <= sums.allowed) else None

@@ -295,7 +295,8 @@ class InGeneral(Measure):
         # An entry can keep its rounding, its bound's multiplier, and what its curvature or its box pays for.
         width = (self.below + self.above) * len(residual) ** 0.5
         most = rules.CANCELLING * max(self.scales.force, norm(self._free(residual) * units)) / units
-        ridge = (self.negligible / 4) ** 2 + 2 * budget * program.objective.weights
+        ridge = (self.negligible / 4) ** 2  # aimed well inside, since a ridge is no hard limit
+        ridge += 2 * budget * program.objective.weights
         ridge += np.minimum(np.abs(dual.held), most) ** 2 + np.where(width > 0, budget / width, most) ** 2
         enough = budget / 2 + min(self._cost(-dual.held), budget / 2)
 
