@@ -135,7 +135,11 @@ class _Block:
         found = piece.gap(self.image, self.y, self.step, self.cut)
         self.y, self.cut = found.y, found.cut
         self.envelope = np.abs(found.y) if found.envelope is None else found.envelope
-        self.least_terms = norm(found.y) * norm(terms) if is_origin and not piece.by_entry else 0.0
+        self.least_terms = 0.0
+        if (
+            is_origin and not piece.by_entry and terms.any()
+        ):  # an entry of 0 is sized as the least of the others
+            self.least_terms = max(float(self.envelope @ terms), norm(found.y) * terms[terms > 0].min())
         return self._sums(found)._replace(primal=primal, strict=strict, dual=dual)
 
     def _choose_step(self, scales: Scales, lengths: Array) -> float:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nearpoint.data import EPS, Array, largest
-from nearpoint.equilibration import coupled_groups, units_of
+from nearpoint.equilibration import column_units, coupled_groups, units_of
 from nearpoint.forms import Candidate, Program
 from nearpoint.verify import digits, small
 from nearpoint.verify.blocks import Blocks
@@ -94,17 +94,20 @@ def _cleaned(
 
 
 def _by_groups(measure: Measure, found: Certificate) -> Certificate:
-    """The largest entry leaves its error only in those that are coupled to it, so each group has its own largest."""
-    program, scales = measure.program, measure.scales
-    if measure.sums.strict <= scales.tol or not (groups := coupled_groups(program)).any():
+    """The largest entry leaves its error only in those that are coupled to it, so each group has its own largest.
+
+    Nor does it excuse an entry that is small only by the objective's units, and that the constraints magnify.
+    """
+    program, scales, primal = measure.program, measure.scales, found.primal_residual
+    if measure.sums.strict <= scales.tol:
         return found
-    tops = np.zeros(groups.max() + 1)
-    np.maximum.at(
-        tops, groups, (lengths := scales.extent / scales.units) * (lengths <= (1 + ROUNDING) * scales.top)
-    )
-    apart = scales._replace(units=scales.units * tops[groups], top=1.0, reach=math.inf)
-    primal = Blocks(program, measure.candidate).measure(apart, False).primal
-    return found._replace(primal_residual=max(found.primal_residual, primal))
+    groups, counted = coupled_groups(program), scales.extent / scales.units <= (1 + ROUNDING) * scales.top
+    for units in [scales.units] * bool(groups.any()) + [column_units(program, False)] * scales.is_metric:
+        tops = np.zeros(groups.max() + 1)
+        np.maximum.at(tops, groups, scales.extent / units * counted)
+        apart = scales._replace(units=units * tops[groups], top=1.0, reach=math.inf)
+        primal = max(primal, Blocks(program, measure.candidate).measure(apart, False).primal)
+    return found._replace(primal_residual=primal)
 
 
 def _at_least_point(measure: Measure, found: Certificate) -> Certificate:

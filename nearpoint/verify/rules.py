@@ -35,7 +35,8 @@ def violation_scale(terms: Array, side: Array, top: Array, reach: Array, tol: fl
     `top` is what the constraint would read if an entry were as large as the largest. `reach` is how much it changes
     on the way over which the objective does: terms and sides grow when an axis is shifted, and that does not.
     """
-    rounding = ROUNDING / 4 * (terms + top)  # the two overlap, and the measurement errs too
+    # A share of c·ε each: the two overlap, the measurement errs too, and `top` is often several times the terms.
+    rounding = ROUNDING / 4 * (terms + top / 2)
     own = side + HUGE * (side <= rounding)  # a side of 0 is no cap
     return np.fmin(np.minimum(np.maximum(terms, FAINT * top), own), reach) + rounding / tol + TINY
 

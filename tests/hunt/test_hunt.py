@@ -34,6 +34,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("fits", 60137, id="an exact fit at a point a hundred times too large"),
         pytest.param("fits", 200588, id="a bound from a point that has drifted along a null direction"),
         pytest.param("fits", 301683, id="a row that is missed by more than the rounding of its terms"),
+        pytest.param("fits", 801056, id="a row whose largest entry is several times its terms"),
         pytest.param("masks", 302110, id="small squares summed after huge ones"),
         pytest.param("sums", 200124, id="a slight clash whose least violation the engine misses"),
         pytest.param("restated", 302106, id="a multiplier on a slack inequality with a faint slope"),
@@ -56,6 +57,9 @@ def test_rare_traps(family, seed):
         pytest.param("cones", 200485, id="a cleaned point misses a row beside a huge entry"),
         pytest.param("cones", 301205, id="a scaled multiplier at the edge of an exponential cone"),
         pytest.param("cones", 302171, id="a drift along rays that cost nothing"),
+        pytest.param("planted", 800464, id="a quadratic model with no finite curvature"),
+        pytest.param("cones", 800351, id="a cone's multiplier and data of opposite sizes at the origin"),
+        pytest.param("cones", 800154, id="a row that magnifies the small entries of a distance"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )
