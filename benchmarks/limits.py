@@ -1,72 +1,72 @@
 """How soon a time limit and Ctrl-C end solves that would take far longer. It needs POSIX signals.
 
-Each solve is given a limit of 1 s, and is then run again and sent SIGINT after 1 s by another process.
+Each model is solved with a limit of 1 s. It is then stated anew and sent SIGINT after 1 s by another process, and
+that problem is solved again with the limit. Kernels are compiled by an earlier solve that is not timed.
 """
 
 from __future__ import annotations
 
 import argparse
 import os
+import signal
 import subprocess
+import sys
 import time
 import warnings
 
 import numpy as np
-import scipy.sparse as sp
+import psutil
+from long_jobs import JOBS
 from report import markdown
 
 import nearpoint as nr
 
-
-def polytope(rows, density, is_empty=False):
-    rng, n = np.random.default_rng(0), rows // (3 if is_empty else 2)
-    matrix = sp.random_array((rows, n), density=density, rng=rng, data_sampler=rng.standard_normal)
-    x, target = nr.Variable(n), nr.Parameter(n, value=9 * rng.standard_normal(n))
-    matrix = matrix.toarray() if density == 1 else matrix
-    sides = (
-        rng.standard_normal(rows) - 0.3
-        if is_empty
-        else matrix @ rng.standard_normal(n) + rng.random(rows) / 10
-    )
-    return nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [matrix @ x <= sides])
+LIMIT, LATEST = 1, 3  # seconds
 
 
-def batch(problem, **limit):
-    (target,) = problem.parameters()
-    return problem.solve_batch({target: [target.value] * 2}, "admm", **limit)[0]
+def timed(problem, method, **limit):
+    started = time.perf_counter()
+    try:
+        status = problem.solve(method, **limit).status
+    except KeyboardInterrupt:
+        status = "interrupted"
+    return time.perf_counter() - started, status
 
 
-CASES = {
-    "`qp`, sparse 2,600 × 1,300": ((2600, 0.01), lambda problem, **limit: problem.solve("qp", **limit)),
-    "A batch of two, the same": ((2600, 0.01), batch),
-    "`pivoting`, dense 2,300 × 1,150": (
-        (2300, 1),
-        lambda problem, **limit: problem.solve("pivoting", **limit),
-    ),
-    "`conic`, the same": ((2300, 1), lambda problem, **limit: problem.solve("conic", **limit)),
-    "An empty polyhedron, sparse 3,900 × 1,300": ((3900, 0.01, True), nr.Problem.solve),
-}
+def interrupted(problem, method):
+    script = f"sleep {LIMIT}; kill -INT {os.getpid()}"
+    with subprocess.Popen(["sh", "-c", script], start_new_session=True) as sender:
+        found = timed(problem, method)
+        if sender.poll() is None:
+            os.killpg(sender.pid, signal.SIGKILL)
+    return found
 
 
-def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*", help="only the models whose name or method has one of these")
+    words = parser.parse_args().words
     warnings.simplefilter("ignore", nr.ConvergenceWarning)
-    rows = []
-    for name, (shape, solve) in CASES.items():
-        problem, started = polytope(*shape), time.perf_counter()
-        status = solve(problem, time_limit=1).status
-        rows.append([name, f"{time.perf_counter() - started:.1f}, {status}"])
-        problem, started = polytope(*shape), time.perf_counter()
-        sender = subprocess.Popen(["sh", "-c", f"sleep 1; kill -INT {os.getpid()}"])
-        try:
-            status = solve(problem).status
-            sender.kill()
-        except KeyboardInterrupt:
-            status = "interrupted"
-        rows[-1].append(f"{time.perf_counter() - started:.1f}, {status}")
-        sender.wait()
-    print(markdown(["Solve", "Seconds with `time_limit=1`", "With Ctrl-C after 1 s"], rows))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    rows, failures = [], 0
+    for name, (state, method) in JOBS.items():
+        if words and not any(word in f"{name} {method}" for word in words):
+            continue
+        timed(state(np.random.default_rng(0)), method, time_limit=LIMIT)
+        runs = [timed(state(np.random.default_rng(0)), method, time_limit=LIMIT)]
+        runs.append(interrupted(problem := state(np.random.default_rng(0)), method))
+        left = len(psutil.Process().children(recursive=True))
+        runs.append(timed(problem, method, time_limit=LIMIT))
+        left += len(psutil.Process().children(recursive=True))
+        failures += bool(left) or max(seconds for seconds, _ in runs) > LATEST
+        rows.append([name, method, *(f"{seconds:.1f}, {status}" for seconds, status in runs), str(left)])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    print(
+        markdown(["Model", "Method", "With the limit", "With Ctrl-C", "Solved again", "Processes left"], rows)
+    )
+    print(f"{len(rows) - failures} of {len(rows)} end within {LATEST} s and leave no process")
+    return int(failures > 0)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

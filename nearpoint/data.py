@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.errors import ModelError
+from nearpoint.limits import look
 
 # NumPy's stubs type most arithmetic as Any, so a narrower alias would only add casts.
 Array: TypeAlias = Any
@@ -26,6 +27,7 @@ COMPLEX_MEND = "take its real part, or declare a variable or parameter with comp
 
 def norm(array: Array) -> float:
     """The Euclidean norm of all the entries."""
+    look(array.size)
     flat = array.ravel()
     return math.sqrt(flat @ flat)
 
@@ -37,6 +39,7 @@ def last_norms(array: Array) -> Array:
 
 def largest(array: Array) -> float:
     """The largest magnitude among the entries, or 0 if there are none."""
+    look(array.size)
     return max(float(array.max()), -float(array.min())) if array.size else 0.0
 
 
@@ -153,6 +156,7 @@ def frozen(matrix: SparseArray) -> SparseArray:
     scrambles every other matrix on the same index arrays. A canonical matrix is frozen itself, any other as
     a copy. SciPy remembers which it is, so only the first call reads the indices.
     """
+    look(len(matrix.data))
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()

@@ -12,6 +12,7 @@ from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import diagonal_of, row_norms_in
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.sparse import components
 
 BALANCING_PASSES = 8
 BALANCED = 1.2  # a pass whose factors differ by less is the last, since all later ones together do no more
@@ -70,8 +71,6 @@ def hessian_diagonal(program: Program) -> Array:
 
 def coupled_groups(program: Program) -> Array:
     """A label for each entry, from 0. Two share one if rows, sets or terms lead from one to the other."""
-    from scipy.sparse.csgraph import connected_components
-
     goal, n = program.objective, program.size
     couplers = [
         (goal.factor, True),
@@ -84,9 +83,7 @@ def coupled_groups(program: Program) -> Array:
             patterns.append(sp.csr_array(inner.sparse != 0))
         elif inner is not None:
             patterns.append(sp.csr_array(inner.column_norms[None, :] > 0))
-    rows = sp.vstack(patterns, format="csr")
-    graph = sp.block_array([[sp.csr_array((n, n)), None], [rows, sp.csr_array((rows.shape[0],) * 2)]])
-    return connected_components(graph, directed=False)[1][:n]
+    return components(sp.vstack(patterns, format="csr"))[0]
 
 
 def _balance(program: Program, by_objective: bool, is_uneven: bool = False) -> Array | None:

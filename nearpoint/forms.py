@@ -17,8 +17,9 @@ from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, LinearMap, compose, diagonal, gram
-from nearpoint.maps.cost import Fill, fill_of
+from nearpoint.maps.cost import fill_of
 from nearpoint.memo import Memo
+from nearpoint.numerics.fill import Fill
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
 

@@ -1,51 +1,91 @@
-"""Deadlines and interrupts, for work that the driver cannot look in on between two iterations."""
+"""The clock of a solve, and the one runner for work that cannot look at it.
+
+Work keeps to a time limit, and to Ctrl-C, in one of three ways:
+
+- A loop that has a useful point at any step ends once `is_over()`.
+- A pass over large data calls `look`, which raises `Expired`. The routines that all stages share do so: norms,
+  products with a map, the making of a sparse matrix, and the nodes of an expression.
+- A library call goes through `stoppable` with its cost. If it may be long, a child process does it.
+
+The driver catches `Expired`, and reports the best point so far.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
+import functools
 import math
 import os
-import pickle
-import subprocess
-import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from nearpoint.errors import SolveError
+
+if TYPE_CHECKING:
+    from nearpoint.processes import Child
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-POLL = 0.05  # seconds between two looks at the limits, while waiting
-# The child takes the parent's path first, and keeps its own output apart from what a library prints.
-_CHILD = """
-import os, pickle, sys
-out = os.fdopen(os.dup(1), "wb")
-os.dup2(2, 1)
-sys.path[:] = pickle.load(sys.stdin.buffer)
-work, arguments = pickle.load(sys.stdin.buffer)
-pickle.dump(work(*arguments), out)
-out.close()
-os._exit(0)
-"""
+GRACE = 0.7  # seconds past the limit, in which a step may still end and its point be checked
+# Costs are multiplications of a sparse product, which take about a nanosecond.
+SECOND = 1e9
+BRIEF = 2e7  # such work is always done here
+LONG = 1.5e9  # and such work is worth the half second in which a process starts, since Ctrl-C must end it
+ALONE = 3  # outside a solve no later call shares that process, so the work must be this much longer
+LARGE = 50_000  # entries, below which a pass is too brief to be worth a look at the clock
+STRIDE = 256  # light items of a loop between two looks at the clock
+
+
+class Expired(BaseException):
+    """The time is up. Like an interrupt, it passes through any code that handles errors."""
+
+    status = "time_limit"
+
+
+class Lost(Expired):
+    """The process that did a long piece of work was ended from outside, and so was the next."""
+
+    status = "stalled"
+
+
+class _Thread(threading.local):
+    depth = 0  # of the solves that it is in
+    child: Child | None = None
+
 
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
 _cancels = contextvars.ContextVar[tuple[threading.Event, ...]]("cancels", default=())
+_thread, _is_child = _Thread(), False
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_thread, "child", None))
 
 
 @contextlib.contextmanager
 def until(deadline: float) -> Iterator[None]:
-    """Give the work in this block a deadline on `time.perf_counter`.
+    """Give the work in this block a deadline on `time.perf_counter`. No process outlives the outermost block.
 
     It replaces any other: a solve that the user's own code starts within a solve must not fail for the outer limit.
     """
     token = _deadline.set(deadline)
+    _thread.depth += 1
     try:
         yield
     finally:
+        _thread.depth -= 1
         _deadline.reset(token)
+        if not _thread.depth:
+            _dismiss()
+
+
+def closing() -> contextlib.AbstractContextManager[None]:
+    """For the handing in of a point, which gets a `GRACE` of its own however late it is."""
+    return until(max(deadline(), time.perf_counter()))
 
 
 def deadline() -> float:
@@ -63,52 +103,116 @@ def is_over() -> bool:
     return seconds_left() <= 0
 
 
+def look(entries: float) -> None:
+    """Before a pass over so many entries. A child need not look, since its parent ends it."""
+    if entries > LARGE and seconds_left() <= -GRACE and not _is_child:
+        raise Expired
+
+
+def watched(items: Iterable[T]) -> Iterator[T]:
+    """The items of a loop that is long only if they are many."""
+    for count, item in enumerate(items, 1):
+        if not count % STRIDE:
+            look(math.inf)
+        yield item
+
+
+def is_apart() -> bool:
+    """Whether this is the child, which no fork has copied and no user's code shares."""
+    return _is_child
+
+
+def stoppable(cost: float, work: Callable[..., R], *arguments: Any, doubt: float = 2.0) -> R:
+    """`work(*arguments)`, which may take `doubt` times its cost. All of them and the result must pickle.
+
+    It is done here if it surely ends in time, or if no process can be started.
+    """
+    if cost <= BRIEF or _is_child:
+        look(cost / 10)
+        return work(*arguments)
+    left = seconds_left()
+    if cost <= LONG * (1 if _thread.depth else ALONE) and doubt * cost <= (left + GRACE) * SECOND:
+        return work(*arguments)
+    from nearpoint.processes import Child, Died, Unavailable
+
+    def request() -> Callable[[], R]:
+        return functools.partial(_in_child, seconds_left(), work, *arguments)
+
+    for _ in range(2):
+        if is_over():
+            raise Expired
+        is_sound = False
+        try:
+            _thread.child = _thread.child or Child()
+            returned, answer = _thread.child.call(request, is_over)
+            is_sound = True
+        except Died:
+            continue
+        except TimeoutError:
+            raise Expired from None
+        except Unavailable:
+            break
+        finally:
+            if not (is_sound and _thread.depth):
+                _dismiss()
+        if returned:
+            return answer  # type: ignore[no-any-return]
+        raise answer
+    else:
+        kind = Lost if _thread.depth else SolveError
+        raise kind("the process that did a long step was ended from outside, perhaps for lack of memory")
+    return work(*arguments)
+
+
+def _in_child(seconds: float, work: Callable[..., R], *arguments: Any) -> R:
+    global _is_child
+    _is_child = True
+    with until(time.perf_counter() + seconds), np.errstate(all="ignore"):
+        return work(*arguments)
+
+
+def _dismiss() -> None:
+    child, _thread.child = _thread.child, None
+    if child is not None:
+        child.close()
+
+
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
-    """The work on each item, under this thread's limits. An interrupt or an error ends it for all."""
-    cancel = threading.Event()
+    """The work on each item, under this thread's limits. An interrupt or an error ends it for all.
 
-    def limited(item: T) -> R:
-        _cancels.set((*_cancels.get(), cancel))
-        return work(item)
+    `concurrent.futures` would refuse work once the main thread has ended.
+    """
+    cancel, pending, answers, errors = threading.Event(), enumerate(items), dict[int, R](), list[Any]()
 
-    pool = ThreadPoolExecutor(threads, "nearpoint")
+    def serve(done: threading.Event) -> None:
+        try:
+            _cancels.set((*_cancels.get(), cancel))
+            with until(deadline()):
+                for k, item in pending:
+                    if not cancel.is_set():
+                        answers[k] = work(item)
+        except BaseException as error:
+            errors.append(error)
+            cancel.set()
+        finally:
+            done.set()
+
+    crew: list[tuple[threading.Thread, threading.Event]] = []
     try:
-        futures = [pool.submit(contextvars.copy_context().run, limited, item) for item in items]
-        return [future.result() for future in futures]
+        for _ in range(min(threads, len(items))):
+            done, context = threading.Event(), contextvars.copy_context()
+            crew.append((threading.Thread(None, context.run, "nearpoint", (serve, done)), done))
+            try:
+                crew[-1][0].start()
+            except RuntimeError:  # there are no more threads to be had
+                context.run(serve, done)
+        for _, done in crew:
+            done.wait()  # an interrupted `join` would take its thread for ended
     finally:
         cancel.set()
-        pool.shutdown(cancel_futures=True)
-
-
-def in_a_process(work: Callable[..., R], *arguments: Any) -> R | None:
-    """For a library call that nothing can stop. None if the limits end it. Starting takes about half a second.
-
-    Where no process can do it, as in a frozen program, it is done here.
-    """
-    if is_over():
-        return None
-    if getattr(sys, "frozen", False) or not sys.executable:
-        return work(*arguments)
-    request = pickle.dumps(sys.path) + pickle.dumps((work, arguments))
-    try:
-        # In a session of its own, a Ctrl-C at the terminal reaches only the user's handler.
-        child = subprocess.Popen(
-            [sys.executable, "-P", "-c", _CHILD],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=os.name == "posix",
-        )
-    except OSError:
-        return work(*arguments)
-    pool = ThreadPoolExecutor(1, "nearpoint")
-    try:
-        answer = pool.submit(child.communicate, request)
-        while not wait([answer], POLL).done:
-            if is_over():
-                return None
-    finally:
-        child.kill()
-        child.wait()
-        pool.shutdown()
-    return work(*arguments) if child.returncode else pickle.loads(answer.result()[0])
+        for thread, _ in crew:
+            if thread.ident is not None:
+                thread.join()
+    if errors:
+        raise errors[0]
+    return [answers[k] for k in range(len(items))]

@@ -101,6 +101,9 @@ class Network:
         finally:
             network.transport.close()
         verdict, history = outcome.verdict, tuple(outcome.history)
+        verdict = (
+            verdict if verdict and len(verdict.candidate.x) else None
+        )  # the time was up before any round
         value = None if verdict is None or math.isnan(verdict.value) else verdict.value
         residuals = results.residuals_of(verdict)
         conflict, seconds = (

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.compiled_block import CompiledBlock, latex_of
@@ -129,33 +130,62 @@ class Problem:
         returning True. With `requires_grad`, the result has derivatives.
         """
         settings = results.settings_of(tol, max_iter, time_limit)
-        compilation = compile_for(self._compiler, method, requires_grad)
-        plan = choose(compilation.form, method).plan
-        settings = settings._replace(
-            automatic=method == "auto",
-            requires_grad=requires_grad,
-            audit=functools.partial(self._auditor, compilation, {}, settings.tol),
-        )
-        values = functools.partial(results.values_at, self._compiler.survey, compilation)
-        with results.observed(settings, callback, verbose, values) as settings:
-            start = self._start(compilation, warm_start and self._doubted in (None, plan[0].method.name))
+        with limits.until(settings.deadline):
             try:
-                outcome = driver.run(compilation.form, plan, start, settings, method_options)
-            except ModelError as error:
-                raise self._compiler.survey.located(error) from error.__cause__
-        result = results.result_of(
-            self._compiler.survey, compilation, outcome, settings.started, {}, requires_grad
-        )
-        self.status, self.value, self._resume = result.status, result.value, outcome.resume
-        trusted = plan[0].method.is_ours or result.status in results.ANSWERED
-        self._doubted = None if trusted else plan[0].method.name
-        for variable, array in result._values.items():
-            tree.hold(variable, None if array is None else array.copy())
-        tree.set_duals(self._constraints, results.duals_of(self._compiler.survey, compilation, outcome))
+                compilation = compile_for(self._compiler, method, requires_grad)
+            except limits.Expired as error:
+                result, note = results.uncompiled(
+                    error, self._compiler.survey, method, settings.started, requires_grad
+                )
+                self.status, self.value = result.status, None
+            else:
+                settings = settings._replace(
+                    automatic=method == "auto",
+                    requires_grad=requires_grad,
+                    audit=functools.partial(self._auditor, compilation, {}, settings.tol),
+                )
+                values = functools.partial(results.values_at, self._compiler.survey, compilation)
+                with results.observed(settings, callback, verbose, values) as settings:
+                    outcome = self._run(compilation, method, warm_start, settings, method_options)
+                result, note = self._kept(compilation, outcome, settings), outcome.note
         if verbose:
             print(result)
-        if self._warns and results.is_unfinished(result, compilation.form):
-            results.warn_unfinished(result, outcome.note)
+        if self._warns and (
+            result.status in results.UNFINISHED or results.is_unfinished(result, compilation.form)
+        ):
+            results.warn_unfinished(result, note)
+        return result
+
+    def _run(
+        self,
+        compilation: Compilation,
+        method: Asked,
+        warm: bool,
+        settings: driver.Settings,
+        options: Mapping[str, Any],
+    ) -> driver.Outcome:
+        try:
+            plan = choose(compilation.form, method).plan
+        except limits.Expired as error:
+            start = self._start(compilation, warm and not self._doubted)
+            return driver.at_start(compilation.form, start, results.name_of(method), error)
+        first = plan[0].method
+        start = self._start(compilation, warm and self._doubted in (None, first.name))
+        try:
+            outcome = driver.run(compilation.form, plan, start, settings, options)
+        except ModelError as error:
+            raise self._compiler.survey.located(error) from error.__cause__
+        self._doubted = None if first.is_ours or outcome.status in results.ANSWERED else first.name
+        return outcome
+
+    def _kept(self, compilation: Compilation, outcome: driver.Outcome, settings: driver.Settings) -> Result:
+        """The result, whose parts go to the problem, its variables and its constraints."""
+        survey = self._compiler.survey
+        result = results.result_of(survey, compilation, outcome, settings.started, {}, settings.requires_grad)
+        self.status, self.value, self._resume = result.status, result.value, outcome.resume
+        for variable, array in result._values.items():
+            tree.hold(variable, None if array is None else array.copy())
+        tree.set_duals(self._constraints, results.duals_of(survey, compilation, outcome))
         return result
 
     def solve_batch(

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from nearpoint.forms import Program
-from nearpoint.maps.cost import Fill
+from nearpoint.numerics.fill import Fill
 
 CALL_COST = 20_000  # one block's step, however small
 DECOMPOSITION_CALLS = 4  # that the smallest eigendecomposition costs

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
+from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.forms import Candidate, Convex
 
@@ -119,6 +120,10 @@ class Method(ABC):
     @abstractmethod
     def candidate(self) -> Candidate:
         """The present point and multipliers, in the user's units."""
+
+    def divergence(self) -> list[Array] | None:
+        """The direction in which the multipliers seem to run off, as they do where the sets clash."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release whatever outlives a step, such as threads."""

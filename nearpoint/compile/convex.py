@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.compile import domains, objective, recognise
 from nearpoint.compile.convexity import Atoms, Edge, NotConvex, confines, liftable
 from nearpoint.compile.expand import Expander
@@ -137,7 +138,7 @@ class ConvexCompiler:
         if goal is not None and is_new:
             self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms, self.whole))
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
-        for k in (*changed, *range(len(self._lowered), len(constraints))):
+        for k in limits.watched((*changed, *range(len(self._lowered), len(constraints)))):
             lower = functools.partial(
                 recognise.mirror if k in self._mirrors else recognise.lower, constraints[k], atoms
             )

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import EPS, Array, symmetrised
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.numerics.factorisation import unpivoted_factors
+from nearpoint.numerics.dense import eigh, eigvalsh, lapack
+from nearpoint.numerics.sparse import unpivoted_factors
 
 # Negative eigenvalues, at unit diagonal, that are put down to float64 itself:
 NOISE = 64 * EPS  # in the factorisation that tests the matrix
@@ -68,7 +69,7 @@ def definiteness(matrix: LinearMap, assume_psd: bool) -> Form:
         return Form(Matrix(symmetric), sign)
     if not assume_psd:
         return Form(matrix, 0.0)
-    spectrum = np.linalg.eigvalsh(Matrix(symmetric).dense())
+    spectrum = eigvalsh(Matrix(symmetric).dense())
     return Form(Matrix(symmetric), float(spectrum[0] >= -PLAINLY_INDEFINITE * spectrum[-1]))
 
 
@@ -84,11 +85,7 @@ def _is_semidefinite(matrix: Array, shift: Array) -> bool:
             sp.diags_array(scale) @ matrix @ sp.diags_array(scale) + sp.diags_array(lift)
         )
         return factors is not None and bool((factors.U.diagonal() > 0).all())
-    try:
-        np.linalg.cholesky(scale[:, None] * matrix * scale + np.diag(lift))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    return not lapack("dpotrf", (scale[:, None] * matrix * scale + np.diag(lift)).T, overwrite_a=True)[1]
 
 
 def _rounding(matrix: Matrix) -> Array | None:
@@ -144,7 +141,7 @@ def _mended(matrix: Array, errors: Array, allowed: Array) -> tuple[Array, Array]
     # The first pass leaves errors of the size of the largest entries' last bits, which small rows would feel.
     for units in (errors[coupled], (errors + matrix.diagonal())[coupled]):
         roots = np.sqrt(units)
-        spectrum, basis = np.linalg.eigh(mended[block] / roots[:, None] / roots)
+        spectrum, basis = eigh(mended[block] / roots[:, None] / roots)
         lack = roots[:, None] * basis[:, spectrum < 0] * np.sqrt(-spectrum[spectrum < 0])
         mended[block] += lack @ lack.T
         raised[coupled] += max(-spectrum[0], 0.0) * units

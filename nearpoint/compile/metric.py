@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import maps
@@ -15,7 +14,8 @@ from nearpoint.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import LinearMap, Matrix, MatrixFree
-from nearpoint.numerics.factorisation import unpivoted_factors
+from nearpoint.numerics.dense import lapack
+from nearpoint.numerics.sparse import unpivoted_factors
 
 DENSE_SIDE = 1000  # up to this side a dense triangular inverse is cheaper than sparse solves
 GRAM_ENTRIES = 2e7  # a larger least-squares term stays a term
@@ -85,7 +85,7 @@ def _factorise(program: Program) -> tuple[LinearMap, Array | None, bool]:
 
 def _typical_weight(program: Program, curvatures: Array) -> float:
     """A curvature for the entries that have none: that of the others, or else slope over length."""
-    if curvatures.any():
+    if (curvatures > 0).any():
         return float(np.exp(np.log(curvatures[curvatures > 0]).mean()))
     n, linear = program.size, program.objective.linear
     slope, lengths = 0.0 if linear is None else norm(linear), []
@@ -111,10 +111,10 @@ def _inverse_root(hessian: SparseArray) -> LinearMap | None:
     scale = diagonal**-0.5
     balanced = sp.diags_array(scale) @ hessian @ sp.diags_array(scale)
     if n <= DENSE_SIDE or hessian.nnz > n * n / 4:
-        factor, failed = scipy.linalg.lapack.dpotrf(balanced.toarray())
+        factor, failed = lapack("dpotrf", balanced.toarray())
         if failed or factor.diagonal().min() ** 2 < SMALLEST_PIVOT:
             return None
-        inverse = scipy.linalg.lapack.dtrtri(factor)[0]
+        inverse = lapack("dtrtri", factor)[0]
         return (
             Matrix(np.ascontiguousarray(scale[:, None] * inverse))
             if largest(inverse) ** -2 > SMALLEST_PIVOT / 100

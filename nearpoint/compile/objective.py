@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from nearpoint import maps
 from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
@@ -18,6 +17,7 @@ from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model import tree
 from nearpoint.model.constraints import Objective
+from nearpoint.numerics.dense import lapack
 
 LEAST_WIDTH = 100  # with fewer unknowns, a quadratic form is as cheap multiplied out
 LARGEST_ROOT = 1000  # the side of a form that is factorised densely
@@ -130,7 +130,7 @@ def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None
     def factorised() -> tuple[LinearMap, LinearMap] | None:
         matrix = inner.dense()
         sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-        root, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix / sizes / sizes[:, None])
+        root, order, rank, _ = lapack("dpstrf", matrix / sizes / sizes[:, None])
         factor = maps.Matrix(np.triu(root)[:rank, np.argsort(order)] * sizes)
         return (factor, maps.compose(factor, outer)) if rank else None
 

@@ -22,6 +22,7 @@ from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
+from nearpoint.numerics.dense import svdvals
 from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
 VOID = 1e-13  # of one part of a complex number: the rounding that a few products leave in the other
@@ -347,7 +348,7 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
 
     def dual(shares: Sequence[Share]) -> Array:
         y = shares[0].y.reshape(size, *shape)
-        entries = np.linalg.svd(y, compute_uv=False) if len(shape) == 2 else y
+        entries = svdvals(y) if len(shape) == 2 else y
         return norms(entries, f.Norm(p).dual) / np.maximum(slope, TINY**0.5)
 
     block = Block(operand.map(width), Member(region, size, shape, operand.offset))

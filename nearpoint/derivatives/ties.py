@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.data import Array, SparseArray
 from nearpoint.maps import Gather, LinearMap, Matrix
+from nearpoint.numerics.dense import eigh
 from nearpoint.numerics.saddle import Band
 from nearpoint.sets.interface import Derivative, LowRank
 
@@ -120,7 +121,7 @@ def _diagonalised(tie: Tie) -> tuple[SparseArray, Array]:
     count, side = tie.slices, tie.map.shape[0] // tie.slices
     blocks = np.array([tie.derivative.apply(np.tile(unit, count)) for unit in np.eye(side)])
     blocks = blocks.reshape(side, count, side).transpose(1, 0, 2)
-    spectrum, bases = np.linalg.eigh((blocks + blocks.mT) / 2)
+    spectrum, bases = eigh((blocks + blocks.mT) / 2)
     turn = (
         bases[0].T if count == 1 else sp.bsr_array((bases.mT, np.arange(count), np.arange(count + 1))).tocsr()
     )

@@ -13,6 +13,7 @@ from nearpoint.functions.base import Function
 from nearpoint.functions.entropy import NegatedEntropy
 from nearpoint.functions.exponential import NegatedLog
 from nearpoint.functions.piecewise import Max
+from nearpoint.numerics.dense import eigh, eigvalsh
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, symmetric_part
 
 
@@ -43,13 +44,13 @@ class _OfEigenvalues(Function):
         matrices = symmetric_part(_squares(rows))
         if not np.isfinite(matrices).all():
             return np.full(matrices.shape[:2], np.nan), np.full(matrices.shape, np.nan)
-        spectra, vectors = np.linalg.eigh(matrices)
+        spectra, vectors = eigh(matrices)
         return spectra, vectors
 
     def _spectra(self, rows: Array) -> Array:
         if not np.isfinite(rows).all():
             return self._decomposed(rows)[0]
-        return np.linalg.eigvalsh(symmetric_part(_squares(rows)))
+        return eigvalsh(symmetric_part(_squares(rows)))
 
     def values(self, rows: Array) -> Array:
         return self.inner.values(self._runs(self._spectra(rows))).reshape(len(rows), -1).sum(axis=1)

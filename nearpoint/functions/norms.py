@@ -11,6 +11,7 @@ from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import TINY, Array
 from nearpoint.functions.base import Function, complement, within_kink
 from nearpoint.functions.piecewise import Max
+from nearpoint.numerics.dense import svd, svdvals
 from nearpoint.sets.interface import (
     Derivative,
     bound_norms,
@@ -126,14 +127,14 @@ class Nuclear(Function, saved="nuclear_norm"):
     def values(self, rows: Array) -> Array:
         if not np.isfinite(rows).all():
             return np.full(len(rows), np.nan)
-        return norms(np.linalg.svd(self._matrices(rows), compute_uv=False), self.p)
+        return norms(svdvals(self._matrices(rows)), self.p)
 
     def gradients(self, rows: Array) -> Array:
-        left, spectrum, right = np.linalg.svd(self._matrices(rows), full_matrices=False)
+        left, spectrum, right = svd(self._matrices(rows))
         return ((left * Norm(self.p).gradients(spectrum)[:, None, :]) @ right).reshape(rows.shape)
 
     def prox(self, rows: Array, steps: Array) -> Array:
-        left, spectrum, right = np.linalg.svd(self._matrices(rows), full_matrices=False)
+        left, spectrum, right = svd(self._matrices(rows))
         return ((left * Norm(self.p).prox(spectrum, steps)[:, None, :]) @ right).reshape(rows.shape)
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:

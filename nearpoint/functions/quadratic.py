@@ -14,7 +14,8 @@ from nearpoint.data import EPS, Array, SparseArray
 from nearpoint.functions.base import Function
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.factorisation import unpivoted_factors
+from nearpoint.numerics.dense import eigh
+from nearpoint.numerics.sparse import unpivoted_factors
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 EIGEN_SIDE = 1500  # past this, an eigendecomposition of a sparse matrix costs more than CG solves do
@@ -86,7 +87,7 @@ class QuadraticForm(Function):
             return self.matrix.weights, None
         if self.matrix.kind != "dense" and (self.matrix.shape[0] > EIGEN_SIDE or not self.matrix.explicit):
             return None
-        spectrum, basis = np.linalg.eigh(self.matrix.dense())
+        spectrum, basis = eigh(self.matrix.dense())
         return np.maximum(spectrum, 0.0), basis
 
     def values(self, rows: Array) -> Array:

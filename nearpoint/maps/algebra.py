@@ -15,6 +15,8 @@ from nearpoint.data import Array, SparseArray, scaled_entries, with_entries
 from nearpoint.maps.base import SMALL, LinearMap
 from nearpoint.maps.matrices import Gather, Matrix, Row, diagonal, stack_rows
 from nearpoint.maps.structured import Along
+from nearpoint.numerics.dense import dense_gram
+from nearpoint.numerics.sparse import product
 
 FULL = 0.15  # the share of its entries from which a matrix is quicker as an array
 
@@ -34,7 +36,7 @@ def _times(left: SparseArray, inner: LinearMap) -> SparseArray:
         left = scaled_entries(left, 1.0, inner.weight)
         entries = left.data, left.indices + inner.index.start, left.indptr
         return sp.csr_array(entries, shape=(left.shape[0], inner.shape[1]))
-    return left @ inner.sparse
+    return product(left, inner.sparse)
 
 
 class Product(LinearMap):
@@ -82,7 +84,7 @@ class Product(LinearMap):
     def _sparse(self) -> SparseArray:
         if self._narrows:
             return reduce(
-                lambda right, left: left.sparse @ right, self.factors[-2::-1], self.factors[-1].sparse
+                lambda right, left: product(left.sparse, right), self.factors[-2::-1], self.factors[-1].sparse
             )
         return reduce(_times, self.factors[1:], self.factors[0].sparse)
 
@@ -223,9 +225,9 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
     if isinstance(outer, Sum) and isinstance(inner, Gather):
         return add([compose(term, inner) for term in outer.terms])
     if isinstance(outer, Gather | Matrix) and isinstance(inner, Gather | Matrix):
-        product = _multiply_out(outer, inner)
-        if product is not None:
-            return product
+        whole = _multiply_out(outer, inner)
+        if whole is not None:
+            return whole
     return Product(outer, inner)
 
 
@@ -336,7 +338,7 @@ def gram(inner: LinearMap) -> SparseArray:
     if isinstance(inner, Along):
         return Along(Matrix(gram(inner.inner)), inner.before, inner.after).sparse
     rows = written_out(inner)
-    return sp.csr_array(rows.T @ rows)
+    return sp.csr_array(product(rows.T, rows) if sp.issparse(rows) else dense_gram(rows))
 
 
 def row_norms_in(inner: LinearMap, units: Array) -> Array:

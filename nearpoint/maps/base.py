@@ -12,6 +12,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray, frozen, norm, with_entries
+from nearpoint.limits import look
+from nearpoint.numerics.dense import eigvalsh
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
 LANCZOS_STEPS, POWER_STEPS = 16, 2
@@ -81,6 +83,7 @@ class LinearMap(ABC):
     @cached_property
     def sparse(self) -> SparseArray:
         """The map written out in CSR form. Ask `explicit` first."""
+        look(self.entries)
         return frozen(self._sparse())
 
     def dense(self) -> Array:
@@ -145,7 +148,7 @@ class LinearMap(ABC):
             return 0.0
         if side <= EXACT_NORM_SIDE:
             gram = np.array([second(first(unit)) for unit in np.eye(side)])
-            return math.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0.0))
+            return math.sqrt(max(eigvalsh(gram)[-1], 0.0))
         vector = np.random.default_rng(0).standard_normal(side)
         vector /= norm(vector)
         previous, diagonal, beside = vector, [], [0.0]

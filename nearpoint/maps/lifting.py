@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,6 +12,7 @@ from nearpoint.maps.algebra import Product, Stack, Sum
 from nearpoint.maps.base import LinearMap, Transposed
 from nearpoint.maps.matrices import Matrix
 from nearpoint.maps.structured import Along, Cumulative
+from nearpoint.numerics.sparse import product
 
 GROWTH = 2  # a product is multiplied out unless that makes it this many times larger than its factors
 FEW = 2000  # entries that are not worth an extra unknown
@@ -24,6 +27,14 @@ def _inverse(inner: LinearMap) -> LinearMap | None:
     return None
 
 
+def _spread(inner: LinearMap) -> LinearMap:
+    """A product or a sum along an axis, as one of maps along that axis, unless it is small enough as it is."""
+    if not (isinstance(inner, Along) and isinstance(inner.inner, Product | Sum)) or inner.explicit:
+        return inner
+    parts: list[LinearMap] = [Along(part, inner.before, inner.after) for part in _parts(inner.inner)]
+    return Sum(parts) if isinstance(inner.inner, Sum) else reduce(Product, parts)
+
+
 def _parts(inner: LinearMap) -> list[LinearMap]:
     if isinstance(inner, Product):
         return inner.factors
@@ -32,7 +43,7 @@ def _parts(inner: LinearMap) -> list[LinearMap]:
 
 def lifted_entries(inner: LinearMap) -> float:
     """About how many entries `Lifter` writes for a map."""
-    if parts := _parts(inner):
+    if parts := _parts(_spread(inner)):
         return min(inner.entries, sum(lifted_entries(part) + part.shape[0] for part in parts))
     return min(inner.entries, 3 * inner.shape[0] if _inverse(inner) else inner.shape[0] * inner.shape[1])
 
@@ -62,7 +73,7 @@ class Lifter:
         return self._apply(inner, sp.eye_array(self.first, format="csr"))
 
     def _apply(self, inner: LinearMap, operand: SparseArray) -> SparseArray:
-        if isinstance(inner, Product):
+        if isinstance(inner := _spread(inner), Product):
             for factor in reversed(inner.factors):
                 operand = self._apply(factor, operand)
             return operand
@@ -76,7 +87,7 @@ class Lifter:
         entries = min(np.diff(operand.indptr)[matrix.indices].sum(), matrix.shape[0] * operand.shape[1])
         if entries > max(GROWTH * (matrix.nnz + operand.nnz), FEW):
             operand = self._named(None, operand)
-        return sp.csr_array(matrix @ operand)
+        return sp.csr_array(product(matrix, operand))
 
     def _named(self, matrix: SparseArray | None, operand: SparseArray) -> SparseArray:
         """Unknowns s with matrix @ s = operand, or s = operand. They are made once for equal arguments."""

@@ -25,6 +25,7 @@ from nearpoint.data import (
     with_entries,
 )
 from nearpoint.errors import ModelError
+from nearpoint.limits import look
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.diagonals import Diagonals, as_diagonals
 
@@ -71,6 +72,7 @@ class Gather(LinearMap):
         return self.contiguous or len(np.unique(self.positions)) == self.shape[0]
 
     def matvec(self, x: Array) -> Array:
+        look(self.cost)
         return x[self.index] if self.plain else self.weight * x[self.index]
 
     def rmatvec(self, y: Array) -> Array:
@@ -78,6 +80,7 @@ class Gather(LinearMap):
 
     def scatter(self, y: Array) -> Array:
         """Add each yᵢ into its column, without the weights."""
+        look(self.cost)
         if self.diagonal:
             return y
         if not self.contiguous:
@@ -141,11 +144,13 @@ class Matrix(LinearMap):
         return self.matrix.T
 
     def matvec(self, x: Array) -> Array:
+        look(self.cost)
         if self._diagonals is not None and x.shape == self.shape[1:]:
             return self._diagonals.matvec(x)
         return self.matrix @ x
 
     def rmatvec(self, y: Array) -> Array:
+        look(self.cost)
         self._products += 1
         if self._products == BY_ROWS and not self.is_dense and self.cost <= MOST_COPIED:
             self._diagonals = as_diagonals(self.matrix) if self.cost >= LEAST_RUNS else None
@@ -225,6 +230,7 @@ class _Entrywise(Matrix):
 
     def _by_chunks(self, source: Array, x: Array) -> Array:
         """The source is read in the order of its memory."""
+        look(self.cost)
         (m, n), of = source.shape, self.function
         if abs(source.strides[0]) >= abs(source.strides[1]):
             step = CHUNK // n + 1

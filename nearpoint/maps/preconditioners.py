@@ -13,9 +13,11 @@ import scipy.sparse as sp
 from nearpoint.data import EPS, Array, SparseArray, scaled_entries
 from nearpoint.maps.algebra import written_out
 from nearpoint.maps.base import LinearMap
-from nearpoint.maps.cost import Fill
 from nearpoint.maps.matrices import Gather
+from nearpoint.numerics.dense import qr_root
+from nearpoint.numerics.fill import Fill
 from nearpoint.numerics.normal_equations import Solve, cholesky, weighted_gram
+from nearpoint.numerics.sparse import ldl
 
 FEW_COLUMNS = 200  # any map this narrow is written out, even a matrix-free one
 DENSE_ENTRIES = 5e7
@@ -100,7 +102,7 @@ class System(NamedTuple):
         """By QR of the rows themselves, for nearly parallel columns, whose Gram matrix has lost too many digits."""
         scale = self.diagonal**-0.5
         rows = [inner.dense()[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for inner, w in self.parts]
-        root = np.linalg.qr(np.vstack([*rows, np.diag(np.sqrt(self.ridge) * scale + EPS)]), mode="r")
+        root = qr_root(np.vstack([*rows, np.diag(np.sqrt(self.ridge) * scale + EPS)]))
         return lambda right: scale * scipy.linalg.lapack.dpotrs(root, scale * right)[0]
 
 
@@ -111,15 +113,10 @@ def _columns(inner: LinearMap, index: Array) -> Array | SparseArray:
 
 
 def _saddle(rows: SparseArray, top: SparseArray) -> Solve | None:
-    import qdldl
-
     rows = sp.csr_array(rows, copy=True)
     rows.eliminate_zeros()
     rows = rows[np.flatnonzero(np.diff(rows.indptr))]
     m, n = rows.shape
     saddle = sp.block_array([[sp.triu(top), rows.T], [None, -sp.eye_array(m)]], format="csc")
-    try:
-        solver = qdldl.Solver(sp.csc_matrix(saddle), upper=True)
-    except (RuntimeError, ValueError):  # an exactly zero pivot
-        return None
-    return lambda right: solver.solve(np.concatenate([right, np.zeros(m)]))[:n]
+    solve = ldl(saddle)
+    return solve and (lambda right: solve(np.concatenate([right, np.zeros(m)]))[:n])

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.data import Array, Shape, SparseArray
+from nearpoint.limits import look
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather, Matrix
 
@@ -33,6 +34,7 @@ class Along(LinearMap):
         return self.inner.T
 
     def _apply(self, inner: LinearMap, x: Array) -> Array:
+        look(self.cost)
         cube = x.reshape(self.before, inner.shape[1], self.after)
         if isinstance(inner, Matrix) and inner.is_dense:
             if inner.shape[1] == 1:  # an outer product, which BLAS does slowly

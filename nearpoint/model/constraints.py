@@ -15,6 +15,7 @@ from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.linear import Add, broadcast_shape
 from nearpoint.model.operations import axes_of, to_last
+from nearpoint.numerics.dense import eigvalsh
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import hooks, over_complex
 
@@ -166,7 +167,7 @@ class Semidefinite(Membership):
     def violation(self) -> Array:
         matrix = self._expression._data()
         matrix = parts.joined(matrix) if self._complex else matrix
-        return np.maximum(-np.linalg.eigvalsh(matrix + matrix.mT.conj()).min() / 2, 0.0)
+        return np.maximum(-eigvalsh(matrix + matrix.mT.conj()).min() / 2, 0.0)
 
     def __str__(self) -> str:
         return f"{self.sides[0]} >> {self.sides[1]}"

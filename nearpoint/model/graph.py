@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.data import Array
+from nearpoint.limits import look
 from nearpoint.maps import LinearMap
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf
@@ -50,6 +51,7 @@ def dense(value: Any) -> Array:
 
 def forward(node: Expression, values: dict[Expression, Any]) -> Any:
     """One node's value, given those of its operands."""
+    look(node.size)
     operands = [values[arg] for arg in node._args]
     return node._forward(*(operands if node._takes_maps else map(dense, operands)))
 

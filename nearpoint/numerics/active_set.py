@@ -17,6 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from nearpoint.data import EPS, Array, last_norms, norm
+from nearpoint.numerics.dense import qr_root
 
 DEPENDENT = 1e-12  # normals count as dependent when a singular value is this share of the largest
 PIVOTS = 6  # for each multiplier; more than this means that rounding makes the scheme cycle
@@ -24,7 +25,7 @@ PIVOTS = 6  # for each multiplier; more than this means that rounding makes the 
 
 def compressed(normals: Array) -> Array:
     """Rows with the same inner products and at most as many columns as rows. No accuracy is squared away."""
-    return np.transpose(np.linalg.qr(normals.T, mode="r")) if normals.shape[1] > len(normals) else normals
+    return np.transpose(qr_root(normals.T)) if normals.shape[1] > len(normals) else normals
 
 
 def best_multipliers(

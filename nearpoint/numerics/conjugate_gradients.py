@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.data import Array
 
 
@@ -24,6 +25,7 @@ def conjugate_gradients(
     for _ in range(limit):
         if level <= goal:
             break
+        limits.look(limit * len(right))
         image = product(direction)
         curvature = float(direction @ image)
         if not curvature > 0:

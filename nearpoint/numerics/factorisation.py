@@ -1,15 +1,16 @@
-"""Sparse and dense factorisations."""
+"""Definite and saddle systems, solved once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray, norm
+from nearpoint.numerics.dense import lapack
+from nearpoint.numerics.sparse import ldl, lu
 
 DENSE_SIDE = 150  # below this a dense LU costs less than setting up a sparse one
 DENSE_SHARE = 0.2  # of the entries, past which sparse factors would be full anyway
@@ -22,7 +23,7 @@ def solve_definite(matrix: Array, right: Array, lifts: Sequence[float] = (0.0,))
     """M⁻¹ right by Cholesky's factors, with the diagonal raised by the first share in `lifts` that gives some."""
     for lift in lifts:
         lifted = matrix + np.diag(lift * np.abs(matrix.diagonal())) if lift else matrix
-        _, solution, failed = scipy.linalg.lapack.dposv(lifted, right)
+        _, solution, failed = lapack("dposv", lifted, right)
         if not failed:
             return solution
     return None
@@ -52,12 +53,10 @@ def solve_saddle(
     if side <= DENSE_SIDE or matrix.nnz > DENSE_SHARE * side * side:
         matrix, makers = matrix.toarray(), [_dense]
     else:
-        matrix, makers = matrix.tocsc(), [_unpivoted, _pivoted]
+        matrix, makers = matrix.tocsc(), [_unpivoted, lu]
     best, error = np.full(side, np.nan), np.inf
     for make in makers:
-        try:
-            solve = make(matrix)
-        except (RuntimeError, ValueError):  # an exactly zero pivot
+        if (solve := make(matrix)) is None:
             continue
         solution, residual, size = np.zeros(side), target, np.inf
         for _ in range(REFINEMENTS):
@@ -74,42 +73,10 @@ def solve_saddle(
     return best
 
 
-def _dense(matrix: Array) -> Callable[[Array], Array]:
-    factors, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+def _dense(matrix: Array) -> Callable[[Array], Array] | None:
+    factors, pivots, _ = lapack("dgetrf", matrix)
     return lambda right: scipy.linalg.lapack.dgetrs(factors, pivots, right)[0]
 
 
-def _unpivoted(matrix: SparseArray) -> Callable[[Array], Array]:
-    import qdldl
-
-    solve: Callable[[Array], Array] = qdldl.Solver(
-        sp.csc_matrix(sp.triu(matrix, format="csc")), upper=True
-    ).solve
-    return solve
-
-
-def _pivoted(matrix: SparseArray) -> Callable[[Array], Array]:
-    from scipy.sparse.linalg import splu
-
-    solve: Callable[[Array], Array] = splu(matrix, permc_spec="COLAMD", diag_pivot_thresh=0.1).solve
-    return solve
-
-
-def symmetric_factors(matrix: SparseArray) -> Any:
-    """SuperLU's factors of a symmetric matrix in a fill-reducing order; None if it is singular.
-
-    They are found without pivoting, as L and D Lᵀ, unless a pivot is 0.
-    """
-    from scipy.sparse.linalg import splu
-
-    try:
-        options = {"SymmetricMode": True}
-        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
-    except RuntimeError:
-        return None
-
-
-def unpivoted_factors(matrix: SparseArray) -> Any:
-    """The same if no rows were exchanged, and else None. Only then has U's diagonal the signs of the eigenvalues."""
-    factors = symmetric_factors(matrix)
-    return None if factors is None or (factors.perm_r != factors.perm_c).any() else factors
+def _unpivoted(matrix: SparseArray) -> Callable[[Array], Array] | None:
+    return ldl(sp.triu(matrix, format="csc"))

@@ -7,7 +7,9 @@ Its answers are proposals, which every caller checks or refines.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
 
 import numpy as np
 
@@ -28,7 +30,7 @@ def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tu
     """The projection of each of `points` between the sides of rows of length 1 or 0, and its multipliers.
 
     The rows and the sides may differ between the points, along a first axis.
-    Where DAQP finds none, as on an empty polyhedron, the point stays and its multipliers are 0.
+    Where DAQP finds none, as on an empty polyhedron or at the time limit, the point stays and its multipliers are 0.
     """
     rows = np.require(rows, requirements="W")  # it only reads them, but refuses a read-only array
     images = points @ rows.T if rows.ndim == 2 else (rows @ points[:, :, None])[:, :, 0]
@@ -50,18 +52,21 @@ def least_distance(points: Array, rows: Array, lower: Array, upper: Array) -> tu
 
 
 def _stoppable(rows: Array, upper: Array, lower: Array, slack: float) -> tuple[Array, Array, int]:
-    """Nothing interrupts DAQP, so what it cannot finish briefly is begun again in another process."""
+    """DAQP keeps a time limit but hears no Ctrl-C, and its pivots cannot be foreseen. So it gets a brief try first."""
     limit, brief = PIVOTS * (sum(rows.shape) + 1), int(BRIEF / (rows.size + 1)) + 1
     found = _pivots(rows, upper, lower, slack, min(limit, brief))
-    if found[2] != OUT_OF_PIVOTS or limit <= brief:
-        return found
-    return limits.in_a_process(_pivots, rows, upper, lower, slack, limit) or found
+    if found[2] == OUT_OF_PIVOTS and limit > brief:
+        with contextlib.suppress(limits.Expired):
+            return limits.stoppable(limit * rows.size, _pivots, rows, upper, lower, slack, limit)
+    return found
 
 
 def _pivots(rows: Array, upper: Array, lower: Array, slack: float, limit: int) -> tuple[Array, Array, int]:
     import daqp
 
+    left = limits.seconds_left() if limit * rows.size > limits.BRIEF else math.inf
+    seconds = max(left, TINY) if left < math.inf else 0.0  # which stands for none
     move, _, flag, found = daqp.solve(
-        None, None, rows, upper, lower, primal_tol=slack, iter_limit=limit, **SETTINGS
+        None, None, rows, upper, lower, primal_tol=slack, iter_limit=limit, time_limit=seconds, **SETTINGS
     )
     return move, found["lam"], flag

@@ -11,6 +11,9 @@ import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray, read_only, scaled_entries
 from nearpoint.jit import kernel
+from nearpoint.limits import stoppable
+from nearpoint.numerics.dense import dense_gram, lapack
+from nearpoint.numerics.sparse import ldl
 
 SMALL_SIDE = 200  # up to here dense factors cost less than setting up sparse ones
 CUBE_RATIO = 2e4  # as they do while their side cubed is under this many times the entries
@@ -91,13 +94,14 @@ def weighted_gram(rows: Array | SparseArray, weights: Array) -> Array:
                 read_only(rows.indices, np.intp),
                 read_only(rows.data, float),
             )
-            half = _half_gram(*arrays, read_only(weights, float), rows.shape[1])
+            counts = np.diff(arrays[0]).astype(float)
+            half = stoppable(counts @ counts, _half_gram, *arrays, read_only(weights, float), rows.shape[1])
             return half + half.T
         rows = rows.toarray()
     scaled = rows * np.sqrt(np.abs(weights))[:, None]
-    total = scaled.T @ scaled  # NumPy sees the transpose, and computes one triangle
+    total = dense_gram(scaled)
     if (weights < 0).any():
-        total -= 2 * (negative := scaled[weights < 0]).T @ negative
+        total -= 2 * dense_gram(scaled[weights < 0])
     return total
 
 
@@ -127,7 +131,7 @@ def cholesky(matrix: Array) -> Solve | None:
     """The inverse of a symmetric array, whose diagonal is raised in place if rounding calls for that."""
     for lift in LIFTS:
         matrix.flat[:: len(matrix) + 1] *= 1 + lift
-        root, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
+        root, failed = lapack("dpotrf", matrix.T, lower=True, clean=False)
         if not failed:  # two triangular solves take a third of the time of LAPACK's routine for both
             trsv = scipy.linalg.blas.dtrsv
             return lambda right: trsv(root, trsv(root, right, lower=True), lower=True, trans=True)
@@ -181,7 +185,7 @@ def bordered(
     whole = np.block([[inner, -side], [side.T, np.diag(diagonal)]])
     scale = np.abs(inner.diagonal()) ** -0.5
     scale = np.concatenate([scale, (diagonal + scale**2 @ side**2) ** -0.5])
-    factors, pivots, failed = scipy.linalg.lapack.dgetrf(scale[:, None] * whole * scale)
+    factors, pivots, failed = lapack("dgetrf", scale[:, None] * whole * scale)
 
     def solved(a: Array, b: Array) -> tuple[Array, Array]:
         both = scale * scipy.linalg.lapack.dgetrs(factors, pivots, scale * np.concatenate([a, b]))[0]
@@ -191,8 +195,6 @@ def bordered(
 
 
 def _sparse(diagonal: Array, parts: Sequence[Weighted], matrix: Array | SparseArray | None) -> Solve | None:
-    import qdldl
-
     n = len(diagonal)
     rows = sp.vstack([sp.csr_array((0, n)), *(sp.csr_array(rows) for rows, _ in parts)], format="csr")
     weights, counts = np.concatenate([[], *(part.weights for part in parts)]), np.diff(rows.indptr)
@@ -202,8 +204,5 @@ def _sparse(diagonal: Array, parts: Sequence[Weighted], matrix: Array | SparseAr
     saddle = sp.block_array(
         [[sp.triu(top), rows[long].T], [None, sp.diags_array(-1 / weights[long])]], format="csc"
     )
-    try:
-        solver = qdldl.Solver(sp.csc_matrix(saddle), upper=True)
-    except (RuntimeError, ValueError):  # an exactly zero pivot
-        return None
-    return lambda right: solver.solve(np.concatenate([right, np.zeros(len(long))]))[:n]
+    solve = ldl(saddle)
+    return solve and (lambda right: solve(np.concatenate([right, np.zeros(len(long))]))[:n])

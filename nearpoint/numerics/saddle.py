@@ -13,7 +13,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray
+from nearpoint.numerics.dense import lapack
 from nearpoint.numerics.normal_equations import CUBE_RATIO, FULL, SMALL_SIDE, weighted_gram
+from nearpoint.numerics.sparse import ldl, lu
 
 FIRM = 1e-4  # a diagonal entry from which on an unknown is eliminated without pivoting
 DENSE_SIDE = 8000  # past here dense factors take many seconds
@@ -61,7 +63,7 @@ def _array(matrix: Array | SparseArray) -> Array:
 def _dense(corner: Array, side: Array, rest: Array) -> Callable[[Array], Array] | None:
     """The inverse of [[corner, side], [sideᵀ, rest]]."""
     whole = np.block([[corner, side], [side.T, rest]]) if len(rest) else corner
-    factors, pivots, failed = scipy.linalg.lapack.dgetrf(whole.T, overwrite_a=True)
+    factors, pivots, failed = lapack("dgetrf", whole.T, overwrite_a=True)
     return None if failed else lambda right: scipy.linalg.lapack.dgetrs(factors, pivots, right)[0]
 
 
@@ -141,18 +143,7 @@ def _sparse(
         first += len(own)
     i, j, values = map(np.concatenate, zip(*parts))
     half = sp.csc_matrix((values, (i, j)), shape=(first, first))
-    try:
-        if pivoted:
-            from scipy.sparse.linalg import splu
-
-            inverse = splu(
-                half + sp.triu(half, 1).T.tocsc(), permc_spec="COLAMD", diag_pivot_thresh=0.1
-            ).solve
-        else:
-            import qdldl
-
-            inverse = qdldl.Solver(half, upper=True).solve
-    except (RuntimeError, ValueError):  # an exactly zero pivot
+    if (inverse := lu(half + sp.triu(half, 1).T.tocsc()) if pivoted else ldl(half)) is None:
         return None
 
     def solve(upper: Array, lower: Array) -> tuple[Array, Array]:

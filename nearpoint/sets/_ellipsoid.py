@@ -13,6 +13,7 @@ from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, la
 from nearpoint.errors import ModelError
 from nearpoint.jit import kernel
 from nearpoint.maps import LinearMap, MatrixFree
+from nearpoint.numerics.dense import eigh
 from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import dots, flat, quotient, require_size, spread, symmetric_part, tangential
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
@@ -206,7 +207,7 @@ def _decompose(B: Any) -> tuple[Shape, Array, Array]:
     values, axes = matrix if matrix.ndim == 1 else np.array(matrix.diagonal()), None
     if (matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix)) > np.count_nonzero(values):
         dense = matrix.toarray() if sp.issparse(matrix) else matrix
-        values, axes = np.linalg.eigh(dense / 2 + dense.T / 2)
+        values, axes = eigh(dense / 2 + dense.T / 2)
     if (values < -INDEFINITE * largest(values)).any():
         raise ModelError(
             f"{what} has the eigenvalue {values.min():g}; it must be positive semidefinite, "

@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from nearpoint.data import EPS, Array, as_array, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map, compose, diagonal
-from nearpoint.numerics.factorisation import symmetric_factors
+from nearpoint.numerics.dense import svd
+from nearpoint.numerics.sparse import symmetric_factors
 from nearpoint.sets._common import spread
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
 
@@ -53,7 +54,7 @@ class Equations:
         if 0 in (m, n):
             self.basis, self._inverse = np.zeros((0, n)), np.zeros((m, 0))
         elif isinstance(linear, Matrix) and (linear.is_dense or m * n * min(m, n) <= DENSE_WORK):
-            right, values, left = np.linalg.svd(linear.dense().T, full_matrices=False)
+            right, values, left = svd(linear.dense().T)
             kept = values > 4 * EPS * max(m, n) * values[0]
             self.basis, self._inverse = right.T[kept], left[kept].T / values[kept]
         elif isinstance(linear, Matrix):

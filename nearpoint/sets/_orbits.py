@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from nearpoint.data import EPS, TINY, Array, Shape, as_array, largest, norm
 from nearpoint.errors import ModelError
+from nearpoint.numerics.dense import eigh, svd
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import pair_rows, require_matrix, symmetric_part
 from nearpoint.sets._spectral import SpectralBall
@@ -34,7 +35,7 @@ class Stiefel(Set, saved="stiefel"):
             )
 
     def _project(self, batch: Array) -> Array:
-        left, _, right = np.linalg.svd(batch, full_matrices=False)
+        left, _, right = svd(batch)
         return left @ right
 
     def _hull(self, shape: Shape) -> Set:
@@ -71,7 +72,7 @@ class Spectrum(Set, saved="spectrum"):
             raise ModelError(f"Spectrum has {n} eigenvalues but the point has shape {shape}; make it {n, n}")
 
     def _decompose(self, batch: Array) -> tuple[Array, Array]:
-        vectors = np.linalg.eigh(symmetric_part(batch))[1]
+        vectors = eigh(symmetric_part(batch))[1]
         return symmetric_part((vectors * self._values) @ vectors.mT), vectors
 
     def _project(self, batch: Array) -> Array:

@@ -24,7 +24,7 @@ FEASIBLE = 1e-13  # relative to the size of the image and of the row's right sid
 STATIONARY = 1e-10  # relative to the distance moved
 FACE_CHANGES = 20  # of the proposed face, which is wrong only in nearly degenerate rows
 RESTARTS = 4
-LONG = 2e9  # rows × unknowns × pivots, which take seconds
+FACTORISATIONS = 10  # that a solve costs about as much as
 
 
 class Polyhedron(Set, saved="polyhedron"):
@@ -113,14 +113,10 @@ def _violated(matrix: Array, side: Array, image: Array, point: Array) -> Array:
 def _stoppable(
     propose: Callable[..., tuple[Array, Array]], matrix: Array, side: Array
 ) -> tuple[Array, Array]:
-    """Both solvers hold the interpreter, so a long solve runs where Ctrl-C can end it."""
-    if (
-        math.prod(matrix.shape) * min(matrix.shape) < LONG
-        or fill_of([Matrix(matrix)], matrix.shape[1]).work < LONG / 10
-    ):
-        return propose(matrix, side)
-    with limits.until(math.inf):  # a projection that is cut short would be an error
-        return limits.in_a_process(propose, matrix, side) or (0 * side, 0 * side)
+    cost = math.prod(matrix.shape) * min(matrix.shape)
+    if cost > limits.BRIEF:
+        cost = min(cost, FACTORISATIONS * fill_of([Matrix(matrix)], matrix.shape[1]).work)
+    return limits.stoppable(cost, propose, matrix, side)
 
 
 def _least_distance(matrix: Array, side: Array) -> tuple[Array, Array]:

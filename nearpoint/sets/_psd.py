@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from nearpoint.cones import AffineArray, Builder, concatenate
 from nearpoint.data import Array, Shape, SparseArray, as_scalar, last_norms
 from nearpoint.maps import LinearMap
+from nearpoint.numerics.dense import eigh, eigvalsh
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import dots, flat, quotient, require_square, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, Projected, column
@@ -46,7 +47,7 @@ class PSD(Set, saved="psd"):
     def _decompose(self, batch: Array) -> tuple[Array, Array, Array]:
         """The projection, the eigenvalues' heights above the floor in rising order, and the eigenvectors."""
         image = symmetric_part(batch)
-        values, vectors = np.linalg.eigh(image)
+        values, vectors = eigh(image)
         heights, n = values - self._floor, batch.shape[1]
         if not (heights < 0).any():
             return image, heights, vectors
@@ -111,9 +112,7 @@ class PSD(Set, saved="psd"):
         if not is_even:
             return super()._excess(batch, y, is_even)
         whole = symmetric_part(batch)
-        excess = np.hypot(
-            last_norms(np.minimum(np.linalg.eigvalsh(whole), 0.0)), last_norms(flat(batch - whole))
-        )
+        excess = np.hypot(last_norms(np.minimum(eigvalsh(whole), 0.0)), last_norms(flat(batch - whole)))
         return excess, excess * last_norms(flat(y))
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from nearpoint.data import EPS, Array, Shape, as_count, largest, norm
 from nearpoint.errors import ModelError
+from nearpoint.numerics.dense import eigh, svd
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import require_matrix, require_square, symmetric_part
 from nearpoint.sets._psd import PSD
@@ -78,7 +79,7 @@ def _singular_triples(batch: Array, rank: int) -> tuple[Array, Array, Array]:
     found = _dominant(batch[0], rank) if len(batch) == 1 else None
     if found is not None:
         return found[0][None], found[1][None], found[2][None]
-    left, values, right = np.linalg.svd(batch, full_matrices=False)
+    left, values, right = svd(batch)
     return left[:, :, :rank].copy(), values[:, :rank], right[:, :rank].mT.copy()
 
 
@@ -87,7 +88,7 @@ def _eigenpairs(batch: Array, rank: int) -> tuple[Array, Array]:
     found = _dominant(batch[0], rank) if len(batch) == 1 else None
     if found is not None and norm(found[0] - found[2]) < 1:  # a negative eigenvalue makes it at least 2
         return found[1][None], found[2][None]
-    values, vectors = np.linalg.eigh(batch)
+    values, vectors = eigh(batch)
     return values[:, ::-1][:, :rank], vectors[:, :, ::-1][:, :, :rank]
 
 
@@ -105,7 +106,7 @@ def _dominant(matrix: Array, rank: int) -> tuple[Array, Array, Array] | None:
     block = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], width))
     for remaining in reversed(range(SWEEPS)):
         basis = np.linalg.qr(block)[0]
-        right, values, turn = np.linalg.svd((basis.T @ matrix).T, full_matrices=False)
+        right, values, turn = svd((basis.T @ matrix).T)
         block, left, values = matrix @ right, basis @ turn[:rank].T, values[:rank]
         residual = norm(block[:, :rank] - left * values)
         if residual <= noise:

@@ -11,6 +11,7 @@ import numpy as np
 from nearpoint.cones import AffineArray, Builder, Operand, concatenate
 from nearpoint.data import EPS, Array, Shape, as_scalar
 from nearpoint.maps import LinearMap
+from nearpoint.numerics.dense import svd, svdvals
 from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import flat, require_matrix
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
@@ -26,7 +27,7 @@ def spectral_map(
     or prox of something that ignores the order and the signs of its entries.
     """
     tall = batch.shape[1] > batch.shape[2]
-    left, values, right = np.linalg.svd(batch.mT if tall else batch, full_matrices=False)
+    left, values, right = svd(batch.mT if tall else batch)
     mapped, inner = vector_linearize(values)
     image = _rebuild(batch.mT if tall else batch, left, values, mapped, right)
     ratios: list[Array] = []  # made at the first product, which a caller who wants only the image skips
@@ -98,7 +99,7 @@ class _SchattenBall(Set):
         require_matrix(shape, type(self).__name__)
 
     def _project(self, batch: Array) -> Array:
-        left, values, right = np.linalg.svd(batch, full_matrices=False)
+        left, values, right = svd(batch)
         return _rebuild(batch, left, values, project_ball(values, self._size, self._p), right)
 
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
@@ -108,11 +109,11 @@ class _SchattenBall(Set):
         return at.under_growth(self._size) if self._size else super()._in_argument(name, value, at)
 
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
-        values = np.linalg.svd(batch, compute_uv=False)
+        values = svdvals(batch)
         return ball_support(batch, self._size, norms(values, dual_order(self._p)))
 
     def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
-        own = norms(np.linalg.svd(batch, compute_uv=False), self._p)
+        own = norms(svdvals(batch), self._p)
         size, length, multiplier = (norms(flat(part), 2) for part in (terms, lengths, y))
         return Violation(np.maximum(own - self._size, 0.0), self._size, size + own, length, multiplier)
 

@@ -28,7 +28,7 @@ from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Comparison
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
-from nearpoint.solve.driver import Objection
+from nearpoint.solve.loop import Objection
 from nearpoint.verify.certificate import Certificate
 from nearpoint.verify.rules import ROUNDING
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import NotConvex
@@ -24,7 +25,7 @@ from nearpoint.solve import driver
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import METHODS, Asked
-from nearpoint.solve.results import ANSWERED, is_unfinished, result_of
+from nearpoint.solve.results import ANSWERED, is_unfinished, name_of, result_of
 from nearpoint.solve.threads import cores, each_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
@@ -39,7 +40,7 @@ Held = Mapping[Parameter, tuple[Any, tuple[Any, ...]]]  # each parameter's value
 
 class _Job(NamedTuple):
     compilation: Compilation
-    plan: Sequence[Stage]
+    plan: Sequence[Stage] | limits.Expired
     data: dict[Parameter, Any]
 
 
@@ -179,7 +180,7 @@ class Batch:
 
         def solved(first: int) -> tuple[int, Any]:
             data = shared | {p: array[first : first + size] for p, array in arrays.items()}  # type: ignore[index]
-            count, limit = min(size, self.count - first), settings.deadline - settings.started
+            count, limit = min(size, self.count - first), settings.seconds
             return first, solve_stack(template, course, data, count, settings.tol, limit, grad)
 
         for start in range(0, self.count, size * threads):
@@ -232,17 +233,27 @@ class Batch:
                 continue
             self.calls_user = self.calls_user or self.survey.has_user_code()
             data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
-            yield k, _Job(compilation, choose(compilation.form, self.request.method).plan, data)
+            plan: Sequence[Stage] | limits.Expired
+            try:
+                with limits.until(time.perf_counter() + self.request.settings.seconds):
+                    plan = choose(compilation.form, self.request.method).plan
+            except limits.Expired as error:
+                plan = error
+            yield k, _Job(compilation, plan, data)
 
     def _solved(self, job: _Job) -> Result:
         (method, settings, options, grad), form, now = self.request, job.compilation.form, time.perf_counter()
         audit = functools.partial(self.auditor, job.compilation, job.data, settings.tol)
-        deadline = now + (settings.deadline - settings.started)
+        deadline = now + settings.seconds
         own = settings._replace(
             started=now, deadline=deadline, audit=audit, automatic=method == "auto", requires_grad=grad
         )
-        outcome = driver.run(form, job.plan, form.cold_start(), own, options)
-        return result_of(self.survey, job.compilation, outcome, now, job.data, grad)
+        with limits.until(deadline):
+            if isinstance(job.plan, limits.Expired):
+                outcome = driver.at_start(form, form.cold_start(), name_of(method), job.plan)
+            else:
+                outcome = driver.run(form, job.plan, form.cold_start(), own, options)
+            return result_of(self.survey, job.compilation, outcome, now, job.data, grad)
 
     def results(self) -> list[Result]:
         with collector_paused(self.count < PAUSED_NODES / 10):

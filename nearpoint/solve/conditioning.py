@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint import maps
+from nearpoint import limits, maps
 from nearpoint.data import EPS, Array, SparseArray, frozen, with_entries
 from nearpoint.equilibration import column_units
 from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
@@ -25,7 +25,8 @@ from nearpoint.maps.base import SMALL
 from nearpoint.maps.cost import fill_of
 from nearpoint.maps.preconditioners import DENSE_ENTRIES, FEW_COLUMNS
 from nearpoint.memo import Memo
-from nearpoint.numerics.factorisation import unpivoted_factors
+from nearpoint.numerics.dense import dense_gram, lapack, pivoted_qr_root
+from nearpoint.numerics.sparse import unpivoted_factors
 
 WEAK = 1e-3  # the share of a weak column's length that the others leave
 DEPENDENT = 2 * EPS  # and of one that they explain wholly, for each unit of the explanation
@@ -127,9 +128,12 @@ def _design(program: Program) -> tuple[Array | SparseArray, Array] | None:
         return None
     written = [(matrix, is_set) for inner, is_set in inners if (matrix := _written_out(inner)) is not None]
     dense = height * n <= SMALL or not any(sp.issparse(matrix) for matrix, _ in written)
-    keep, stack = (
-        (np.asarray, np.vstack) if dense else (sp.csr_array, functools.partial(sp.vstack, format="csr"))
-    )
+    stack = np.vstack if dense else functools.partial(sp.vstack, format="csr")
+
+    def keep(matrix: Array) -> Array:
+        limits.look(matrix.size)
+        return np.asarray(matrix) if dense else sp.csr_array(matrix)
+
     units = column_units(program, by_objective=program.objective.units is None)
     found: tuple[list[Array], ...] = ([keep(np.zeros((0, n)))], [keep(np.zeros((0, n)))])
     for matrix, is_set in written:
@@ -138,12 +142,12 @@ def _design(program: Program) -> tuple[Array | SparseArray, Array] | None:
         squares = (matrix**2).sum(axis=1)
         if squares.any():
             found[is_set].append(keep(matrix * (squares[:, None] if is_set else squares.mean()) ** -0.5))
-    losses, limits = map(stack, found)
+    losses, sides = (keep(stack(parts)) for parts in found)
     unseen = (losses != 0).sum(axis=0) == 0
-    limits = limits[np.flatnonzero(abs(limits) @ unseen)]
-    counts = (limits != 0).sum(axis=0)
+    sides = sides[np.flatnonzero(abs(sides) @ unseen)]
+    counts = (sides != 0).sum(axis=0)
     used = ~unseen | (counts > (SLACK_ENTRIES if counts.max() > SLACK_ENTRIES else 0))
-    rows = stack([losses, limits])[:, np.flatnonzero(used)]
+    rows = keep(stack([losses, sides]))[:, np.flatnonzero(used)]
     if not 1 < rows.shape[1] <= max(rows.shape[0], FEW_COLUMNS):
         return None
     lengths, own = np.sqrt((rows**2).sum(axis=0)), np.zeros(n)
@@ -158,7 +162,7 @@ def _remainders(rows: Array | SparseArray) -> tuple[Array, Array] | None:
         if m * n > DENSE_ENTRIES or m * n * n > MOST_WORK:
             return None
         rows = rows.toarray() if sp.issparse(rows) else rows
-        root, order, rank, _ = scipy.linalg.lapack.dpstrf(rows.T @ rows, tol=WEAK**2)
+        root, order, rank, _ = lapack("dpstrf", dense_gram(rows), tol=WEAK**2)
         strong, weak = order[:rank] - 1, order[rank:] - 1
 
         def solve(right: Array) -> Array:
@@ -190,7 +194,7 @@ def _basis(program: Program) -> Basis | None:
     (rows, units), (weak, combinations) = design, found
     sizes = np.abs(combinations).sum(axis=0)
     left = exact_product(rows, combinations / sizes, np.ones(len(combinations)))
-    root, order = scipy.linalg.qr(left, mode="r", pivoting=True)
+    root, order = pivoted_qr_root(left)
     rank = int(np.count_nonzero(np.abs(root.diagonal()) > DEPENDENT))
     if not rank:
         return None

@@ -59,6 +59,9 @@ class ConvexJudge(Judge):
         from nearpoint.verify import rays
 
         self.doubts += 1
+        is_large = self.program.size > refutation.MINIMAL_SIZE  # so that a search would take seconds
+        if is_large and (found := self.follow(verdict, list(verdict.candidate.y))):
+            return found
         is_near = verdict.primal_residual <= CLEARLY
         if not ended and (self.doubts < DOUBTS * (1 + is_near) or self.searches):
             return None
@@ -78,6 +81,10 @@ class ConvexJudge(Judge):
             if refutation.find_ray(self.form, self.feasible, self.tol):
                 return Refutation("unbounded")
         return None
+
+    def follow(self, verdict: Certificate, direction: list[Array]) -> Refutation | None:
+        conflict = refutation.along(self.program, verdict.candidate.x, direction, self.tol)
+        return None if conflict is None else Refutation("infeasible", conflict)
 
     def confirm(self, conflict: tuple[int, ...]) -> Refutation | None:
         return _clash(self.program, conflict, self.tol)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, largest, norm
+from nearpoint.data import TINY, Array, largest, norm, with_entries
 from nearpoint.equilibration import column_units
 from nearpoint.forms import Candidate, Program
 from nearpoint.functions.pieces import Interval
@@ -71,3 +71,25 @@ def _polished(program: Program, candidate: Candidate, cutoff: float) -> list[Arr
         0.0  # such an entry cannot cancel itself
     )
     return np.split(y, edges)
+
+
+def covered(program: Program, multipliers: list[Array]) -> list[Array]:
+    """Rough multipliers on rows, raised until the bounds can cancel all of Σ Aᵀy.
+
+    An entry with only a lower bound needs Σ Aᵀy ≥ 0. A row with no negative entry, such as a margin, can make up
+    any deficit d by maxⱼ dⱼ/aⱼ. That costs the proof some of its margin, and needs no solve.
+    """
+    blocks, box, found = program.blocks, program.box, list(multipliers)
+    for k, block in enumerate(blocks):
+        if (
+            box is None
+            or k == program.bounds
+            or not (isinstance(block.piece, Interval) and block.map.explicit)
+        ):
+            continue
+        total = sum(b.map.rmatvec(y) for b, y in zip(blocks, found))
+        deficits, matrix = np.where(box.upper < np.inf, 0.0, np.maximum(-total, 0.0)), block.map.sparse
+        needs = with_entries(matrix, deficits[matrix.indices] / np.maximum(matrix.data, TINY))
+        is_usable = np.isfinite(block.piece.upper) & (matrix.min(axis=1).toarray() >= 0)
+        found[k] = found[k] + np.where(is_usable, needs.max(axis=1).toarray(), 0.0)
+    return found

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import limits
@@ -23,11 +23,12 @@ from nearpoint.forms import OBJECTIVE, Block, Candidate, Convex, Program, Quadra
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, as_map, compose
+from nearpoint.numerics.dense import lstsq
 from nearpoint.solve.conditioning import EARLY_COLUMNS, conditioned
-from nearpoint.solve.normals import certified
+from nearpoint.solve.normals import certified, covered
 from nearpoint.verify import rays
 from nearpoint.verify.certificate import certify
-from nearpoint.verify.farkas import EXACT, sums_of
+from nearpoint.verify.farkas import EXACT, sums_of, verify
 from nearpoint.verify.rules import ROUNDING
 
 SLIGHT = 0.1  # of the tolerance: a clash among rows that is absorbed
@@ -43,23 +44,36 @@ MINIMAL_SIZE = 20_000  # nor is one among more entries than this
 MINIMAL_ROWS = 1e6  # unless all are rows, and constraints times entries are at most this
 
 
+def _with_rows_of(program: Program, keep: set[int] | None) -> Program:
+    """The same blocks, with the sides of any other constraints' rows open."""
+
+    def opened(block: Block) -> Block:
+        if keep is None or not isinstance(rows := block.piece, Interval):
+            return block
+        kept = np.broadcast_to(np.isin(block.owners, [*keep, OBJECTIVE]), (2, rows.size))
+        sides = np.where(kept[0], rows.lower, -np.inf), np.where(kept[1], rows.upper, np.inf)
+        return dataclasses.replace(block, piece=Interval(*sides))
+
+    return dataclasses.replace(program, blocks=list(map(opened, program.blocks)))
+
+
 def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     """The program's constraints, or those at the given positions, with only the domain of its objective."""
     blocks, bounds = list[Block](), None
-    for k, block in enumerate(program.blocks):
+    for k, block in enumerate(_with_rows_of(program, keep).blocks):
         piece = block.piece
         if isinstance(piece, Term) and (domain := piece.domain()) is not None:
             is_in_bounds = isinstance(block.map, Gather) and piece.function.domain == "closed"
             if not is_in_bounds:
                 blocks.append(dataclasses.replace(block, piece=domain))
             continue
-        if keep is not None and isinstance(piece, Interval):
-            kept = np.broadcast_to(np.isin(block.owners, [*keep, OBJECTIVE]), (2, piece.size))
-            piece = Interval(np.where(kept[0], piece.lower, -np.inf), np.where(kept[1], piece.upper, np.inf))
-        elif not piece.is_set or (keep is not None and block.owners not in (*keep, OBJECTIVE)):
+        is_dropped = (
+            keep is not None and not isinstance(piece, Interval) and block.owners not in (*keep, OBJECTIVE)
+        )
+        if is_dropped or not piece.is_set:
             continue
         bounds = len(blocks) if k == program.bounds else bounds
-        blocks.append(dataclasses.replace(block, piece=piece))
+        blocks.append(block)
     nothing = np.zeros(program.size)
     return Program(Quadratic(nothing, nothing), blocks, bounds, any_point=True)
 
@@ -99,13 +113,42 @@ def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[in
     return None, _clash_of_cuts(program, candidate.x, tol)
 
 
+def along(program: Program, x: Array, direction: list[Array], tol: float) -> tuple[int, ...] | None:
+    """The constraints that a rough direction of the multipliers proves to clash, by far more than could be absorbed.
+
+    It takes a few products, where the least violation of a large table takes seconds. So does thinning its conflict.
+    """
+
+    def proved(keep: set[int] | None) -> set[int] | None:
+        kept = _with_rows_of(program, keep)
+        is_rows = [isinstance(b.piece, Interval) and k != kept.bounds for k, b in enumerate(kept.blocks)]
+        on_rows = [y * own for y, own in zip(direction, is_rows)]
+        normals = [b.piece.gap(0 * y, y, 1.0).y if y.any() else y for b, y in zip(kept.blocks, on_rows)]
+        normals = covered(kept, normals)
+        if kept.bounds is not None:
+            normals[kept.bounds] = -sum(b.map.rmatvec(y) for b, y in zip(kept.blocks, normals))
+        return verify(kept, x, normals) if _is_clear(kept, normals, tol) else None
+
+    if not (np.isfinite(x).all() and (conflict := proved(None)) and is_robust(program, conflict, tol)):
+        return None
+    for owner in sorted(conflict - {OBJECTIVE}, reverse=True)[:MINIMAL_UP_TO]:
+        conflict = (owner in conflict and proved(conflict - {owner})) or conflict
+    is_small = program.size <= MINIMAL_SIZE
+    return minimal(program, conflict, x, tol) if is_small else tuple(sorted(conflict - {OBJECTIVE}))
+
+
+def _is_clear(program: Program, normals: Sequence[Array], tol: float) -> bool:
+    """Whether moving each side by this share of itself would leave Σσ(y) negative."""
+    each = [sums_of(block, np.zeros(program.size), y) for block, y in zip(program.blocks, normals)]
+    return -sum(own.support for own in each) > tol * sum(own.size for own in each)
+
+
 def _near_miss(form: Convex, found: Candidate, x: Array, tol: float) -> Array | None:
     """A point that meets clashing rows within `tol`. It is looked for unless the multipliers rule one out."""
     program = form.program
     if (verdict := certify(program, found, tol)).error <= tol:
         return verdict.candidate.x
-    each = [sums_of(block, 0 * x, y) for block, y in zip(program.blocks, found.y)]
-    if -sum(own.support for own in each) > tol * sum(own.size for own in each):
+    if _is_clear(program, found.y, tol):
         return None
     method = Augmented(form, program.cold_start()._replace(x=x), tol, nearest_miss=True)
     for _ in range(SEARCH_STEPS):
@@ -179,7 +222,8 @@ def minimal(program: Program, conflict: set[int], x: Array, tol: float) -> tuple
     if 1 < len(conflict) <= MINIMAL_UP_TO and _is_quick(program, len(conflict)):
         for owner in sorted(conflict, reverse=True):
             if owner in conflict and len(conflict) > 1 and not limits.is_over():
-                conflict = search(sets_of(program, conflict - {owner}), x, tol)[1] or conflict
+                with contextlib.suppress(limits.Expired):
+                    conflict = search(sets_of(program, conflict - {owner}), x, tol)[1] or conflict
     return tuple(sorted(conflict - {OBJECTIVE}))
 
 
@@ -230,5 +274,5 @@ def _straightened(program: Program, move: Array, units: Array) -> Array:
     rows = rows[np.abs(rows @ move[used]) < NEARLY * (np.abs(rows) @ np.abs(move[used]))]
     rows, move = rows / np.linalg.norm(rows, axis=1, keepdims=True), np.array(move)
     for _ in range(2 if len(rows) else 0):
-        move[used] -= scipy.linalg.lstsq(rows, rows @ move[used], cond=rays.EXACT)[0]
+        move[used] -= lstsq(rows, rows @ move[used], cond=rays.EXACT)
     return move

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.data import Array, as_count, as_scalar
@@ -18,10 +19,11 @@ from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
 from nearpoint.forms import Candidate, Nonconvex, Step
 from nearpoint.model import graph, tree
-from nearpoint.model.expression import Expression
+from nearpoint.model.constraints import Objective
 from nearpoint.model.leaves import Variable
 from nearpoint.result import RESIDUALS, Progress, Residuals, Result
 from nearpoint.solve import driver
+from nearpoint.solve.registry import Asked, method_named
 from nearpoint.verify.certificate import Certificate
 
 ANSWERED = ("optimal", "feasible", "stationary")
@@ -80,6 +82,7 @@ def residuals_of(certificate: Certificate | None, has_gap: bool = True) -> Resid
     return Residuals(zip(RESIDUALS[: 2 + has_gap], certificate[:3]))
 
 
+@limits.until(math.inf)
 def result_of(
     survey: Survey,
     compilation: Compilation,
@@ -94,15 +97,14 @@ def result_of(
     value = bound = None
     if verdict is not None:
         value = 0.0 if goal is None else tree.sense(goal) * verdict.value
-        if goal is not None and not compilation.is_literal:
-            known: dict[Expression, Any] = {**data, **values}  # type: ignore[dict-item]
-            stated = float(graph.evaluate(tree.expression(goal), known).item())
+        if goal is not None and (math.isnan(value) or not compilation.is_literal):
+            stated = _stated(goal, {**data, **values}, outcome.status in ANSWERED)
             # An answer may lie a rounding error outside a function's domain.
             value = stated if math.isfinite(stated) or outcome.status not in ANSWERED else value
     if goal is not None and math.isfinite(outcome.bound):
         bound = tree.sense(goal) * compilation.stated(outcome.bound)
     conflict, history = (
-        tuple(dict.fromkeys(map(survey.name, survey.with_mirrors(outcome.conflict)))),
+        tuple(map(survey.name, dict.fromkeys(survey.with_mirrors(outcome.conflict)))),
         tuple(outcome.history),
     )
     sensitivity: Any = bool(requires_grad)
@@ -128,6 +130,33 @@ def result_of(
     )
 
 
+def _stated(goal: Objective, known: dict[Any, Any], is_answer: bool) -> float:
+    """The objective as it was written. A point with no promise does not get the time for a long evaluation."""
+    try:
+        with limits.until(math.inf if is_answer else time.perf_counter()):
+            return float(graph.evaluate(tree.expression(goal), known).item())
+    except limits.Expired:
+        return math.nan
+
+
+def name_of(method: Asked) -> str:
+    return method if isinstance(method, str) else method_named(method).name
+
+
+def uncompiled(
+    cause: limits.Expired, survey: Survey, method: Asked, started: float, requires_grad: bool
+) -> tuple[Result, str]:
+    """The result of a solve whose time was up before it had a point, and the advice for it."""
+    seconds, values = time.perf_counter() - started, dict.fromkeys(survey.variables)
+    result = Result(
+        cause.status, None, name_of(method), 0, seconds, Residuals(), (), (), values, requires_grad
+    )
+    return result, str(
+        cause
+    ) or "the model was not yet compiled; call problem.compile() first, or allow more time"
+
+
+@limits.until(math.inf)
 def duals_of(
     survey: Survey, compilation: Compilation, outcome: driver.Outcome
 ) -> Callable[[int], Array] | None:
@@ -153,7 +182,7 @@ def warn_unfinished(result: Result, note: str = "") -> None:
         )
     warnings.warn(
         f"{result.method} ended with status {result.status!r} after {result.iterations} iterations, "
-        f"at relative error {max(result.residuals.values()):.1e}; {note or advice}",
+        f"at relative error {max(result.residuals.values(), default=math.inf):.1e}; {note or advice}",
         ConvergenceWarning,
         stacklevel=3,
     )

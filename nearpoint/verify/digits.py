@@ -13,6 +13,7 @@ from nearpoint.forms import Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in, written_out
 from nearpoint.maps.preconditioners import FEW_COLUMNS
+from nearpoint.numerics.dense import eigvalsh, lstsq, pivoted_qr_root
 from nearpoint.numerics.normal_equations import weighted_gram
 from nearpoint.verify.rules import FAINT, FEW_DIGITS
 
@@ -75,7 +76,7 @@ def least_extent(program: Program, x: Array, units: Array, is_rounding: bool) ->
     ratio = largest(x / units) / (data or math.inf)
     if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
         return None, ratio
-    least = scipy.linalg.lstsq(rows, rows @ (x / units), cond=DEPENDENT, check_finite=False)[0]
+    least = lstsq(rows, rows @ (x / units), cond=DEPENDENT)
     if not norm(least) < norm(x / units) / MILD:
         return None, ratio
     return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * units), largest(
@@ -88,7 +89,7 @@ def _flat_directions(columns: Array | SparseArray) -> int:
     gram = weighted_gram(columns, np.ones(columns.shape[0]))
     lengths = np.sqrt(gram.diagonal())
     used = np.ix_(lengths > 0, lengths > 0)
-    return int(np.count_nonzero(np.linalg.eigvalsh((gram / np.outer(lengths, lengths))[used]) < PARALLEL**2))
+    return int(np.count_nonzero(eigvalsh((gram / np.outer(lengths, lengths))[used]) < PARALLEL**2))
 
 
 def _at_unit_length(rows: Array) -> Array:
@@ -121,7 +122,7 @@ def _has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
     if (rows := _written_out(program, x, units)[0]()) is None or len(rows) < 2:
         return False
     rows = _at_unit_length(rows)
-    root, order = scipy.linalg.qr(rows, mode="r", pivoting=True, check_finite=False)
+    root, order = pivoted_qr_root(rows)
     rank = np.count_nonzero(np.abs(root.diagonal()) > LOST)
     shares = np.abs(scipy.linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:], check_finite=False))
     supports = (order[:rank][own > SHARE * own.max()] for own in shares.T)

@@ -47,6 +47,10 @@ class Judge:
         """Look for proof that there is no answer. Asked when progress is poor, and when a method ends."""
         return None
 
+    def follow(self, verdict: Certificate, direction: list[Array]) -> Refutation | None:
+        """The same proof, without a search, from the direction in which a method's multipliers diverge."""
+        return None
+
     def confirm(self, conflict: tuple[int, ...]) -> Refutation | None:
         """Proof that these constraints clash, as a method says that they do."""
         return None

@@ -16,7 +16,8 @@ from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
 from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
 from nearpoint.numerics.active_set import best_multipliers
-from nearpoint.numerics.factorisation import solve_saddle, symmetric_factors, unpivoted_factors
+from nearpoint.numerics.factorisation import solve_saddle
+from nearpoint.numerics.sparse import symmetric_factors, unpivoted_factors
 
 
 def by_piqp(qp):

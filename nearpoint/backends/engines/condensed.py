@@ -25,6 +25,7 @@ from nearpoint.data import TINY, Array, largest, scaled_entries
 from nearpoint.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, Matrix
+from nearpoint.numerics.dense import lapack
 from nearpoint.numerics.normal_equations import weighted_gram
 
 PRIVATE = 4  # an unknown in no more rows than this may be a slack
@@ -163,7 +164,7 @@ class _System:
         scale[len(shared) :] = (scale[len(shared) :] ** -2 + edge**2 @ scale[: len(shared)] ** 2) ** -0.5
         whole *= scale[:, None] * scale
         whole[np.diag_indices(len(shared))] += REGULARISATION / 100
-        factors, order, _ = scipy.linalg.lapack.dgetrf(whole.T, overwrite_a=True)
+        factors, order, _ = lapack("dgetrf", whole.T, overwrite_a=True)
         back = across.T
 
         def solve(right: Array, below: Array) -> tuple[Array, Array]:

@@ -8,7 +8,9 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Sequence
+import threading
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,13 +35,18 @@ ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations
 DISTANCE_ACCURACY = 1e-2  # is enough where a stationarity error costs the dual bound only its square
 MANY_ROWS = 2000  # past which exponential cones get it first too, as their last digits double the steps
 FINEST = 1e-13
+INFINITE = 1e19  # it drops a side from 1e20 on, and then panics if it has split a sparse matrix cone
 # With its own settings it stalls short of our tolerance on twice as many badly scaled semidefinite problems.
 MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
 # Multiplications of a factorisation, for each row and column. Below the first, its plain factors are the quicker.
 # Below the second, refining each step is a third of its time, so a first try does without, under a small lift.
 SUPERNODAL_WORK, BARE_WORK, BARE_LIFT = 1500, 200, 1e-11
-LONG_START = 2e8  # the cost of one step, from which it runs in another process
-FEW_ENTRIES = 500  # with which it ends too soon for an interrupt to matter
+FIRST_STEPS = 6  # it can be stopped only after its first step, and getting there takes as long as so many
+LAST_STEP, RETURN = (
+    1.3,
+    0.1,
+)  # a step may take so much longer than the one before, and a child so long to answer
+FEW_ENTRIES = 600  # and rows, with which it ends too soon for an interrupt to matter
 SHORT_CONE = 4  # it holds a longer second-order cone in a form that does need the refinement
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
 CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
@@ -98,11 +105,9 @@ class Conic(Interior):
         accuracy = DISTANCE_ACCURACY if is_hasty else ACCURACY
         self.is_rough = is_bare or accuracy > ACCURACY
         solve = functools.partial(solve_clarabel, form, max(accuracy * self.tol, FINEST), **settings)
-        # It can be stopped only after its first step, and getting there takes as long as several.
-        is_long = costs.interior(program, CLARABEL, False) > LONG_START * CLARABEL.steps
-        found = limits.in_a_process(solve) if is_long else solve()
-        if found is None:
-            return None, False
+        found = limits.stoppable(
+            costs.interior(program, CLARABEL, False) * FIRST_STEPS / CLARABEL.steps, solve
+        )
         self.last, self.fell_short = (written, found[0], found[1], found[2]), found[2] == "AlmostSolved"
         return written.candidate(*found[:2]), found[2] in ("Solved", "AlmostSolved")
 
@@ -259,7 +264,7 @@ def _rows(
         if cone.kind == "zero":
             kept[span] = ~is_void[span]
         elif cone.kind == "nonnegative":
-            kept[span] = side[span] < FAR * own if balanced else (own > 0) | (side[span] < 0)
+            kept[span] = side[span] < (FAR * own if balanced else np.where(own > 0, INFINITE, 0.0))
         elif cone.kind == "semidefinite":
             own = _congruent(own.reshape(cone.number, -1), side[span].reshape(cone.number, -1))
         else:
@@ -284,7 +289,8 @@ def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Arr
     }
     cones = [made for cone in form.cones for made in [makers[cone.kind](cone)] * cone.number]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, max(limits.seconds_left(), 0.0)
+    # Its pool of threads does not survive a fork. A child of ours is never forked, and has the work that they pay on.
+    settings.verbose, settings.max_threads = False, 0 if limits.is_apart() else 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     settings.tol_infeas_rel = FINEST  # or an answer that is far from the target passes for none
     for name, value in chosen.items():
@@ -294,14 +300,29 @@ def solve_clarabel(form: ConicForm, accuracy: float, **chosen: Any) -> tuple[Arr
     def solve(is_watched: bool) -> Any:
         solver = clarabel.DefaultSolver(quadratic, form.linear, matrix, form.side, cones, settings)
         if is_watched:
-            solver.set_termination_callback(lambda info: limits.is_over())
+            solver.set_termination_callback(_timekeeper())
         return solver.solve()
 
     try:
-        # It would swallow a KeyboardInterrupt in its callback, so this thread waits for the interrupt instead.
-        found = limits.in_threads(solve, [True], 1)[0] if matrix.nnz > FEW_ENTRIES else solve(False)
+        is_long = matrix.nnz + len(form.side) > FEW_ENTRIES
+        # It would swallow a KeyboardInterrupt in its callback, so the thread that hears those only waits.
+        is_heard = threading.current_thread() is threading.main_thread()
+        found = limits.in_threads(solve, [True], 1)[0] if is_long and is_heard else solve(is_long)
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # as when an eigendecomposition meets an overflow
             raise
         return np.full(len(form.linear), np.nan), np.zeros(len(form.side)), "Panic"
     return np.array(found.x), np.array(found.z), str(found.status)
+
+
+def _timekeeper() -> Callable[[Any], bool]:
+    """Whether to stop. A child is ended at the limit, so it hands in its iterate before a step would cross that."""
+    last = math.inf
+
+    def is_over(info: Any) -> bool:
+        nonlocal last
+        now = time.perf_counter()
+        step, last = max(now - last, 0.0), now
+        return limits.seconds_left() <= (LAST_STEP * step + RETURN) * limits.is_apart()
+
+    return is_over

@@ -7,11 +7,11 @@ which bounds hold. The point itself can: it is moved to its nearest face, and th
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 
 from nearpoint.data import Array, largest, norm
 from nearpoint.forms import Candidate, Program
 from nearpoint.functions.pieces import Interval
+from nearpoint.numerics.dense import lstsq
 
 NEARLY = 1e-4  # a misfit this share of its terms may be 0, and a slack this share of the largest entry too
 MOST_ENTRIES = 4e6  # of the rows that are written out
@@ -45,7 +45,7 @@ def exact_fit(program: Program, x: Array) -> Candidate | None:
     lengths[lengths == 0] = 1.0
     for _ in range(2 * free.any()):
         misses = (side - matrix @ x) / lengths
-        x[free] += scipy.linalg.lstsq(matrix[:, free] / lengths[:, None], misses, lapack_driver="gelsy")[0]
+        x[free] += lstsq(matrix[:, free] / lengths[:, None], misses, lapack_driver="gelsy")
     return program.cold_start()._replace(x=x)
 
 

@@ -18,6 +18,9 @@ import scipy.sparse as sp
 from nearpoint import limits
 from nearpoint.data import EPS, Array, SparseArray, largest, norm
 from nearpoint.numerics.active_set import compressed
+from nearpoint.numerics.dense import svd
+from nearpoint.numerics.fill import factor_cost
+from nearpoint.processes import POLL
 
 STEP_TOLERANCE = 1e-10  # of a QP step whose largest violation is scaled to 1
 STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set
@@ -54,7 +57,7 @@ class _Turns:
         lock, is_ours = self.lock, False
         try:
             while not (is_ours or limits.is_over()):
-                is_ours = lock.acquire(timeout=limits.POLL)
+                is_ours = lock.acquire(timeout=POLL)
             yield is_ours
         finally:
             if is_ours:
@@ -148,8 +151,11 @@ def solve_osqp(
     P is symmetric positive semidefinite, with both triangles given. `warm` is an earlier (x, y).
     The residuals of the answer are recomputed.
     """
-    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": iterations}
-    found = _run((_columns(sp.triu(P)), q, _columns(A), lower, upper), warm, ("SOLVED",), **settings)
+    run = functools.partial(_run, eps_abs=tol, eps_rel=tol, max_iter=iterations)
+    problem = _columns(sp.triu(P)), q, _columns(A), lower, upper
+    # It keeps the limits between its steps, but not while it factorises.
+    saddle = sp.block_array([[problem[0], A.T], [None, sp.eye_array(A.shape[0])]], format="csc")
+    found = limits.stoppable(factor_cost(saddle), run, problem, warm, ("SOLVED",))
     if found is None:
         return None
     x, y = found
@@ -253,7 +259,7 @@ def _descent(rows: Array, slope: Array, error: Array) -> tuple[Array, float]:
 
     The rows themselves are decomposed, since OSQP's Gram matrix hides angles below √eps.
     """
-    basis, values, _ = np.linalg.svd(rows, full_matrices=len(rows) > rows.shape[1])
+    basis, values, _ = svd(rows, full_matrices=len(rows) > rows.shape[1])
     rank, parts = np.count_nonzero(values > DEPENDENT * values[0]), slope @ basis
     doubt = BASIS_NOISE * norm(parts) + error @ np.abs(basis)
     parts[np.abs(parts) <= USUAL_NOISE * doubt] = 0.0  # a small singular value would blow rounding errors up

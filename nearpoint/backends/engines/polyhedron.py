@@ -13,6 +13,7 @@ from nearpoint.data import Array, SparseArray, scaled_entries
 from nearpoint.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps.cost import dense_fill
+from nearpoint.numerics.sparse import product
 
 # Least squares is multiplied out unless that makes it this many times larger: for a dense solver, and for a sparse
 # one. Even small cliques can mislead an ordering: on flows of 12 goods that share edges, they cost 50 times the time.
@@ -25,8 +26,7 @@ USUAL_GIVE = 1e-4  # the regularisation that its rows start with
 ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
 MOST_STEPS = 150
 PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
-# Costs: one that no limit need interrupt, and one that Ctrl-C must. An estimate can be this many times too low.
-BRIEF, LONG, MISJUDGED = 1e8, 1.5e9, 10
+MISJUDGED = 10  # its cost can be this many times the estimate
 
 
 class Flat(NamedTuple):
@@ -70,7 +70,7 @@ class Flattened:
         self.blocks = [(k, block) for k, block in enumerate(program.blocks) if k != program.bounds]
         self.lifted = lifted = [block.piece.lifted(by_parts=not compact) for _, block in self.blocks]
         own = [
-            block.map.sparse if isinstance(block.piece, Interval) else part.own @ block.map.sparse
+            block.map.sparse if isinstance(block.piece, Interval) else product(part.own, block.map.sparse)
             for (_, block), part in zip(self.blocks, lifted)
         ]
         extra, costs = [part.auxiliary for part in lifted], [part.cost for part in lifted]
@@ -127,18 +127,16 @@ class Flattened:
 
 
 def solve_piqp(qp: Flat, accuracy: float, give: float = USUAL_GIVE, source: Program | None = None) -> Answer:
-    """PIQP's last iterate, or NaN if the limits have ended it. `solved` is only its own opinion.
+    """PIQP's last iterate. `solved` is only its own opinion.
 
     Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one. PIQP has no
-    time limit and holds the interpreter, so a QP whose `source` looks long is solved in another process.
+    time limit and no callback, so it is sized by the program that is its `source`.
     """
     near, whole = _within(qp, FAR), _within(qp, INFINITE)
+    cost = 0.0 if source is None else _cost(source)
 
     def run(own: Flat) -> Answer:
-        if source is None or not _is_long(source):
-            return _run_piqp(own, accuracy, give)
-        nothing = Answer(np.full(len(qp.q), np.nan), np.zeros(len(qp.lower)), np.zeros(len(qp.q)), False)
-        return limits.in_a_process(_run_piqp, own, accuracy, give) or nothing
+        return limits.stoppable(cost, _run_piqp, own, accuracy, give, doubt=MISJUDGED)
 
     answer = run(near)
     if all(map(np.array_equal, near[3:], whole[3:])):
@@ -147,13 +145,10 @@ def solve_piqp(qp: Flat, accuracy: float, give: float = USUAL_GIVE, source: Prog
     return answer if answer.solved and inside else run(whole)
 
 
-def _is_long(program: Program) -> bool:
-    height = sum(part.shape[0] for part in program.coupling)
-    if PIQP.steps * dense_fill(height, program.size).work < BRIEF:
-        return False
-    return costs.interior(program, PIQP, False) > min(
-        LONG, max(1e9 * limits.seconds_left() / MISJUDGED, BRIEF)
-    )
+def _cost(program: Program) -> float:
+    """The fill is not looked at where even dense factors would be brief."""
+    densely = PIQP.steps * dense_fill(sum(part.shape[0] for part in program.coupling), program.size).work
+    return costs.interior(program, PIQP, MISJUDGED * densely < limits.LONG)
 
 
 def _within(qp: Flat, reach: float) -> Flat:

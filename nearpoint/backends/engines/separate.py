@@ -20,6 +20,7 @@ from nearpoint.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
 from nearpoint.numerics.least_distance import least_distance
+from nearpoint.numerics.sparse import components, product
 
 LEAST_PARTS = 8
 MOST_UNKNOWNS = 120  # of one part
@@ -31,8 +32,6 @@ DAMPING = 1e-4  # of a proximal step, beside the problem's own curvature
 
 
 def _is_separable(program: Program) -> bool:
-    from scipy.sparse.csgraph import connected_components
-
     goal, n = program.objective, program.size
     inners = [b.map for k, b in enumerate(program.blocks) if k != program.bounds]
     inners += [part for part in (goal.factor, goal.matrix) if part is not None]
@@ -55,10 +54,10 @@ def _is_separable(program: Program) -> bool:
     links = [goal.hessian()]
     for k, block in enumerate(program.blocks):
         if k != program.bounds:
-            links.append(_ties(block.piece) @ abs(block.map.sparse))
+            links.append(product(_ties(block.piece), abs(block.map.sparse)))
     rows = sp.vstack(links, format="csr")
-    labels = connected_components(sp.block_array([[None, rows.T], [rows, None]]), directed=False)[1]
-    sizes, heights = np.bincount(labels[:n]), np.bincount(labels[n:], minlength=labels.max() + 1)
+    by_column, by_row = components(rows)
+    sizes, heights = np.bincount(by_column), np.bincount(by_row, minlength=by_column.max() + 1)
     is_small = sizes.max() <= MOST_UNKNOWNS and float(sizes @ heights[: len(sizes)]) <= MOST_ENTRIES
     return bool(len(sizes) >= LEAST_PARTS and is_small)
 
@@ -87,14 +86,13 @@ class _Group(NamedTuple):
 
 
 def _groups(qp: Flat) -> list[_Group]:
-    from scipy.sparse.csgraph import connected_components
-
     n = len(qp.q)
     rows = sp.vstack([qp.A, sp.eye_array(n)], format="csr")
     lower, upper = np.r_[qp.lower, qp.low], np.r_[qp.upper, qp.high]
     used = np.flatnonzero((np.isfinite(lower) | np.isfinite(upper)) & (np.diff(rows.indptr) > 0))
     rows = rows[used]
-    count, labels = connected_components(sp.block_array([[qp.P, rows.T], [rows, None]]), directed=False)
+    labels, by_row = components(sp.vstack([rows, abs(qp.P) + sp.eye_array(n)], format="csr"))
+    count, labels = labels.max() + 1, np.r_[labels, by_row[: len(used)]]
     by_label = [np.argsort(own, kind="stable") for own in (labels[:n], labels[n:])]
     sizes = [np.bincount(own, minlength=count) for own in (labels[:n], labels[n:])]
     shapes, groups = sizes[0] * (len(used) + 1) + sizes[1], []

@@ -64,7 +64,9 @@ class Bregman(Method):
         self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
         self.is_boxed = bool(len(geometry.flat) or geometry.least.any() or (geometry.most < np.inf).any())
         self.origins, self.heat, self.damping = geometry.origins, 1.0, FIRST_DAMPING
-        self.is_on_ray = False
+        self.ray: Array | None = (
+            None  # the last Newton direction, if it looks like a proof that the rows clash
+        )
         multipliers = geometry.inward(start)
         self.cooled: tuple[float, Array] | None = None  # the last stage's inverse temperature and multipliers
         live = self.origins[geometry.most > 0]
@@ -134,7 +136,9 @@ class Bregman(Method):
         accuracy = min(max(self.error, self.tol / SPARE**2 / (self.error + TINY)), 0.1)
         direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
         pull, descent = self._pull(direction), float(direction @ excess)
-        self.is_on_ray = self.idle > 0 and self._separates(direction, pull * geometry.weights)
+        self.ray = (
+            direction if self.idle > 0 and self._separates(direction, pull * geometry.weights) else None
+        )
 
         def attempt(t: float) -> tuple[float, _Point, Array] | None:
             trial = self._at(y + t * direction, point.logarithms - t * pull)
@@ -188,7 +192,7 @@ class Bregman(Method):
             self.error = max(self.error, min(drift, 1.0) / SPARE)
             is_better = self.error < 0.9 * self.best
             self.best, self.idle = (self.error, 0) if is_better else (self.best, self.idle + 1)
-        patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE_ON_RAY if self.is_on_ray else IDLE
+        patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE if self.ray is None else IDLE_ON_RAY
         self.exhausted = self.idle >= patience
         if self.heat > 1:
             if self.error <= COOLED:
@@ -199,3 +203,9 @@ class Bregman(Method):
 
     def candidate(self) -> Candidate:
         return self.geometry.outward(self.point.multipliers, self.point.logarithms, self.point.v)
+
+    def divergence(self) -> list[Array] | None:
+        spans, blocks = self.geometry.spans, self.geometry.program.blocks
+        if (ray := self.ray) is None:
+            return None
+        return [ray[spans[k]] if k in spans else np.zeros(block.piece.size) for k, block in enumerate(blocks)]

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import maps
@@ -17,6 +16,7 @@ from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.forms import Program
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.dense import lapack
 from nearpoint.numerics.normal_equations import Known, Solve, Weighted, inverse
 from nearpoint.sets.interface import Derivative, LowRank
 
@@ -83,7 +83,7 @@ def _root(matrix: LinearMap) -> LinearMap:
     """R with RᵀR = the semidefinite matrix, and as many rows as its rank."""
     square = matrix.dense()
     scale = np.sqrt(np.where(square.diagonal() > 0, square.diagonal(), 1.0))
-    root, order, rank, _ = scipy.linalg.lapack.dpstrf((square / scale / scale[:, None]).T, overwrite_a=True)
+    root, order, rank, _ = lapack("dpstrf", (square / scale / scale[:, None]).T, overwrite_a=True)
     return Matrix(np.triu(root[:rank]).take(np.argsort(order), 1) * scale)
 
 

@@ -12,6 +12,7 @@ from nearpoint.data import TINY, Array, SparseArray
 from nearpoint.equilibration import hessian_diagonal
 from nearpoint.forms import Program
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.dense import eigh
 from nearpoint.numerics.factorisation import solve_definite, solve_saddle
 from nearpoint.sets.interface import Derivative, LowRank
 
@@ -140,6 +141,6 @@ def _weights(penalty: Penalty, part: LowRank) -> Array:
 
 def _written_out(derivative: Derivative, side: int) -> LowRank:
     matrix = np.array([derivative.apply(unit) for unit in np.eye(side)])
-    spectrum, basis = np.linalg.eigh((matrix + matrix.T) / 2)
+    spectrum, basis = eigh((matrix + matrix.T) / 2)
     kept = spectrum > FLAT * spectrum[-1]
     return LowRank(np.zeros(side), sp.csr_array(basis.T[kept]), spectrum[kept])

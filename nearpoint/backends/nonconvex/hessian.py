@@ -12,6 +12,7 @@ import numpy as np
 
 from nearpoint.backends.nonconvex.curvature import SHORTEST_PROBE, Lagrangian
 from nearpoint.data import EPS, TINY, Array
+from nearpoint.numerics.dense import eigh
 from nearpoint.verify.rules import CANCELLING
 
 PROBE = 1e-6  # in the entries' units: its error of truncation is as large, and of rounding far smaller
@@ -55,7 +56,7 @@ class Hessian:
         self.matrix, curved = matrix, np.flatnonzero(scaled.any(axis=0))
         self.bends, self.axes = np.zeros(len(matrix)), np.eye(len(matrix))
         block = np.ix_(curved, curved)
-        self.bends[curved], self.axes[block] = np.linalg.eigh(scaled[block])
+        self.bends[curved], self.axes[block] = eigh(scaled[block])
         weak = curved[np.abs(self.bends[curved]) < WEAK * np.abs(self.bends).max()]
         self.floors = np.full(len(matrix), FLATTEST)  # added to each curvature's magnitude
         for _ in range(PASSES if 0 < len(weak) <= MOST_WEAK else 0):
@@ -121,7 +122,7 @@ class Hessian:
             return True
         sizes, seen = np.abs(own.diagonal()), np.abs((axes * products).sum(axis=0))
         # A flatter axis had the longer step, so its column is the more exact.
-        self.bends[weak], turn = np.linalg.eigh(np.where(sizes <= sizes[:, None], own, own.T))
+        self.bends[weak], turn = eigh(np.where(sizes <= sizes[:, None], own, own.T))
         self.axes[:, weak] = (axes - others @ lean) @ turn
         least = np.abs(self.bends[weak]).min()
         settled = least >= seen.min() / 2

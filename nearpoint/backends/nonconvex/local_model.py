@@ -19,6 +19,7 @@ from nearpoint.data import Array, norm
 from nearpoint.forms import Nonconvex
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
+from nearpoint.numerics.dense import eigh, eigvalsh, qr_root
 from nearpoint.numerics.dense_qp import ROW_ROUNDING, project
 
 MOST_ROWS = 16  # times the limit on the unknowns
@@ -90,7 +91,7 @@ class Rows:
         (_, piece, image), step = self.at.images[k], self.at.prox_step(k, REACH)
         z, excess, derivative = piece.linearize(image + step * self.at.y[k], step)
         written = np.nan_to_num([derivative.apply(unit) for unit in np.eye(piece.size)])
-        shares, vectors = np.linalg.eigh((written + written.T) / 2)
+        shares, vectors = eigh((written + written.T) / 2)
         normals, tangents = vectors[:, shares <= NORMAL], vectors[:, shares > NORMAL]
         bend = (tangents * ((1 / shares[shares > NORMAL] - 1) / step)) @ tangents.T
         force = tangents @ (tangents.T @ excess) / step + bend @ (image - z)
@@ -130,9 +131,9 @@ class LocalModel:
         """Add the active rows' squares, which changes no step that keeps them active."""
         active = self.matrix[self.stiffened]
         gram, tangents = active.T @ active, scipy.linalg.null_space(active, 1e-10)
-        least = np.linalg.eigvalsh((tangents.T * self.bends) @ tangents).min(initial=0.0)
+        least = eigvalsh((tangents.T * self.bends) @ tangents).min(initial=0.0)
         for self.stiffness in STIFFENINGS:
-            bends, turn = np.linalg.eigh(np.diag(self.bends) + self.stiffness * gram)
+            bends, turn = eigh(np.diag(self.bends) + self.stiffness * gram)
             if bends[0] >= 2 * least - CONCAVE:
                 break
         self.bends, self.floors, self.basis = bends, np.full(len(bends), FLATTEST), self.basis @ turn
@@ -147,7 +148,7 @@ class LocalModel:
         slope = self.slope - lower[self.equal] @ equations - self.stiffness * (aims @ active)
         slope = slope if tilt is None else slope + tilt @ self.basis / self.hessian.energy
         roots = np.sqrt(np.abs(self.bends) + damping + self.floors)
-        factor = np.linalg.qr(np.vstack([equations, np.diag(roots)]), mode="r")
+        factor = qr_root(np.vstack([equations, np.diag(roots)]))
         whiten = scipy.linalg.solve_triangular(factor, np.eye(len(roots)), check_finite=False)
         noise = ROW_ROUNDING * self.rows.sizes / self.lengths
         target = -(slope + self.held @ self.matrix) @ whiten

@@ -6,13 +6,13 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint import limits
 from nearpoint.backends.nonconvex.regions import Linear
 from nearpoint.data import Array, SparseArray, largest, norm
 from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.numerics.dense import lstsq
 from nearpoint.numerics.factorisation import solve_definite, solve_saddle
 from nearpoint.numerics.newton import damped_step
 
@@ -117,7 +117,7 @@ def _least_squares(rows: Array | SparseArray, side: Array, ridge: float) -> Arra
     solution = solve_definite(gram, side if m <= n else rows.T @ side)
     if solution is None:
         finite = np.isfinite(gram).all()
-        return scipy.linalg.lstsq(rows, side, cond=RANK_CUT, check_finite=False)[0] if finite else np.zeros(n)
+        return lstsq(rows, side, cond=RANK_CUT) if finite else np.zeros(n)
     return rows.T @ solution if m <= n else solution
 
 

@@ -9,11 +9,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint import limits
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import Move
@@ -62,14 +62,18 @@ class Simultaneous(DualMethod):
         self.shares = _shares(weights, owners, count)
         self.branches = _branches(tree, owners, count)
         self.supports = [Supports(self.steps, branch.blocks) for branch in self.branches] if shqp else []
-        self.pool = ThreadPoolExecutor(threads, "nearpoint") if threads > 1 else None
+        self.threads = threads
 
     def _move(self, k: int) -> Move:
-        with np.errstate(all="ignore"):  # a thread does not inherit the driver's setting
-            return self.steps[k](self.x, self.y[k], self.shares[k])
+        return self.steps[k](self.x, self.y[k], self.shares[k])
 
     def sweep(self) -> float:
-        moves = list((map if self.pool is None else self.pool.map)(self._move, range(len(self.steps))))
+        each = range(len(self.steps))
+        moves = (
+            limits.in_threads(self._move, each, self.threads)
+            if self.threads > 1
+            else list(map(self._move, each))
+        )
         y, support = [move.y for move in moves], [move.support for move in moves]
         change = sum(move.change for move in moves)
         shifts = {k: move.x - self.x for k, move in enumerate(moves)}  # a node's weight times its move
@@ -84,10 +88,6 @@ class Simultaneous(DualMethod):
         self.x, self.y = self.x + sum(shifts.values()), y
         self.dual_value = self.value_at(self.x, sum(support))
         return change
-
-    def close(self) -> None:
-        if self.pool is not None:
-            self.pool.shutdown(cancel_futures=True)
 
 
 def _shares(weights: Sequence[float] | None, owners: Sequence[set[int]], most: float) -> list[float]:
