@@ -38,6 +38,7 @@ class Answer(NamedTuple):
     units: Array | float  # of x, in which the objective's curvature is about 1
     force: float  # the objective's pull, in those units
     firm: Array  # the entries of x in which the objective is strongly convex
+    idle: Sequence[Array] = ()  # in each group, the rows that are known not to bind
 
     def tape(self) -> Tape:
         known = {v: self.outline.layout.value(v, self.x) for v in self.outline.variables}

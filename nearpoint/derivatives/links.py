@@ -67,7 +67,7 @@ class Links:
         self.outline, self.width = outline, outline.layout.width
         self.tape = answer.tape()
         self._expand = Expander(outline.layout, known=self.tape.values)
-        self._through: dict[Expression, LinearMap] = {}  # the Jacobian of each atom
+        self.through: dict[Expression, LinearMap] = {}  # the Jacobian of each atom
         roots = [*(g.root for g in outline.groups), *(m.arranged for m in outline.members.values())]
         height = sum(root.size for root in (*roots, *outline.operands.values()))
         self._is_small = height * self.width <= DENSE_ENTRIES
@@ -108,7 +108,7 @@ class Links:
         return maps.compose(inner, maps.diagonal(self.width, self.answer.units))
 
     def _atom_jacobian(self, atom: Expression) -> LinearMap:
-        inner, slopes = self._through[atom], self.tape.gradient(atom)
+        inner, slopes = self.through[atom], self.tape.gradient(atom)
         if len(slopes) == 1:
             return Matrix(inner.rmatvec(slopes[0])[None])
         if slopes.shape[1] == 1:
@@ -120,7 +120,7 @@ class Links:
 
     def _take_atom(self, atom: Expression) -> None:
         root = self.outline.operands[atom]
-        inner = self._through[atom] = self._jacobian(root)
+        inner = self.through[atom] = self._jacobian(root)
         weights = self.weights.get(atom, np.zeros(atom.size))
         if not root.size:
             return
@@ -194,10 +194,11 @@ class Links:
         force, size = max([answer.force, *map(largest, pulls)]), largest(answer.x / answer.units)
         self.pressure = force / (size or force or 1.0)
         reach = TOUCHING * min(size, force) + 64 * EPS * size
-        for group, inner, pull in zip(self.outline.groups, inners, pulls):
+        for k, (group, inner, pull) in enumerate(zip(self.outline.groups, inners, pulls)):
             scale = 1 / inner.row_norms
             slack, is_row = -np.ravel(self.tape.values[group.root]) * scale, scale < math.inf
             touching = is_row & (group.equal | (slack <= np.maximum(pull, reach)))
+            touching = touching & ~answer.idle[k] if answer.idle else touching
             found.append(
                 Rows(group, inner, scale, touching, touching & (group.equal | (pull > FAINT * force)))
             )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.derivatives.edges import without_edges
 from nearpoint.data import Array, largest, norm, with_entries
 from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.links import Link, Links
@@ -146,9 +147,9 @@ class Sensitivity:
     @cached_property
     def _conditions(self) -> _Conditions:
         """Where the rows' multipliers are not unique and that matters, they are taken at a vertex of their set."""
-        found = _Conditions(Links(self.answer), True)
+        found = _Conditions(without_edges(Links(self.answer)), True)
         if found.rows_clash() and (multipliers := at_vertex(found.links)) is not None:
-            links = Links(self.answer._replace(multipliers=multipliers))
+            links = Links(found.links.answer._replace(multipliers=multipliers))
             links.rows = [
                 rows._replace(touching=rows.touching & (rows.group.equal | (y > 0)))
                 for rows, y in zip(links.rows, multipliers)
