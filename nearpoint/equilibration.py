@@ -72,15 +72,14 @@ def hessian_diagonal(program: Program) -> Array:
 def coupled_groups(program: Program) -> Array:
     """A label for each entry, from 0. Two share one if rows, sets or terms lead from one to the other."""
     goal, n = program.objective, program.size
-    couplers = [
-        (goal.factor, True),
-        (goal.matrix, False),
-        *((b.map, b.piece.by_entry) for b in program.blocks),
-    ]
+    couplers = [(goal.factor, None), (goal.matrix, 1)]
+    couplers += [(b.map, None if b.piece.by_entry else b.piece.slices) for b in program.blocks]
     patterns = [sp.csr_array((0, n))]
-    for inner, by_row in couplers:
-        if inner is not None and by_row and inner.entries <= MOST_TRACED:
-            patterns.append(sp.csr_array(inner.sparse != 0))
+    for inner, slices in couplers:
+        if inner is not None and slices != 1 and inner.entries <= MOST_TRACED:
+            rows, count = sp.csr_array(inner.sparse != 0), slices or inner.shape[0]
+            pointers = rows.indptr[:: inner.shape[0] // count] if count else rows.indptr
+            patterns.append(sp.csr_array((rows.data, rows.indices, pointers), shape=(count, n)))
         elif inner is not None:
             patterns.append(sp.csr_array(inner.column_norms[None, :] > 0))
     return components(sp.vstack(patterns, format="csr"))[0]

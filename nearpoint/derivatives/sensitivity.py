@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.derivatives.edges import without_edges
 from nearpoint.data import Array, largest, norm, with_entries
 from nearpoint.derivatives.answer import Answer
+from nearpoint.derivatives.edges import without_edges
 from nearpoint.derivatives.links import Link, Links
 from nearpoint.derivatives.system import System
 from nearpoint.derivatives.tape import STEEP, Flow

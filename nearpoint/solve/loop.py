@@ -129,6 +129,8 @@ class Run:
                 self.bound = max(self.bound, self.judge.bound(kept))
         note = self.fault or note or ("" if status == self.judge.success else self.refusal)
         bound = -math.inf if self.fault else self.best.bound if status == self.judge.success else self.bound
+        if self.best.primal_residual <= self.settings.tol:  # a clash within the tolerance lets a bound be anything
+            bound = float(np.fmin(bound, self.best.value))
         return Outcome(status, self.credited, self.history, self.best, kept, (), note, bound)
 
     def _attempt(

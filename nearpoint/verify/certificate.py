@@ -40,7 +40,12 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
         found = measure.certificate()
         if point is not x:  # no method made its errors, so the largest entry excuses none of them
             found = found._replace(primal_residual=max(found.primal_residual, measure.sums.strict))
-        return _at_least_point(measure, _by_groups(measure, found)) if found.error <= tol else found
+        if not found.error <= tol:
+            return found
+        smaller = digits.without_idle_groups(program, point, found.value, tol)
+        if smaller is not None and (other := certified(smaller)).primal_residual <= tol:
+            return other
+        return _at_least_point(measure, _by_groups(measure, found))
 
     return at_point_or_cleaned(program, x, units, tol, certified, sharp)
 
@@ -121,6 +126,9 @@ def _at_least_point(measure: Measure, found: Certificate) -> Certificate:
     if FEW_DIGITS * net < cancelled < net:
         return found._replace(gap=1.0, note=digits.LOST_DIGITS)
     extent, ratio = digits.least_extent(program, candidate.x, units, found.rounding > tol * abs(found.value))
+    in_cones = any(block.piece.is_set and not block.piece.polyhedral for block in program.blocks)
+    if in_cones and cancelled > tol * net and ratio > digits.WILD:
+        return found._replace(gap=1.0, note=digits.LOST_DIGITS)
     if extent is not None:
         least = InGeneral(program, candidate, Blocks(program, candidate), units, tol, measure.sharp, extent)
         own = least.certificate()  # the rounding that is not allowed is an error

@@ -9,13 +9,14 @@ import numpy as np
 import scipy.linalg
 
 from nearpoint.data import EPS, Array, SparseArray, largest, norm
+from nearpoint.equilibration import coupled_groups
 from nearpoint.forms import Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in, written_out
 from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.numerics.dense import eigvalsh, lstsq, pivoted_qr_root
 from nearpoint.numerics.normal_equations import weighted_gram
-from nearpoint.verify.rules import FAINT, FEW_DIGITS
+from nearpoint.verify.rules import FAINT, FEW_DIGITS, ROUNDING
 
 LOST_DIGITS = "the answer hangs on digits that float64 does not keep; centre and rescale the data"
 WILD = 1e5  # a point this many times larger than all the data has rounding errors that matter
@@ -82,6 +83,21 @@ def least_extent(program: Program, x: Array, units: Array, is_rounding: bool) ->
     return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * units), largest(
         least
     ) / data
+
+
+def without_idle_groups(program: Program, x: Array, value: float, tol: float) -> Array | None:
+    """x with 0 for each group of coupled entries whose costs cancel, if their rounding blurs the value.
+
+    Such a group has drifted along a ray of a cone that costs nothing. Its rounding must not excuse the other groups.
+    """
+    goal, box = program.objective, program.box
+    if goal.linear is None or ROUNDING * np.abs(goal.linear) @ np.abs(x) <= tol * abs(value - goal.constant):
+        return None
+    groups, costs = coupled_groups(program), goal.linear * x
+    net, terms = np.bincount(groups, costs), np.bincount(groups, np.abs(costs))
+    is_held = np.bincount(groups, goal.weights if box is None else goal.weights + (box.clip(0 * x) != 0)) > 0
+    is_idle = (np.abs(net) < tol * terms) & ~is_held
+    return np.where(is_idle[groups], 0.0, x) if len(net) > 1 and is_idle.any() else None
 
 
 def _flat_directions(columns: Array | SparseArray) -> int:

@@ -60,6 +60,8 @@ def test_rare_traps(family, seed):
         pytest.param("planted", 800464, id="a quadratic model with no finite curvature"),
         pytest.param("cones", 800351, id="a cone's multiplier and data of opposite sizes at the origin"),
         pytest.param("cones", 800154, id="a row that magnifies the small entries of a distance"),
+        pytest.param("cones", 810168, id="one cone drifts, and its rounding is larger than the value"),
+        pytest.param("cones", 810446, id="one cone drifts, and its rounding takes the value's last digits"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )
