@@ -16,10 +16,12 @@ from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import Array, Shape, as_scalar
 from nearpoint.errors import ModelError
 from nearpoint.jit import kernel
-from nearpoint.sets._base import Set
+from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import block_rows, dots
 from nearpoint.sets._derivative import Derivative, LowRank
 from nearpoint.sets._scaling import SMALLEST, Automorphism
+
+VANISHING = 40.0  # exp(−40) is below the rounding of 1
 
 
 class _Boundary(NamedTuple):
@@ -113,6 +115,16 @@ class ExpCone(_Triples, saved="exp_cone"):
         )
         z = np.maximum(z, np.minimum(y * np.exp(x / y), top))
         return Automorphism(1 / np.column_stack([y, y, z]), np.log(y / z))
+
+    def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+        """An x far below 0 would hide the signs of y and z. It is raised to where its exponential is still nothing."""
+        scaling = self._automorphism(batch, slack)
+        lowest, shares = (
+            -(VANISHING + np.abs(np.asarray(scaling.shear))) / scaling.factors[:, 0],
+            np.ones(batch.shape),
+        )
+        np.divide(lowest, batch[:, 0], out=shares[:, 0], where=batch[:, 0] < lowest)
+        return super()._violation(shares * batch, y, shares * terms, shares * lengths, slack)
 
     def _on_polar(self, batch: Array, slack: Array) -> Array:
         """(a, b, c) is in the polar cone if (b − a, a, −c) is in this one."""

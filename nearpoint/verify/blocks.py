@@ -127,19 +127,20 @@ class _Block:
             scales = scales._replace(reach=math.inf)
         size = self._choose_step(scales, lengths)
         if not 0 < self.step < math.inf:
-            self.envelope, self.least_terms = np.abs(self.y), 0.0
+            self.envelope = np.abs(self.y)
             return Sums(gap=math.inf, signed=math.inf, primal=primal, dual=math.inf)
         if sharp and (self.y.any() or not piece.is_set):
             self.y, miss = piece.normal(self.image, self.y, self.step, tol * allowed, self.cut)
             dual = miss / size
         found = piece.gap(self.image, self.y, self.step, self.cut)
+        if is_origin and found.gap and not piece.by_entry:
+            # Nothing has a size there, so only exact zeros can close the gap.
+            cleaned = np.where(np.abs(found.y) > tol * largest(found.y), found.y, 0.0)
+            found = min(
+                found, piece.gap(self.image, cleaned, self.step, self.cut), key=lambda own: abs(own.gap)
+            )
         self.y, self.cut = found.y, found.cut
         self.envelope = np.abs(found.y) if found.envelope is None else found.envelope
-        self.least_terms = 0.0
-        if (
-            is_origin and not piece.by_entry and terms.any()
-        ):  # an entry of 0 is sized as the least of the others
-            self.least_terms = max(float(self.envelope @ terms), norm(found.y) * terms[terms > 0].min())
         return self._sums(found)._replace(primal=primal, strict=strict, dual=dual)
 
     def _choose_step(self, scales: Scales, lengths: Array) -> float:
@@ -166,7 +167,7 @@ class _Block:
         gap = max(abs(found.gap), found.gap + 2 * self.price)
         # The rounding of a violation excuses its price and no more, since a scaled multiplier may be of any size.
         priced = min(self.violation_terms, (2 * self.price + max(-found.gap, 0.0)) / ROUNDING)
-        gap_terms = max(float(sizes @ self.terms), priced, self.least_terms) + found.terms
+        gap_terms = max(float(sizes @ self.terms), priced) + found.terms
         return Sums(found.value, gap, found.gap, gap_terms, force, terms, 0.0 if self.piece.is_set else terms)
 
     def leeway(self, budget: float, accuracy: float, units: Array) -> Array:

@@ -62,6 +62,9 @@ def test_rare_traps(family, seed):
         pytest.param("cones", 800154, id="a row that magnifies the small entries of a distance"),
         pytest.param("cones", 810168, id="one cone drifts, and its rounding is larger than the value"),
         pytest.param("cones", 810446, id="one cone drifts, and its rounding takes the value's last digits"),
+        pytest.param("cones", 811736, id="a tiny multiplier on a huge constant at the origin"),
+        pytest.param("cones", 810707, id="a ray that leaves an exponential cone far to its left"),
+        pytest.param("cones", 810795, id="a small cone beside large ones in one constraint"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )

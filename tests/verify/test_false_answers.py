@@ -101,6 +101,12 @@ def test_a_far_point(spelling, least):
     assert result.status in NO_PROMISE or (result.status, result.value) == optimal(np.exp(least))
 
 
+@pytest.mark.parametrize("point", [(-1e12, 1, -1), (-1e12, -1, 1), (-1e20, 1e-3, -1e5)])
+def test_a_low_exponent_does_not_hide_a_sign(point):
+    x = nr.Variable(3)
+    assert solved(None, [x == point, x.within(nr.sets.ExpCone())], time_limit=1).status != "feasible"
+
+
 @pytest.mark.parametrize("huge", [1e9, 1e15, 1e20, 1e100, np.finfo(float).max])
 @pytest.mark.parametrize(("n", "spelling"), [(3, "attribute"), (3, "Maximize"), (8, "attribute")])
 def test_a_huge_cost_forbids_an_entry(n, spelling, huge):
