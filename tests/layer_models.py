@@ -125,3 +125,37 @@ def with_an_infeasible_item():
     x, v, total = nr.Variable(3), nr.Parameter(3), nr.Parameter()
     problem = nearest(x, v, [(x >= 0).named("floor"), (nr.sum(x) == total).named("budget")])
     return problem, [v, total], [x], [np.array([0.2, 0.5, -3.0]), np.array([1.0, -1.0, 2.0])]
+
+
+def closed_forms():
+    """Layers of a vector v and a number s, each with its answer in the operations that both frameworks have."""
+    x, v, s = nr.Variable(3), nr.Parameter(3), nr.Parameter(nonneg=True)
+    entropy = nr.Problem(nr.Maximize(v @ x + nr.sum(nr.entr(x))), [nr.sum(x) == s])
+    forms = {
+        "polyhedron": (
+            nearest(x, v, [nr.sum(x) <= s, x[0] >= -50]),
+            lambda xp, v, s: v - xp.clip(v.sum() - s, min=0) / 3,
+        ),
+        "cone": (
+            nearest(x, v, [nr.norm(x) <= s]),
+            lambda xp, v, s: v * xp.clip(s / xp.sqrt((v * v).sum()), max=1),
+        ),
+        "entropy": (entropy, lambda xp, v, s: s * xp.exp(v) / xp.exp(v).sum()),
+    }
+    return {name: ((problem, [v, s], [x]), answer) for name, (problem, answer) in forms.items()}
+
+
+VECTORS = np.array([[2.0, 1, -1.5], [0.1, 0.2, -0.3], [0.5, 3, 1], [-1, 2, 2]])
+SIZES = np.array([1.0, 0.7, 2, 1.5])
+
+
+def table_with_margins(loss, n=6):
+    x, scores, rows, columns = (
+        nr.Variable((n, n), nonneg=True),
+        nr.Parameter((n, n)),
+        nr.Parameter(n),
+        nr.Parameter(n),
+    )
+    goal = nr.sum_squares(x - scores) if loss == "squares" else -nr.sum(nr.entr(x) + nr.multiply(scores, x))
+    problem = nr.Problem(nr.Minimize(goal), [nr.sum(x, axis=1) == rows, nr.sum(x, axis=0) == columns])
+    return problem, [scores, rows, columns], [x]

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 import nearpoint as nr
 
@@ -126,3 +126,21 @@ def test_a_cluster_with_no_workers_meets_the_time_limit():
         assert network().solve(client, time_limit=0.3).status == "time_limit"
         problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [nr.norm(x) <= 1])
         assert problem.solve("distributed", client=client, time_limit=0.3).status == "time_limit"
+
+
+@pytest.mark.parametrize("midway", [False, True])
+def test_a_paused_worker_leaves_the_work_to_the_other(midway):
+    def pause(dask_worker):
+        dask_worker.status = Status.paused
+
+    with cluster_of(2, processes=False, memory_limit=0) as client:
+        victim = max(client.nthreads())
+
+        def at_round(progress):
+            if progress.iteration == 1:
+                client.run(pause, workers=[victim])
+
+        if not midway:
+            client.run(pause, workers=[victim])
+        assert_right(network().solve(client, callback=at_round, time_limit=120))
+        assert client.run(lambda dask_worker: dask_worker.status)[victim] == Status.paused

@@ -42,6 +42,13 @@ def solve(problem: Any, *, algorithm: str = "auto", **options: Any) -> Any:
         translation = _translations[problem] = Translation(problem)
     else:
         translation.refresh()
+    if options.get("requires_grad"):
+        warnings.warn(
+            "CVXPY's backward and derivative refuse a solve by nearpoint; for derivatives, state the model in "
+            "nearpoint, or solve it by CVXPY's own method",
+            stacklevel=3,
+        )
+    problem._solver_cache.pop(cp.DIFFCP, None)  # or they would differentiate an earlier solve
     result = translation.solve(algorithm, **options)
     _fill(problem, translation, result)
     return problem.value

@@ -72,6 +72,11 @@ def vjp(sensitivity: Sensitivity, cotangents: Any) -> dict[Parameter, Any]:
     }
 
 
-def jvp(sensitivity: Sensitivity, changes: Any) -> dict[Variable, Array]:
-    found = sensitivity.jvp(_read(changes, sensitivity.answer.outline.parameters, "jvp", "parameter"))
+def jvp(sensitivity: Sensitivity, changes: Any, variables: Sequence[Any] = ()) -> dict[Variable, Array]:
+    """If `variables` are given, only those must be unique."""
+    outline = sensitivity.answer.outline
+    found = sensitivity.jvp(
+        _read(changes, outline.parameters, "jvp", "parameter"),
+        list(map(tree.store, variables)) or outline.variables,
+    )
     return {tree.shown(store): _shown(store, entries) for store, entries in found.items()}

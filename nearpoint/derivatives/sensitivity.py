@@ -182,9 +182,9 @@ class Sensitivity:
             )
         return solution
 
-    def jvp(self, changes: Mapping[Parameter, Any]) -> dict[Variable, Array]:
+    def jvp(self, changes: Mapping[Parameter, Any], variables: Collection[Variable]) -> dict[Variable, Array]:
         with self._lock, np.errstate(all="ignore"):
-            self._require_unique(self.answer.outline.variables)
+            self._require_unique(variables)
             return self._conditions.moves(self._solved(self._conditions.right_side(changes), True))
 
     def vjp(self, cotangents: Mapping[Variable, Array]) -> dict[Parameter, Any]:

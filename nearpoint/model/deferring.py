@@ -1,12 +1,14 @@
 """Making other libraries' matrices leave an operation with an expression to the expression.
 
-Their `@` converts its operand to an array instead of asking the operand first. So it is wrapped, as soon as its
-library has been imported. Any operation with something else is untouched.
+Their `@` calls `dot`, which converts its operand to an array instead of asking the operand first. pandas' `+=` and
+its like do not let the operand answer either. Those methods are wrapped as soon as their library has been imported.
+Any operation with something else is untouched.
 """
 
 from __future__ import annotations
 
 import functools
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -18,29 +20,34 @@ _CLASSES = {
     "pandas": ("DataFrame", "Series"),
     "pylops": ("LinearOperator",),
 }
-_OPERATORS = ("__matmul__", "__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
+_IN_PLACE = ("__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
 _wrapped: set[type] = set()
 
 
-def _wrapping(method: Any, instead: Callable[[Any, Expression], Any]) -> Any:
-    @functools.wraps(method)
+def _wrapping(method: Any, instead: Callable[[Any, Expression], Any], library: Any) -> Any:
     def wrapper(self: Any, *operands: Any, **keywords: Any) -> Any:
         if operands and isinstance(operands[0], Expression):
             return instead(self, operands[0])
         return method(self, *operands, **keywords)
 
-    return wrapper
+    # A warning of pandas names the first frame from outside its folder, which should be the user's.
+    place = os.path.join(os.path.dirname(library.__file__ or ""), "<wrapped by nearpoint>")
+    wrapper.__code__ = wrapper.__code__.replace(co_filename=place)
+    return functools.wraps(method)(wrapper)
 
 
 def _wrap_imported() -> None:
     for module, names in _CLASSES.items():
-        owners: set[Any] = {getattr(sys.modules.get(module), name, None) for name in names}
+        library = sys.modules.get(module)
+        owners: set[Any] = {getattr(library, name, None) for name in names}
         for owner in owners - {None, *_wrapped}:
             _wrapped.add(owner)
-            for name in _OPERATORS:
+            for name in _IN_PLACE:
                 if hasattr(owner, name):
-                    setattr(owner, name, _wrapping(getattr(owner, name), lambda *_: NotImplemented))
-            owner.dot = _wrapping(owner.dot, lambda matrix, expression: expression.__rmatmul__(matrix))
+                    setattr(owner, name, _wrapping(getattr(owner, name), lambda *_: NotImplemented, library))
+            owner.dot = _wrapping(
+                owner.dot, lambda matrix, expression: expression.__rmatmul__(matrix), library
+            )
 
 
 class _Watcher:

@@ -8,7 +8,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, as_array, as_complex, as_shape, is_complex, is_operator, labels_of
+from nearpoint.data import (
+    Array,
+    Shape,
+    as_array,
+    as_complex,
+    as_shape,
+    is_complex,
+    is_operator,
+    labels_of,
+    read_only,
+)
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map
 from nearpoint.model import traits
@@ -247,6 +257,10 @@ class Parameter(Named):
             return
         data = None if value is None else self._fit(_read(value, f"the parameter {self.name}"))
         if self._traits:
+            if getattr(value, "dtype", None) == np.float32 and isinstance(data, np.ndarray):
+                data = read_only(
+                    traits.mirrored(self._traits, data, float(np.finfo(np.float32).eps))
+                ).reshape(data.shape)
             traits.check(self._traits, data, self.name)
         self._value, self._labels = data, labels_of(value)
         self._version += 1

@@ -13,6 +13,9 @@ from nearpoint.maps import Matrix
 
 Traits = frozenset[str]
 SLACK = 1e-8  # of its largest entry, by which a parameter may miss being symmetric
+ROUNDINGS = (
+    8  # of its own type's precision, by which a value may miss being symmetric, or consistent with others
+)
 
 
 def traits_of(name: str, shape: Shape, **flags: Any) -> Traits:
@@ -33,6 +36,16 @@ def traits_of(name: str, shape: Shape, **flags: Any) -> Traits:
     return frozenset(found)
 
 
+def mirrored(traits: Traits, value: Array, precision: float) -> Array:
+    """The matrices of a stack, made exactly symmetric or Hermitian where only their rounding keeps them from it."""
+    if not traits & {"symmetric", "hermitian"} or not value.size:
+        return value
+    with np.errstate(invalid="ignore"):
+        skew = (value - value.mT.conj()) / 2
+        misses, sizes = (np.abs(part).max(axis=(-2, -1), keepdims=True) for part in (skew, value))
+        return np.where(2 * misses <= ROUNDINGS * precision * sizes, (value + value.mT.conj()) / 2, value)
+
+
 def check(traits: Traits, value: Any, name: str) -> None:
     """Refuse a parameter's value that lacks a trait. Definiteness is tested where it matters, in `quad_form`."""
     matrix = value.matrix if isinstance(value, Matrix) else value
@@ -43,8 +56,8 @@ def check(traits: Traits, value: Any, name: str) -> None:
         if trait in traits and (entry := worst.reduce(entries, axis=None, initial=0.0)):
             raise ModelError(f"the parameter {name} is declared {trait}, but was given {entry:g}")
     for trait in traits & {"symmetric", "hermitian"}:
-        mirrored = matrix.T if matrix.ndim == 2 else matrix.mT
-        if abs(matrix - mirrored.conj()).max() > SLACK * largest(np.abs(entries)):
+        transposed = matrix.T if matrix.ndim == 2 else matrix.mT
+        if abs(matrix - transposed.conj()).max() > SLACK * largest(np.abs(entries)):
             raise ModelError(f"the parameter {name} is declared {trait}, but its value is not")
 
 

@@ -243,7 +243,9 @@ class Batch:
 
     def _solved(self, job: _Job) -> Result:
         (method, settings, options, grad), form, now = self.request, job.compilation.form, time.perf_counter()
-        audit = functools.partial(self.auditor, job.compilation, job.data, settings.tol)
+        audit = functools.partial(
+            self.auditor, job.compilation, job.data, max(settings.tol, settings.rounding)
+        )
         deadline = now + settings.seconds
         own = settings._replace(
             started=now, deadline=deadline, audit=audit, automatic=method == "auto", requires_grad=grad

@@ -20,7 +20,7 @@ from nearpoint.solve.loop import Outcome as Outcome
 from nearpoint.solve.loop import Settings as Settings
 from nearpoint.solve.refutation import SLIGHT
 from nearpoint.solve.registry import METHODS, method_named, options_of
-from nearpoint.solve.restatements import absorbed, capped
+from nearpoint.solve.restatements import absorbed, capped, consistent
 from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.threads import fitting_threads
 
@@ -50,6 +50,7 @@ def run(
         try:
             if isinstance(form, Nonconvex):
                 return _best_of(form, plan, start, settings, options, history)
+            form = consistent(form, settings.rounding) if settings.rounding else form
             outcome = _convex(form, plan, start, settings, options, history)
         except limits.Expired as error:
             return at_start(form, start, plan[0].method.name, error)._replace(history=history)

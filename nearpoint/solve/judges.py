@@ -25,8 +25,9 @@ def _clash(program: Program, conflict: tuple[int, ...], tol: float) -> Refutatio
 
 
 class ConvexJudge(Judge):
-    def __init__(self, form: Convex, tol: float) -> None:
+    def __init__(self, form: Convex, tol: float, rounding: float = 0.0) -> None:
         self.form, self.program, self.tol = form, form.program, tol
+        self.slight = max(refutation.SLIGHT * tol, rounding)  # a clash that is absorbed
         self.success = "feasible" if self.program.any_point else "optimal"
         self.feasible: Array | None = None
         # A point that misses by more leaves room for a slight clash, which only rows can be proved to have.
@@ -70,7 +71,7 @@ class ConvexJudge(Judge):
             # Iterates run off on a problem with no answer, so the first search starts afresh.
             fresh = not self.searches or not np.isfinite(verdict.candidate.x).all()
             x, self.searches = program.objective.center if fresh else verdict.candidate.x, self.searches + 1
-            point, conflict = refutation.search(refutation.sets_of(program), x, self.tol)
+            point, conflict = refutation.search(refutation.sets_of(program), x, self.tol, self.slight)
             if conflict and point is not None:
                 return Refutation("infeasible", nearest=point)
             if conflict and refutation.is_robust(program, conflict, self.tol):
@@ -83,7 +84,7 @@ class ConvexJudge(Judge):
         return None
 
     def follow(self, verdict: Certificate, direction: list[Array]) -> Refutation | None:
-        conflict = refutation.along(self.program, verdict.candidate.x, direction, self.tol)
+        conflict = refutation.along(self.program, verdict.candidate.x, direction, self.tol, self.slight)
         return None if conflict is None else Refutation("infeasible", conflict)
 
     def confirm(self, conflict: tuple[int, ...]) -> Refutation | None:
@@ -124,8 +125,8 @@ class LocalJudge(Judge):
         return "feasible" if verdict.primal_residual <= self.tol else None
 
 
-def judge_for(form: Any, tol: float) -> Judge:
+def judge_for(form: Any, tol: float, rounding: float = 0.0) -> Judge:
     if hasattr(form, "judge"):  # a network's problem is not in one place, so it brings its own
         found: Judge = form.judge(tol)
         return found
-    return ConvexJudge(form, tol) if isinstance(form, Convex) else LocalJudge(form, tol)
+    return ConvexJudge(form, tol, rounding) if isinstance(form, Convex) else LocalJudge(form, tol)

@@ -52,6 +52,9 @@ class Settings(NamedTuple):
     audit: Callable[[Certificate | None], Objection | None] = lambda verdict: None
     automatic: bool = False  # no method was asked for by name, so the result names what really ran
     requires_grad: bool = False
+    rounding: float = (
+        0.0  # the relative error of data that came in a short type; a clash within it is absorbed
+    )
 
     @property
     def seconds(self) -> float:
@@ -92,7 +95,11 @@ class Run:
 
     def __init__(self, form: Any, settings: Settings, history: list[Step], subsolver: Subsolver) -> None:
         self.subsolver = subsolver
-        self.form, self.settings, self.judge = form, settings, judge_for(form, settings.tol)
+        self.form, self.settings, self.judge = (
+            form,
+            settings,
+            judge_for(form, settings.tol, settings.rounding),
+        )
         self.history = history
         self.best: Certificate | None = None
         self.bound = -math.inf
@@ -129,7 +136,9 @@ class Run:
                 self.bound = max(self.bound, self.judge.bound(kept))
         note = self.fault or note or ("" if status == self.judge.success else self.refusal)
         bound = -math.inf if self.fault else self.best.bound if status == self.judge.success else self.bound
-        if self.best.primal_residual <= self.settings.tol:  # a clash within the tolerance lets a bound be anything
+        if (
+            self.best.primal_residual <= self.settings.tol
+        ):  # a clash within the tolerance lets a bound be anything
             bound = float(np.fmin(bound, self.best.value))
         return Outcome(status, self.credited, self.history, self.best, kept, (), note, bound)
 

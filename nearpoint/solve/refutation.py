@@ -78,8 +78,10 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     return Program(Quadratic(nothing, nothing), blocks, bounds, any_point=True)
 
 
-def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[int] | None]:
-    """A feasible point, or the constraints of a verified certificate, or neither; or both, if rows clash slightly."""
+def search(
+    program: Program, x: Array, tol: float, slight: float = 0.0
+) -> tuple[Array | None, set[int] | None]:
+    """A feasible point, or the constraints of a verified certificate, or neither; both for a `slight` clash."""
     if limits.is_over():
         return None, None
     form = Convex(program)
@@ -91,7 +93,7 @@ def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[in
                 program, found := _elastic(program, x, ROUNDING)
             )  # a clash below that accuracy
         if conflict:
-            return _near_miss(form, found, x, SLIGHT * tol), conflict
+            return _near_miss(form, found, x, slight or SLIGHT * tol), conflict
     for found in _in_cones(form, tol) if program.blocks and Qp.refusal(form) and _suits_cones(form) else ():
         if (verdict := certify(program, found, tol)).error <= tol:
             return verdict.candidate.x, None
@@ -113,8 +115,10 @@ def search(program: Program, x: Array, tol: float) -> tuple[Array | None, set[in
     return None, _clash_of_cuts(program, candidate.x, tol)
 
 
-def along(program: Program, x: Array, direction: list[Array], tol: float) -> tuple[int, ...] | None:
-    """The constraints that a rough direction of the multipliers proves to clash, by far more than could be absorbed.
+def along(
+    program: Program, x: Array, direction: list[Array], tol: float, slight: float
+) -> tuple[int, ...] | None:
+    """The constraints that a rough direction of the multipliers proves to clash, by more than `slight`.
 
     It takes a few products, where the least violation of a large table takes seconds. So does thinning its conflict.
     """
@@ -127,7 +131,7 @@ def along(program: Program, x: Array, direction: list[Array], tol: float) -> tup
         normals = covered(kept, normals)
         if kept.bounds is not None:
             normals[kept.bounds] = -sum(b.map.rmatvec(y) for b, y in zip(kept.blocks, normals))
-        return verify(kept, x, normals) if _is_clear(kept, normals, tol) else None
+        return verify(kept, x, normals) if _is_clear(kept, normals, slight) else None
 
     if not (np.isfinite(x).all() and (conflict := proved(None)) and is_robust(program, conflict, tol)):
         return None

@@ -115,7 +115,7 @@ class OnDask(InProcess):
                     return list(
                         self.client.sync(self.client.gather, list(futures), callback_timeout=patience)
                     )
-            if not needed <= set(self.client.nthreads()):
+            if not needed <= set(self._running()):
                 raise Lost
             failed = [future for future in futures if future.status not in ("pending", "finished")]
             for future in failed:
@@ -132,21 +132,23 @@ class OnDask(InProcess):
                 self.is_stuck = True
                 raise Overdue
 
+    def _running(self) -> list[str]:
+        """A worker that is paused for its memory starts no task, so it counts as lost until it resumes."""
+        return sorted(self.client.sync(self.client.scheduler.ncores_running))
+
     def _alive(self) -> list[str]:
         """The workers, once there is one. An adaptive cluster starts none before it has a task."""
         give_up = time.perf_counter() + WORKER_WAIT if limits.seconds_left() == math.inf else math.inf
-        lure = (
-            None if self.client.nthreads() else self.client.submit(int, key=f"{self.name}-lure", pure=False)
-        )
+        lure = None if self._running() else self.client.submit(int, key=f"{self.name}-lure", pure=False)
         try:
-            while not (alive := sorted(self.client.nthreads())):
+            while not (alive := self._running()):
                 if limits.is_over():
                     self.is_stuck = True
                     raise Overdue
                 if time.perf_counter() > give_up:
                     raise SolveError(
-                        f"the Dask cluster has had no worker for {WORKER_WAIT:g} s; start one, or wait longer by "
-                        "giving a time_limit"
+                        f"the Dask cluster has had no running worker for {WORKER_WAIT:g} s; start one, or wait "
+                        "longer by giving a time_limit"
                     )
                 time.sleep(POLL)
         finally:
