@@ -25,6 +25,8 @@ UNMOVED, LONGEST = 1e-11, 1e5
 NEGLIGIBLE = 1e-4
 SHARP_CUT = 1e4  # a minorant's error bounds the square of the point's, so it must be this much smaller
 
+Errors = Callable[[], Array] | None
+
 
 class Lifted(NamedTuple):
     """The least cost @ extra + ½ curvature @ extra² with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
@@ -121,12 +123,12 @@ class Piece:
         raise NotImplementedError
 
     def violation(
-        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
     ) -> Violation | None:
         """How far the point is outside the set, or outside a term's domain. None if it cannot be.
 
         For each entry: `terms` is Σ|terms| of the point, `lengths` the length of its row of the map, and `slack` the
-        least size that it counts as having.
+        least size that it counts as having. `errors()` is the most that the checker would excuse in it.
         """
         raise NotImplementedError
 
@@ -246,7 +248,9 @@ class Interval(Piece):
     def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         return self.clip(point), LowRank(((self.lower < point) & (point < self.upper)).astype(float))
 
-    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+    def violation(
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
+    ) -> Violation:
         nearest = self.clip(point)
         side = np.where(point - self.lower < self.upper - point, self.lower, self.upper)
         price = np.maximum(y * (point - nearest), 0.0)
@@ -302,7 +306,9 @@ class Member(Piece):
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
-    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+    def violation(
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
+    ) -> Violation:
         return self.hooks.violation(
             *(a.reshape(self.batch) for a in (self.inside(point), y, terms, lengths, slack))
         )

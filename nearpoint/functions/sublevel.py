@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from nearpoint.cones import AffineArray, Builder
 from nearpoint.data import EPS, TINY, Array, norm
 from nearpoint.functions.minorants import Cut
-from nearpoint.functions.pieces import LONGEST, Gap, Lifted, Piece
+from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Piece
 from nearpoint.functions.term import Term
 from nearpoint.numerics.roots import decreasing_root, decreasing_roots
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, Violation
@@ -75,14 +75,16 @@ class Sublevel(Piece):
         shares = self.own_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
         return float(np.nan_to_num(shares).max(initial=0.0))
 
-    def violation(self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
+    def violation(
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
+    ) -> Violation:
         """In the functions' own values, since a logarithm near 0 magnifies a small distance."""
         inside, owners = self.inside(point), self.owners()
 
         def each(entries: Array) -> Array:
             return np.bincount(owners, entries, self.count)
 
-        inside, slopes = self._past_steep_slopes(inside, terms)
+        inside, slopes = self._past_steep_slopes(inside, terms, errors)
         excess, side = self.own_excess(inside), np.abs(inside[self.edges[-1] :] if self.free else self.levels)
         if (is_outside := ~np.isfinite(excess)).any() and self.has_prox:  # of a domain, so a distance must do
             away = inside - self.own_prox(inside, 1.0)
@@ -98,17 +100,24 @@ class Sublevel(Piece):
             np.maximum(excess, 0.0), side, sizes, np.sqrt(each((slopes * lengths) ** 2)), multiplier
         )
 
-    def _past_steep_slopes(self, point: Array, terms: Array) -> tuple[Array, Array]:
-        """The point and the sizes of its slopes. An entry moves downhill by its rounding if that halves its slope.
+    def _past_steep_slopes(self, point: Array, terms: Array, errors: Errors) -> tuple[Array, Array]:
+        """The point and the sizes of its slopes. An entry whose allowed error would halve its slope has none.
 
-        Otherwise the slope of a logarithm at 1e-20 would let the rounding of its operand excuse any excess.
+        Otherwise the slope of a logarithm at 1e-20 would excuse any excess. Such an entry only moves downhill by
+        its rounding, from the edge of its domain if it is within that error of it.
         """
-        slopes = np.nan_to_num(self._slopes(point), posinf=0.0, neginf=0.0)
+        if self.polyhedral:
+            return point, np.abs(self._slopes(point))
         rounding = OPERAND_ROUNDING * terms
-        if not self.polyhedral and ((np.abs(point) < rounding) & (slopes != 0)).any():
-            moved = point - np.sign(slopes) * rounding
-            is_steep = np.abs(later := self._slopes(moved)) < np.abs(slopes) / 2
-            point, slopes = np.where(is_steep, moved, point), np.where(is_steep, later, slopes)
+        reach = rounding if errors is None else np.maximum(errors(), rounding)
+        is_near, point = np.abs(point) < reach, np.array(point)
+        for (term, _, rows), (*_, near), (*_, least) in zip(*map(self._parts, (point, is_near, rounding))):
+            if (limits := term.function.limits(term.run)) is not None:
+                np.copyto(rows, least, where=near & (rows <= 0) & (limits[0] == 0) & (limits[1] > 0))
+        slopes = np.nan_to_num(self._slopes(point), posinf=0.0, neginf=0.0)
+        if (is_near & (slopes != 0)).any():
+            is_steep = np.abs(self._slopes(point - np.sign(slopes) * reach)) < np.abs(slopes) / 2
+            point, slopes = point - np.sign(slopes) * rounding * is_steep, slopes * ~is_steep
         return point, np.abs(slopes)
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:

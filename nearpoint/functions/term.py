@@ -14,6 +14,7 @@ from nearpoint.functions.minorants import Cut
 from nearpoint.functions.pieces import (
     ITERATING,
     UNMOVED,
+    Errors,
     Gap,
     Interval,
     Lifted,
@@ -73,7 +74,7 @@ class Term(Piece):
         return self.value(point), self.gradient(point)
 
     def violation(
-        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array
+        self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
     ) -> Violation | None:
         if (domain := self.domain()) is None or math.isfinite(self.value(point)):
             return None

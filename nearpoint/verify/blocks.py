@@ -114,7 +114,13 @@ class _Block:
         )
         primal = strict = dual = self.price = self.violation_terms = 0.0
         allowed: Array = 0.0
-        if (own := piece.violation(self.image, self.y, terms, lengths, (ROUNDING / tol) * terms)) is not None:
+
+        def errors() -> Array:
+            return tol * violation_scale(terms, 0.0, scales.top * lengths, math.inf, tol)
+
+        if (
+            own := piece.violation(self.image, self.y, terms, lengths, (ROUNDING / tol) * terms, errors)
+        ) is not None:
             reach = (scales.reach if scales.is_metric or piece.by_entry else math.inf) * own.length
             allowed = violation_scale(own.terms, own.side, scales.top * own.length, reach, tol)
             if own.excess.any():

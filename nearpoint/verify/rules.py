@@ -35,9 +35,12 @@ def violation_scale(terms: Array, side: Array, top: Array, reach: Array, tol: fl
     `top` is what the constraint would read if an entry were as large as the largest. `reach` is how much it changes
     on the way over which the objective does: terms and sides grow when an axis is shifted, and that does not.
     """
-    # A share of c·ε each: the two overlap, the measurement errs too, and `top` is often several times the terms.
-    rounding = ROUNDING / 4 * (terms + top / 2)
-    own = side + HUGE * (side <= rounding)  # a side of 0 is no cap
+    rounding = ROUNDING / 4 * terms  # a share of c·ε, since the measurement errs too
+    is_zero = (
+        side <= rounding + ROUNDING / 4 * top
+    )  # such a side is no cap, and has no digits that `top` could spoil
+    rounding = rounding + ROUNDING / 8 * top * is_zero
+    own = side + HUGE * is_zero
     return np.fmin(np.minimum(np.maximum(terms, FAINT * top), own), reach) + rounding / tol + TINY
 
 

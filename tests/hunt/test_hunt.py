@@ -65,6 +65,9 @@ def test_rare_traps(family, seed):
         pytest.param("cones", 811736, id="a tiny multiplier on a huge constant at the origin"),
         pytest.param("cones", 810707, id="a ray that leaves an exponential cone far to its left"),
         pytest.param("cones", 810795, id="a small cone beside large ones in one constraint"),
+        pytest.param("cones", 830382, id="a divisor near 0 whose slope would excuse anything"),
+        pytest.param("cones", 832027, id="a logarithm's operand that cancels to 0"),
+        pytest.param("cones", 830419, id="a side that has digits beside a huge entry"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )
