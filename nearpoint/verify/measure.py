@@ -273,13 +273,16 @@ class InGeneral(Measure):
         return largest(rules.relative_residual(residual, forces, self.terms, tol))
 
     def _floor(self, floor: Array, share: float) -> Array:
-        """A floor under the entries of a residual, which is no more than a share of any linear cost."""
-        linear = self.program.objective.linear
-        return (
-            floor
-            if linear is None
-            else np.where(linear != 0, np.minimum(floor, share * np.abs(linear)), floor)
-        )
+        """A floor under the entries of a residual, which is no more than a share of any linear cost.
+
+        An entry with no cost may be passing on the force of the least one.
+        """
+        linear, units = self.program.objective.linear, self.scales.units
+        if linear is None:
+            return floor
+        costs = np.abs(linear) * units
+        costs = np.where(costs > 0, costs, costs.min(initial=math.inf, where=costs > 0))
+        return np.minimum(floor, share * costs / units)
 
     def _cost(self, residual: Array) -> float:
         """Rule 4 entry by entry, which needs no solve. By rule 5 a negligible entry costs itself times that of x."""

@@ -68,6 +68,8 @@ def test_rare_traps(family, seed):
         pytest.param("cones", 830382, id="a divisor near 0 whose slope would excuse anything"),
         pytest.param("cones", 832027, id="a logarithm's operand that cancels to 0"),
         pytest.param("cones", 830419, id="a side that has digits beside a huge entry"),
+        pytest.param("cones", 840799, id="an entry with no cost beside a huge multiplier"),
+        pytest.param("cones", 841495, id="a lifted entry that passes on a faint cost"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )
