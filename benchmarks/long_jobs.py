@@ -49,7 +49,7 @@ def completion(rng, n=1500):
     return nr.Problem(nr.Minimize(nr.norm(x, "nuc")), [x[seen] == truth[seen]])
 
 
-def running_sums(rng, periods=3000, stores=5):
+def running_sums(rng, periods=40_000, stores=5):
     def constraints(x):
         level = nr.cumsum(x, axis=0)
         return [level >= 0, level <= 10, nr.abs(nr.sum(x, axis=1)) <= 2]
@@ -64,7 +64,7 @@ def picture(rng, n=1200):
     return nearest(rng.random((n, n)), constraints)
 
 
-def one_by_one(rng, n=40_000):
+def one_by_one(rng, n=150_000):
     return nearest(rng.standard_normal(n), lambda x: [x[k] <= x[k + 1] for k in range(n - 1)])
 
 
@@ -125,7 +125,7 @@ def sensors(rng, n=4000):
     return nr.Problem(None, [nr.norm(x[i] - x[j], axis=1) == lengths, x[:20] == places[:20]])
 
 
-def few_holdings(rng, m=2500, n=3000):
+def few_holdings(rng, m=4000, n=5000):
     x = nr.Variable(n, nonneg=True)
     misfit = nr.sum_squares(rng.standard_normal((m, n)) @ x - rng.standard_normal(m))
     return nr.Problem(nr.Minimize(misfit), [nr.sum(x) == 1, x.within(nr.sets.Sparse(30))])
@@ -162,7 +162,7 @@ JOBS = {
     "Running sums": (running_sums, "auto"),
     "Total variation": (picture, "dykstra"),
     "The same by `accelerated`": (picture, "accelerated"),
-    "40,000 constraints": (one_by_one, "auto"),
+    "150,000 constraints": (one_by_one, "auto"),
     "A lasso": (lasso, "working_set"),
     "A dense covariance": (portfolio, "auto"),
     "Logistic regression": (logistic, "proximal_newton"),

@@ -3,7 +3,7 @@
 Work keeps to a time limit, and to Ctrl-C, in one of three ways:
 
 - A loop that has a useful point at any step ends once `is_over()`.
-- A pass over large data calls `look`, which raises `Expired`. The routines that all stages share do so: norms,
+- A pass over data calls `look`, which raises `Expired`. The routines that all stages share do so: norms,
   products with a map, the making of a sparse matrix, and the nodes of an expression.
 - A library call goes through `stoppable` with its cost. If it may be long, a child process does it.
 
@@ -19,7 +19,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -38,8 +38,9 @@ SECOND = 1e9
 BRIEF = 2e7  # such work is always done here
 LONG = 1.5e9  # and such work is worth the half second in which a process starts, since Ctrl-C must end it
 ALONE = 3  # outside a solve no later call shares that process, so the work must be this much longer
-LARGE = 50_000  # entries, below which a pass is too brief to be worth a look at the clock
-STRIDE = 256  # light items of a loop between two looks at the clock
+LARGE = 50_000  # entries between two readings of the clock
+LIGHT = 100  # entries that a call itself counts for
+LATE = 8  # such readings that small passes get, so that a small problem has a checked point under any limit
 
 
 class Expired(BaseException):
@@ -56,12 +57,14 @@ class Lost(Expired):
 
 class _Thread(threading.local):
     depth = 0  # of the solves that it is in
+    late = 0  # readings of the clock past the grace
     child: Child | None = None
 
 
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
 _cancels = contextvars.ContextVar[tuple[threading.Event, ...]]("cancels", default=())
 _thread, _is_child = _Thread(), False
+_unseen: float = 0
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: setattr(_thread, "child", None))
 
@@ -73,7 +76,7 @@ def until(deadline: float) -> Iterator[None]:
     It replaces any other: a solve that the user's own code starts within a solve must not fail for the outer limit.
     """
     token = _deadline.set(deadline)
-    _thread.depth += 1
+    _thread.depth, _thread.late = _thread.depth + 1, 0
     try:
         yield
     finally:
@@ -103,18 +106,19 @@ def is_over() -> bool:
     return seconds_left() <= 0
 
 
-def look(entries: float) -> None:
-    """Before a pass over so many entries. A child need not look, since its parent ends it."""
-    if entries > LARGE and seconds_left() <= -GRACE and not _is_child:
-        raise Expired
+def look(entries: float = 0) -> None:
+    """Before a pass over so many entries. The clock is read once such passes add up, however small each is.
 
-
-def watched(items: Iterable[T]) -> Iterator[T]:
-    """The items of a loop that is long only if they are many."""
-    for count, item in enumerate(items, 1):
-        if not count % STRIDE:
-            look(math.inf)
-        yield item
+    A child need not look, since its parent ends it.
+    """
+    global _unseen
+    _unseen += entries + LIGHT
+    if _unseen > LARGE:
+        _unseen = 0
+        if seconds_left() <= -GRACE and not _is_child:
+            _thread.late += 1
+            if entries > LARGE or _thread.late > LATE:
+                raise Expired
 
 
 def is_apart() -> bool:
@@ -135,9 +139,7 @@ def stoppable(cost: float, work: Callable[..., R], *arguments: Any, doubt: float
         return work(*arguments)
     from nearpoint.processes import Child, Died, Unavailable
 
-    def request() -> Callable[[], R]:
-        return functools.partial(_in_child, seconds_left(), work, *arguments)
-
+    request = functools.partial(_in_child, deadline(), work, *arguments)
     for _ in range(2):
         if is_over():
             raise Expired
@@ -164,10 +166,11 @@ def stoppable(cost: float, work: Callable[..., R], *arguments: Any, doubt: float
     return work(*arguments)
 
 
-def _in_child(seconds: float, work: Callable[..., R], *arguments: Any) -> R:
+def _in_child(deadline: float, work: Callable[..., R], *arguments: Any) -> R:
+    """All processes share `time.perf_counter`, so the imports that the work needs count as well."""
     global _is_child
     _is_child = True
-    with until(time.perf_counter() + seconds), np.errstate(all="ignore"):
+    with until(deadline), np.errstate(all="ignore"):
         return work(*arguments)
 
 

@@ -55,7 +55,7 @@ class Child:
         self.channel, self.is_ready = self.socket.makefile("rwb"), False
 
     def call(self, request: Callable[[], Any], is_over: Callable[[], bool]) -> tuple[bool, Any]:
-        """Whether the function that `request` gives has returned, and its result or its exception.
+        """Whether `request()` has returned, and its result or its exception.
 
         Raises `TimeoutError` once `is_over`. After any exception the child must be closed.
         """
@@ -63,7 +63,7 @@ class Child:
             if not self.is_ready:
                 _send(self.channel, (sys.path, [os.path.dirname(__file__)]))
                 self.is_ready = self._answer(is_over)
-            _send(self.channel, request())
+            _send(self.channel, request)
             answer: tuple[bool, Any] = self._answer(is_over)
         except (EOFError, ConnectionError, pickle.UnpicklingError):
             with contextlib.suppress(subprocess.TimeoutExpired):

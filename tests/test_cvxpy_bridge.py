@@ -370,3 +370,14 @@ def test_the_documentation_runs():
     for block in re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL):
         exec(block, names)
     np.testing.assert_allclose(names["exported"].var_dict["y"].value, names["y"].value, atol=1e-5)
+
+
+@pytest.mark.parametrize("product", ["backward", "derivative"])
+def test_cvxpy_does_not_differentiate_an_earlier_solve(product):
+    x, target = cp.Variable(), cp.Parameter(value=2.0)
+    problem = cp.Problem(cp.Minimize(cp.square(x - target)), [x >= 0])
+    problem._solver_cache[cp.DIFFCP] = {}  # where its own solve with requires_grad keeps the derivative
+    with pytest.warns(UserWarning, match="refuse a solve by nearpoint"):
+        problem.solve(method="nearpoint", requires_grad=True)
+    with pytest.raises(ValueError, match="requires_grad=True"):
+        getattr(problem, product)()

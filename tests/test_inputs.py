@@ -266,6 +266,13 @@ def test_a_conflict_leaves_out_bystanders():
     assert nearest(nr, np.zeros(3), constraints)[0].solve().conflict == tuple("ABCE")
 
 
+def test_two_constraints_that_print_alike_stay_two_in_a_conflict():
+    x = nr.Variable(20, name="x")
+    balls = [x.within(sets.Ball(center=np.full(20, at), radius=1)) for at in (0.0, 1.0)]
+    conflict = nr.Problem(nr.Minimize(nr.sum_squares(x)), balls).solve().conflict
+    assert len(conflict) == 2 and conflict[0] == conflict[1]
+
+
 def test_dependent_rows():
     A = np.array([[1, 1, 0], [1, 1, 0], [0, 1, 1], [1, 2, 1]])
     solved(0, lambda x: [A @ x == [3, 3, 3, 6]], [1, 2, 1])

@@ -138,7 +138,8 @@ class ConvexCompiler:
         if goal is not None and is_new:
             self._split = self._with_lifts(OBJECTIVE, lambda: objective.split(goal, atoms, self.whole))
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
-        for k in limits.watched((*changed, *range(len(self._lowered), len(constraints)))):
+        for k in (*changed, *range(len(self._lowered), len(constraints))):
+            limits.look()
             lower = functools.partial(
                 recognise.mirror if k in self._mirrors else recognise.lower, constraints[k], atoms
             )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from nearpoint import maps
+from nearpoint import limits, maps
 from nearpoint.compile.layout import Layout
 from nearpoint.data import Array, Shape, require_finite
 from nearpoint.errors import ModelError
@@ -102,6 +102,7 @@ class Expander:
         self._kept: dict[Expression, _Structure] | None = {} if keep else None
 
     def __call__(self, expression: Expression) -> Affine:
+        limits.look()
         structure = None if self._kept is None else self._kept.get(expression)
         if structure is None or any(tree.version(p) != version for p, version in structure.versions.items()):
             structure = self._structure(expression, None)
@@ -181,6 +182,7 @@ class Expander:
         incoming: dict[Expression, list[LinearMap]] = {root: [maps.diagonal(root.size)]}
         order = graph.ordered([root], lambda node: passes_through(node) and not isinstance(node, Concatenate))
         for node in reversed(order):
+            limits.look()
             if node not in incoming:
                 continue
             outer = maps.add(incoming.pop(node))

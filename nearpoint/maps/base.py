@@ -12,13 +12,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.data import Array, SparseArray, frozen, norm, with_entries
-from nearpoint.limits import look
+from nearpoint.limits import look, stoppable
 from nearpoint.numerics.dense import eigvalsh
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
 LANCZOS_STEPS, POWER_STEPS = 16, 2
 NORM_MARGIN = 1.02  # Lanczos estimates from below
 FILL = 4  # a map is worth writing out when that costs at most this many times its own storage
+WRITING = 80  # multiplications that writing an entry out takes as long as
 SMALL = 50_000  # entries that are always worth writing out
 
 
@@ -83,8 +84,9 @@ class LinearMap(ABC):
     @cached_property
     def sparse(self) -> SparseArray:
         """The map written out in CSR form. Ask `explicit` first."""
-        look(self.entries)
-        return frozen(self._sparse())
+        look(self.entries if self.entries < math.inf else self.cost)
+        is_long = not self.explicit and self.entries < math.inf
+        return frozen(stoppable(WRITING * self.entries, self._sparse) if is_long else self._sparse())
 
     def dense(self) -> Array:
         """The map written out as an array."""

@@ -14,10 +14,7 @@ from nearpoint.limits import stoppable
 # What each costs for an entry of the matrix: outright, and for each unit of its shorter side.
 EIGENVECTORS, EIGENVALUES = (80, 1 / 8), (40, 1 / 16)
 SINGULAR_VECTORS, SINGULAR_VALUES = (200, 1 / 3), (80, 1 / 5)
-ORTHOGONAL, PIVOTED = (
-    (10, 1 / 20),
-    (20, 1 / 5),
-)  # QR; column pivots leave half of it to matrix-vector products
+ORTHOGONAL, PIVOTED = (10, 1 / 20), (20, 1 / 5)  # QR; with column pivots, half is matrix-vector products
 TRIANGULAR, PRODUCT = (5, 1 / 80), (1, 1 / 50)
 
 

@@ -21,10 +21,8 @@ from nearpoint.sets._scaling import Automorphism, needed
 CANCELLATION = 64  # the most that the part removed may exceed the part kept, if it is to be subtracted
 SAMPLED = 64  # fewer than n² / SAMPLED entries of a product are cheaper one by one than by BLAS
 WHOLE_ORDER = 70  # up to here whole products cost less than finding the entries that are needed
-LIFTS = (
-    1e-14,
-    1e-12,
-)  # of a unit diagonal. If one mends a multiplier, Cholesky's test spares its eigenvectors.
+# Of a unit diagonal. If one mends a multiplier, Cholesky's test spares its eigenvectors.
+LIFTS = (1e-14, 1e-12)
 CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
 
 

@@ -358,3 +358,13 @@ def test_a_faulty_argument_is_named(given, message):
     result = nearest(nr.Variable(2, name="x"), P(np.ones(2), "p"), []).solve(requires_grad=True)
     with pytest.raises(nr.ModelError, match=message):
         result.vjp(given)
+
+
+@pytest.mark.parametrize("tiny", [1e-9, 1e-11, 1e-14])
+def test_a_tiny_weight_on_a_barrier_keeps_its_derivative(tiny):
+    """With w₁ → 0, w₀ = 5 and the first-order condition of w₁ is 0.05 = b₁ / w₁."""
+    w, budgets = nr.Variable(2), nr.Parameter(2, nonneg=True, value=[1, tiny])
+    risk = nr.quad_form(w, np.array([[0.04, 0.01], [0.01, 0.09]])) / 2
+    result = nr.Problem(nr.Minimize(risk - budgets @ nr.log(w)), [w >= 0]).solve(requires_grad=True)
+    assert result.jvp({budgets: [0, 1]})[w][1] == pytest.approx(20, rel=1e-5)
+    assert result.vjp({w: [0, 1]})[budgets][1] == pytest.approx(20, rel=1e-5)

@@ -123,3 +123,11 @@ def test_a_batch_keeps_a_frames_labels():
     np.testing.assert_allclose(
         [r[x] for r in problem.solve_batch({target: frame[["a", "b"]]})], [[0, 8], [1, 9]]
     )
+
+
+def test_a_warning_of_pandas_names_the_users_line():
+    nr.Variable(2)
+    dates = pd.Series(pd.to_datetime(["2020-01-31", "2020-02-29"]))
+    with pytest.warns(pd.errors.PerformanceWarning) as caught:
+        dates += pd.Series([pd.offsets.MonthEnd(), pd.offsets.Day()])
+    assert {warning.filename for warning in caught} == {__file__}

@@ -119,6 +119,11 @@ def test_a_factorisation_is_sized_by_its_fill():
     assert fill.factor_cost(chain + hubs, pivoted=True) > limits.LONG
 
 
+def test_the_child_keeps_to_the_very_deadline_of_its_parent(children):
+    with limits.until(deadline := time.perf_counter() + 600):
+        assert limits.stoppable(1, limits.deadline) == deadline and children
+
+
 def test_the_work_is_done_here_if_no_process_can_do_it(children, monkeypatch):
     monkeypatch.setattr(processes, "_CHILD", "raise SystemExit(1)")
     assert polytope().solve("qp").status == "optimal" and children
@@ -238,13 +243,20 @@ def test_the_time_can_run_out_at_any_look_and_the_problem_is_solved_again(model,
 
 def test_the_clock_covers_compiling(monkeypatch):
     monkeypatch.setattr(limits, "GRACE", 0.0)
-    x = nr.Variable(600, value=np.ones(600))
-    problem = nr.Problem(nr.Minimize(nr.sum_squares(x + 2)), [x[k] <= x[k + 1] for k in range(599)])
+    x = nr.Variable(5000, value=np.ones(5000))
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x + 2)), [x[k] <= x[k + 1] for k in range(4999)])
     with pytest.warns(nr.ConvergenceWarning, match="not yet compiled"):
         result = problem.solve(time_limit=0)
     assert (result.status, result.value, result[x]) == ("time_limit", None, None) and (x.value == 1).all()
     assert problem.solve().status == "optimal"
     assert_allclose(x.value, -2)
+
+
+def test_a_small_problem_has_a_checked_point_however_late_it_is(monkeypatch):
+    monkeypatch.setattr(limits, "GRACE", 0.0)
+    with pytest.warns(nr.ConvergenceWarning):
+        result = lasso().solve("dykstra", time_limit=0)
+    assert result.status == "time_limit" and np.isfinite([result.value, *result.residuals.values()]).all()
 
 
 def test_explaining_running_sums_does_not_write_them_out(monkeypatch):
@@ -303,7 +315,7 @@ def test_a_stop_keeps_the_last_iterate_of_clarabel(is_apart, monkeypatch):
     monkeypatch.setattr(conic, "_timekeeper", counted)
     monkeypatch.setattr(limits, "is_apart", lambda: is_apart and len(steps) == 5)
     monkeypatch.setattr(limits, "seconds_left", lambda: 600 if len(steps) < 5 else 0.01 * limits.is_apart())
-    monkeypatch.setattr(limits, "is_over", lambda: len(steps) >= 5)
+    monkeypatch.setattr(limits, "is_over", lambda: len(steps) >= 5 and not is_apart)
     with pytest.warns(nr.ConvergenceWarning):
         result = max_cut().solve("conic", time_limit=600)
     assert (result.status, len(steps)) == ("time_limit", 5)

@@ -42,10 +42,8 @@ MATRIX_LIFT, MATRIX_STEP = 1e-12, 0.9
 # Below the second, refining each step is a third of its time, so a first try does without, under a small lift.
 SUPERNODAL_WORK, BARE_WORK, BARE_LIFT = 1500, 200, 1e-11
 FIRST_STEPS = 6  # it can be stopped only after its first step, and getting there takes as long as so many
-LAST_STEP, RETURN = (
-    1.3,
-    0.1,
-)  # a step may take so much longer than the one before, and a child so long to answer
+LAST_STEP = 1.3  # a step may take so much longer than the one before
+RETURN = 0.1  # seconds in which a child hands in its answer
 FEW_ENTRIES = 600  # and rows, with which it ends too soon for an interrupt to matter
 SHORT_CONE = 4  # it holds a longer second-order cone in a form that does need the refinement
 LARGEST_BLOCK = 12_000  # the side of the dense block that a matrix cone brings: 1 GB, held several times
@@ -108,6 +106,7 @@ class Conic(Interior):
         found = limits.stoppable(
             costs.interior(program, CLARABEL, False) * FIRST_STEPS / CLARABEL.steps, solve
         )
+        self.is_late = found[2] == "CallbackTerminated"
         self.last, self.fell_short = (written, found[0], found[1], found[2]), found[2] == "AlmostSolved"
         return written.candidate(*found[:2]), found[2] in ("Solved", "AlmostSolved")
 

@@ -69,6 +69,7 @@ class Interior(Method):
     margin = 0.7  # the engines stand in their order of trust
     is_rough = False  # its last answer was asked for in haste, so another try is cheaper than a polish
     fell_short = False  # it stalled near the answer
+    is_late = False  # it stopped because its next step would have crossed the time limit
     can_rebalance = False
     stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
@@ -107,9 +108,12 @@ class Interior(Method):
                 return
             own = certify(self.stated, self.lifted.outward(again), self.tol, sharp=False)
             yield again, solved, own.error
-            if own.error <= self.tol or count == REBALANCINGS or limits.is_over():
+            if own.error <= self.tol or count == REBALANCINGS or self.is_late or limits.is_over():
                 return
-            again, solved = self.rebalanced(own.scale)
+            try:
+                again, solved = self.rebalanced(own.scale)
+            except limits.Expired:  # the answers so far are still to be handed in
+                return
 
     def _course(self, small: bool, warm: bool) -> Iterator[float]:
         if warm:
@@ -121,6 +125,10 @@ class Interior(Method):
                 self.doubtful = scaling == self.scalings[0]
                 yield 1.0
                 continue
+            if self.is_late:
+                self.point = found
+                yield 1.0
+                raise limits.Expired
             if (fit := exact_fit(self.program, found.x)) is not None:
                 self.point, self.settled = fit, False
                 yield self.tol
