@@ -59,8 +59,8 @@ def check_batch(problem):
     parameters, variables, rng = problem.parameters(), problem.variables(), np.random.default_rng(0)
     values, layer = [p.value for p in parameters], Batched(problem, parameters, variables, "raise", {})
     arrays = [np.array([value, value + 1e-3 * like(rng, value)]) for value in values]
-    call = layer(arrays, True, {}, layer.others())
-    gradients = call.gradients([np.cos(output) for output in call.outputs])
+    call = layer(arrays, [0.0] * len(arrays), True, {}, layer.others())
+    gradients = call.product(True, np.arange(2), list(map(np.cos, call.outputs)), [(2,)] * len(arrays))
     for parameter, array in zip(parameters, arrays):
         parameter.value = array[1]
     result = problem.solve(requires_grad=True)

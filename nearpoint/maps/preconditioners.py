@@ -58,11 +58,15 @@ class System(NamedTuple):
         columns = np.flatnonzero(ridge < ALONE * self.diagonal)
         k, is_full = len(columns), (height + n) * n / 8 < sum(a.entries for a in inners)
         densely = (height * is_full + k / 3) * k**2 if (height + k) * k <= DENSE_ENTRIES else math.inf
-        densely = densely if all(a.explicit for a in inners) else math.inf
+        if not (
+            is_explicit := all(a.explicit for a in inners)
+        ):  # writing a map out takes a product for each column
+            densely += n * FACTOR_SPEED * step if (height + n) * n <= DENSE_ENTRIES else math.inf
         if densely > BRIEF_STEPS * FACTOR_SPEED * step:
             # The few entries that no ridge holds, such as a lasso's nonzeros, are what the diagonal is slow on.
             weak = np.flatnonzero(2 * ridge < self.diagonal)
-            is_cheap = len(weak) and densely * (len(weak) / k) ** 2 <= BRIEF_STEPS * FACTOR_SPEED * step
+            share = (len(weak) / k) ** 2 if is_explicit and len(weak) else math.inf
+            is_cheap = densely * share <= BRIEF_STEPS * FACTOR_SPEED * step
             yield own._factorised(weak, True) if is_cheap else self.jacobi, BRIEF_STEPS
             work = densely if is_full else min(densely, fill().work * k / n)
             steps = work / FACTOR_SPEED / step if work <= MOST_WORK else math.inf
