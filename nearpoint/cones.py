@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, SparseArray
+from nearpoint.data import Array, Shape, SparseArray, joined_rows
 
 SIMPLE_FRACTION = 4  # the largest denominator of an exponent that two second-order cones state
 SAME_FRACTION = 1e-15
@@ -63,14 +63,18 @@ class AffineArray:
 
     def widened(self, width: int) -> SparseArray:
         """The matrix, with a column for each of `width` variables."""
-        own = self.matrix
-        return sp.csr_array((own.data, own.indices, own.indptr), shape=(own.shape[0], width))
+        matrix = self.matrix
+        if matrix.shape[1] == width:
+            return matrix
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))
 
     def _places(self) -> Array:
         return np.arange(self.offset.size).reshape(self.shape)
 
     def _take(self, places: Array) -> AffineArray:
-        return AffineArray(self.matrix[np.ravel(places)], self.offset.ravel()[places])
+        rows = np.ravel(places)
+        is_whole = np.array_equal(rows, np.arange(self.offset.size))
+        return AffineArray(self.matrix if is_whole else self.matrix[rows], self.offset.ravel()[places])
 
     def __getitem__(self, index: Any) -> AffineArray:
         return self._take(self._places()[index])
@@ -93,6 +97,9 @@ class AffineArray:
         return self._take(self._places().mT)
 
     def __add__(self, other: Operand) -> AffineArray:
+        if not isinstance(other, AffineArray):
+            offset = self.offset + other
+            return AffineArray(self.broadcast(offset.shape).matrix, offset)
         left, right = _alike(self, other)
         width = max(left.matrix.shape[1], right.matrix.shape[1])
         return AffineArray(left.widened(width) + right.widened(width), left.offset + right.offset)
@@ -141,7 +148,7 @@ def _alike(*values: Operand) -> list[AffineArray]:
 
 
 def _end_to_end(parts: Sequence[AffineArray], width: int) -> AffineArray:
-    matrix = sp.vstack([sp.csr_array((0, width)), *(part.widened(width) for part in parts)], format="csr")
+    matrix = joined_rows([part.matrix for part in parts], [0] * len(parts), width)
     return AffineArray(matrix, np.concatenate([[], *(part.offset.ravel() for part in parts)]))
 
 
@@ -200,9 +207,12 @@ class Builder:
             return
         fixed = lower == upper
         floored, capped = ~fixed & (lower > -math.inf), ~fixed & (upper < math.inf)
-        self.zero(entries[fixed] - lower[fixed])
-        self.nonnegative(entries[floored] - lower[floored])
-        self.nonnegative(upper[capped] - entries[capped])
+        if fixed.any():
+            self.zero(entries[fixed] - lower[fixed])
+        if floored.any():
+            self.nonnegative(entries[floored] - lower[floored])
+        if capped.any():
+            self.nonnegative(upper[capped] - entries[capped])
 
     def second_order(self, rows: AffineArray, bounds: Operand) -> None:
         """‖row‖₂ ≤ bound, for the rows along the last axis."""

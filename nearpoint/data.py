@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -178,6 +178,24 @@ def scaled_entries(matrix: SparseArray, rows: Array, columns: Array) -> SparseAr
     data = matrix.data * (np.repeat(rows, np.diff(matrix.indptr)) if np.ndim(rows) else rows)
     data *= columns[matrix.indices] if np.ndim(columns) else columns
     return with_entries(matrix, data)
+
+
+def joined_rows(matrices: Sequence[SparseArray], firsts: Sequence[int], width: int) -> SparseArray:
+    """The matrices one under another, each moved right to its first column.
+
+    SciPy's `vstack` and `block_diag` convert every part, which costs more than a small solve does.
+    """
+    parts = [matrix.tocsr() for matrix in matrices]
+    pointers = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]))
+    kind = np.int32 if max(width, pointers[-1], len(pointers)) < 2**31 else np.int64
+    columns = [np.zeros(0, kind), *(part.indices.astype(kind) + kind(k) for part, k in zip(parts, firsts))]
+    entries = np.concatenate([[], *(part.data for part in parts)])
+    return sp.csr_array((entries, np.concatenate(columns), pointers.astype(kind)), (len(pointers) - 1, width))
+
+
+def block_diagonal(matrices: Sequence[SparseArray]) -> SparseArray:
+    *firsts, width = np.cumsum([0, *(matrix.shape[1] for matrix in matrices)]).tolist()
+    return joined_rows(matrices, firsts, width)
 
 
 def is_operator(value: Any) -> bool:

@@ -47,10 +47,10 @@ class PSD(Set, saved="psd"):
         image = symmetric_part(batch)
         values, vectors = eigh(image)
         heights, n = values - self._floor, batch.shape[1]
-        if not (heights < 0).any():
+        below = int((heights < 0).sum(axis=1).max(initial=0))
+        if not below:
             return image, heights, vectors
-        below = int(np.count_nonzero(heights < 0, axis=1).max())
-        above = int(np.count_nonzero(heights > 0, axis=1).max())
+        above = int((heights > 0).sum(axis=1).max())
         if below < above and (-heights[:, 0] <= CANCELLATION * heights[:, -1]).all():
             image += _rebuild(vectors[:, :, :below], -heights[:, :below])
         else:

@@ -24,7 +24,7 @@ from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.engines.polyhedron import FAR, fills_in
 from nearpoint.backends.method import Method
 from nearpoint.cones import Cones, ConicForm
-from nearpoint.data import Array, SparseArray, largest, scaled_entries
+from nearpoint.data import Array, SparseArray, block_diagonal, largest, scaled_entries
 from nearpoint.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
@@ -166,6 +166,8 @@ class InCones:
             return None
         size = scale / self.gain if is_point and 0 < scale < math.inf else math.nan
         factors, spread = rebalance.automorphism(form, v, z, "Primal" in status, size)
+        if not any(max(f, 1 / f) > rebalance.UNEVEN for f in (spread, size)):
+            return None
         new, rows = copy.copy(self), Gather(self.kept, len(self.scale), self.scale[self.kept]).sparse
 
         def mapped(thing: Array) -> Array:
@@ -173,8 +175,6 @@ class InCones:
 
         form, v = form._replace(matrix=mapped(form.matrix), side=mapped(form.side)), v * is_point
         units = rebalance.column_scales(form, v, size)
-        if not any(max(f, 1 / f) > rebalance.UNEVEN for f in (spread, size)):
-            return None
         matrix, side = scaled_entries(sp.csr_array(form.matrix), 1.0, units), form.side - form.matrix @ v
         new.scale, new.kept, cones = _rows(_lengths(matrix), side, np.zeros(len(z), bool), form.cones, True)
         quadratic = scaled_entries(sp.csr_array(form.quadratic), units, units)
@@ -229,14 +229,11 @@ def _misfit(offset: Array) -> ConicForm:
 
 
 def _side_by_side(parts: Sequence[ConicForm]) -> ConicForm:
-    def diagonal(matrices: list[SparseArray]) -> SparseArray:
-        return sp.csr_array(sp.block_diag(matrices, format="csr") if matrices else (0, 0))
-
     linear, side = (np.concatenate([[], *(getattr(p, name) for p in parts)]) for name in ("linear", "side"))
     curved = any(part.quadratic.nnz for part in parts)
-    quadratic = diagonal([p.quadratic for p in parts]) if curved else sp.csr_array((len(linear),) * 2)
+    quadratic = block_diagonal([p.quadratic for p in parts]) if curved else sp.csr_array((len(linear),) * 2)
     cones = [cone for part in parts for cone in part.cones]
-    return ConicForm(quadratic, linear, 0.0, diagonal([part.matrix for part in parts]), side, cones)
+    return ConicForm(quadratic, linear, 0.0, block_diagonal([part.matrix for part in parts]), side, cones)
 
 
 def _lengths(matrix: SparseArray) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.cones import Cones, ConicForm, triangle_places
-from nearpoint.data import Array, SparseArray, last_norms
+from nearpoint.data import Array, SparseArray, block_diagonal, last_norms
 from nearpoint.sets import PSD, ExpCone, PowerCone, Set
 from nearpoint.sets.interface import Automorphism, RotatedCone, hooks, turned
 
@@ -31,7 +31,7 @@ def automorphism(
     `size` is that of the value, or NaN.
     """
     firsts = np.cumsum([0, *(cone.size * cone.number for cone in form.cones)])
-    turn = sp.block_diag([_turn(cone) for cone in form.cones], format="csr")
+    turn = block_diagonal([_turn(cone) for cone in form.cones])
     rows, side, z = turn @ form.matrix, turn @ form.side, turn @ z
     slacks, terms = side - rows @ v, np.abs(side) + abs(rows) @ np.abs(v)
     # An entry that is small, and whose multiplier is not large to match, is a 0 that the engine has not reached.
@@ -39,24 +39,25 @@ def automorphism(
     parts, spread = [], 1.0
     for cone, first, last in zip(form.cones, firsts, firsts[1:]):
         if cone.kind in ("zero", "nonnegative") or cone.size < 2:
-            parts.append(sp.eye_array(last - first))
+            parts.append(sp.eye_array(last - first, format="csr"))
             continue
         each = [a[first:last].reshape(cone.number, cone.size) for a in (slacks, terms, noise, z)]
         found = _of_multipliers(cone, each[3]) if by_dual else _of_slacks(cone, *each[:3])
         spread = max(spread, found.factors.max(), 1 / found.factors.min())
         parts.append(found.as_map().sparse)
-    return [turn, sp.block_diag(parts, format="csr"), turn.T.tocsr()], spread
+    return [turn, block_diagonal(parts), turn.T.tocsr()], spread
 
 
 def _turn(cone: Cones) -> SparseArray:
     """A second-order cone (t, x, s) goes to light-cone coordinates. Every product is stated with its a − b last."""
     if cone.kind != "second_order" or cone.size < 2:
-        return sp.eye_array(cone.size * cone.number)
-    bound_last = sp.eye_array(cone.size, format="csr")[np.roll(np.arange(cone.size), -1)]
-    return sp.kron(
-        sp.eye_array(cone.number),
-        sp.block_diag([sp.eye_array(cone.size - 2), turned(np.eye(2))]) @ bound_last,
-    )
+        return sp.eye_array(cone.size * cone.number, format="csr")
+    n, firsts = cone.size, np.arange(cone.number)[:, None]
+    # The entries of x move up by one, and the last two rows are those of `turned` on (s, t).
+    entries = np.concatenate([np.ones(n - 2), turned(np.eye(2))[:, ::-1].ravel()])
+    columns = n * firsts + np.concatenate([np.arange(1, n - 1), [0, n - 1, 0, n - 1]])
+    ends = (n + 2) * firsts + np.concatenate([np.arange(1, n - 1), [n, n + 2]])
+    return sp.csr_array((np.tile(entries, cone.number), columns.ravel(), np.append(0, ends)))
 
 
 def _as_set(cone: Cones, parts: Sequence[Array]) -> tuple[Set, Sequence[Array]]:
