@@ -1,7 +1,7 @@
 """A modeling language for projection problems, with checked answers."""
 
 from nearpoint import sets
-from nearpoint.compiled_block import CompiledBlock
+from nearpoint.core.compiled_block import CompiledBlock
 from nearpoint.errors import ConvergenceWarning, ModelError, SolveError
 from nearpoint.model import deferring as _deferring
 from nearpoint.model.constraints import Constraint, Maximize, Minimize

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.compile.convexity import NotConvex
-from nearpoint.data import EPS, Array, Shape
+from nearpoint.core.data import EPS, Array, Shape
 from nearpoint.derivatives import arguments
 from nearpoint.errors import ConvergenceWarning, ModelError, OptionError, SolveError
 from nearpoint.model import traits, tree
@@ -35,14 +35,14 @@ SECOND_DERIVATIVE = (
 Leaf = Parameter | Variable
 
 
-def _listed(given: Any, own: Sequence[Any], what: str) -> tuple[Any, ...]:
+def _listed(given: Any, known: Sequence[Any], what: str) -> tuple[Any, ...]:
     if not isinstance(given, list | tuple) or not given:
         raise ModelError(
             f"{what}s of Layer must be a list of at least one of the problem's {what}s, not {given!r:.60}"
         )
     for k, leaf in enumerate(given):
-        if not any(leaf is other for other in own):
-            raise ModelError(f"{leaf!r:.60} is not a {what} of this problem; its {what}s are {own[:6]}")
+        if not any(leaf is other for other in known):
+            raise ModelError(f"{leaf!r:.60} is not a {what} of this problem; its {what}s are {known[:6]}")
         if any(leaf is other for other in given[:k]):
             raise ModelError(f"{what}s of Layer lists {leaf.name} twice")
     return tuple(given)
@@ -240,22 +240,23 @@ class Call:
         is_left = np.ones(len(items), bool)
         for first, stack in self.batch.stacks:
             count = len(stack.passed)
-            if not len(own := np.flatnonzero((first <= items) & (items < first + count))):
+            if not len(inside := np.flatnonzero((first <= items) & (items < first + count))):
                 continue
-            rows, cotangents = items[own] - first, {}
+            rows, cotangents = items[inside] - first, {}
             for variable, seed in seeds.items():
                 cotangents[variable] = np.zeros((count, *variable.shape))
-                cotangents[variable][rows] = seed.at(places[own])
+                cotangents[variable][rows] = seed.at(places[inside])
             found, verified = stack.sensitivity.vjp(cotangents)
             for part in found.values():
                 verified &= np.isfinite(part).all(axis=1)
-            own = own[(stack.passed & verified)[rows]]
-            is_left[own] = False
+            inside = inside[(stack.passed & verified)[rows]]
+            is_left[inside] = False
             for parameter, total in totals.items():
                 if parameter in found:
-                    part = found[parameter][items[own] - first].reshape(len(own), *parameter.shape)
+                    part = found[parameter][items[inside] - first].reshape(len(inside), *parameter.shape)
                     total.add(
-                        places[own], (part + part.mT) / 2 if "symmetric" in tree.traits(parameter) else part
+                        places[inside],
+                        (part + part.mT) / 2 if "symmetric" in tree.traits(parameter) else part,
                     )
         return places[is_left]
 
@@ -273,16 +274,16 @@ class Call:
         self, transposed: bool, seeds: Spreads, totals: Spreads, job: tuple[int, int]
     ) -> Mapping[Any, Any]:
         (k, place), result = job, self.batch.alone[job[0]]
-        own = {leaf: seed.at(place) for leaf, seed in seeds.items()}
-        if result.status not in ANSWERED or not any(seed.any() for seed in own.values()):
+        item_seeds = {leaf: seed.at(place) for leaf, seed in seeds.items()}
+        if result.status not in ANSWERED or not any(seed.any() for seed in item_seeds.values()):
             return {}
-        if not all(np.isfinite(seed).all() for seed in own.values()):
+        if not all(np.isfinite(seed).all() for seed in item_seeds.values()):
             return dict.fromkeys(totals, np.nan)  # as any other layer would
         try:
             return (
-                result.vjp(own)
+                result.vjp(item_seeds)
                 if transposed
-                else arguments.jvp(result._differentiable("jvp"), own, list(totals))
+                else arguments.jvp(result._differentiable("jvp"), item_seeds, list(totals))
             )
         except SolveError as error:
             if self.layer.on_failure == "raise":

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.errors import ConvergenceWarning, SolveError
 from nearpoint.problem import Compiled, load
 from nearpoint.result import RESIDUALS, Result

@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nearpoint.batched import SECOND_DERIVATIVE, Batched, Call, Leaf, lead_of, mapped_first
-from nearpoint.data import Array, Shape
-from nearpoint.extras import require
-from nearpoint.memo import Memo
+from nearpoint.core.data import Array, Shape
+from nearpoint.core.extras import require
+from nearpoint.core.memo import Memo
 from nearpoint.model import tree
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.problem import Problem
@@ -111,7 +111,7 @@ class _Use:
         whole = self.lead(arguments)
         leads = ((1,) * len(whole) + lead_of(a, rank) for a, rank in zip(arguments, self.ranks))
         sizes = ([n for n, full in zip(lead[::-1], whole[::-1]) if full != 1] for lead in leads)
-        return tuple((a.dtype, *own, a.tobytes()) for a, own in zip(arguments, sizes))
+        return tuple((a.dtype, *lead, a.tobytes()) for a, lead in zip(arguments, sizes))
 
     def _solved(self, arguments: Sequence[Array], grad: bool) -> Call:
         epsilons = [float(jax.numpy.finfo(argument.dtype).eps) for argument in arguments]
@@ -159,7 +159,7 @@ def _double(array: Array) -> Array:
 
 def _avals(like: Any, wanted: Likes, leaves: Sequence[Leaf]) -> list[Any]:
     """They vary over the same devices as `like` does."""
-    each = ((own[0] + leaf.shape, np.dtype(own[1])) for own, leaf in zip(wanted, leaves) if own)
+    each = ((result[0] + leaf.shape, np.dtype(result[1])) for result, leaf in zip(wanted, leaves) if result)
     return [
         like.update(shape=shape, dtype=dtype, weak_type=False, sharding=_whole(like)) for shape, dtype in each
     ]
@@ -173,8 +173,8 @@ def _on_host(name: str, method: Callable[..., list[Array]], avals: Callable[...,
     """A primitive that calls a method of its `use`."""
 
     def host(options: Mapping[str, Any], *operands: Any) -> list[Array]:
-        own = {name: value for name, value in options.items() if name != "use"}
-        return method(options["use"], *map(np.asarray, operands), **own)
+        keywords = {name: value for name, value in options.items() if name != "use"}
+        return method(options["use"], *map(np.asarray, operands), **keywords)
 
     def eagerly(*operands: Any, **options: Any) -> list[Any]:
         placed = (a for a in operands if isinstance(a, jax.Array) and a.committed and len(a.devices()) == 1)
@@ -254,7 +254,7 @@ def _product_transpose(
     found = _placed(
         _applied(use, not transposed, operands[:count], _placed(cotangents, wanted), likes), likes
     )
-    return [None] * count + [own for own, is_given in zip(found, given) if is_given]
+    return [None] * count + [cotangent for cotangent, is_given in zip(found, given) if is_given]
 
 
 def _solve_batch(arguments: Sequence[Any], axes: Sequence[Any], *, use: _Use, grad: bool) -> tuple[Any, Any]:

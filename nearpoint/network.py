@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.compile.convex import ConvexCompiler
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array, Shape, as_shape
+from nearpoint.core import limits
+from nearpoint.core.data import Array, Shape, as_shape
+from nearpoint.core.forms import Candidate, Convex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Convex
 from nearpoint.model.leaves import Variable
 from nearpoint.problem import Problem
 from nearpoint.result import Progress, Result
@@ -97,20 +97,20 @@ class Network:
                     method_options,
                 )
             with limits.until(settings.deadline):
-                self._resume = None if outcome.verdict is None else network.resume()
+                self._resume = None if outcome.certificate is None else network.resume()
         finally:
             network.transport.close()
-        verdict, history = outcome.verdict, tuple(outcome.history)
-        verdict = (
-            verdict if verdict and len(verdict.candidate.x) else None
+        certificate, history = outcome.certificate, tuple(outcome.history)
+        certificate = (
+            certificate if certificate and len(certificate.candidate.x) else None
         )  # the time was up before any round
-        value = None if verdict is None or math.isnan(verdict.value) else verdict.value
-        residuals = results.residuals_of(verdict)
+        value = None if certificate is None or math.isnan(certificate.value) else certificate.value
+        residuals = results.residuals_of(certificate)
         conflict, seconds = (
             tuple(f"node {k}" for k in outcome.conflict),
             time.perf_counter() - settings.started,
         )
-        point = {x: None} if verdict is None else values(verdict.candidate.x)
+        point = {x: None} if certificate is None else values(certificate.candidate.x)
         result = Result(
             outcome.status,
             value,

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Convex
 from nearpoint.display.residuals import new_axes
 from nearpoint.display.text import cut
 from nearpoint.errors import ModelError
-from nearpoint.forms import Convex
 from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint
 from nearpoint.problem import Compiled, Problem

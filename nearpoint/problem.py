@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.compiled_block import CompiledBlock, latex_of
-from nearpoint.data import Array, as_array, as_complex, is_complex, labels_of
+from nearpoint.core import limits
+from nearpoint.core.compiled_block import CompiledBlock, latex_of
+from nearpoint.core.data import Array, as_array, as_complex, is_complex, labels_of
+from nearpoint.core.extras import require
+from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ModelError, SolveError
-from nearpoint.extras import require
-from nearpoint.forms import Candidate, Nonconvex
 from nearpoint.model import tree
 from nearpoint.model.constraints import Constraint, Minimize, Objective, flatten
 from nearpoint.model.functions import sum_squares

@@ -7,10 +7,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Step
 from nearpoint.display import html, text
 from nearpoint.errors import ModelError, SolveError
-from nearpoint.forms import Step
 from nearpoint.model import tree
 from nearpoint.model.leaves import Parameter, Variable
 

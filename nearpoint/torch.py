@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nearpoint.batched import SECOND_DERIVATIVE, Batched, Call, Leaf, lead_of, mapped_first
-from nearpoint.data import Array, Shape
+from nearpoint.core.data import Array, Shape
+from nearpoint.core.extras import require
 from nearpoint.errors import ModelError
-from nearpoint.extras import require
 from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.problem import Problem
 
@@ -219,4 +219,4 @@ class Layer(torch.nn.Module):  # type: ignore[misc]
 
     def extra_repr(self) -> str:
         leaves = self._batched.parameters, self._batched.variables
-        return " -> ".join(", ".join(leaf.name for leaf in own) for own in leaves)
+        return " -> ".join(", ".join(leaf.name for leaf in group) for group in leaves)

@@ -8,7 +8,7 @@ from conic import conic_prox
 from numpy.testing import assert_allclose
 
 from nearpoint import sets
-from nearpoint.cones import Builder, concatenate
+from nearpoint.core.cones import Builder, concatenate
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term

@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from nearpoint.forms import Program
-from nearpoint.numerics.fill import Fill
+from nearpoint.core.forms import Program
+from nearpoint.linalg.fill import Fill
 
 CALL_COST = 20_000  # one block's step, however small
 DECOMPOSITION_CALLS = 4  # that the smallest eigendecomposition costs

@@ -9,12 +9,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Convex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Convex
 
 
-class Empty(Exception):
+class Infeasible(Exception):
     """A subproblem's sets have no common point."""
 
     def __init__(self, conflict: tuple[int, ...]) -> None:
@@ -66,7 +66,7 @@ class Method(ABC):
     sent = 0  # bytes that nodes sent each other in the last step
     bound: float | None = None  # a lower bound on the optimal value, for a method that keeps one
     note = ""  # why it is exhausted, for the user
-    conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the judge then verifies
+    conflict: tuple[int, ...] | None = None  # constraints that seem to clash, which the checker then verifies
     error = math.inf  # of its last point that was checked, which the driver sets
     subsolver: Subsolver  # set by the driver before the first step
     budget: Callable[[bool], float] = staticmethod(lambda least: math.inf)  # that of its stage
@@ -81,7 +81,7 @@ class Method(ABC):
 
     @classmethod
     def options(cls) -> tuple[str, ...]:
-        return _own_options(cls)
+        return _options_of(cls)
 
     @classmethod
     def takes(cls, option: str) -> bool:
@@ -134,7 +134,7 @@ def keywords_of(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(p.name for p in inspect.signature(function).parameters.values() if p.kind is p.KEYWORD_ONLY)
 
 
-_own_options: Callable[[Any], tuple[str, ...]] = functools.cache(keywords_of)
+_options_of: Callable[[Any], tuple[str, ...]] = functools.cache(keywords_of)
 
 
 def one_of(value: Any, what: str, *choices: str) -> str:

@@ -14,10 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nearpoint.backends.method import Method, keywords_of
-from nearpoint.compiled_block import CompiledBlock, viewed
-from nearpoint.data import EPS, TINY, Array, Shape, norm
+from nearpoint.core.compiled_block import CompiledBlock, viewed
+from nearpoint.core.data import EPS, TINY, Array, Shape, norm
+from nearpoint.core.forms import Candidate, Convex, Nonconvex
 from nearpoint.errors import ModelError, OptionError
-from nearpoint.forms import Candidate, Convex, Nonconvex
 
 Backend = Callable[..., Iterable[Any]]
 AT_REST = 4 * EPS  # the least residual: a backend may have state of its own, so standing still is no stall
@@ -45,8 +45,8 @@ class Outside(Method):
     @staticmethod
     def refusal(form: Any) -> str | None:
         if isinstance(form, Nonconvex):
-            if form.curves:
-                return f"the constraint {form.curves[0].name} is nonlinear, and no set with a projection"
+            if form.nonlinear:
+                return f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
             return None
         for block in form.program.blocks:
             if not block.piece.has_prox:
@@ -111,7 +111,10 @@ class Outside(Method):
                 f"{self.name} must yield one multiplier for each of the {len(self.blocks)} blocks, not {given}"
             )
         each = enumerate(zip(y, self.blocks))
-        return x, [self._array(own, (b.piece.size,), f"multiplier {k} ({b.name})") for k, (own, b) in each]
+        return x, [
+            self._array(multiplier, (b.piece.size,), f"multiplier {k} ({b.name})")
+            for k, (multiplier, b) in each
+        ]
 
     def _array(self, value: Any, shape: Shape, what: str) -> Array:
         array = np.asarray(value)
@@ -130,10 +133,10 @@ class Outside(Method):
     def _weight(self) -> float:
         """What turns multipliers for ½‖x − target‖² into the best ones for a nonconvex problem's objective."""
         assert isinstance(self.form, Nonconvex)
-        force = sum((b.map.rmatvec(y) for b, y in zip(self.blocks, self.y)), np.zeros_like(self.x))
-        if self.form.objective is None or not 0 < norm(force) + norm(self.x) < math.inf or not force.any():
+        aty = sum((b.map.rmatvec(y) for b, y in zip(self.blocks, self.y)), np.zeros_like(self.x))
+        if self.form.objective is None or not 0 < norm(aty) + norm(self.x) < math.inf or not aty.any():
             return 1.0
-        return max(-float(self.form.objective.pullback(self.x, np.ones(1)) @ force) / norm(force) ** 2, 0.0)
+        return max(-float(self.form.objective.pullback(self.x, np.ones(1)) @ aty) / norm(aty) ** 2, 0.0)
 
     def close(self) -> None:
         getattr(self.iterates, "close", lambda: None)()

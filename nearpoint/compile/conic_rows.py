@@ -63,17 +63,17 @@ def _bound(function: f.Function, rows: Expression, bounds: Expression, found: Co
 
 
 def _membership(constraint: Membership, found: ConicRows) -> bool:
-    region, own, shape = constraint.region, hooks(constraint.region), constraint.slice_shape
+    region, set_hooks, shape = constraint.region, hooks(constraint.region), constraint.slice_shape
     if not tree.is_affine(constraint.arranged):
         return False
-    if own.unfolds or (
-        own.has_rows and all(p.map.shape[1] == math.prod(shape) for p in own.rows(shape) or ())
+    if set_hooks.unfolds or (
+        set_hooks.has_rows and all(p.map.shape[1] == math.prod(shape) for p in set_hooks.rows(shape) or ())
     ):
         for side in sides_of(constraint, {}):
             (found.inequalities if side.sign else found.equations).append(side.root)
         return True
     if type(region) not in (sets.Ball, sets.NormCone) or isinstance(
-        p := own.arguments.get("p", 2), Expression
+        p := set_hooks.arguments.get("p", 2), Expression
     ):
         return False
     length, count = f.Norm(parse_order(p, "p")), constraint.slices
@@ -81,7 +81,7 @@ def _membership(constraint: Membership, found: ConicRows) -> bool:
         points = constraint.arranged.reshape(count, -1)
         return points.shape[1] > 1 and _bound(length, points[:, :-1], points[:, -1], found)
     center, radius = (
-        wrap(own.arguments.get(name, default), name) for name, default in (("center", 0), ("radius", 1))
+        wrap(set_hooks.arguments.get(name, default), name) for name, default in (("center", 0), ("radius", 1))
     )
     offsets = (constraint.arranged - center).reshape(count, -1)
     return _bound(length, offsets, broadcast(radius.reshape(()), (count,)), found)

@@ -11,24 +11,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.compile import domains, objective, recognise
 from nearpoint.compile.convexity import Atoms, Edge, NotConvex, confines, liftable
 from nearpoint.compile.expand import Expander
-from nearpoint.compile.forces import Forces
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.light_cone import rotated
 from nearpoint.compile.merge import Merged, Owned, Restated
-from nearpoint.compile.projection import as_projection
+from nearpoint.compile.multipliers import Multipliers
 from nearpoint.compile.survey import Survey, parameters_in
-from nearpoint.data import Array
-from nearpoint.forms import OBJECTIVE, Candidate, Convex, Program
-from nearpoint.memo import Memo
+from nearpoint.core import limits
+from nearpoint.core.data import Array
+from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Program
+from nearpoint.core.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
+from nearpoint.reductions.projection import as_projection
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ class Compilation(NamedTuple):
     stated: Callable[[float], float] = float  # the model's objective, to be minimised, from the form's
     # The quadratic forms that were mended, each with the diagonal that bounds the change.
     raised: Mapping[Expression, Array] = {}
-    forces: Callable[[Candidate], Forces] | None = None  # of a convex form
+    multipliers: Callable[[Candidate], Multipliers] | None = None  # of a convex form
 
 
 class ConvexCompiler:
@@ -154,10 +154,10 @@ class ConvexCompiler:
             for k in [k for k in table if k < OBJECTIVE]:
                 del table[k]
         self._merged, runs = None, defaultdict[Expression, list[Array | None]](list)
-        for atom, own in itertools.chain(*self._weighted.values()):
-            runs[atom].append(own)
+        for atom, weights in itertools.chain(*self._weighted.values()):
+            runs[atom].append(weights)
         for position, atom in enumerate(self._confining):
-            if any(own is None for own in runs[atom]):
+            if any(index is None for index in runs[atom]):
                 continue
             k, idle = (
                 OBJECTIVE - 1 - position,
@@ -169,8 +169,8 @@ class ConvexCompiler:
                     self._domains[k] = self._with_lifts(
                         k, functools.partial(domains.closure, atom, idle, self.atoms)
                     )
-                for inner, own in self._weighted.get(k, ()):
-                    runs[inner].append(own)
+                for operator, weights in self._weighted.get(k, ()):
+                    runs[operator].append(weights)
 
     def compile(self) -> Compilation:
         if self._product is not None:
@@ -211,7 +211,7 @@ class ConvexCompiler:
             notes += ["squared the norm in the objective"] * bool(split.squared_norm)
             return notes + [f"lifted {len(lifts)} nonlinear operands into variables"] * bool(lifts)
 
-        plain = split.quadratic.units is not None and not (
+        plain = split.quadratic.scaling is not None and not (
             split.terms or split.squared_norm or lifts or program.any_point
         )
         lifted = {k for k, found in self._lifts.items() if found}
@@ -226,9 +226,11 @@ class ConvexCompiler:
         raised = {atom: bound for atom, bound in self.atoms.raised.items() if bound is not None}
         goal, implied = self.survey.objective, [edge for found in self._edges.values() for edge in found]
         every = [*lowered, *lifts.values(), *self._domains.values()]
-        forces = functools.partial(Forces, merged, every, split, implied)
+        multipliers = functools.partial(Multipliers, merged, every, split, implied)
 
         def duals(candidate: Candidate) -> Callable[[int], Array]:
-            return forces(candidate).dual
+            return multipliers(candidate).dual
 
-        return Compilation(form, self.layout, duals, rewrites, plain, restated, split.stated, raised, forces)
+        return Compilation(
+            form, self.layout, duals, rewrites, plain, restated, split.stated, raised, multipliers
+        )

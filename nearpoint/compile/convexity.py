@@ -15,13 +15,13 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.compile.definite import definiteness
 from nearpoint.compile.expand import Affine, Expander, blame
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.memo import Memo
 from nearpoint.errors import ModelError
 from nearpoint.functions.catalogue import Function
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, LinearMap
-from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
@@ -223,11 +223,11 @@ class Atoms:
         if (limits := use.function.limits(use.run)) is None:
             return
         lower, upper = ((side - use.operand.offset.reshape(-1, use.run)).ravel() for side in limits)
-        inner, single = use.operand.map(self.width), slice(None)
-        if use.run > 1 and inner.explicit:
-            single = np.flatnonzero((np.diff(inner.sparse.indptr) == 1) & np.isfinite(lower))  # type: ignore[assignment]
-            inner, lower, upper = maps.Matrix(inner.sparse[single]), lower[single], upper[single]
-        if len(lower) and (entries := maps.as_gather(inner)):
+        operator, single = use.operand.map(self.width), slice(None)
+        if use.run > 1 and operator.explicit:
+            single = np.flatnonzero((np.diff(operator.sparse.indptr) == 1) & np.isfinite(lower))  # type: ignore[assignment]
+            operator, lower, upper = maps.Matrix(operator.sparse[single]), lower[single], upper[single]
+        if len(lower) and (entries := maps.as_gather(operator)):
             self.edges.append(Edge(Rows(entries, lower, upper), use, single))
 
     def _operand(self, atom: Expression, function: Function, lift: bool) -> Affine:
@@ -253,9 +253,9 @@ class Atoms:
     def _directions(self, atom: Expression, function: Function, operand: Affine) -> Array:
         """For each entry: 1 if t must lie above the operand, −1 if below, and 0 if it is affine there."""
         convex, concave = (np.zeros(len(operand.offset), dtype=bool) for _ in range(2))
-        for inner, outer in operand.atoms.items():
-            rows, _, weights, _, _ = self._entries(inner, outer)
-            weights = weights * self.function(inner)[1]
+        for nested, outer in operand.atoms.items():
+            rows, _, weights, _, _ = self._entries(nested, outer)
+            weights = weights * self.function(nested)[1]
             convex[rows[weights > 0]], concave[rows[weights < 0]] = True, True
         positive, negative = self._signs(operand)
         above, below = {

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import EPS, Array, symmetrised
+from nearpoint.core.data import EPS, Array, symmetrised
+from nearpoint.linalg.dense import eigh, eigvalsh, lapack
+from nearpoint.linalg.sparse import unpivoted_factors
 from nearpoint.maps import LinearMap, Matrix
-from nearpoint.numerics.dense import eigh, eigvalsh, lapack
-from nearpoint.numerics.sparse import unpivoted_factors
 
 # Negative eigenvalues, at unit diagonal, that are put down to float64 itself:
 NOISE = 64 * EPS  # in the factorisation that tests the matrix
@@ -139,10 +139,10 @@ def _mended(matrix: Array, errors: Array, allowed: Array) -> tuple[Array, Array]
     mended, coupled = np.array(Matrix(matrix).dense()), np.flatnonzero(allowed)
     block, raised = np.ix_(coupled, coupled), np.zeros(len(errors))
     # The first pass leaves errors of the size of the largest entries' last bits, which small rows would feel.
-    for units in (errors[coupled], (errors + matrix.diagonal())[coupled]):
-        roots = np.sqrt(units)
+    for scaling in (errors[coupled], (errors + matrix.diagonal())[coupled]):
+        roots = np.sqrt(scaling)
         spectrum, basis = eigh(mended[block] / roots[:, None] / roots)
         lack = roots[:, None] * basis[:, spectrum < 0] * np.sqrt(-spectrum[spectrum < 0])
         mended[block] += lack @ lack.T
-        raised[coupled] += max(-spectrum[0], 0.0) * units
+        raised[coupled] += max(-spectrum[0], 0.0) * scaling
     return mended, raised

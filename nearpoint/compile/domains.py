@@ -15,8 +15,8 @@ from nearpoint import maps, sets
 from nearpoint.compile.convexity import Atoms, Edge, Use
 from nearpoint.compile.expand import blame
 from nearpoint.compile.recognise import Lowered, Share, Slopes, inequality, symmetric_part
-from nearpoint.data import Array
-from nearpoint.forms import Block
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Block
 from nearpoint.functions.pieces import Member
 from nearpoint.maps import Gather
 from nearpoint.model import tree
@@ -36,14 +36,14 @@ def unindexed(nodes: Sequence[Expression], roots: Sequence[Expression]) -> dict[
             if tree.is_affine(arg):
                 continue
             if isinstance(node, Take | Concatenate):
-                own = tree.pullback(node, k, (), reached[node])
+                is_used = tree.pullback(node, k, (), reached[node])
             elif isinstance(node, Apply):
-                own = np.repeat(reached[node], node.run)
+                is_used = np.repeat(reached[node], node.run)
             elif isinstance(node, Add | Multiply) and arg.size == node.size:
-                own = reached[node]
+                is_used = reached[node]
             else:
-                own = np.full(arg.size, reached[node].any())
-            reached[arg] = 1.0 * (reached.get(arg, 0.0) + own > 0)
+                is_used = np.full(arg.size, reached[node].any())
+            reached[arg] = 1.0 * (reached.get(arg, 0.0) + is_used > 0)
     return reached
 
 

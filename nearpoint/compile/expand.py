@@ -13,9 +13,10 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from nearpoint import limits, maps
+from nearpoint import maps
 from nearpoint.compile.layout import Layout
-from nearpoint.data import Array, Shape, require_finite
+from nearpoint.core import limits
+from nearpoint.core.data import Array, Shape, require_finite
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Row
 from nearpoint.model import graph, tree
@@ -227,9 +228,9 @@ class Expander:
         total, first, width = outer.shape[1], 0, self.layout.width
         for part in parts:
             structure.versions.update(part.versions)
-            for atom, inner in part.atoms.items():
+            for atom, operator in part.atoms.items():
                 place = maps.Matrix(Gather(slice(first, first + part.size), total).sparse.T)
-                placed = maps.compose(outer, maps.compose(place, inner))
+                placed = maps.compose(outer, maps.compose(place, operator))
                 structure.atoms[atom] = maps.add([placed, *filter(None, [structure.atoms.get(atom)])])
             first += part.size
         if all(part.linear is None for part in parts):

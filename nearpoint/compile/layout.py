@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.maps import Gather
 from nearpoint.model import tree
 from nearpoint.model.leaves import Variable

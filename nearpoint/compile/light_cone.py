@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.compile.recognise import Lowered, Share
-from nearpoint.data import EPS, Array, SparseArray
-from nearpoint.forms import Block
+from nearpoint.core.data import EPS, Array, SparseArray
+from nearpoint.core.forms import Block
 from nearpoint.functions.minorants import Oracle
 from nearpoint.functions.pieces import Member
 from nearpoint.maps import Gather, Matrix
@@ -33,14 +33,14 @@ def rotated(lowered: Lowered) -> Lowered:
         return lowered
 
     def back(k: int, entries: Array) -> Array:
-        return entries if (own := found[k]) is None else own[1].T @ entries
+        return entries if (rotation := found[k]) is None else rotation[1].T @ entries
 
     def stated(shares: Sequence[Share]) -> list[Share]:
         return [share._replace(y=back(k, share.y)) for k, share in enumerate(shares)]
 
     restate = lowered.restated
     return lowered._replace(
-        parts=[part if own is None else own[0] for part, own in zip(lowered.parts, found)],
+        parts=[part if rotation is None else rotation[0] for part, rotation in zip(lowered.parts, found)],
         dual=lambda shares: lowered.dual(stated(shares)),
         slopes=lambda shares: lowered.slopes(stated(shares)),
         restated=restate and (lambda readings: restate([back(*one) for one in enumerate(readings)])),
@@ -54,21 +54,23 @@ def _rotated(part: Rows | Block) -> tuple[Block, SparseArray] | None:
         isinstance(part, Block) and isinstance(piece := part.piece, Member) and type(piece.set) is NormCone
     ):
         return None
-    (count, width), inner = piece.batch, part.map
+    (count, width), operator = piece.batch, part.map
     if (
         not piece.set.euclidean
         or width < 2
-        or not inner.explicit
-        or (isinstance(inner, Gather) and inner.distinct)
+        or not operator.explicit
+        or (isinstance(operator, Gather) and operator.distinct)
     ):
         return None
-    if (partners := _partners(inner.sparse, piece.inside(np.zeros(piece.size)), width)) is None:
+    if (partners := _partners(operator.sparse, piece.inside(np.zeros(piece.size)), width)) is None:
         return None
     order, cones = np.arange(piece.size).reshape(count, width), np.arange(count)
     order[cones, partners], order[:, -2] = order[:, -2].copy(), order[cones, partners]
     mixing = sp.kron(sp.eye_array(count), sp.block_diag([sp.eye_array(width - 2), turned(np.eye(2))]), "csr")
     turn = mixing @ Gather(order.ravel(), piece.size).sparse
-    whole = sp.hstack([inner.sparse, sp.csr_array(piece.inside(np.zeros(piece.size))[:, None])], format="csr")
+    whole = sp.hstack(
+        [operator.sparse, sp.csr_array(piece.inside(np.zeros(piece.size))[:, None])], format="csr"
+    )
     rows = turn @ whole
     rows = sp.csr_array(rows.multiply(abs(rows) > SAME * (abs(turn) @ abs(whole))))
     rows.eliminate_zeros()

@@ -10,12 +10,12 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile.recognise import Lowered, Share, View, side_of
-from nearpoint.data import EPS, Array
-from nearpoint.forms import OBJECTIVE, Block, Candidate
+from nearpoint.core.data import EPS, Array
+from nearpoint.core.forms import OBJECTIVE, Block, Candidate
+from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Row
 from nearpoint.maps.base import SMALL
-from nearpoint.memo import Memo
 from nearpoint.sets.interface import Rows
 
 Owned = tuple[int, Rows | Block]  # a part, and the position of its constraint
@@ -98,11 +98,11 @@ class _Bounds:
         ]
 
 
-def _family(inner: LinearMap) -> object:
+def _family(operator: LinearMap) -> object:
     """Rows of one family are stacked. Structured and matrix-free maps stay as they are."""
-    if isinstance(inner, (Matrix, Gather)):
-        return "dense" if inner.kind == "dense" else "sparse"
-    return "sparse" if inner.entries <= SMALL else id(inner)
+    if isinstance(operator, (Matrix, Gather)):
+        return "dense" if operator.kind == "dense" else "sparse"
+    return "sparse" if operator.entries <= SMALL else id(operator)
 
 
 class Merged:
@@ -199,9 +199,9 @@ class Merged:
             whole.append(piece.inside(image))
         if bounds and self.bounds is not None:
             each = zip(bounds.parts, bounds.rows)
-            own = [g.matvec(whole[self.bounds]) - side_of(r.lower, r.upper) for (g, _, _), r in each]
+            slacks = [g.matvec(whole[self.bounds]) - side_of(r.lower, r.upper) for (g, _, _), r in each]
         readings = [
-            x[:0] if k < 0 else own[start] if k == self.bounds else whole[k][start:stop]
+            x[:0] if k < 0 else slacks[start] if k == self.bounds else whole[k][start:stop]
             for k, start, stop in self._places
         ]
         found, first = [], 0
@@ -238,7 +238,7 @@ class Merged:
 def _stacked(group: Sequence[Owned], k: int, memo: Memo, name: str) -> Block:
     parts = [part for _, part in group if isinstance(part, Rows)]
     inputs = [part.map for part in parts]
-    sizes = [inner.shape[0] for inner in inputs]
+    sizes = [operator.shape[0] for operator in inputs]
 
     def stack() -> LinearMap:
         stacked = maps.stack(inputs)
@@ -248,10 +248,10 @@ def _stacked(group: Sequence[Owned], k: int, memo: Memo, name: str) -> Block:
             else stacked
         )
 
-    inner = memo.get(("rows", k), inputs, stack)
+    operator = memo.get(("rows", k), inputs, stack)
     lower, upper = _side([p.lower for p in parts], sizes), _side([p.upper for p in parts], sizes)
     hopeless = (lower == math.inf) | (upper == -math.inf)
     if hopeless.any():  # such a row reads 0 ≤ −1
-        inner = maps.compose(maps.diagonal(len(lower), 1.0 - hopeless), inner)
+        operator = maps.compose(maps.diagonal(len(lower), 1.0 - hopeless), operator)
         lower, upper = np.where(hopeless, -math.inf, lower), np.where(hopeless, -1.0, upper)
-    return Block(inner, Interval(lower, upper), np.repeat([owner for owner, _ in group], sizes), name)
+    return Block(operator, Interval(lower, upper), np.repeat([owner for owner, _ in group], sizes), name)

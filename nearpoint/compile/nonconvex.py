@@ -1,4 +1,4 @@
-"""Compiling a model that is not convex: sets under maps, curves, and a smooth objective."""
+"""Compiling a model that is not convex: sets under maps, nonlinear constraints, and a smooth objective."""
 
 from __future__ import annotations
 
@@ -18,21 +18,21 @@ from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.merge import Merged, Owned
 from nearpoint.compile.parts import labels, partition, support
-from nearpoint.compile.projection import as_projection
 from nearpoint.compile.recognise import Lowered, Share
 from nearpoint.compile.smooth import Smooth
 from nearpoint.compile.survey import Survey
-from nearpoint.data import TINY, Array
+from nearpoint.core.data import TINY, Array
+from nearpoint.core.forms import Block, Candidate, Convex, Nonconvex, Nonlinear
+from nearpoint.core.memo import Memo
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Candidate, Convex, Curve, Nonconvex
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.sublevel import Sublevel
-from nearpoint.memo import Memo
 from nearpoint.model import tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Comparison, Constraint, Membership
 from nearpoint.model.stand_ins import cheaper
+from nearpoint.reductions.projection import as_projection
 from nearpoint.sets.interface import Shells
 
 MANY_SHELLS = 64  # so many sphere constraints of one dimension are projected as one batch
@@ -80,7 +80,7 @@ def _shell(affine: Affine, equal: bool, atoms: Atoms) -> _Shell | None:
 
 
 def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Affine, Interval]:
-    """A constraint as sets under maps if it can be, and otherwise as a curve."""
+    """A constraint as sets under maps if it can be, and otherwise as a nonlinear one."""
     if isinstance(constraint, Membership):
         try:
             return recognise.membership(constraint, atoms.expand(constraint.arranged), atoms.width)
@@ -175,7 +175,7 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     smooth, uses, target, convex = _objective(survey, atoms)
     lowered: dict[int, Lowered] = {}
     shells: dict[int, dict[int, _Shell]] = {}
-    curves: list[Curve] = []
+    nonlinear: list[Nonlinear] = []
     for k, constraint in enumerate(survey.constraints):
         found = (
             _lower(constraint, atoms)
@@ -187,7 +187,7 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
         elif isinstance(found, _Shell):
             shells.setdefault(len(found.operand.offset) // len(found.inner), {})[k] = found
         else:
-            curves.append(Curve(Smooth(found[0], atoms.expand), found[1], k, constraint.name))
+            nonlinear.append(Nonlinear(Smooth(found[0], atoms.expand), found[1], k, constraint.name))
     places = {k: (k, slice(None)) for k in lowered}  # whose dual value holds each constraint's, and where
     for group in shells.values():
         for members in [list(group)] if len(group) >= MANY_SHELLS else [[k] for k in group]:
@@ -210,16 +210,16 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     by_home: dict[int, list[Use]] = {}
     for k, use in enumerate(uses):
         by_home.setdefault(homes.get(-1 - k, 0) if homes else 0, []).append(use)
-    blocks = [*merged.blocks, *(b for own in by_home.values() for b in objective.terms_of(own, width))]
+    blocks = [*merged.blocks, *(b for atoms in by_home.values() for b in objective.terms_of(atoms, width))]
     form = Nonconvex(
         blocks,
         merged.bounds,
-        curves,
+        nonlinear,
         smooth,
         layout.start(target),
         _length(blocks),
         list(layout.spans.values()),
-        domain=_domain([smooth, *(curve.function for curve in curves)], width),
+        domain=_domain([smooth, *(constraint.function for constraint in nonlinear)], width),
         least=-math.inf if smooth is None or uses else smooth.least(),
         has_start=any(tree.held(variable) is not None for variable in survey.variables),
         convex_objective=None if convex is None else (convex.quadratic, convex.terms),
@@ -232,7 +232,7 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
     def duals(candidate: Candidate) -> Callable[[int], Array]:
         def dual(k: int) -> Array:
             if k not in places:
-                return candidate.y[len(blocks) + [curve.owner for curve in curves].index(k)]
+                return candidate.y[len(blocks) + [constraint.owner for constraint in nonlinear].index(k)]
             holder, span = places[k]
             shares = [share for (owner, _), share in zip(parts, merged.shares(candidate)) if owner == holder]
             return np.ravel(lowered[holder].dual(shares))[span]
@@ -241,7 +241,9 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
 
     notes = [f"not convex: {cause}"] * bool(cause)
     notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
-    notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(curves)
+    notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(
+        nonlinear
+    )
     in_order = sorted(lowered.items())
     return Compilation(form, layout, duals, lambda: notes, restated=lambda x: merged.restated(x, in_order))
 

@@ -10,14 +10,14 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
 from nearpoint.compile.expand import blame
-from nearpoint.data import Array
-from nearpoint.forms import Block, Quadratic
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Block, Quadratic
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.quadratic import QuadraticForm
+from nearpoint.linalg.dense import lapack
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model import tree
 from nearpoint.model.constraints import Objective
-from nearpoint.numerics.dense import lapack
 
 LEAST_WIDTH = 100  # with fewer unknowns, a quadratic form is as cheap multiplied out
 LARGEST_ROOT = 1000  # the side of a form that is factorised densely
@@ -42,7 +42,7 @@ class Split(NamedTuple):
 
 def distance_from(point: Array) -> Quadratic:
     """½‖x − point‖²."""
-    return Quadratic(np.broadcast_to(1.0, point.shape), point, units=1.0)
+    return Quadratic(np.broadcast_to(1.0, point.shape), point, scaling=1.0)
 
 
 def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | None:
@@ -111,50 +111,53 @@ def _term(group: Sequence[Use], width: int) -> Block:
     return Block(operand.map(width), term, name="objective")
 
 
-def _root(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> Use | None:
+def _root(use: Use, operator: LinearMap, atoms: Atoms, position: int) -> Use | None:
     """(Bx + c)ᵀ P (Bx + c) as ‖R (Bx + c)‖².
 
     That pays where P is far smaller than x, as in a factor model. And multiplied out, it would cancel the digits of
     a value that is small beside cᵀ P c.
     """
-    outer, offset, side = use.operand.map(atoms.width), use.operand.offset, inner.shape[0]
-    if len(use.weights) > 1 or not inner.explicit or side > LARGEST_ROOT:
+    outer, offset, side = use.operand.map(atoms.width), use.operand.offset, operator.shape[0]
+    if len(use.weights) > 1 or not operator.explicit or side > LARGEST_ROOT:
         return None
     is_model = atoms.width >= LEAST_WIDTH and side <= atoms.width / 2 and not isinstance(outer, Gather)
     may_cancel = offset.any() and (
-        side <= CHEAP_ROOT or (inner.kind == "dense" and offset**2 @ maps.diagonal_of(inner) >= FAR_CENTRE)
+        side <= CHEAP_ROOT
+        or (operator.kind == "dense" and offset**2 @ maps.diagonal_of(operator) >= FAR_CENTRE)
     )
     if not (is_model or may_cancel):
         return None
 
     def factorised() -> tuple[LinearMap, LinearMap] | None:
-        matrix = inner.dense()
+        matrix = operator.dense()
         sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
         root, order, rank, _ = lapack("dpstrf", matrix / sizes / sizes[:, None])
         factor = maps.Matrix(np.triu(root)[:rank, np.argsort(order)] * sizes)
         return (factor, maps.compose(factor, outer)) if rank else None
 
-    if (found := atoms.memo.get(("root", position), (inner, outer), factorised)) is None:
+    if (found := atoms.memo.get(("root", position), (operator, outer), factorised)) is None:
         return None
     return use._replace(
         operand=use.operand._replace(linear=found[1], offset=found[0].matvec(use.operand.offset))
     )
 
 
-def _pulled_back(use: Use, inner: LinearMap, atoms: Atoms, position: int) -> tuple[LinearMap, Array, float]:
+def _pulled_back(
+    use: Use, operator: LinearMap, atoms: Atoms, position: int
+) -> tuple[LinearMap, Array, float]:
     """w (Bx + c)ᵀ P (Bx + c) as a matrix, a slope and a constant."""
     outer, offset, weight = use.operand.map(atoms.width), use.operand.offset, float(use.weights.sum())
 
     def product() -> LinearMap:
         if isinstance(outer, Gather) and outer.identity:
-            return maps.scaled(inner, 2 * weight)
-        if isinstance(outer, Gather) and inner.explicit:
-            return maps.Matrix(2 * weight * (outer.sparse.T @ inner.sparse @ outer.sparse))
-        return maps.compose(maps.scaled(outer.T, 2 * weight), maps.compose(inner, outer))
+            return maps.scaled(operator, 2 * weight)
+        if isinstance(outer, Gather) and operator.explicit:
+            return maps.Matrix(2 * weight * (outer.sparse.T @ operator.sparse @ outer.sparse))
+        return maps.compose(maps.scaled(outer.T, 2 * weight), maps.compose(operator, outer))
 
-    pull = weight * inner.matvec(offset)
-    matrix = atoms.memo.get(("matrix", position), (inner, outer), product, weight)
-    return matrix, 2 * outer.rmatvec(pull), float(pull @ offset)
+    gradient = weight * operator.matvec(offset)
+    matrix = atoms.memo.get(("matrix", position), (operator, outer), product, weight)
+    return matrix, 2 * outer.rmatvec(gradient), float(gradient @ offset)
 
 
 class _Shape(NamedTuple):
@@ -164,7 +167,7 @@ class _Shape(NamedTuple):
     gather: Gather | None
     pick_weights: Array
     weights: Array
-    units: Array | float | None
+    scaling: Array | float | None
     rest: list[int]
     roots: Array
     factor: LinearMap | None
@@ -186,16 +189,16 @@ def _shape(squares: Sequence[tuple[Use, Array]], width: int) -> _Shape:
         gather = maps.as_gather(maps.stack([g for g in found if g is not None]))
         assert gather is not None
         weights = gather.scatter(np.broadcast_to(pick_weights * gather.weight**2, gather.shape[:1]))
-    units = None
+    scaling = None
     if width and weights.min() > 0:
-        units = float(weights[0]) ** -0.5 if weights.min() == weights.max() else weights**-0.5
+        scaling = float(weights[0]) ** -0.5 if weights.min() == weights.max() else weights**-0.5
     roots, factor = np.sqrt(weights_of(rest)), None
     if rest:
         stacked = join([squares[k][0].operand for k in rest], width).map(width)
         factor = maps.compose(
             maps.diagonal(stacked.shape[0], np.broadcast_to(roots, stacked.shape[:1])), stacked
         )
-    return _Shape(picks, gather, pick_weights, weights, units, rest, roots, factor)
+    return _Shape(picks, gather, pick_weights, weights, scaling, rest, roots, factor)
 
 
 def _quadratic(
@@ -226,5 +229,5 @@ def _quadratic(
         misfit = gather.matvec(center) + offset
         constant += float((shape.pick_weights * misfit) @ misfit) / 2
     observed = -shape.roots * offsets(shape.rest) if shape.rest else None
-    units = shape.units if matrix is None and shape.factor is None else None
-    return Quadratic(shape.weights, center, linear, shape.factor, observed, matrix, constant, units)
+    scaling = shape.scaling if matrix is None and shape.factor is None else None
+    return Quadratic(shape.weights, center, linear, shape.factor, observed, matrix, constant, scaling)

@@ -11,27 +11,27 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.compile.layout import Layout
-from nearpoint.compile.projection import as_projection
-from nearpoint.data import Array
-from nearpoint.forms import Block, Convex, Nonconvex, Part, Program, Quadratic
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Block, Convex, Nonconvex, Part, Program, Quadratic
+from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather, LinearMap, Matrix, Product, Row, Sum
-from nearpoint.memo import Memo
+from nearpoint.reductions.projection import as_projection
 
 MOST_SLICES = 32  # each part costs a gradient, so a variable in more slices than this stays whole
 
 
-def support(inner: LinearMap) -> Array:
+def support(operator: LinearMap) -> Array:
     """The columns that a map may use."""
-    if isinstance(inner, Row):
-        return np.array(list(inner.coefficients), dtype=np.intp)
-    if isinstance(inner, Gather):
-        return inner.positions
-    if isinstance(inner, Product) and isinstance(last := inner.factors[-1], Gather):
+    if isinstance(operator, Row):
+        return np.array(list(operator.coefficients), dtype=np.intp)
+    if isinstance(operator, Gather):
+        return operator.positions
+    if isinstance(operator, Product) and isinstance(last := operator.factors[-1], Gather):
         return last.positions
-    if isinstance(inner, Sum):
-        return np.concatenate([support(term) for term in inner.terms])
-    return np.flatnonzero(inner.absolute.rmatvec(np.ones(inner.shape[0])))
+    if isinstance(operator, Sum):
+        return np.concatenate([support(term) for term in operator.terms])
+    return np.flatnonzero(operator.absolute.rmatvec(np.ones(operator.shape[0])))
 
 
 def labels(layout: Layout, ties: Sequence[Array]) -> Array:
@@ -54,38 +54,38 @@ def labels(layout: Layout, ties: Sequence[Array]) -> Array:
     return components([*ties, *crowded]) if crowded else found
 
 
-def _restricted(inner: LinearMap, columns: Array, place: Array) -> LinearMap:
+def _restricted(operator: LinearMap, columns: Array, place: Array) -> LinearMap:
     """The map on the given columns alone. `place` is each column's position among them."""
     width = len(columns)
-    if width == inner.shape[1]:
-        return inner
-    if isinstance(inner, Gather):
-        index = place[inner.positions]
+    if width == operator.shape[1]:
+        return operator
+    if isinstance(operator, Gather):
+        index = place[operator.positions]
         return Gather(
-            slice(0, width) if np.array_equal(index, np.arange(width)) else index, width, inner.weight
+            slice(0, width) if np.array_equal(index, np.arange(width)) else index, width, operator.weight
         )
-    if isinstance(inner, Matrix):
-        return Matrix(inner.matrix[:, columns])
-    if isinstance(inner, Product):
-        factors = [*inner.factors[:-1], _restricted(inner.factors[-1], columns, place)]
+    if isinstance(operator, Matrix):
+        return Matrix(operator.matrix[:, columns])
+    if isinstance(operator, Product):
+        factors = [*operator.factors[:-1], _restricted(operator.factors[-1], columns, place)]
         return maps.compose(functools.reduce(Product, factors[:-1]), factors[-1])
-    if isinstance(inner, Sum):
-        return maps.add([_restricted(term, columns, place) for term in inner.terms])
-    return maps.compose(inner, Gather(columns, inner.shape[1]).T)
+    if isinstance(operator, Sum):
+        return maps.add([_restricted(term, columns, place) for term in operator.terms])
+    return maps.compose(operator, Gather(columns, operator.shape[1]).T)
 
 
 def _name(layout: Layout, columns: Array) -> str:
     names = []
     for variable, span in layout.spans.items():
-        own = columns[(span.start <= columns) & (columns < span.stop)] - span.start
-        if len(own) == span.stop - span.start:
-            names += [variable.name] * bool(len(own))
-        elif len(own):
-            is_run = variable.ndim == 1 and own[-1] - own[0] + 1 == len(own)
+        entries = columns[(span.start <= columns) & (columns < span.stop)] - span.start
+        if len(entries) == span.stop - span.start:
+            names += [variable.name] * bool(len(entries))
+        elif len(entries):
+            is_run = variable.ndim == 1 and entries[-1] - entries[0] + 1 == len(entries)
             names.append(
-                f"{variable.name}[{own[0]}:{own[-1] + 1}]"
+                f"{variable.name}[{entries[0]}:{entries[-1] + 1}]"
                 if is_run
-                else f"{len(own)} entries of {variable.name}"
+                else f"{len(entries)} entries of {variable.name}"
             )
     return ", ".join(names)
 
@@ -94,20 +94,24 @@ def _projector(
     blocks: Sequence[Block], bounds: int | None, memo: Memo, target: Array, sigma: float
 ) -> Convex:
     """Minimise σ/2 ‖x − target‖² plus the terms, over the sets."""
-    distance = Quadratic(np.broadcast_to(sigma, target.shape), target, units=sigma**-0.5)
+    distance = Quadratic(np.broadcast_to(sigma, target.shape), target, scaling=sigma**-0.5)
     program = Program(distance, blocks, bounds, memo=memo)
     return Convex(program, as_projection)
 
 
-def _is_rearrangement(inner: LinearMap) -> bool:
+def _is_rearrangement(operator: LinearMap) -> bool:
     """Whether the map only reorders the entries and scales them all alike."""
-    return isinstance(inner, Gather) and inner.shape[0] == inner.shape[1] and bool(np.ptp(inner.gram) == 0)
+    return (
+        isinstance(operator, Gather)
+        and operator.shape[0] == operator.shape[1]
+        and bool(np.ptp(operator.gram) == 0)
+    )
 
 
 def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str:
     """The form's parts, or why it has no block form."""
-    if form.curves:
-        return f"the constraint {form.curves[0].name} is nonlinear, and no set with a projection"
+    if form.nonlinear:
+        return f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
     homes = [
         None if k == form.bounds else label[used[0]] if len(used := support(b.map)) else label[0]
         for k, b in enumerate(form.blocks)
@@ -118,12 +122,15 @@ def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str
         members, blocks, bounds = list[int](), list[Block](), None
         for k, block in enumerate(form.blocks):
             if isinstance(box := block.piece, Interval) and k == form.bounds:
-                own = Interval(box.lower[columns], box.upper[columns], box.label)
-                if np.isfinite(own.lower).any() or np.isfinite(own.upper).any():
+                sides = Interval(box.lower[columns], box.upper[columns], box.label)
+                if np.isfinite(sides.lower).any() or np.isfinite(sides.upper).any():
                     members, bounds = [*members, k], len(blocks)
                     blocks.append(
                         Block(
-                            maps.diagonal(len(columns)), own, np.asarray(block.owners)[:, columns], block.name
+                            maps.diagonal(len(columns)),
+                            sides,
+                            np.asarray(block.owners)[:, columns],
+                            block.name,
                         )
                     )
             elif homes[k] == number:

@@ -6,7 +6,7 @@ and Examples 4.1 and 4.2 for the p-norm sets.
 
 from __future__ import annotations
 
-from nearpoint.forms import Program
+from nearpoint.core.forms import Program
 from nearpoint.functions.pieces import Member, Piece
 
 CONDITIONS = "if the sets' relative interiors meet and strict complementarity holds at the answer"

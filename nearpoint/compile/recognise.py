@@ -13,16 +13,16 @@ import numpy as np
 from nearpoint import maps, sets
 from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, by_use, grouped, join
 from nearpoint.compile.expand import Affine, blame
-from nearpoint.data import EPS, TINY, Array, largest, norm
-from nearpoint.forms import Block, Cut
+from nearpoint.core.data import EPS, TINY, Array, largest, norm
+from nearpoint.core.forms import Block, Cut
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Member
 from nearpoint.functions.quadratic import EIGEN_SIDE, QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
+from nearpoint.linalg.dense import svdvals
 from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
-from nearpoint.numerics.dense import svdvals
 from nearpoint.sets.interface import Rows, hooks, norms, quadric
 
 VOID = 1e-13  # of one part of a complex number: the rounding that a few products leave in the other
@@ -77,17 +77,19 @@ def _together(pieces: Sequence[tuple[Lowered, Gather]], size: int, rewrite: str 
     """Several lowered inequalities as one. Each comes with the map that took our rows to its own."""
 
     def dual(shares: Sequence[Share]) -> Array:
-        each = (selection.rmatvec(lowered.dual(own)) for lowered, selection, own in _dealt(pieces, shares))
+        each = (
+            selection.rmatvec(lowered.dual(share)) for lowered, selection, share in _dealt(pieces, shares)
+        )
         return sum(each, np.zeros(size))
 
     def slopes(shares: Sequence[Share]) -> Slopes:
-        return [found for lowered, _, own in _dealt(pieces, shares) for found in lowered.slopes(own)]
+        return [found for lowered, _, share in _dealt(pieces, shares) for found in lowered.slopes(share)]
 
     def restated(readings: Sequence[Array]) -> Array:
         most = np.full(size, np.nan)
-        for lowered, selection, own in _dealt(pieces, readings):
+        for lowered, selection, reading in _dealt(pieces, readings):
             assert lowered.restated is not None
-            np.fmax.at(most, selection.positions, lowered.restated(own))
+            np.fmax.at(most, selection.positions, lowered.restated(reading))
         return most
 
     parts = [part for lowered, _ in pieces for part in lowered.parts]
@@ -140,30 +142,30 @@ def mirror(constraint: Constraint, atoms: Atoms) -> Lowered:
     )
 
 
-def _complex_equation(inner: LinearMap, sides: Array) -> Lowered:
+def _complex_equation(operator: LinearMap, sides: Array) -> Lowered:
     """The rows of both parts, without those that are only the rounding of the other part.
 
     The imaginary part of tr(A X) = b is such a row, for Hermitian A and X. Taken as an equation, it would bind.
     """
-    lengths = inner.row_norms.reshape(2, -1)
+    lengths = operator.row_norms.reshape(2, -1)
     other = lengths[::-1].ravel()
     is_void = (lengths.ravel() <= VOID * other) & (np.abs(sides) <= VOID * np.maximum(largest(sides), other))
     if not is_void.any():
-        return Lowered([Rows(inner, sides, sides)], _first, None, _only)
+        return Lowered([Rows(operator, sides, sides)], _first, None, _only)
     kept = Gather(np.flatnonzero(~is_void), len(sides))
-    rows = Rows(maps.compose(kept, inner), kept.matvec(sides), kept.matvec(sides))
+    rows = Rows(maps.compose(kept, operator), kept.matvec(sides), kept.matvec(sides))
     return Lowered([rows], lambda shares: kept.scatter(shares[0].y), None, _only, (kept, 0.0))
 
 
 def lifted(directions: Array, difference: Affine, atoms: Atoms) -> Lowered:
     """The constraints that tie a lifted variable to the operand that it stands for."""
     curved, flat = np.flatnonzero(directions), np.flatnonzero(directions == 0)
-    inner = inequality(difference.under(Gather(curved, len(directions), directions[curved])), atoms)
-    parts = list(inner.parts)
+    curved_part = inequality(difference.under(Gather(curved, len(directions), directions[curved])), atoms)
+    parts = list(curved_part.parts)
     if len(flat):
         rest = difference._replace(atoms={}).under(Gather(flat, len(directions)))
         parts.append(Rows(rest.map(atoms.width), -rest.offset, -rest.offset))
-    return Lowered(parts, _first, slopes=inner.slopes)
+    return Lowered(parts, _first, slopes=curved_part.slopes)
 
 
 def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
@@ -266,7 +268,7 @@ def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
 
     def slopes(shares: Sequence[Share]) -> Slopes:
         each = zip(use.function.facets, _dealt(pieces, shares))
-        total = sum(sign * lowered.dual(own) for sign, (lowered, _, own) in each)
+        total = sum(sign * lowered.dual(share) for sign, (lowered, _, share) in each)
         return [(use, weights * total), *whole.slopes(shares)]
 
     return whole._replace(slopes=slopes)
@@ -379,7 +381,7 @@ def _eigenvalue_bound(use: Use, bound: Affine, width: int) -> Lowered:
 
 def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> Lowered | None:
     """uᵀPu ≤ bound, where the bound is a constant or depends on x through u alone."""
-    matrix, inner, offset = function.matrix, use.operand.map(width), use.operand.offset
+    matrix, operator, offset = function.matrix, use.operand.map(width), use.operand.offset
     if not isinstance(matrix, Gather) and (
         not matrix.explicit or (matrix.kind != "dense" and use.run > EIGEN_SIDE)
     ):
@@ -387,9 +389,9 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
     slope = np.zeros(use.run)
     if bound.linear is not None:
         row = -bound.linear.rmatvec(np.ones(1))
-        if not (isinstance(inner, Gather) and inner.distinct and inner.weights.all()):
+        if not (isinstance(operator, Gather) and operator.distinct and operator.weights.all()):
             return None
-        slope = row[inner.index] / inner.weight
+        slope = row[operator.index] / operator.weight
         if np.count_nonzero(slope) != np.count_nonzero(row):
             return None
     level = float(bound.offset[0] + slope @ offset)
@@ -400,13 +402,13 @@ def _ellipsoid(function: QuadraticForm, use: Use, bound: Affine, width: int) -> 
     )
 
     def dual(shares: Sequence[Share]) -> Array:
-        gradient = 2 * matrix.matvec(inner.matvec(shares[0].x) + offset) + slope
+        gradient = 2 * matrix.matvec(operator.matvec(shares[0].x) + offset) + slope
         return norm(shares[0].y) / (norm(gradient) + TINY) / use.weights
 
     def restated(readings: Sequence[Array]) -> Array:
         return use.weights * quadric(region).quadratic(readings[0])[0]
 
-    block = Block(inner, Member(region, 1, (use.run,), offset))
+    block = Block(operator, Member(region, 1, (use.run,), offset))
     block.piece.level = quadric(region).quadratic
     return Lowered([block], dual, "recognised an ellipsoid", restated)
 
@@ -417,7 +419,7 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
     rows = [np.concatenate([use.rows for use in group]) for group in groups]
     operand, free = join(operands, width), affine.linear is not None
     piece = Sublevel(terms, rows, affine.offset, free, operand.offset)
-    inner = maps.stack([operand.map(width), affine.map(width)]) if free else operand.map(width)
+    operator = maps.stack([operand.map(width), affine.map(width)]) if free else operand.map(width)
 
     def dual(shares: Sequence[Share]) -> Array:
         y, x, cut = shares[0]
@@ -425,10 +427,10 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
             return np.array([0.0 if cut is None else cut.weight])
         if free or not y.any():
             return y[-piece.count :] if free else np.zeros(piece.count)
-        image = inner.matvec(x)
+        image = operator.matvec(x)
         return piece.multipliers(image, y, (norm(image) + piece.extent or 1.0) / norm(y))
 
     how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
-    restated = (lambda readings: piece.own_excess(readings[0])) if piece.has_prox else None
+    restated = (lambda readings: piece.unshifted_excess(readings[0])) if piece.has_prox else None
     note, in_order = f"kept a convex inequality as a level set, {how}", [u for group in groups for u in group]
-    return Lowered([Block(inner, piece)], dual, note, restated, slopes=lambda s: by_use(in_order, s[0].y))
+    return Lowered([Block(operator, piece)], dual, note, restated, slopes=lambda s: by_use(in_order, s[0].y))

@@ -30,10 +30,10 @@ def sides_of(constraint: Membership, data: Mapping[Any, Any]) -> Iterator[Side]:
 
     `data` holds values that the parameters may have, where the present ones will not do.
     """
-    own, count, shape = hooks(constraint.region), constraint.slices, constraint.slice_shape
+    set_hooks, count, shape = hooks(constraint.region), constraint.slices, constraint.slice_shape
     points = constraint.arranged.reshape(count, -1)
-    given = {name: value for name, value in own.arguments.items() if isinstance(value, Expression)}
-    names = itertools.chain(own.row_arguments, itertools.repeat((None, None, None)))
+    given = {name: value for name, value in set_hooks.arguments.items() if isinstance(value, Expression)}
+    names = itertools.chain(set_hooks.row_arguments, itertools.repeat((None, None, None)))
     values = {name: graph.dense(graph.evaluate(node, dict(data))) for name, node in given.items()}
     parts = hooks(with_arguments(constraint.region, values)).rows(shape) or []
     for part, (rows, (matrix, lower, upper)) in enumerate(zip(parts, names)):

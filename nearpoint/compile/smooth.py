@@ -8,7 +8,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile.expand import Affine, Expander, blame
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph, tree
@@ -18,10 +18,12 @@ from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import MatMul
 
 
-def _quick(inner: LinearMap) -> LinearMap:
+def _quick(operator: LinearMap) -> LinearMap:
     """One row that is mostly full, as an array: a sparse product has ten times the overhead."""
-    is_full = inner.kind == "sparse" and inner.shape[0] == 1 and 4 * inner.entries >= inner.shape[1]
-    return maps.Matrix(inner.dense()) if is_full else inner
+    is_full = (
+        operator.kind == "sparse" and operator.shape[0] == 1 and 4 * operator.entries >= operator.shape[1]
+    )
+    return maps.Matrix(operator.dense()) if is_full else operator
 
 
 class Smooth:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import compare_labels, is_operator
+from nearpoint.core.data import compare_labels, is_operator
+from nearpoint.core.memo import Memo
 from nearpoint.errors import ModelError, source_of
 from nearpoint.maps import Outside
-from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Callback
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective
@@ -125,4 +125,4 @@ def _mirrored(constraint: Comparison) -> Variable | None:
 
 def _sets_in(region: Any) -> list[Any]:
     """A set, and the members of a union."""
-    return [region, *(inner for member in members(region) for inner in _sets_in(member))]
+    return [region, *(nested for member in members(region) for nested in _sets_in(member))]

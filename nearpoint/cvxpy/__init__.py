@@ -1,6 +1,6 @@
 """The bridge from CVXPY. Importing it adds `problem.solve(method="nearpoint")` to CVXPY's problems."""
 
-from nearpoint.extras import require
+from nearpoint.core.extras import require
 
 require("cvxpy", "cvxpy")
 

@@ -11,9 +11,9 @@ from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as OVER_R
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
 
-from nearpoint.cones import triangle_places
+from nearpoint.core.cones import triangle_places
+from nearpoint.core.data import Array
 from nearpoint.cvxpy._atoms import kind_of, over_reals
-from nearpoint.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.model import operations, parts, tree
 from nearpoint.model.constraints import Constraint
@@ -107,7 +107,9 @@ def _reduced(translation: Translation, source: Any) -> Stated:
             f"nearpoint cannot state CVXPY's {kind.__name__} constraint, which has no convex conic form; "
             "use one of CVXPY's own solvers"
         )
-    return Stated([own for part in simpler for own in stated(translation, part).constraints], None)
+    return Stated(
+        [constraint for part in simpler for constraint in stated(translation, part).constraints], None
+    )
 
 
 _RULES: dict[str, Callable[[Translation, Any], Stated]] = {

@@ -13,7 +13,7 @@ import numpy as np
 
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
-from nearpoint.data import EPS, Array
+from nearpoint.core.data import EPS, Array
 from nearpoint.model import functions, graph, tree
 from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Constraint

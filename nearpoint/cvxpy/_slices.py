@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nearpoint.cones import ConicForm, triangle_places
-from nearpoint.data import Shape
+from nearpoint.core.cones import ConicForm, triangle_places
+from nearpoint.core.data import Shape
 from nearpoint.errors import ModelError
 from nearpoint.functions.pieces import Member
 from nearpoint.model import tree
@@ -36,14 +36,14 @@ class Slices:
 
     def constraints(self) -> list[Any]:
         """The constraints that put each point in the set."""
-        region, own, what = self._region, self._hooks, f"the set {type(self._region).__name__}"
+        region, set_hooks, what = self._region, self._hooks, f"the set {type(self._region).__name__}"
         # A user's subclass may mean anything.
         if saved_name(region) is not None or isinstance(region, HermitianPSD):
-            if (stated := own.cvxpy_form(self)) is not None:
+            if (stated := set_hooks.cvxpy_form(self)) is not None:
                 return stated
-            if own.has_conic_form and own.deferred:
+            if set_hooks.has_conic_form and set_hooks.deferred:
                 raise refusal(what, "it cannot keep its parameters there; give it numbers")
-            if own.has_conic_form:
+            if set_hooks.has_conic_form:
                 return self._from_cones(Member(region, self.rows.shape[0], self.shape).conic_form())
         raise refusal(what, "it is known only by its projection" if region.convex else "it is not convex")
 

@@ -10,9 +10,9 @@ import scipy.sparse as sp
 
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
+from nearpoint.core.data import Array, is_complex
 from nearpoint.cvxpy import _atoms, _constraints
 from nearpoint.cvxpy._domains import Domains
-from nearpoint.data import Array, is_complex
 from nearpoint.errors import ModelError
 from nearpoint.model import operations, tree
 from nearpoint.model.constraints import Constraint, Maximize, Minimize
@@ -90,7 +90,7 @@ class Translation:
         self._objective = self.expression(source.objective.expr)
         self._constraints = [(c.id, _constraints.stated(self, c)) for c in source.constraints]
         each = (one.constraints for _, one in self._constraints)
-        stated = [c.named(f"constraints[{k}]") for k, own in enumerate(each) for c in own]
+        stated = [c.named(f"constraints[{k}]") for k, translated in enumerate(each) for c in translated]
         direction = Minimize if isinstance(source.objective, cp.Minimize) else Maximize
         self._goal, self._always = direction(self._objective), [*stated, *self.implied]
         roots = [self._objective, *(root for c in self._always for root in tree.roots(c))]
@@ -226,4 +226,4 @@ class Translation:
 
     def impose(self, constraint: Any, name: str) -> None:
         """Add one of CVXPY's constraints whose dual value nobody asks for."""
-        self.implied += [own.named(name) for own in _constraints.stated(self, constraint).constraints]
+        self.implied += [implied.named(name) for implied in _constraints.stated(self, constraint).constraints]

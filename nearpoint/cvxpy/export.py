@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.compile.definite import definiteness
+from nearpoint.core.data import Array, Shape
+from nearpoint.core.extras import require
 from nearpoint.cvxpy._slices import Slices, refusal
-from nearpoint.data import Array, Shape
 from nearpoint.errors import ModelError
-from nearpoint.extras import require
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix

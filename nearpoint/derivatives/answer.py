@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.backends.scaling import STEEPEST, row_lengths, typical_sizes
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array, norm
+from nearpoint.core.data import Array, norm
+from nearpoint.core.equilibration import column_scaling, hessian_diagonal
+from nearpoint.core.forms import Candidate, Program
+from nearpoint.core.sizes import STEEPEST, row_lengths, typical_sizes
 from nearpoint.derivatives.outline import Outline
 from nearpoint.derivatives.tape import Flow, Tape
-from nearpoint.equilibration import column_units, hessian_diagonal
-from nearpoint.forms import Candidate, Program
 from nearpoint.functions.base import Entrywise
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.functions.term import Term
@@ -34,9 +34,9 @@ class Answer(NamedTuple):
     weights: Array  # of the objective's entries
     multipliers: Sequence[Array]  # of each group of rows
     normals: Sequence[Array]  # of each set, slice by slice
-    slopes: Mapping[Expression, Array]  # as in `Forces`
-    units: Array | float  # of x, in which the objective's curvature is about 1
-    force: float  # the objective's pull, in those units
+    slopes: Mapping[Expression, Array]  # as in `Multipliers`
+    scaling: Array | float  # of x, in which the objective's curvature is about 1
+    gradient_norm: float  # the objective's, in the scaled x
     firm: Array  # the entries of x in which the objective is strongly convex
     idle: Sequence[Array] = ()  # in each group, the rows that are known not to bind
 
@@ -56,26 +56,26 @@ class Answer(NamedTuple):
             if node in self.slopes and isinstance(node, Apply) and not issubclass(node.kind, SumSquares):
                 add(flow, node.operand, self.slopes[node].ravel())
             else:
-                tape.pull([node], flow, False)
+                tape.reverse_sweep([node], flow, False)
         return flow
 
 
 def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: Mapping[Any, Any]) -> Answer:
     """`data` holds the parameters' values, where they are not the present ones."""
-    assert compilation.forces is not None
-    forces, program = compilation.forces(found), compilation.form.program
-    use = forces.squared_norm
+    assert compilation.multipliers is not None
+    duals, program = compilation.multipliers(found), compilation.form.program
+    use = duals.squared_norm
     squared = None if use is None else use.atom
     outline = survey.memo.get("outline", (squared,), lambda: Outline(survey, squared, data))
     weights = np.full(1, 0.0 if survey.objective is None else tree.sense(survey.objective))
     if use is not None and squared is not None:
         weights = np.bincount(use.runs, use.weights, squared.size)
-    multipliers = [np.concatenate([s.multipliers(forces) for s in group.sources]) for group in outline.groups]
+    multipliers = [np.concatenate([s.multipliers(duals) for s in group.sources]) for group in outline.groups]
     normals = [
-        member.arrange(forces.multiplier(k)) * (-1.0 if isinstance(member, Semidefinite) else 1.0)
+        member.arrange(duals.multiplier(k)) * (-1.0 if isinstance(member, Semidefinite) else 1.0)
         for k, member in outline.members.items()
     ]
-    (units, force), width = _scales(program, found.x), outline.layout.width
+    (scaling, gradient_norm), width = _scales(program, found.x), outline.layout.width
     return Answer(
         outline,
         {p: data[p] if p in data else tree.held(p) for p in survey.parameters},
@@ -83,47 +83,50 @@ def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: 
         weights,
         multipliers,
         normals,
-        forces.slopes(),
-        units if isinstance(units, float) else units[:width],
-        force,
+        duals.slopes(),
+        scaling if isinstance(scaling, float) else scaling[:width],
+        gradient_norm,
         (program.objective.weights[:width] > 0) & (not program.any_point),
     )
 
 
 def duals_of(survey: Survey, compilation: Compilation, found: Candidate) -> Callable[[int], Array]:
-    """The dual value of each constraint, on demand. That of X == X.T balances the skew part of all other forces."""
-    assert compilation.forces is not None
-    forces, data = compilation.forces(found), {p: tree.held(p) for p in survey.parameters}
+    """The dual value of each constraint, on demand. That of X == X.T balances the skew part of the rest of Aᵀy."""
+    assert compilation.multipliers is not None
+    multipliers, data = compilation.multipliers(found), {p: tree.held(p) for p in survey.parameters}
 
     def dual(k: int) -> Array:
         if (variable := survey.mirrors.get(k)) is None:
-            return forces.dual(k)
+            return multipliers.dual(k)
         with np.errstate(all="ignore"):
             answer = answer_of(survey, compilation, found, data)
-            pull = answer.slopes_of(answer.tape(), answer.outline.moving).get(
+            gradient = answer.slopes_of(answer.tape(), answer.outline.moving).get(
                 variable, np.zeros(variable.size)
             )
         sign = 1.0 if tree.operands(tree.expression(survey.constraints[k]))[0] is variable else -1.0
-        copies, pull = (
+        copies, gradient = (
             sum(other is variable for other in survey.mirrors.values()),
-            pull.reshape(variable.shape),
+            gradient.reshape(variable.shape),
         )
-        return sign * (pull.T - pull) / (4 * copies * forces.length)
+        return sign * (gradient.T - gradient) / (4 * copies * multipliers.length)
 
     return dual
 
 
 def _scales(program: Program, x: Array) -> tuple[Array | float, float]:
     goal = program.objective
-    if goal.units is not None and not program.any_point:
-        return goal.units, norm(goal.units * goal.gradient(x))
-    units = column_units(program)
-    (length, force), bends = typical_sizes(program, x, units), [hessian_diagonal(program) * units**2]
+    if goal.scaling is not None and not program.any_point:
+        return goal.scaling, norm(goal.scaling * goal.gradient(x))
+    scaling = column_scaling(program)
+    (length, gradient_norm), bends = (
+        typical_sizes(program, x, scaling),
+        [hessian_diagonal(program) * scaling**2],
+    )
     for block in program.blocks:
         if isinstance(term := block.piece, Term) and isinstance(term.function, Entrywise):
-            own = term.weights * term.function.curvature(term.inside(block.map.matvec(x)))
-            bends.append(own * row_lengths(block.map, units) ** 2)
+            curvatures = term.weights * term.function.curvature(term.inside(block.map.matvec(x)))
+            bends.append(curvatures * row_lengths(block.map, scaling) ** 2)
     bend = np.concatenate(bends)
     bend = bend[(bend > 0) & (bend < STEEPEST)]
-    curvature = float(np.median(bend)) if len(bend) else min(force / length, STEEPEST) or 1.0
-    return units / curvature**0.5, force / curvature**0.5
+    curvature = float(np.median(bend)) if len(bend) else min(gradient_norm / length, STEEPEST) or 1.0
+    return scaling / curvature**0.5, gradient_norm / curvature**0.5

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, as_array, as_complex, compare_labels, is_operator, labels_of
+from nearpoint.core.data import Array, as_array, as_complex, compare_labels, is_operator, labels_of
 from nearpoint.derivatives.sensitivity import Sensitivity
 from nearpoint.errors import ModelError
 from nearpoint.maps import as_map

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.compile.forces import Forces
 from nearpoint.compile.layout import Layout
+from nearpoint.compile.multipliers import Multipliers
 from nearpoint.compile.sides import sides_of
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.memo import Memo
 from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import LinearMap
-from nearpoint.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm
 from nearpoint.model.constraints import Comparison, Membership
@@ -36,10 +36,10 @@ class Source(NamedTuple):
     part: int | None = None
     side: float = 0.0  # 1 for the upper, −1 for the lower, and 0 for an equation
 
-    def multipliers(self, forces: Forces) -> Array:
+    def multipliers(self, given: Multipliers) -> Array:
         if self.part is None:
-            return forces.multiplier(self.constraint).ravel()
-        y = forces.shares(self.constraint)[self.part].y
+            return given.multiplier(self.constraint).ravel()
+        y = given.shares(self.constraint)[self.part].y
         return np.maximum(self.side * y, 0.0) if self.side else y
 
 

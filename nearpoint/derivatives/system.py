@@ -1,6 +1,6 @@
-"""The linear system of a derivative, in a move d of x and a change η of each tie's multiplier:
+"""The linear system of a derivative, in a move d of x and a change η of each active Jacobian's multiplier:
 
-    Σ Aᵀ S A d + Σ Aᵀ η = r,        (I − J) A d − J η = s   for each tie.
+    Σ Aᵀ S A d + Σ Aᵀ η = r,        (I − J) A d − J η = s   for each of those.
 
 It is singular where the multipliers are not unique. So a regular system close to it is factorised, and that
 guides an iteration on the true one, whose residual has the last word.
@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.data import EPS, TINY, Array, largest, norm
-from nearpoint.derivatives.ties import SLACK, Eased, Spring, Tie, rows_of
+from nearpoint.core.data import EPS, TINY, Array, largest, norm
+from nearpoint.derivatives.blocks import SLACK, Active, Eased, HessianBlock, rows_of
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.minimal_residual import minimal_residual
+from nearpoint.linalg.saddle import Band, saddle_factors
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.cost import fill_of
 from nearpoint.maps.lifting import Lifter, is_worth_lifting
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.minimal_residual import minimal_residual
-from nearpoint.numerics.saddle import Band, saddle_factors
 from nearpoint.sets.interface import Derivative, LowRank
 
 ACCURACY, ENOUGH = 1e-10, 1e-6  # relative residuals: what is aimed at, and what is accepted
@@ -38,27 +38,31 @@ Guess = Callable[[Array], Array]
 
 
 class System:
-    """Its vectors hold x's part, and then each tie's. `pressure` is the multipliers' size over x's."""
+    """Its vectors hold x's part, and then each active Jacobian's. `dual_scale` is the multipliers' size over x's."""
 
     def __init__(
-        self, width: int, springs: Sequence[Spring], ties: Sequence[Tie], pressure: float = 1.0
+        self,
+        width: int,
+        hessian_blocks: Sequence[HessianBlock],
+        actives: Sequence[Active],
+        dual_scale: float = 1.0,
     ) -> None:
-        self.accuracy = max(ACCURACY / max(pressure, 1.0), 4 * EPS)
-        self.width, self.springs, self.ties = width, springs, ties
-        ends = list(itertools.accumulate([width, *(tie.map.shape[0] for tie in ties)]))
+        self.accuracy = max(ACCURACY / max(dual_scale, 1.0), 4 * EPS)
+        self.width, self.hessian_blocks, self.actives = width, hessian_blocks, actives
+        ends = list(itertools.accumulate([width, *(active.map.shape[0] for active in actives)]))
         self.spans, self.size = [slice(a, b) for a, b in itertools.pairwise(ends)], ends[-1]
-        self._maps = [*(spring.map for spring in springs), *(tie.map for tie in ties)]
+        self._maps = [*(block.map for block in hessian_blocks), *(active.map for active in actives)]
         self._guesses: dict[int, Guess | None] = {}
 
     def product(self, vector: Array) -> Array:
         move, image = vector[: self.width], np.zeros(self.size)
         total = image[: self.width]
-        for inner, stiffness in self.springs:
-            total += inner.rmatvec(stiffness.matvec(inner.matvec(move)))
-        for tie, span in zip(self.ties, self.spans):
-            total += tie.map.rmatvec(vector[span])
-            own = tie.map.matvec(move)
-            image[span] = own - tie.derivative.apply(own + vector[span])
+        for operator, hessian in self.hessian_blocks:
+            total += operator.rmatvec(hessian.matvec(operator.matvec(move)))
+        for active, span in zip(self.actives, self.spans):
+            total += active.map.rmatvec(vector[span])
+            moved = active.map.matvec(move)
+            image[span] = moved - active.derivative.apply(moved + vector[span])
         return image
 
     def guesses(self) -> Iterator[Guess]:
@@ -76,7 +80,7 @@ class System:
                 yield guess
 
     def solve(self, right: Array, may_clash: bool = False) -> Array | None:
-        """None if there is no solution. With `may_clash`, dependent ties are met as nearly as they can be."""
+        """None if there is no solution. With `may_clash`, dependent rows are met as nearly as they can be."""
         size = norm(right)
         if not size:
             return right
@@ -88,32 +92,32 @@ class System:
 
     @cached_property
     def _has_factors(self) -> bool:
-        coupling = [inner for inner in self._maps if not isinstance(inner, Gather)]
+        coupling = [operator for operator in self._maps if not isinstance(operator, Gather)]
         if self.width <= PROBED_COLUMNS or not coupling:
             return True
-        is_cheap = min(self.width, sum(inner.shape[0] for inner in coupling)) <= SHORT_SIDE
-        return all(inner.explicit for inner in coupling) and (
+        is_cheap = min(self.width, sum(operator.shape[0] for operator in coupling)) <= SHORT_SIDE
+        return all(operator.explicit for operator in coupling) and (
             is_cheap or fill_of(coupling, self.width).work <= FACTOR_WORK
         )
 
     def _factorised(self, side: int, pivoted: bool) -> Guess | None:
         top, matrix, bands = np.full(self.width, SLACK), None, list[Band]()
-        for inner, stiffness in self.springs:
-            if not isinstance(stiffness, Gather) and (
-                stiffness.explicit or stiffness.shape[0] <= max(side, PROBED_COLUMNS)
+        for operator, hessian in self.hessian_blocks:
+            if not isinstance(hessian, Gather) and (
+                hessian.explicit or hessian.shape[0] <= max(side, PROBED_COLUMNS)
             ):
-                rows, middle = maps.written_out(inner), maps.written_out(stiffness)
+                rows, middle = maps.written_out(operator), maps.written_out(hessian)
                 middle = (middle + middle.T) / 2
-                own = middle * inner.weight**2 if _is_multiple(inner) else rows.T @ (middle @ rows)  # type: ignore[attr-defined]
-                matrix = own if matrix is None else matrix + own
+                block = middle * operator.weight**2 if _is_multiple(operator) else rows.T @ (middle @ rows)  # type: ignore[attr-defined]
+                matrix = block if matrix is None else matrix + block
                 continue
-            weights = stiffness.weights if isinstance(stiffness, Gather) else stiffness.row_norms
-            if isinstance(inner, Gather):
-                top += inner.scatter(weights * inner.weight**2)
+            weights = hessian.weights if isinstance(hessian, Gather) else hessian.row_norms
+            if isinstance(operator, Gather):
+                top += operator.scatter(weights * operator.weight**2)
             else:
-                bands.append(Band(rows_of(inner, weights > TINY), 1 / weights[weights > TINY]))
+                bands.append(Band(rows_of(operator, weights > TINY), 1 / weights[weights > TINY]))
         first = sum(band.rows.shape[0] for band in bands)
-        eased = [Eased(tie, side) for tie in self.ties]
+        eased = [Eased(active, side) for active in self.actives]
         for one in eased:
             top += one.diagonal
             bands += one.bands
@@ -125,29 +129,35 @@ class System:
             upper, lower, found = right[: self.width].copy(), np.zeros(ends[-1]), np.empty(self.size)
             each = list(zip(eased, self.spans, ends, ends[1:]))
             turned = [one.inward(right[span], upper, lower[a:b]) for one, span, a, b in each]
-            found[: self.width], forces = solve(upper, lower)
-            for (one, span, a, b), own in zip(each, turned):
-                found[span] = one.outward(own, found[: self.width], forces[a:b])
+            found[: self.width], multipliers = solve(upper, lower)
+            for (one, span, a, b), turned_rows in zip(each, turned):
+                found[span] = one.outward(turned_rows, found[: self.width], multipliers[a:b])
             return found
 
         return guess
 
     def _lifted(self) -> Guess | None:
         """With unknowns for running sums, and for the middle of products that would fill in."""
-        lifter, inners = Lifter(self.width), self._maps
-        if not any(map(is_worth_lifting, inners)) or any(inner.entries == np.inf for inner in inners):
+        lifter, operators = Lifter(self.width), self._maps
+        if not any(map(is_worth_lifting, operators)) or any(
+            operator.entries == np.inf for operator in operators
+        ):
             return None
-        rows = [lifter.rows(inner) if is_worth_lifting(inner) else inner.sparse for inner in inners]
+        rows = [
+            lifter.rows(operator) if is_worth_lifting(operator) else operator.sparse for operator in operators
+        ]
         if not (extra := lifter.width - self.width):
             return None
-        each = (Matrix(lifter.widened(own)) for own in rows)
-        wide = (maps.as_gather(own) or own for own in each)
-        springs, ties = (
-            [s._replace(map=next(wide)) for s in self.springs],
-            [t._replace(map=next(wide)) for t in self.ties],
+        each = (Matrix(lifter.widened(matrix)) for matrix in rows)
+        wide = (maps.as_gather(operator) or operator for operator in each)
+        hessian_blocks, actives = (
+            [s._replace(map=next(wide)) for s in self.hessian_blocks],
+            [t._replace(map=next(wide)) for t in self.actives],
         )
-        equations = Tie(Matrix(lifter.equations()), LowRank(np.zeros(extra)), extra, False)
-        if (guess := next(System(lifter.width, springs, [*ties, equations]).guesses(), None)) is None:
+        equations = Active(Matrix(lifter.equations()), LowRank(np.zeros(extra)), extra, False)
+        if (
+            guess := next(System(lifter.width, hessian_blocks, [*actives, equations]).guesses(), None)
+        ) is None:
             return None
         n, nothing = self.width, np.zeros(extra)
         return lambda right: np.delete(
@@ -156,27 +166,35 @@ class System:
 
     def _through_set(self) -> Guess | None:
         """For a distance from one large set under rows R: conjugate gradients on R J Rᵀ, as in `dual_newton`."""
-        n, sets = self.width, [k for k, tie in enumerate(self.ties) if not _is_rigid(tie.derivative)]
-        if len(sets) != 1 or not all(isinstance(part, Gather) for spring in self.springs for part in spring):
-            return None
-        (inner, derivative, slices, _), span = self.ties[sets[0]], self.spans[sets[0]]
-        others = [(tie.map, own) for tie, own in zip(self.ties, self.spans) if own is not span]
-        if (
-            isinstance(derivative, LowRank)
-            or not isinstance(inner, Gather)
-            or inner.shape[0] <= CHEAP_SIDE * slices
+        n, sets = self.width, [k for k, active in enumerate(self.actives) if not _is_rigid(active.derivative)]
+        if len(sets) != 1 or not all(
+            isinstance(part, Gather) for block in self.hessian_blocks for part in block
         ):
             return None
-        top = sum((own.squared.rmatvec(stiffness.row_norms) for own, stiffness in self.springs), np.zeros(n))
-        image, outside = derivative.apply(inner.matvec(np.cos(np.arange(n) ** 2.0))), inner.gram == 0
-        misses = (top - 1, inner.gram + outside - 1, image - inner.matvec(inner.rmatvec(image)))
-        if max(map(largest, misses)) > SLACK or not all(own.explicit for own, _ in others):
+        (operator, derivative, slices, _), span = self.actives[sets[0]], self.spans[sets[0]]
+        others = [(active.map, part) for active, part in zip(self.actives, self.spans) if part is not span]
+        if (
+            isinstance(derivative, LowRank)
+            or not isinstance(operator, Gather)
+            or operator.shape[0] <= CHEAP_SIDE * slices
+        ):
             return None
-        rows = maps.stack([own for own, _ in others]) if others else maps.zero(0, n)
-        places = np.concatenate(
-            [np.zeros(0, np.intp), *(np.arange(own.start, own.stop) for _, own in others)]
+        top = sum(
+            (operator.squared.rmatvec(hessian.row_norms) for operator, hessian in self.hessian_blocks),
+            np.zeros(n),
         )
-        within, diagonal = derivative.gram(rows.sparse @ inner.sparse.T.tocsr())
+        image, outside = derivative.apply(operator.matvec(np.cos(np.arange(n) ** 2.0))), operator.gram == 0
+        misses = (top - 1, operator.gram + outside - 1, image - operator.matvec(operator.rmatvec(image)))
+        if max(map(largest, misses)) > SLACK or not all(operator.explicit for operator, _ in others):
+            return None
+        rows = maps.stack([operator for operator, _ in others]) if others else maps.zero(0, n)
+        places = np.concatenate(
+            [
+                np.zeros(0, np.intp),
+                *(np.arange(part.start, part.stop) for _, part in others),
+            ]
+        )
+        within, diagonal = derivative.gram(rows.sparse @ operator.sparse.T.tocsr())
         has_outside = outside.any()
 
         def product(y: Array) -> Array:
@@ -186,10 +204,10 @@ class System:
                 + (rows.matvec(outside * rows.rmatvec(y)) if has_outside else 0.0)
             )
 
-        def moved(force: Array, right: Array) -> tuple[Array, Array]:
-            own = inner.matvec(force)
-            change = own - derivative.apply(own) - right
-            return force - inner.rmatvec(change), change
+        def moved(gradient: Array, right: Array) -> tuple[Array, Array]:
+            image = operator.matvec(gradient)
+            change = image - derivative.apply(image) - right
+            return gradient - operator.rmatvec(change), change
 
         def guess(right: Array) -> Array:
             found, excess = np.empty(self.size), rows.matvec(moved(right[:n], right[span])[0]) - right[places]
@@ -202,17 +220,17 @@ class System:
         return guess
 
     def _without_factors(self) -> Guess:
-        """MINRES. Adding Aᵀ times each tie's equation to the first makes the system symmetric."""
+        """MINRES. Adding Aᵀ times each later equation to the first makes the system symmetric."""
         from scipy.sparse.linalg import LinearOperator, minres
 
         diagonal, n = np.ones(self.size), self.width
-        diagonal[:n] = sum((tie.map.column_norms**2 for tie in self.ties), np.full(n, SLACK))
-        for inner, stiffness in self.springs:
-            diagonal[:n] += inner.squared.rmatvec(stiffness.row_norms)
+        diagonal[:n] = sum((active.map.column_norms**2 for active in self.actives), np.full(n, SLACK))
+        for operator, hessian in self.hessian_blocks:
+            diagonal[:n] += operator.squared.rmatvec(hessian.row_norms)
 
         def symmetrised(vector: Array) -> Array:
-            for tie, span in zip(self.ties, self.spans):
-                vector[:n] += tie.map.rmatvec(vector[span])
+            for active, span in zip(self.actives, self.spans):
+                vector[:n] += active.map.rmatvec(vector[span])
             return vector
 
         shape = (self.size, self.size)
@@ -227,5 +245,5 @@ def _is_rigid(derivative: Derivative) -> bool:
     return isinstance(derivative, LowRank) and derivative.vectors is None and not derivative.diagonal.any()
 
 
-def _is_multiple(inner: LinearMap) -> bool:
-    return isinstance(inner, Gather) and inner.diagonal and inner.uniform
+def _is_multiple(operator: LinearMap) -> bool:
+    return isinstance(operator, Gather) and operator.diagonal and operator.uniform

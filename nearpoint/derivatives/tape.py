@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
@@ -98,7 +98,7 @@ class Tape:
         operands[k] = value if tree.takes_maps(node) else graph.dense(value)
         return operands
 
-    def pull(self, nodes: Sequence[Expression], flow: Flow, to_parameters: bool) -> Flow:
+    def reverse_sweep(self, nodes: Sequence[Expression], flow: Flow, to_parameters: bool) -> Flow:
         """Pass the cotangents of the nodes on, towards the parameters or else towards the variables."""
         for node in reversed(nodes):
             if node in flow:

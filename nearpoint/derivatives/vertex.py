@@ -9,19 +9,19 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, largest
-from nearpoint.derivatives.links import Links
+from nearpoint.core.data import Array, largest
+from nearpoint.derivatives.kkt import LinearisedKkt
 from nearpoint.model import tree
 
 
-def at_vertex(links: Links) -> list[Array] | None:
-    """The least multipliers with the same total force, by the simplex method. Those of curved rows stay."""
+def at_vertex(kkt: LinearisedKkt) -> list[Array] | None:
+    """The least multipliers with the same Aᵀy, by the simplex method. Those of curved rows stay."""
     from scipy.optimize import linprog
 
-    multipliers = [np.where(rows.touching, y, 0.0) for rows, y in zip(links.rows, links.answer.multipliers)]
+    multipliers = [np.where(rows.touching, y, 0.0) for rows, y in zip(kkt.rows, kkt.answer.multipliers)]
     chosen = [
         (rows, y, np.flatnonzero(rows.touching))
-        for rows, y in zip(links.rows, multipliers)
+        for rows, y in zip(kkt.rows, multipliers)
         if rows.touching.any() and rows.map.explicit and tree.is_affine(rows.group.root)
     ]
     if not chosen:

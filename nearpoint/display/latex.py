@@ -41,15 +41,15 @@ def to_latex(facts: dict[str, Any], formulas: Sequence[str | None], standalone: 
     shown, rest = few(facts["blocks"], "blocks")
     terms, conditions, legend = [], [], [rf"x & {_text(shapes(facts['variables']), 70)}"]
     for k, block in enumerate(shown, 1):
-        inner = block["map"]
-        image = rf"g_{k}(x)" if inner is None else "x" if inner["kind"] == "identity" else f"A_{k} x"
+        of_map = block["map"]
+        image = rf"g_{k}(x)" if of_map is None else "x" if of_map["kind"] == "identity" else f"A_{k} x"
         symbol = f"{'h' if block['kind'] == 'term' else 'C'}_{k}"
         if block["kind"] == "term":
             terms.append(f" + {symbol}({image})")
         else:
             conditions.append(rf"{image} \in {symbol} \quad {_text(block['name'])}")
         under = (
-            rf",\; A_{k}\ {_text(inner['kind'])}\ {inner['shape'][0]} \times {inner['shape'][1]}"
+            rf",\; A_{k}\ {_text(of_map['kind'])}\ {of_map['shape'][0]} \times {of_map['shape'][1]}"
             if "A_" in image
             else ""
         )

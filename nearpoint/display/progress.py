@@ -6,7 +6,7 @@ import math
 import shutil
 import sys
 
-from nearpoint.forms import Step
+from nearpoint.core.forms import Step
 
 BAR = 24
 REDRAW = 0.1  # seconds between bars

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from nearpoint.extras import require
-from nearpoint.forms import Step
+from nearpoint.core.extras import require
+from nearpoint.core.forms import Step
 
 
 def new_axes(ax: Any, size: tuple[float, float]) -> Any:

@@ -40,14 +40,14 @@ def shapes(leaves: Sequence[dict[str, Any]]) -> str:
 
 def cells(block: dict[str, Any]) -> tuple[str, ...]:
     """One row of the table of blocks."""
-    inner = block["map"] or {"kind": "-", "shape": (), "nonzeros": None, "norm": None}
+    facts = block["map"] or {"kind": "-", "shape": (), "nonzeros": None, "norm": None}
     return (
         block["name"],
         block["set"],
-        inner["kind"],
-        "×".join(map(str, inner["shape"])) or "-",
-        "-" if inner["nonzeros"] is None else f"{inner['nonzeros']:,}",
-        "-" if inner["norm"] is None else f"{inner['norm']:.3g}",
+        facts["kind"],
+        "×".join(map(str, facts["shape"])) or "-",
+        "-" if facts["nonzeros"] is None else f"{facts['nonzeros']:,}",
+        "-" if facts["norm"] is None else f"{facts['norm']:.3g}",
     )
 
 

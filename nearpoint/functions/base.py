@@ -11,8 +11,8 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import TINY, Array
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import TINY, Array
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 SAVED: dict[str, type[Function]] = {}  # filled by `class Name(Function, saved=...)`
@@ -108,7 +108,7 @@ class Function:
             else None
         )
 
-    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+    def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         """About how far each slope can change for this much more Fenchel–Young gap. It only guides a search.
 
         Between two facets a slope has room, at the cost of its change times the distance from the kink.
@@ -189,10 +189,10 @@ class Entrywise(Function):
     def values(self, rows: Array) -> Array:
         return self.value(rows[:, 0])
 
-    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+    def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         """A change δ costs δ²/2f″, as long as it is small beside the slope."""
         if not self.smooth:
-            return super().leeway(rows, slopes, budget)
+            return super().dual_radius(rows, slopes, budget)
         bend = np.nan_to_num(self.curvature(rows[:, 0]), posinf=0.0)[:, None]
         return np.minimum(np.sqrt(2 * budget * bend), np.maximum(np.abs(slopes), 1.0) / 10)
 
@@ -207,7 +207,7 @@ class Entrywise(Function):
 
 
 def within_kink(room: Array, distance: Array, budget: Array) -> Array:
-    """The leeway of subgradients that have this much room, at this distance from their kinks."""
+    """The dual radius of subgradients that have this much room, at this distance from their kinks."""
     return np.minimum(room / 2, budget / room.size**0.5 / (distance + TINY))
 
 

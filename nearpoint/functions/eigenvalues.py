@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder, concatenate, triangle_places
-from nearpoint.data import EPS, Array
+from nearpoint.core.cones import AffineArray, Builder, concatenate, triangle_places
+from nearpoint.core.data import EPS, Array
 from nearpoint.functions.base import Function
 from nearpoint.functions.entropy import NegatedEntropy
 from nearpoint.functions.exponential import NegatedLog
 from nearpoint.functions.piecewise import Max
-from nearpoint.numerics.dense import eigh, eigvalsh
+from nearpoint.linalg.dense import eigh, eigvalsh
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, symmetric_part
 
 
@@ -83,10 +83,10 @@ class _OfEigenvalues(Function):
 
     def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
         spectra, vectors = self._decomposed(rows)
-        mapped, inner = self.inner.linearize(self._runs(spectra), self._steps(spectra, steps))
-        assert isinstance(inner, LowRank)
+        mapped, derivative = self.inner.linearize(self._runs(spectra), self._steps(spectra, steps))
+        assert isinstance(derivative, LowRank)
         mapped, index = mapped.reshape(spectra.shape), np.arange(spectra.shape[1])
-        s, f, slope = spectra[:, :, None], mapped[:, :, None], inner.diagonal.reshape(*spectra.shape, 1)
+        s, f, slope = spectra[:, :, None], mapped[:, :, None], derivative.diagonal.reshape(*spectra.shape, 1)
         apart = np.abs(s - s.mT) > EPS**0.5 * (np.abs(s) + np.abs(f))
         shares = np.divide(f - f.mT, s - s.mT, out=(slope + slope.mT) / 2, where=apart & apart.mT).clip(0, 1)
 
@@ -94,7 +94,7 @@ class _OfEigenvalues(Function):
             change = direction.reshape(vectors.shape)
             core = vectors.mT @ symmetric_part(change) @ vectors
             mixed = shares * core
-            mixed[:, index, index] = inner.apply(core[:, index, index].ravel()).reshape(spectra.shape)
+            mixed[:, index, index] = derivative.apply(core[:, index, index].ravel()).reshape(spectra.shape)
             return (vectors @ mixed @ vectors.mT + (change - change.mT) / 2).ravel()
 
         return self._image(rows, vectors, mapped), Implicit(product)
@@ -161,7 +161,7 @@ class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
         nearest, values = super().conjugate(slopes / sizes)
         return nearest * sizes, values - logarithms.sum(axis=1)
 
-    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+    def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         """A change δ costs ½ tr (Xδ)², and at unit diagonal no eigenvalue of X exceeds its order."""
         return np.sqrt(2 * budget / rows.shape[1]) / self._sizes(rows)[0]
 

@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder, Operand
-from nearpoint.data import EPS, Array
+from nearpoint.core.cones import AffineArray, Builder, Operand
+from nearpoint.core.data import EPS, Array
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Entrywise, Function
 from nearpoint.functions.exponential import NegatedLog
-from nearpoint.numerics.roots import decreasing_roots
+from nearpoint.linalg.roots import decreasing_roots
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
 LARGE_RATIO = 1e30  # of a point to its step, past which the prox moves it by less than its last digit

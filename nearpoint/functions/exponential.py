@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import EPS, TINY, Array
+from nearpoint.core.cones import AffineArray, Builder, concatenate
+from nearpoint.core.data import EPS, TINY, Array
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
@@ -106,10 +106,10 @@ class Logistic(Entrywise, saved="logistic"):
         z = np.minimum(Exp().prox(u, steps / 2), 0.0)
         for _ in range(NEWTON_STEPS):
             share = self.gradients(z)
-            stiffness = 1 + t * share * (1 - share)
-            change = (z - u + t * share) / stiffness
+            curvature = 1 + t * share * (1 - share)
+            change = (z - u + t * share) / curvature
             z = z - change
-            if not (np.abs(change) > EPS**0.5 / 2 + 4 * EPS * np.abs(u) / stiffness).any():
+            if not (np.abs(change) > EPS**0.5 / 2 + 4 * EPS * np.abs(u) / curvature).any():
                 break
         return np.where(is_mirrored, -z, z)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.core.data import EPS, TINY, Array, norm
 
 Oracle = Callable[[Array], tuple[float, Array]]  # the value and a subgradient at a point
 

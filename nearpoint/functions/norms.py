@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import TINY, Array
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import TINY, Array
 from nearpoint.functions.base import Function, complement, within_kink
 from nearpoint.functions.piecewise import Max
-from nearpoint.numerics.dense import svd, svdvals
+from nearpoint.linalg.dense import svd, svdvals
 from nearpoint.sets.interface import (
     Derivative,
     bound_norms,
@@ -43,9 +43,9 @@ class Norm(Function, saved="norm"):
             return np.sign(rows) * Max().gradients(np.abs(rows))
         return np.sign(rows) * (np.abs(rows) / np.maximum(self.values(rows), TINY)[:, None]) ** (self.p - 1)
 
-    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+    def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         if self.p != 2:
-            return super().leeway(rows, slopes, budget)
+            return super().dual_radius(rows, slopes, budget)
         return within_kink(1 - norms(slopes, 2)[:, None], norms(rows, 2)[:, None], budget)
 
     def prox(self, rows: Array, steps: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder, ConicForm
-from nearpoint.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
+from nearpoint.core.cones import AffineArray, Builder, ConicForm
+from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
 from nearpoint.functions.minorants import Cut, minorant, secant
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, Violation, hooks
@@ -31,7 +31,7 @@ Errors = Callable[[], Array] | None
 class Lifted(NamedTuple):
     """The least cost @ extra + ½ curvature @ extra² with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
 
-    own: SparseArray
+    on_operand: SparseArray
     auxiliary: SparseArray
     lower: Array
     upper: Array
@@ -72,7 +72,7 @@ class Piece:
     level: Callable[[Array], tuple[float, Array]] | None = None
     offset: Array | None = None
     extent = 0.0  # the size of its own data, which scales rounding errors
-    own_extent = 0.0  # the same without the offset
+    unshifted_extent = 0.0  # the same without the offset
     radius = math.inf  # the size of a bounded set
     by_entry = False  # it acts on each entry alone, so each may have a step of its own
     # It holds this many matrices, each of which takes a semidefinite cone of this order.
@@ -93,7 +93,7 @@ class Piece:
         return spectra + plain + self.iterations
 
     def shift_by(self, offset: Array | None) -> None:
-        self.own_extent = self.extent
+        self.unshifted_extent = self.extent
         if offset is not None and offset.any():
             self.offset, self.extent = offset, self.extent + norm(offset)
 
@@ -106,12 +106,12 @@ class Piece:
     def split(self, point: Array, step: float) -> tuple[Array, Array]:
         """point = z + excess, where z is the prox; excess / step is a normal or subgradient at z."""
         inside = self.inside(point)
-        return self.outside(inside, self.own_prox(inside, step))
+        return self.outside(inside, self.unshifted_prox(inside, step))
 
     def linearize(self, point: Array, step: float) -> tuple[Array, Array, Derivative]:
         """`split`, and the derivative of the prox."""
         inside = self.inside(point)
-        image, derivative = self.own_linearize(inside, step)
+        image, derivative = self.unshifted_linearize(inside, step)
         return *self.outside(inside, image), derivative
 
     def value(self, point: Array) -> float:
@@ -144,10 +144,10 @@ class Piece:
             shortfall = found.gap + (
                 found.cut.weight * self.cut(point)[0] if found.cut and self.is_set else 0.0
             )
-            pressure = norm(found.envelope) or math.inf
-            return found.y, (SHARP_CUT * abs(shortfall) + abs(found.gap) * self.is_set) / pressure
+            multiplier_norm = norm(found.envelope) or math.inf
+            return found.y, (SHARP_CUT * abs(shortfall) + abs(found.gap) * self.is_set) / multiplier_norm
         inside = self.inside(point)
-        normal = self.own_shrinkage(inside + step * y, step) / step
+        normal = self.unshifted_shrinkage(inside + step * y, step) / step
         return normal, step * norm(normal - y)
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
@@ -156,12 +156,12 @@ class Piece:
             value, below = self.value(point), minorant(self.cut, point, y, cut, self.is_set)
             return Gap(below.y, value - below.height, abs(below.height), value, below.terms, below.cut)
         inside, stretch = self.inside(point), 1.0
-        normal = self.own_shrinkage(inside + step * y, step) / step
+        normal = self.unshifted_shrinkage(inside + step * y, step) / step
         if (moved := norm(normal - y)) > UNMOVED * norm(y) > 0:
             stretch = min(moved / (UNMOVED * norm(y)), LONGEST)
         far = inside + stretch * step * y
-        z = self.own_prox(far, stretch * step)
-        normal = normal if stretch == 1 else self.own_shrinkage(far, stretch * step) / (stretch * step)
+        z = self.unshifted_prox(far, stretch * step)
+        normal = normal if stretch == 1 else self.unshifted_shrinkage(far, stretch * step) / (stretch * step)
         value, there = self.value(point), self.value(self.outside(z, z)[0])
         lost = (
             2 * EPS * (stretch - 1) * step * float(y @ y)
@@ -173,7 +173,7 @@ class Piece:
         """`gap` with a y that holds however far away the point may be, as a Farkas certificate needs."""
         return self.gap(point, y, step)
 
-    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+    def dual_radius(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
         """For each entry, about the change of y that adds `budget` to the gap. It only guides a search.
 
         Any y may change by the share `accuracy` of its `envelope`. A change δ costs δ times the way
@@ -198,7 +198,7 @@ class Piece:
     def lifted(self, by_parts: bool = False) -> Lifted:
         """A polyhedral piece as linear inequalities, or if `by_parts` and it can be, as equations."""
         rows = (by_parts and self._by_parts()) or self._lifted()
-        shift = 0.0 if self.offset is None else rows.own @ self.offset
+        shift = 0.0 if self.offset is None else rows.on_operand @ self.offset
         return rows._replace(lower=rows.lower - shift, upper=rows.upper - shift)
 
     def conic_form(self) -> ConicForm:
@@ -211,13 +211,13 @@ class Piece:
         self._state(cones, self.inside(cones.variables(self.size)))
         return cones.form()
 
-    def own_prox(self, point: Array, step: float) -> Array:
+    def unshifted_prox(self, point: Array, step: float) -> Array:
         raise NotImplementedError
 
-    def own_shrinkage(self, point: Array, step: float) -> Array:
-        return point - self.own_prox(point, step)
+    def unshifted_shrinkage(self, point: Array, step: float) -> Array:
+        return point - self.unshifted_prox(point, step)
 
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         raise NotImplementedError
 
     def _lifted(self) -> Lifted:
@@ -242,10 +242,10 @@ class Interval(Piece):
         image = np.maximum(point, self.lower)
         return np.minimum(image, self.upper, out=image)
 
-    def own_prox(self, point: Array, step: float) -> Array:
+    def unshifted_prox(self, point: Array, step: float) -> Array:
         return self.clip(point)
 
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         return self.clip(point), LowRank(((self.lower < point) & (point < self.upper)).astype(float))
 
     def violation(
@@ -271,13 +271,13 @@ class Interval(Piece):
         y, slack[is_open] = np.where(is_open, 0.0, y), 0.0
         return Gap(y, float(y @ slack))
 
-    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+    def dual_radius(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
         """A multiplier changes for free while it keeps its sign."""
         return np.where(self.lower == self.upper, math.inf, np.abs(y))
 
     def _lifted(self) -> Lifted:
-        own = sp.eye_array(self.size, format="csr")
-        return Lifted(own, sp.csr_array((self.size, 0)), self.lower, self.upper, np.zeros(0))
+        identity = sp.eye_array(self.size, format="csr")
+        return Lifted(identity, sp.csr_array((self.size, 0)), self.lower, self.upper, np.zeros(0))
 
     def _state(self, cones: Builder, point: AffineArray) -> None:
         cones.between(self.lower, point, self.upper)
@@ -290,19 +290,19 @@ class Member(Piece):
         self.set, self.batch, self.size = set, (count, *shape), count * math.prod(shape)
         self.slices = count
         self.convex, self.label = set.convex, repr(set) if count == 1 else f"{count} × {set!r}"
-        self.hooks = own = hooks(set)
-        self.polyhedral, self.has_conic_form = own.has_rows, own.has_conic_form
-        self.extent, self.radius = own.extent * count**0.5, own.radius or math.inf
-        if own.of_matrices and not self.polyhedral and len(shape) == 2:
+        self.hooks = set_hooks = hooks(set)
+        self.polyhedral, self.has_conic_form = set_hooks.has_rows, set_hooks.has_conic_form
+        self.extent, self.radius = set_hooks.extent * count**0.5, set_hooks.radius or math.inf
+        if set_hooks.of_matrices and not self.polyhedral and len(shape) == 2:
             self.cone_count, self.cone_order = count, shape[0] if isinstance(set, PSD) else sum(shape)
         elif isinstance(set, HermitianPSD):
             self.cone_count, self.cone_order = count, 2 * shape[1]
         self.shift_by(offset)
 
-    def own_prox(self, point: Array, step: float) -> Array:
+    def unshifted_prox(self, point: Array, step: float) -> Array:
         return self.hooks.project(point.reshape(self.batch)).reshape(-1)
 
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
@@ -342,9 +342,9 @@ class Member(Piece):
 
     def _on_polar(self, point: Array, normals: Array, slack: Array) -> Gap:
         normals = self.hooks.on_polar(normals, slack)
-        own = self.hooks.automorphism(-normals, slack)
-        assert own is not None
-        envelope = 1 / own.factors if own.shear is None else np.abs(normals) + slack
+        scaling = self.hooks.automorphism(-normals, slack)
+        assert scaling is not None
+        envelope = 1 / scaling.factors if scaling.shear is None else np.abs(normals) + slack
         inside = self.inside(point).reshape(self.batch)
         return Gap(
             normals.ravel(),

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import Array
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Entrywise, Function
 from nearpoint.sets import CappedSimplex
@@ -146,8 +146,8 @@ class Huber(Entrywise, saved="huber"):
         self.rounded = ((2 * self.threshold, -2 * self.threshold), 2.0)
 
     def value(self, u: Array) -> Array:
-        inner = np.minimum(np.abs(u), self.threshold)
-        return inner * (2 * np.abs(u) - inner)
+        quadratic_part = np.minimum(np.abs(u), self.threshold)
+        return quadratic_part * (2 * np.abs(u) - quadratic_part)
 
     def gradients(self, rows: Array) -> Array:
         return 2 * np.clip(rows, -self.threshold, self.threshold)
@@ -160,9 +160,9 @@ class Huber(Entrywise, saved="huber"):
         return s, s[:, 0] ** 2 / 4
 
     def prox(self, rows: Array, steps: Array) -> Array:
-        inner = rows / (1 + 2 * steps[:, None])
+        quadratic_part = rows / (1 + 2 * steps[:, None])
         outer = rows - 2 * self.threshold * steps[:, None] * np.sign(rows)
-        return np.where(np.abs(inner) <= self.threshold, inner, outer)
+        return np.where(np.abs(quadratic_part) <= self.threshold, quadratic_part, outer)
 
     def shrinkage(self, rows: Array, steps: Array) -> Array:
         return steps[:, None] * self.gradients(rows / (1 + 2 * steps[:, None]))
@@ -173,18 +173,18 @@ class Huber(Entrywise, saved="huber"):
 
     def _parts(self, cones: Builder, rows: AffineArray) -> tuple[AffineArray, AffineArray]:
         """w and a bound on 2M|u − w|. The value is the least w² + 2M|u − w|."""
-        inner, rest = cones.variables(len(rows), 1), cones.variables(len(rows))
-        bound_norms(cones, rows - inner, math.inf, rest)
-        return inner, 2 * self.threshold * rest
+        quadratic_part, rest = cones.variables(len(rows), 1), cones.variables(len(rows))
+        bound_norms(cones, rows - quadratic_part, math.inf, rest)
+        return quadratic_part, 2 * self.threshold * rest
 
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
-        (inner, linear), squares = self._parts(cones, rows), cones.variables(len(rows))
-        cones.squares(inner, squares)
+        (quadratic_part, linear), squares = self._parts(cones, rows), cones.variables(len(rows))
+        cones.squares(quadratic_part, squares)
         return squares + linear
 
     def minimise(self, cones: Builder, rows: AffineArray, weights: Array) -> None:
-        inner, linear = self._parts(cones, rows)
-        cones.minimise_quadratic(inner, sp.diags_array(weights))
+        quadratic_part, linear = self._parts(cones, rows)
+        cones.minimise_quadratic(quadratic_part, sp.diags_array(weights))
         cones.minimise(weights * linear)
 
     @classmethod

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import EPS, Array
+from nearpoint.core.cones import AffineArray, Builder, concatenate
+from nearpoint.core.data import EPS, Array
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
-from nearpoint.numerics.roots import decreasing_roots
+from nearpoint.linalg.roots import decreasing_roots
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
 
@@ -40,20 +40,20 @@ class Power(Entrywise, saved="power"):
     def conjugate(self, slopes: Array) -> tuple[Array, Array]:
         """(p − 1)·f(z), at the z where f′(z) is the slope."""
         s = slopes if self.p > 1 else np.minimum(slopes, 0.0)
-        pulls = np.abs(s if self.even or self.p < 1 else np.maximum(s, 0.0))[:, 0]
-        return s, (self.p - 1) * self.sign * (pulls / abs(self.p)) ** (self.p / (self.p - 1))
+        sizes = np.abs(s if self.even or self.p < 1 else np.maximum(s, 0.0))[:, 0]
+        return s, (self.p - 1) * self.sign * (sizes / abs(self.p)) ** (self.p / (self.p - 1))
 
     def prox(self, rows: Array, steps: Array) -> Array:
-        u, pull, order = rows[:, 0], steps * abs(self.p), self.p - 1
-        if order > 0:  # z + pull·z^order = |u| is convex in log z, so Newton descends from above
+        u, weight, order = rows[:, 0], steps * abs(self.p), self.p - 1
+        if order > 0:  # z + weight·z^order = |u| is convex in log z, so Newton descends from above
             u = np.abs(u) if self.even else np.maximum(u, 0.0)
-            z = np.fmin(u, (u / pull) ** (1 / order))
-        else:  # z − pull·z^order = u is concave in z, so Newton climbs from below
-            balance = pull ** (1 / (1 - order))
-            z = np.where(u >= 0, np.maximum(u, balance), ((balance + np.abs(u)) / pull) ** (1 / order))
+            z = np.fmin(u, (u / weight) ** (1 / order))
+        else:  # z − weight·z^order = u is concave in z, so Newton climbs from below
+            balance = weight ** (1 / (1 - order))
+            z = np.where(u >= 0, np.maximum(u, balance), ((balance + np.abs(u)) / weight) ** (1 / order))
         for _ in range(NEWTON_STEPS):
-            force = np.sign(order) * pull * z**order
-            change = np.nan_to_num((u - z - force) / (z + order * force), posinf=0.0, neginf=0.0)
+            slope = np.sign(order) * weight * z**order
+            change = np.nan_to_num((u - z - slope) / (z + order * slope), posinf=0.0, neginf=0.0)
             z = z * (np.exp(change) if order > 0 else 1 + change)
             if not (np.abs(change) > 1e3 * EPS).any():
                 break
@@ -132,14 +132,14 @@ class QuadOverLin(Function, saved="quad_over_lin"):
     def _solve(self, rows: Array, steps: Array) -> tuple[Array, Array, Array]:
         """The prox, the share of u that it keeps, and x / y. Its y solves y = v + t‖u‖² / (y + 2t)²."""
         u, v = rows[:, :-1], rows[:, -1]
-        pull = steps * (u**2).sum(axis=1)
+        weight = steps * (u**2).sum(axis=1)
 
         def excess(y: Array) -> tuple[Array, Array]:
-            rise = np.nan_to_num(pull / (y + 2 * steps) ** 2)
+            rise = np.nan_to_num(weight / (y + 2 * steps) ** 2)
             return v + rise - y, y + (v + rise - y) / (1 + np.nan_to_num(2 * rise / (y + 2 * steps)))
 
         is_apex = ~(excess(np.zeros(len(rows)))[0] > 0)
-        guess = np.maximum(v, 0.0) + np.fmin(np.cbrt(pull), pull / (2 * steps) ** 2)
+        guess = np.maximum(v, 0.0) + np.fmin(np.cbrt(weight), weight / (2 * steps) ** 2)
         y = np.where(is_apex, 0.0, decreasing_roots(excess, np.where(is_apex, 0.0, guess)))
         kept = np.where(steps > 0, y / (y + 2 * steps), 1.0)
         ratios = np.where((steps > 0) & ~is_apex, 1 / (y + 2 * steps), 0.0)[:, None] * u

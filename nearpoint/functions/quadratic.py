@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import EPS, Array, SparseArray
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import EPS, Array, SparseArray
 from nearpoint.functions.base import Function
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.dense import eigh
+from nearpoint.linalg.sparse import unpivoted_factors
 from nearpoint.maps import Gather, LinearMap
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.dense import eigh
-from nearpoint.numerics.sparse import unpivoted_factors
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
 EIGEN_SIDE = 1500  # past this, an eigendecomposition of a sparse matrix costs more than CG solves do
@@ -36,7 +36,7 @@ class SumSquares(Function, saved="sum_squares"):
     def conjugate(self, slopes: Array) -> tuple[Array, Array]:
         return slopes, self.values(slopes) / 4
 
-    def leeway(self, rows: Array, slopes: Array, budget: Array) -> Array:
+    def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         return 2 * np.sqrt(budget)
 
     def prox(self, rows: Array, steps: Array) -> Array:

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import EPS, TINY, Array, norm
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.functions.minorants import Cut
 from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Piece
 from nearpoint.functions.term import Term
-from nearpoint.numerics.roots import decreasing_root, decreasing_roots
+from nearpoint.linalg.roots import decreasing_root, decreasing_roots
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, Violation
 
 SEARCH_STEPS = 20  # proxes that the search for a multiplier usually takes
@@ -50,7 +50,7 @@ class Sublevel(Piece):
         spans = zip(self.terms, self.groups, self.edges, self.edges[1:])
         return [(term, group, term.rows(point[start:stop])) for term, group, start, stop in spans]
 
-    def own_excess(self, point: Array) -> Array:
+    def unshifted_excess(self, point: Array) -> Array:
         total = self.levels + point[self.edges[-1] :] if self.free else self.levels
         for term, group, rows in self._parts(point):
             total = total + np.bincount(group, term.weights * term.function.values(rows), self.count)
@@ -63,7 +63,7 @@ class Sublevel(Piece):
     def cut(self, point: Array) -> tuple[float, Array]:
         """The value and a subgradient of the only inequality."""
         inside = self.inside(point)
-        return float(self.own_excess(inside)[0]), self._slopes(inside)
+        return float(self.unshifted_excess(inside)[0]), self._slopes(inside)
 
     def relative_excess(self, point: Array, slack: Array) -> float:
         """The worst inequality's excess, over its terms and what moving each entry by its `slack` would add."""
@@ -72,7 +72,7 @@ class Sublevel(Piece):
         for term, group, rows in self._parts(inside):
             sizes = sizes + np.bincount(group, np.abs(term.weights * term.function.values(rows)), self.count)
         moves = np.abs(self._slopes(inside)) * (np.abs(inside) + slack)
-        shares = self.own_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
+        shares = self.unshifted_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
         return float(np.nan_to_num(shares).max(initial=0.0))
 
     def violation(
@@ -85,9 +85,12 @@ class Sublevel(Piece):
             return np.bincount(owners, entries, self.count)
 
         inside, slopes = self._past_steep_slopes(inside, terms, errors)
-        excess, side = self.own_excess(inside), np.abs(inside[self.edges[-1] :] if self.free else self.levels)
+        excess, side = (
+            self.unshifted_excess(inside),
+            np.abs(inside[self.edges[-1] :] if self.free else self.levels),
+        )
         if (is_outside := ~np.isfinite(excess)).any() and self.has_prox:  # of a domain, so a distance must do
-            away = inside - self.own_prox(inside, 1.0)
+            away = inside - self.unshifted_prox(inside, 1.0)
             distances = np.sqrt(each(away**2))
             excess, side = np.where(is_outside, distances, excess), np.where(is_outside, 0.0, side)
             slopes = np.where(is_outside[owners], np.abs(away) / (distances[owners] + TINY), slopes)
@@ -134,21 +137,21 @@ class Sublevel(Piece):
         found = [term.gap(inside[span], y[span], step) for term, span in self._weighted(multipliers)]
         sides = multipliers * (inside[self.edges[-1] :] if self.free else self.levels)
         return Gap(
-            np.concatenate([*(own.y for own in found), multipliers[: self.free * self.count]]),
-            sum(own.gap - own.value for own in found) - float(sides.sum()),
-            sum(own.terms for own in found) + float(np.abs(sides).sum()),
+            np.concatenate([*(part.y for part in found), multipliers[: self.free * self.count]]),
+            sum(part.gap - part.value for part in found) - float(sides.sum()),
+            sum(part.terms for part in found) + float(np.abs(sides).sum()),
         )
 
-    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
-        least, inside = super().leeway(point, y, envelope, budget, accuracy), self.inside(point)
+    def dual_radius(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+        least, inside = super().dual_radius(point, y, envelope, budget, accuracy), self.inside(point)
         if self.has_prox and y.any():
             for term, span in self._weighted(self._of_bound(point, y, (norm(inside) or 1.0) / norm(y))):
-                own = term.function.leeway(
+                of_term = term.function.dual_radius(
                     term.rows(inside[span]),
                     term.rows(y[span]) / term.weights[:, None],
                     budget / term.weights[:, None],
                 )
-                least[span] = np.maximum(term.rows(least[span]), term.weights[:, None] * own).ravel()
+                least[span] = np.maximum(term.rows(least[span]), term.weights[:, None] * of_term).ravel()
         return least
 
     def _of_bound(self, point: Array, y: Array, step: float) -> Array:
@@ -179,27 +182,31 @@ class Sublevel(Piece):
 
     def _solve(self, point: Array) -> Array:
         nearest = self._at(point, np.zeros(self.count))  # the projection on the functions' domains
-        excess = self.own_excess(nearest)
+        excess = self.unshifted_excess(nearest)
         if not (excess > 0).any():
             return np.zeros(self.count)
         newton = excess / np.bincount(self.owners(), self._slopes(nearest) ** 2, self.count)
         guess = np.where(np.isfinite(newton) & (newton > 0), newton, 1.0)
         if self.count == 1:
             return np.array(
-                [decreasing_root(lambda at: self.own_excess(self._at(point, np.array([at])))[0], guess[0])]
+                [
+                    decreasing_root(
+                        lambda at: self.unshifted_excess(self._at(point, np.array([at])))[0], guess[0]
+                    )
+                ]
             )
         return decreasing_roots(
-            lambda at: (self.own_excess(self._at(point, at)), None), guess * (excess > 0), excess
+            lambda at: (self.unshifted_excess(self._at(point, at)), None), guess * (excess > 0), excess
         )
 
     def multipliers(self, point: Array, normal: Array, step: float) -> Array:
         """The inequalities' own multipliers, for a point of the set and its normal."""
         return self._solve(self.inside(point + step * normal)) / step
 
-    def own_prox(self, point: Array, step: float) -> Array:
+    def unshifted_prox(self, point: Array, step: float) -> Array:
         return self._at(point, self._solve(point))
 
-    def own_shrinkage(self, point: Array, step: float) -> Array:
+    def unshifted_shrinkage(self, point: Array, step: float) -> Array:
         multipliers = self._solve(point)
         parts = [
             term.function.shrinkage(rows, multipliers[group] * term.weights).ravel()
@@ -207,7 +214,7 @@ class Sublevel(Piece):
         ]
         return np.concatenate([*parts, multipliers[: self.free * self.count]])
 
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         """J = D − Σ_g (D n_g)(D n_g)ᵀ / (n_gᵀ D n_g), for the proxes' derivative D and the normals n_g."""
         multipliers, owners = self._solve(point), self.owners()
         image = self._at(point, multipliers)
@@ -215,18 +222,23 @@ class Sublevel(Piece):
             term.function.linearize(rows, multipliers[group] * term.weights)[1]
             for term, group, rows in self._parts(point)
         ]
-        inner = _side_by_side([*parts, LowRank(np.ones(self.free * self.count))], [*self.edges, self.size])
+        derivative = _side_by_side(
+            [*parts, LowRank(np.ones(self.free * self.count))], [*self.edges, self.size]
+        )
         # Scaled to unit length, so that their squares cannot underflow.
         normals = np.where(multipliers[owners] > 0, point - image, 0.0)
         normals /= np.maximum(np.sqrt(np.bincount(owners, normals**2, self.count)), 1e-150)[owners]
-        moved = inner.apply(normals)
-        stiffness = np.bincount(owners, normals * moved, self.count)
-        weights = -1 / np.where(stiffness > 1e-200, stiffness, np.inf)
+        moved = derivative.apply(normals)
+        curvature = np.bincount(owners, normals * moved, self.count)
+        weights = -1 / np.where(curvature > 1e-200, curvature, np.inf)
         vectors = sp.csr_array((moved, (owners, np.arange(self.size))), shape=(self.count, self.size))
-        if not isinstance(inner, LowRank):
-            return image, Implicit(lambda d: inner.apply(d) + vectors.T @ (weights * (vectors @ d)))
-        vectors, weights = sp.vstack([inner.vectors, vectors], format="csr"), np.r_[inner.weights, weights]
-        return image, LowRank(inner.diagonal, vectors, weights)
+        if not isinstance(derivative, LowRank):
+            return image, Implicit(lambda d: derivative.apply(d) + vectors.T @ (weights * (vectors @ d)))
+        vectors, weights = (
+            sp.vstack([derivative.vectors, vectors], format="csr"),
+            np.r_[derivative.weights, weights],
+        )
+        return image, LowRank(derivative.diagonal, vectors, weights)
 
     def _lifted(self) -> Lifted:
         parts = [term._lifted() for term in self.terms]
@@ -236,7 +248,7 @@ class Sublevel(Piece):
         last = sp.eye_array(self.count) if self.free else sp.csr_array((self.count, 0))
         upper = np.concatenate([*(part.upper for part in parts), -self.levels])
         return Lifted(
-            sp.block_diag([*(part.own for part in parts), last], format="csr"),
+            sp.block_diag([*(part.on_operand for part in parts), last], format="csr"),
             sp.vstack([sp.block_diag([part.auxiliary for part in parts]), totals], format="csr"),
             np.full(upper.size, -np.inf),
             upper,

@@ -7,8 +7,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import TINY, Array, last_norms, norm
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import TINY, Array, last_norms, norm
 from nearpoint.functions.base import Function
 from nearpoint.functions.minorants import Cut
 from nearpoint.functions.pieces import (
@@ -95,14 +95,14 @@ class Term(Piece):
             z = self.split(point + step * y, step)[0]
             point, value, moved = z, self.value(z), float(np.abs(y) @ np.abs(point - z))
         if (found := self.function.conjugate(self.rows(y) / weights)) is None:
-            own = super().gap(point, y, step, cut)
-            return own._replace(gap=own.gap + moved, terms=own.terms + abs(value))
+            by_prox = super().gap(point, y, step, cut)
+            return by_prox._replace(gap=by_prox.gap + moved, terms=by_prox.terms + abs(value))
         y = (weights * found[0]).ravel()
         gap = value + float(self.weights @ found[1] - y @ self.inside(point)) + moved
         terms = max(abs(value), self.magnitude(point)) + float(self.weights @ np.abs(found[1]))
         return Gap(y, gap, terms, value)
 
-    def leeway(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
+    def dual_radius(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
         """Run by run, or the function's own if that is more."""
         function, runs, slopes, weights = (
             self.function,
@@ -110,10 +110,10 @@ class Term(Piece):
             self.rows(y),
             self.weights,
         )
-        pressure = last_norms(slopes) if function.smooth or not self.has_prox else weights
-        least = pressure * min(budget / (norm(pressure * last_norms(runs)) or TINY), accuracy)
-        own = function.leeway(runs, slopes / weights[:, None], budget / weights[:, None])
-        return np.maximum(least[:, None], weights[:, None] * own + np.zeros(runs.shape)).ravel()
+        slope_norms = last_norms(slopes) if function.smooth or not self.has_prox else weights
+        least = slope_norms * min(budget / (norm(slope_norms * last_norms(runs)) or TINY), accuracy)
+        per_weight = function.dual_radius(runs, slopes / weights[:, None], budget / weights[:, None])
+        return np.maximum(least[:, None], weights[:, None] * per_weight + np.zeros(runs.shape)).ravel()
 
     def is_at_zero(self, point: Array, terms: Array, precision: float) -> bool:
         if self.function.infimum != 0:
@@ -123,13 +123,13 @@ class Term(Piece):
             self.weights @ np.where(nothing == 0, errors, 0.0)
         )
 
-    def own_prox(self, point: Array, step: float) -> Array:
+    def unshifted_prox(self, point: Array, step: float) -> Array:
         return self.function.prox(self.rows(point), step * self.weights).ravel()
 
-    def own_shrinkage(self, point: Array, step: float) -> Array:
+    def unshifted_shrinkage(self, point: Array, step: float) -> Array:
         return self.function.shrinkage(self.rows(point), step * self.weights).ravel()
 
-    def own_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
+    def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.function.linearize(self.rows(point), step * self.weights)
         return image.ravel(), derivative
 
@@ -137,13 +137,13 @@ class Term(Piece):
         signs, eye = self.function.facets, sp.eye_array(self.size)
         share = self.run if self.function.shared_bound else 1
         bounds = sp.kron(sp.eye_array(self.size // share), np.ones((share, 1)))
-        own = sp.vstack([sign * eye for sign in signs], format="csr")
-        own.eliminate_zeros()
+        on_operand = sp.vstack([sign * eye for sign in signs], format="csr")
+        on_operand.eliminate_zeros()
         return Lifted(
-            own,
+            on_operand,
             sp.vstack([-bounds] * len(signs), format="csr"),
-            np.full(own.shape[0], -np.inf),
-            np.zeros(own.shape[0]),
+            np.full(on_operand.shape[0], -np.inf),
+            np.zeros(on_operand.shape[0]),
             np.repeat(self.weights, self.run // share),
         )
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.functions.base import Entrywise
 
 

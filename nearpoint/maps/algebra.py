@@ -11,12 +11,12 @@ from itertools import groupby, pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, scaled_entries, with_entries
+from nearpoint.core.data import Array, SparseArray, scaled_entries, with_entries
+from nearpoint.linalg.dense import dense_gram
+from nearpoint.linalg.sparse import product
 from nearpoint.maps.base import SMALL, LinearMap
 from nearpoint.maps.matrices import Gather, Matrix, Row, diagonal, stack_rows
 from nearpoint.maps.structured import Along
-from nearpoint.numerics.dense import dense_gram
-from nearpoint.numerics.sparse import product
 
 FULL = 0.15  # the share of its entries from which a matrix is quicker as an array
 
@@ -193,22 +193,22 @@ def zero(rows: int, columns: int) -> LinearMap:
     return Matrix(sp.csr_array((rows, columns)))
 
 
-def scaled(inner: LinearMap, factor: float) -> LinearMap:
+def scaled(operator: LinearMap, factor: float) -> LinearMap:
     """factor · A."""
     if factor == 1.0:
-        return inner
-    if isinstance(inner, Gather):
-        return Gather(inner.index, inner.shape[1], factor * inner.weight)
-    if isinstance(inner, Row):
-        return Row({j: factor * value for j, value in inner.coefficients.items()}, inner.shape[1])
-    if isinstance(inner, Matrix):
-        matrix = inner.matrix
-        return Matrix(factor * matrix if inner.is_dense else with_entries(matrix, factor * matrix.data))
-    if isinstance(inner, Along):
-        return Along(scaled(inner.inner, factor), inner.before, inner.after)
-    if isinstance(inner, Product):
-        return reduce(Product, [scaled(inner.factors[0], factor), *inner.factors[1:]])
-    return Product(diagonal(inner.shape[0], float(factor)), inner)
+        return operator
+    if isinstance(operator, Gather):
+        return Gather(operator.index, operator.shape[1], factor * operator.weight)
+    if isinstance(operator, Row):
+        return Row({j: factor * value for j, value in operator.coefficients.items()}, operator.shape[1])
+    if isinstance(operator, Matrix):
+        matrix = operator.matrix
+        return Matrix(factor * matrix if operator.is_dense else with_entries(matrix, factor * matrix.data))
+    if isinstance(operator, Along):
+        return Along(scaled(operator.inner, factor), operator.before, operator.after)
+    if isinstance(operator, Product):
+        return reduce(Product, [scaled(operator.factors[0], factor), *operator.factors[1:]])
+    return Product(diagonal(operator.shape[0], float(factor)), operator)
 
 
 def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
@@ -324,30 +324,30 @@ def stack(parts: Sequence[LinearMap]) -> LinearMap:
     return Stack(parts)
 
 
-def written_out(inner: LinearMap) -> Array | SparseArray:
+def written_out(operator: LinearMap) -> Array | SparseArray:
     """The map as an array if it is full enough for dense products to be the quicker, and else in CSR form."""
-    if isinstance(inner, Matrix) and inner.is_dense:
-        return inner.matrix
-    if inner.entries <= FULL * math.prod(inner.shape):
-        return inner.sparse
-    return inner.dense()
+    if isinstance(operator, Matrix) and operator.is_dense:
+        return operator.matrix
+    if operator.entries <= FULL * math.prod(operator.shape):
+        return operator.sparse
+    return operator.dense()
 
 
-def gram(inner: LinearMap) -> SparseArray:
+def gram(operator: LinearMap) -> SparseArray:
     """AᵀA in CSR form."""
-    if isinstance(inner, Along):
-        return Along(Matrix(gram(inner.inner)), inner.before, inner.after).sparse
-    rows = written_out(inner)
+    if isinstance(operator, Along):
+        return Along(Matrix(gram(operator.inner)), operator.before, operator.after).sparse
+    rows = written_out(operator)
     return sp.csr_array(product(rows.T, rows) if sp.issparse(rows) else dense_gram(rows))
 
 
-def row_norms_in(inner: LinearMap, units: Array) -> Array:
-    """The length of each row, for an x that is measured in `units`."""
-    if inner.explicit:
-        return np.sqrt(inner.squared.matvec(units**2))
-    return compose(inner, diagonal(len(units), units)).row_norms
+def row_norms_in(operator: LinearMap, scaling: Array) -> Array:
+    """The length of each row, for an x that is divided by `scaling`."""
+    if operator.explicit:
+        return np.sqrt(operator.squared.matvec(scaling**2))
+    return compose(operator, diagonal(len(scaling), scaling)).row_norms
 
 
-def diagonal_of(inner: LinearMap) -> Array:
+def diagonal_of(operator: LinearMap) -> Array:
     """The diagonal of an explicit map."""
-    return (inner.matrix if isinstance(inner, Matrix) else inner.sparse).diagonal()
+    return (operator.matrix if isinstance(operator, Matrix) else operator.sparse).diagonal()

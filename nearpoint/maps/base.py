@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, frozen, norm, with_entries
-from nearpoint.limits import look, stoppable
-from nearpoint.numerics.dense import eigvalsh
+from nearpoint.core.data import Array, SparseArray, frozen, norm, with_entries
+from nearpoint.core.limits import look, stoppable
+from nearpoint.linalg.dense import eigvalsh
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
 LANCZOS_STEPS, POWER_STEPS = 16, 2

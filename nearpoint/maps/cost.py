@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray
-from nearpoint.limits import stoppable
+from nearpoint.core.data import Array, SparseArray
+from nearpoint.core.limits import stoppable
+from nearpoint.linalg.fill import HUB, ORDERING, Fill, envelope, in_order
 from nearpoint.maps.base import LinearMap
-from nearpoint.numerics.fill import HUB, ORDERING, Fill, envelope, in_order
 
 TRIVIAL = 1e6  # multiplications, which are not worth an ordering
 COUNTED, MOST_FILL = 2e7, 50  # counting stops past so many entries and so many times the matrix's own
@@ -58,13 +58,13 @@ def _order(pattern: SparseArray, degrees: Array) -> Array:
     """The columns and rows: first the side whose elimination joins fewer, then the other, then the hubs."""
     (m, n), ordinary = pattern.shape, degrees <= HUB * len(degrees) ** 0.5
     columns, rows = np.flatnonzero(ordinary[:n]), np.flatnonzero(ordinary[n:])
-    inner = pattern if len(rows) + len(columns) == m + n else pattern[rows][:, columns]
-    by_row, by_column = np.diff(inner.indptr).astype(float), np.bincount(inner.indices).astype(float)
-    cost = ORDERING * (inner.nnz + m + n) + max(by_row @ by_row, by_column @ by_column)
+    core = pattern if len(rows) + len(columns) == m + n else pattern[rows][:, columns]
+    by_row, by_column = np.diff(core.indptr).astype(float), np.bincount(core.indices).astype(float)
+    cost = ORDERING * (core.nnz + m + n) + max(by_row @ by_row, by_column @ by_column)
     if by_row @ by_row <= by_column @ by_column:
-        first, second = n + rows, columns[stoppable(cost, _by_degree, inner)]
+        first, second = n + rows, columns[stoppable(cost, _by_degree, core)]
     else:
-        first, second = columns, n + rows[stoppable(cost, _by_degree, inner.T)]
+        first, second = columns, n + rows[stoppable(cost, _by_degree, core.T)]
     return np.concatenate([first, second, np.flatnonzero(~ordinary)])
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array, SparseArray
-from nearpoint.jit import kernel
+from nearpoint.core.data import Array, SparseArray
+from nearpoint.core.jit import kernel
 
 SHORTEST = 16  # entries of the mean run; below that, starting a run costs more than its indices would
 

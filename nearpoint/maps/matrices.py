@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import (
+from nearpoint.core.data import (
     Array,
     SparseArray,
     as_answer,
@@ -24,8 +24,8 @@ from nearpoint.data import (
     norm,
     with_entries,
 )
+from nearpoint.core.limits import look
 from nearpoint.errors import ModelError
-from nearpoint.limits import look
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.diagonals import Diagonals, as_diagonals
 

@@ -10,14 +10,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, SparseArray, scaled_entries
+from nearpoint.core.data import EPS, Array, SparseArray, scaled_entries
+from nearpoint.linalg.dense import qr_root
+from nearpoint.linalg.fill import Fill
+from nearpoint.linalg.normal_equations import Solve, cholesky, weighted_gram
+from nearpoint.linalg.sparse import ldl
 from nearpoint.maps.algebra import written_out
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather
-from nearpoint.numerics.dense import qr_root
-from nearpoint.numerics.fill import Fill
-from nearpoint.numerics.normal_equations import Solve, cholesky, weighted_gram
-from nearpoint.numerics.sparse import ldl
 
 FEW_COLUMNS = 200  # any map this narrow is written out, even a matrix-free one
 DENSE_ENTRIES = 5e7
@@ -45,21 +45,24 @@ class System(NamedTuple):
     def inverses(self, fill: Callable[[], Fill]) -> Iterator[tuple[Solve | None, int]]:
         """The cheapest first, each with the steps that it is worth. One is None if its factorisation broke down."""
         ridge = self.ridge + sum(a.squared.rmatvec(w) for a, w in self.parts if isinstance(a, Gather))
-        own = self._replace(
+        coupled = self._replace(
             parts=[part for part in self.parts if not isinstance(part[0], Gather)], ridge=ridge
         )
-        n, inners = len(ridge), [*(a for a, _ in own.parts), *([] if self.matrix is None else [self.matrix])]
-        height = sum(a.shape[0] for a, _ in own.parts)
+        n, operators = (
+            len(ridge),
+            [*(a for a, _ in coupled.parts), *([] if self.matrix is None else [self.matrix])],
+        )
+        height = sum(a.shape[0] for a, _ in coupled.parts)
         if n <= FEW_COLUMNS and height * n <= DENSE_ENTRIES:
-            yield own._factorised(np.arange(n), True), BRIEF_STEPS
-            yield own._orthogonal() if self.matrix is None else None, 2 * BRIEF_STEPS
+            yield coupled._factorised(np.arange(n), True), BRIEF_STEPS
+            yield coupled._orthogonal() if self.matrix is None else None, 2 * BRIEF_STEPS
             return
-        step = sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in inners) + 10 * n + STEP_COST
+        step = sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in operators) + 10 * n + STEP_COST
         columns = np.flatnonzero(ridge < ALONE * self.diagonal)
-        k, is_full = len(columns), (height + n) * n / 8 < sum(a.entries for a in inners)
+        k, is_full = len(columns), (height + n) * n / 8 < sum(a.entries for a in operators)
         densely = (height * is_full + k / 3) * k**2 if (height + k) * k <= DENSE_ENTRIES else math.inf
         if not (
-            is_explicit := all(a.explicit for a in inners)
+            is_explicit := all(a.explicit for a in operators)
         ):  # writing a map out takes a product for each column
             densely += n * FACTOR_SPEED * step if (height + n) * n <= DENSE_ENTRIES else math.inf
         if densely > BRIEF_STEPS * FACTOR_SPEED * step:
@@ -67,7 +70,7 @@ class System(NamedTuple):
             weak = np.flatnonzero(2 * ridge < self.diagonal)
             share = (len(weak) / k) ** 2 if is_explicit and len(weak) else math.inf
             is_cheap = densely * share <= BRIEF_STEPS * FACTOR_SPEED * step
-            yield own._factorised(weak, True) if is_cheap else self.jacobi, BRIEF_STEPS
+            yield coupled._factorised(weak, True) if is_cheap else self.jacobi, BRIEF_STEPS
             work = densely if is_full else min(densely, fill().work * k / n)
             steps = work / FACTOR_SPEED / step if work <= MOST_WORK else math.inf
             if steps > 2 * BRIEF_STEPS:
@@ -75,14 +78,14 @@ class System(NamedTuple):
         else:
             work = densely
         if work <= MOST_WORK and k:
-            yield own._factorised(columns, work == densely), 3 * BRIEF_STEPS
+            yield coupled._factorised(columns, work == densely), 3 * BRIEF_STEPS
         else:
             yield self.jacobi, BRIEF_STEPS
 
     def _factorised(self, columns: Array, densely: bool) -> Solve | None:
         """The inverse on these columns, and of the diagonal elsewhere."""
         scale = self.diagonal[columns] ** -0.5
-        parts = [(_columns(inner, columns), w) for inner, w in self.parts]
+        parts = [(_columns(operator, columns), w) for operator, w in self.parts]
         square = None if self.matrix is None else self.gain * _columns(self.matrix, columns)[columns]
         if densely:
             total = sum((weighted_gram(*part) for part in parts), np.diag(self.ridge[columns]))
@@ -105,15 +108,15 @@ class System(NamedTuple):
     def _orthogonal(self) -> Solve:
         """By QR of the rows themselves, for nearly parallel columns, whose Gram matrix has lost too many digits."""
         scale = self.diagonal**-0.5
-        rows = [inner.dense()[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for inner, w in self.parts]
+        rows = [operator.dense()[w > 0] * np.sqrt(w[w > 0])[:, None] * scale for operator, w in self.parts]
         root = qr_root(np.vstack([*rows, np.diag(np.sqrt(self.ridge) * scale + EPS)]))
         return lambda right: scale * scipy.linalg.lapack.dpotrs(root, scale * right)[0]
 
 
-def _columns(inner: LinearMap, index: Array) -> Array | SparseArray:
-    if len(index) == inner.shape[1]:
-        return written_out(inner)
-    return inner.dense()[:, index] if inner.kind == "dense" else inner.columns(index).tocsr()
+def _columns(operator: LinearMap, index: Array) -> Array | SparseArray:
+    if len(index) == operator.shape[1]:
+        return written_out(operator)
+    return operator.dense()[:, index] if operator.kind == "dense" else operator.columns(index).tocsr()
 
 
 def _saddle(rows: SparseArray, top: SparseArray) -> Solve | None:

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, SparseArray
-from nearpoint.limits import look
+from nearpoint.core.data import Array, Shape, SparseArray
+from nearpoint.core.limits import look
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather, Matrix
 
@@ -85,11 +85,11 @@ class Along(LinearMap):
         return Along(self.inner.absolute, self.before, self.after)
 
     def _sparse(self) -> SparseArray:
-        own, (m, n) = self.inner.sparse.tocoo(), self.inner.shape
+        block, (m, n) = self.inner.sparse.tocoo(), self.inner.shape
         slices, places = np.arange(self.before)[:, None, None], np.arange(self.after)
-        rows = (slices * m + own.row[:, None]) * self.after + places
-        columns = (slices * n + own.col[:, None]) * self.after + places
-        entries = np.broadcast_to(own.data[:, None], rows.shape).ravel()
+        rows = (slices * m + block.row[:, None]) * self.after + places
+        columns = (slices * n + block.col[:, None]) * self.after + places
+        entries = np.broadcast_to(block.data[:, None], rows.shape).ravel()
         kind = np.int32 if max(*self.shape, rows.size) < 2**31 else np.int64
         return sp.csr_array(
             (entries, (rows.ravel().astype(kind), columns.ravel().astype(kind))), shape=self.shape

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, Shape, as_answer, call_user, coming_from
+from nearpoint.core.data import Array, Shape, as_answer, call_user, coming_from
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap, Matrix

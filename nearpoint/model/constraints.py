@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from nearpoint.data import Array, Shape
+from nearpoint.core.data import Array, Shape
 from nearpoint.errors import ModelError
+from nearpoint.linalg.dense import eigvalsh
 from nearpoint.model import parts
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.linear import Add, broadcast_shape
 from nearpoint.model.operations import axes_of, to_last
-from nearpoint.numerics.dense import eigvalsh
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import hooks, over_complex
 

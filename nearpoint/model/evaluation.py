@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array, largest
+from nearpoint.core.data import Array, largest
 from nearpoint.maps import LinearMap, Outside
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
@@ -15,7 +15,7 @@ from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Add, Concatenate
 
-SPILL = 1e-4  # every entry of a variable counts as at least this share of the largest of any variable
+FAINT = 1e-4  # every entry of a variable counts as at least this share of the largest of any variable
 SINGLE_PRECISION = 1e2  # the user's operator may work in float32, and so be this much less exact
 BEYOND = 1e150  # stands for an infinite value, which a weight of 0 must still remove
 
@@ -31,7 +31,9 @@ class Evaluation:
     ) -> None:
         self.values, self.slack, self._errors = known, slack, dict[Expression, Array]()
         self.doubts: dict[Expression, float] = {}  # further errors of single nodes
-        self._spill = SPILL * max((largest(known[v]) for v in known if isinstance(v, Variable)), default=0.0)
+        self._least_size = FAINT * max(
+            (largest(known[v]) for v in known if isinstance(v, Variable)), default=0.0
+        )
         for node in nodes:
             if node in known:
                 continue
@@ -58,7 +60,7 @@ class Evaluation:
         """A bound on the move of each entry, as a flat array."""
         for node in graph.ordered([root], lambda node: node.has_variables and node not in self._errors):
             if node not in self._errors and not isinstance(self.values[node], LinearMap):
-                size = np.abs(self.values[node]).ravel() + self._spill * isinstance(node, Variable)
+                size = np.abs(self.values[node]).ravel() + self._least_size * isinstance(node, Variable)
                 self._errors[node] = self.slack * size
                 if node.has_variables and node._args:
                     self._errors[node] += self._passed_on(node) + self.doubts.get(node, 0.0)

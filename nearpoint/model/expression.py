@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nearpoint.data import Array, Shape
+from nearpoint.core.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.model import foreign

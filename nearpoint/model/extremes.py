@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import as_scalar
+from nearpoint.core.data import as_scalar
 from nearpoint.errors import ModelError
 from nearpoint.functions import catalogue as f
 from nearpoint.model import functions, operations

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array
-from nearpoint.limits import look
+from nearpoint.core.data import Array
+from nearpoint.core.limits import look
 from nearpoint.maps import LinearMap
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import (
+from nearpoint.core.data import (
     Array,
     Shape,
     as_array,

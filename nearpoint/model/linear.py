@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import Array, Shape, as_shape, labels_of
+from nearpoint.core.data import Array, Shape, as_shape, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model.expression import Expression

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Shape, as_count, as_shape
+from nearpoint.core.data import Shape, as_count, as_shape
 from nearpoint.errors import ModelError
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Named, wrap

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array, Shape
+from nearpoint.core.data import Array, Shape
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph, operations
 from nearpoint.model.expression import Expression
@@ -101,7 +101,7 @@ def _of_node(node: Expression) -> Parts:
             found = [None if part is None else Mapped(part, *how) for part in known[0]]
         case Concatenate():
             filled = (_filled(pair, arg.shape) for pair, arg in zip(known, node._args))
-            found = [Concatenate(*own) for own in zip(*filled)]
+            found = [Concatenate(*pieces) for pieces in zip(*filled)]
         case _:
             return _of_product(node, *known)
     return found[0], found[1]

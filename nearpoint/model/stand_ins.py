@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import Array, symmetrised
+from nearpoint.core.data import Array, symmetrised
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.maps import Matrix
 from nearpoint.model import graph
@@ -52,9 +52,11 @@ class _Misfit(Expression):
             return np.float64(np.vdot(misfit, misfit))
         # The operand that has just moved is the one whose gradient is wanted next.
         k, self.left = int(values[0] is self.left), values[0]
-        own, (gram, cross) = values[k], self._products(k, values[1 - k])
+        factor, (gram, cross) = values[k], self._products(k, values[1 - k])
         return np.float64(
-            self.total - 2 * np.vdot(own, cross) + np.vdot(own @ own.T if k else own.T @ own, gram)
+            self.total
+            - 2 * np.vdot(factor, cross)
+            + np.vdot(factor @ factor.T if k else factor.T @ factor, gram)
         )
 
     def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:

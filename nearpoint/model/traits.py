@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, largest
+from nearpoint.core.data import Array, Shape, largest
 from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
 

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 from nearpoint.maps import LinearMap
 from nearpoint.model.constraints import Constraint, Objective
 from nearpoint.model.expression import Expression

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, as_array, as_scalar, largest
+from nearpoint.core.data import Array, Shape, as_array, as_scalar, largest
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.maps import Matrix
 from nearpoint.sets._base import Rows, Set

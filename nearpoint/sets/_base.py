@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Protocol, Self, TypeGuard
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import (
+from nearpoint.core.cones import AffineArray, Builder, concatenate
+from nearpoint.core.data import (
     EPS,
     Array,
     Shape,

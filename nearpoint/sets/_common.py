@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, SparseArray
+from nearpoint.core.data import Array, Shape, SparseArray
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix, diagonal
 from nearpoint.sets._base import Rows
@@ -137,5 +137,5 @@ def tangential(scales: Array, normals: Array) -> LowRank:
     active = curvature > 0
     if not active.any():
         return LowRank(scales.ravel())
-    units = block_rows(quotient(vectors, np.sqrt(curvature)[:, None]))
-    return LowRank(scales.ravel(), units if active.all() else units[active], -np.ones(active.sum()))
+    scaling = block_rows(quotient(vectors, np.sqrt(curvature)[:, None]))
+    return LowRank(scales.ravel(), scaling if active.all() else scaling[active], -np.ones(active.sum()))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import EPS, Array, SparseArray, norm
+from nearpoint.core.data import EPS, Array, SparseArray, norm
 from nearpoint.maps import LinearMap, Matrix, MatrixFree, Product
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, SparseArray, as_array, as_count
+from nearpoint.core.data import Array, Shape, SparseArray, as_array, as_count
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Cell, Local, Set
 from nearpoint.sets._common import flat, picking_rows
@@ -145,9 +145,9 @@ class Union(Set, recorded=False, saved="union"):
         room: list[Array] = []
         normals: list[tuple[SparseArray, Callable[[Array], Array]]] = []
         for number in np.unique(chosen):
-            own = chosen == number
-            part = self._members[number]._local(batch[own])
-            pick = picking_rows(np.repeat(own, math.prod(batch.shape[1:])))
+            is_chosen = chosen == number
+            part = self._members[number]._local(batch[is_chosen])
+            pick = picking_rows(np.repeat(is_chosen, math.prod(batch.shape[1:])))
             if part.equal is not None:
                 equal.append(part.equal @ pick)
             if part.below is not None:
@@ -171,16 +171,16 @@ class Union(Set, recorded=False, saved="union"):
         chosen, sets = self._nearest(batch)[1], list[tuple[Array, Set]]()
         lower, upper = np.full(batch.shape, -math.inf), np.full(batch.shape, math.inf)
         for number, member in enumerate(self._members):
-            own = chosen == number
+            is_chosen = chosen == number
             if isinstance(member, Box):
-                lower[own], upper[own] = member._lower, member._upper
+                lower[is_chosen], upper[is_chosen] = member._lower, member._upper
             elif member.convex:
-                sets += [(own, member)] if own.any() else []
+                sets += [(is_chosen, member)] if is_chosen.any() else []
             elif (part := member._cell(batch)) is None:
                 return None
             else:
-                lower[own], upper[own] = part.lower[own], part.upper[own]
-                sets += [(own & mask, region) for mask, region in part.sets if (own & mask).any()]
+                lower[is_chosen], upper[is_chosen] = part.lower[is_chosen], part.upper[is_chosen]
+                sets += [(is_chosen & mask, region) for mask, region in part.sets if (is_chosen & mask).any()]
         return Cell(lower, upper, tuple(sets))
 
     def _hull(self, shape: Shape) -> Set | None:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, last_norms, norm
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import EPS, Array, Shape, as_array, as_scalar, as_sparse, largest, last_norms, norm
+from nearpoint.core.jit import kernel
 from nearpoint.errors import ModelError
-from nearpoint.jit import kernel
+from nearpoint.linalg.dense import eigh
 from nearpoint.maps import LinearMap, MatrixFree
-from nearpoint.numerics.dense import eigh
 from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import dots, flat, quotient, require_size, spread, symmetric_part, tangential
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
@@ -112,17 +112,17 @@ class Ellipsoid(Set, saved="ellipsoid"):
         image, multipliers = self._secular(batch)
         image = self._settle(image)
         if self._depth == 0:
-            inner = LowRank(np.tile(self._values == 0, len(batch)).astype(float))
+            derivative = LowRank(np.tile(self._values == 0, len(batch)).astype(float))
         else:
             scales = 1 / (1 + np.outer(multipliers, self._values))
             gradients = scales * (self._values * (self._to_axes(flat(batch)) - self._origin) + self._linear)
-            inner = tangential(scales, gradients * (multipliers > 0)[:, None])
+            derivative = tangential(scales, gradients * (multipliers > 0)[:, None])
         if self._axes is None:
-            return image, inner
+            return image, derivative
         shape = flat(batch).shape
 
         def product(direction: Array) -> Array:
-            turned = inner.apply(self._to_axes(direction.reshape(shape)).ravel())
+            turned = derivative.apply(self._to_axes(direction.reshape(shape)).ravel())
             return self._from_axes(turned.reshape(shape)).ravel()
 
         return image, Implicit(product)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, as_array, norm
+from nearpoint.core.data import EPS, Array, as_array, norm
 from nearpoint.errors import ModelError
+from nearpoint.linalg.dense import svd
+from nearpoint.linalg.sparse import symmetric_factors
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map, compose, diagonal
-from nearpoint.numerics.dense import svd
-from nearpoint.numerics.sparse import symmetric_factors
 from nearpoint.sets._common import spread
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import EPS, Array, read_only
-from nearpoint.jit import kernel
+from nearpoint.core.data import EPS, Array, read_only
+from nearpoint.core.jit import kernel
 
 # A search leaves an error of EPS times the distance moved, so each further one gains 15 digits.
 SEARCHES = 4

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder, Operand
-from nearpoint.data import Array, Shape, as_array, as_scalar, norm
+from nearpoint.core.cones import AffineArray, Builder, Operand
+from nearpoint.core.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.sets._base import Rows, Set, Violation
@@ -255,14 +255,14 @@ class NormCone(Set, saved="norm_cone"):
         scales, normals = _boundary(rows, kept, heights, self._p)
         if self._p == math.inf:
             growth = np.sign(rows - kept)
-            stiffness = 1 + dots(growth, growth)
+            gram = 1 + dots(growth, growth)
         else:
             curvature = dots(scales * normals, normals)
             growth = quotient(scales * normals, curvature[:, None])
-            stiffness = 1 + quotient(dots(growth, kept), heights)
+            gram = 1 + quotient(dots(growth, kept), heights)
         zeros, lifted = np.zeros(len(batch)), heights > 0
         ball = tangential(np.column_stack([scales, zeros]), np.column_stack([normals, zeros]))
-        vectors, weights = block_rows(np.column_stack([growth, zeros + 1]))[lifted], 1 / stiffness[lifted]
+        vectors, weights = block_rows(np.column_stack([growth, zeros + 1]))[lifted], 1 / gram[lifted]
         if ball.vectors is not None and ball.weights is not None:
             vectors = sp.vstack([ball.vectors, vectors], format="csr")
             weights = np.concatenate([ball.weights, weights])

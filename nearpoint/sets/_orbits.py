@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, TINY, Array, Shape, as_array, largest, norm
+from nearpoint.core.data import EPS, TINY, Array, Shape, as_array, largest, norm
 from nearpoint.errors import ModelError
-from nearpoint.numerics.dense import eigh, svd
+from nearpoint.linalg.dense import eigh, svd
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import pair_rows, require_matrix, symmetric_part
 from nearpoint.sets._spectral import SpectralBall

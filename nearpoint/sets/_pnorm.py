@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from nearpoint.data import EPS, TINY, Array
-from nearpoint.jit import kernel
+from nearpoint.core.data import EPS, TINY, Array
+from nearpoint.core.jit import kernel
 
 STEPS = 200  # enough for bisection alone; Newton's method takes about five
 QUADRATIC = 1e-9  # one Newton step from an error this small ends at rounding

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import EPS, Array, Shape, as_array, as_scalar, largest, norm
+from nearpoint.core.data import EPS, Array, Shape, as_array, as_scalar, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
 from nearpoint.sets._base import Rows, Set

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits
-from nearpoint.data import EPS, Array, Shape, largest, norm
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, Array, Shape, largest, norm
 from nearpoint.errors import SolveError
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import Array, Shape, SparseArray, as_scalar, last_norms
+from nearpoint.core.cones import AffineArray, Builder, concatenate
+from nearpoint.core.data import Array, Shape, SparseArray, as_scalar, last_norms
+from nearpoint.linalg.dense import eigh, eigvalsh
 from nearpoint.maps import LinearMap
-from nearpoint.numerics.dense import eigh, eigvalsh
 from nearpoint.sets._base import Set
 from nearpoint.sets._common import dots, flat, quotient, require_square, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, Projected, column

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.data import EPS, Array, Shape, as_count, largest, norm
+from nearpoint.core.data import EPS, Array, Shape, as_count, largest, norm
 from nearpoint.errors import ModelError
-from nearpoint.numerics.dense import eigh, svd
+from nearpoint.linalg.dense import eigh, svd
 from nearpoint.sets._base import Local, Set
 from nearpoint.sets._common import require_matrix, require_square, symmetric_part
 from nearpoint.sets._psd import PSD
 
-SPARE = 3  # columns iterated beyond the rank, so that a poor start in one of them costs nothing
+OVERSAMPLING = 3  # columns iterated beyond the rank, so that a poor start in one of them costs nothing
 NARROW = 12  # subspace iteration pays when the shorter side is this many times the width of its block
 SWEEPS = 30  # about where it costs as much as a full decomposition, at that width
 GAP = 0.9  # the part dropped is proved this much smaller than the part kept, which bounds the error
@@ -98,7 +98,7 @@ def _dominant(matrix: Array, rank: int) -> tuple[Array, Array, Array] | None:
     See Halko, Martinsson and Tropp, "Finding structure with randomness", Algorithms 4.4 and 5.1. The
     triples count when AV − UΣ is at rounding level and the rest, A − UΣVᵀ, has a norm below σᵣ.
     """
-    width, unit = rank + SPARE, largest(matrix)
+    width, unit = rank + OVERSAMPLING, largest(matrix)
     if not rank or NARROW * width > min(matrix.shape) or not 0 < unit < np.inf:
         return None
     matrix = matrix / unit

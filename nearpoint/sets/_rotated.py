@@ -7,8 +7,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder, concatenate
-from nearpoint.data import Array
+from nearpoint.core.cones import AffineArray, Builder, concatenate
+from nearpoint.core.data import Array
 from nearpoint.sets._base import Set
 from nearpoint.sets._derivative import Derivative, LowRank
 from nearpoint.sets._norms import NormCone, norms
@@ -40,15 +40,21 @@ class RotatedCone(Set):
         return np.where(is_inside[:, None], batch, image)
 
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
-        inner = NormCone()._linearize(turned(batch))[1]
-        assert isinstance(inner, LowRank) and inner.vectors is not None and inner.weights is not None
+        derivative = NormCone()._linearize(turned(batch))[1]
+        assert (
+            isinstance(derivative, LowRank)
+            and derivative.vectors is not None
+            and derivative.weights is not None
+        )
         # The diagonal differs in the last two entries, so one of them becomes a vector of its own.
-        scales, width = inner.diagonal.reshape(batch.shape).copy(), batch.shape[1]
+        scales, width = derivative.diagonal.reshape(batch.shape).copy(), batch.shape[1]
         extra, scales[:, -2] = scales[:, -2] - scales[:, -1], scales[:, -1]
         picks = sp.eye_array(batch.size, format="csr")[width - 2 :: width]
         turn = sp.kron(sp.eye_array(len(batch)), sp.block_diag([sp.eye_array(width - 2), turned(np.eye(2))]))
-        vectors = sp.csr_array(sp.vstack([inner.vectors, picks]) @ turn)
-        return self._project(batch), LowRank(scales.ravel(), vectors, np.concatenate([inner.weights, extra]))
+        vectors = sp.csr_array(sp.vstack([derivative.vectors, picks]) @ turn)
+        return self._project(batch), LowRank(
+            scales.ravel(), vectors, np.concatenate([derivative.weights, extra])
+        )
 
     def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
         """A hyperbolic rotation, times a factor."""

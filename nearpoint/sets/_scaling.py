@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import TINY, Array
+from nearpoint.core.data import TINY, Array
 from nearpoint.maps import LinearMap, Matrix, diagonal
 
 SMALLEST = TINY**0.25  # the size of an entry that is exactly 0; a product of four is still a normal number

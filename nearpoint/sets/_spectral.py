@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.cones import AffineArray, Builder, Operand, concatenate
-from nearpoint.data import EPS, Array, Shape, as_scalar
+from nearpoint.core.cones import AffineArray, Builder, Operand, concatenate
+from nearpoint.core.data import EPS, Array, Shape, as_scalar
+from nearpoint.linalg.dense import svd, svdvals
 from nearpoint.maps import LinearMap
-from nearpoint.numerics.dense import svd, svdvals
 from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import flat, require_matrix
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected
@@ -28,19 +28,19 @@ def spectral_map(
     """
     tall = batch.shape[1] > batch.shape[2]
     left, values, right = svd(batch.mT if tall else batch)
-    mapped, inner = vector_linearize(values)
+    mapped, derivative = vector_linearize(values)
     image = _rebuild(batch.mT if tall else batch, left, values, mapped, right)
     ratios: list[Array] = []  # made at the first product, which a caller who wants only the image skips
 
     def product(direction: Array) -> Array:
         if not ratios:
-            ratios.extend(_divided_differences(values, mapped, inner.diagonal.reshape(values.shape)))
+            ratios.extend(_divided_differences(values, mapped, derivative.diagonal.reshape(values.shape)))
         symmetric, skew, outer = ratios
         change = direction.reshape(batch.shape)
         turned = left.mT @ (change.mT if tall else change)
         core, index = turned @ right.mT, np.arange(values.shape[1])
         mixed = (symmetric * (core + core.mT) + skew * (core - core.mT)) / 2
-        mixed[:, index, index] = inner.apply(core[:, index, index].ravel()).reshape(values.shape)
+        mixed[:, index, index] = derivative.apply(core[:, index, index].ravel()).reshape(values.shape)
         answer = left @ ((mixed - outer * core) @ right + outer * turned)
         return (answer.mT if tall else answer).ravel()
 
@@ -113,9 +113,11 @@ class _SchattenBall(Set):
         return ball_support(batch, self._size, norms(values, dual_order(self._p)))
 
     def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
-        own = norms(svdvals(batch), self._p)
+        spectral = norms(svdvals(batch), self._p)
         size, length, multiplier = (norms(flat(part), 2) for part in (terms, lengths, y))
-        return Violation(np.maximum(own - self._size, 0.0), self._size, size + own, length, multiplier)
+        return Violation(
+            np.maximum(spectral - self._size, 0.0), self._size, size + spectral, length, multiplier
+        )
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         if self._size < math.inf:

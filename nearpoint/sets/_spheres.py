@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, as_array, as_scalar, norm
+from nearpoint.core.data import Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.sets._base import Local, Set, slice_rows
 from nearpoint.sets._common import flat, is_symmetric, picking_rows, quotient, require_broadcast, spread
@@ -44,13 +44,13 @@ class Shells(Set):
         """The projection, each slice's direction from the centre, and the projection's distance from it."""
         offsets = flat(batch - self._center)
         lengths = norms(offsets, 2)
-        units = quotient(offsets, lengths[:, None])
-        units[lengths == 0, :1] = 1.0
+        scaling = quotient(offsets, lengths[:, None])
+        scaling[lengths == 0, :1] = 1.0
         radii = np.clip(lengths, self._inner, self._outer)
-        image = (radii[:, None] * units).reshape(batch.shape) + self._center
+        image = (radii[:, None] * scaling).reshape(batch.shape) + self._center
         unmoved = radii == lengths
         image[unmoved] = batch[unmoved]
-        return image, units, radii
+        return image, scaling, radii
 
     def _project(self, batch: Array) -> Array:
         return self._polar(batch)[0]
@@ -65,18 +65,18 @@ class Shells(Set):
         return balls
 
     def _local(self, batch: Array) -> Local:
-        image, units, radii = self._polar(batch)
+        image, scaling, radii = self._polar(batch)
         inner, outer = spread(self._inner, radii.shape), spread(self._outer, radii.shape)
         pinned, thin = outer == 0, (inner == outer) & (outer > 0)
-        equal = slice_rows(units[thin], thin)
+        equal = slice_rows(scaling[thin], thin)
         if pinned.any():
-            equal = sp.vstack([equal, picking_rows(np.repeat(pinned, units.shape[1]))], format="csr")
+            equal = sp.vstack([equal, picking_rows(np.repeat(pinned, scaling.shape[1]))], format="csr")
         inward, outward = np.where(inner > 0, radii - inner, math.inf), outer - radii
         room = np.minimum(inward, outward)
         thick = (inner < outer) & np.isfinite(room)
         if not thick.any():
             return Local(image, equal if equal.shape[0] else None)
-        below = slice_rows((np.where(inward < outward, -1.0, 1.0)[:, None] * units)[thick], thick)
+        below = slice_rows((np.where(inward < outward, -1.0, 1.0)[:, None] * scaling)[thick], thick)
         return Local(image, equal if equal.shape[0] else None, below, room=room[thick])
 
 

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array, Shape, as_scalar
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import Array, Shape, as_scalar
+from nearpoint.core.jit import kernel
 from nearpoint.errors import ModelError
-from nearpoint.jit import kernel
 from nearpoint.sets._base import Set, Violation
 from nearpoint.sets._common import block_rows, dots
 from nearpoint.sets._derivative import Derivative, LowRank
@@ -101,9 +101,9 @@ class ExpCone(_Triples, saved="exp_cone"):
         rays = _unit(np.column_stack([rho * high, high, low]))
         normals = _unit(np.column_stack([low, (1 - rho) * low, -high]))
         image = np.maximum(dots(points, rays), 0.0)[:, None] * rays
-        stiffness = np.maximum(dots(points, normals), 0.0) * normals[:, 0] / image[:, 1]
+        curvature = np.maximum(dots(points, normals), 0.0) * normals[:, 0] / image[:, 1]
         return _Boundary(
-            image, normals, np.sqrt(stiffness)[:, None] * np.column_stack([1 + 0 * rho, -rho, 0 * rho])
+            image, normals, np.sqrt(curvature)[:, None] * np.column_stack([1 + 0 * rho, -rho, 0 * rho])
         )
 
     def _automorphism(self, batch: Array, slack: Array) -> Automorphism:
@@ -186,8 +186,8 @@ class PowerCone(_Triples, saved="power_cone"):
         """(x, y, z) ↦ (s·x, t·y, sᵅ·t¹⁻ᵅ·z). Where z needs more of x or y, that is their size."""
         (x, y, _), z, a = np.maximum(np.abs(batch) + slack, SMALLEST).T, np.abs(batch[:, 2]), self._alpha
         x, y = (
-            np.maximum(own, z * (z / np.maximum(other, z)) ** power)
-            for own, other, power in ((x, y, (1 - a) / a), (y, x, a / (1 - a)))
+            np.maximum(entry, z * (z / np.maximum(other, z)) ** power)
+            for entry, other, power in ((x, y, (1 - a) / a), (y, x, a / (1 - a)))
         )
         return Automorphism(1 / np.column_stack([x, y, x**a * y ** (1 - a)]))
 
@@ -211,9 +211,9 @@ def _heights(points: Array, alpha: float) -> Array:
             excess = 0.0
             for j in range(2):
                 share, given = alpha if j == 0 else 1 - alpha, points[k, j]
-                pull = share * found[k, 2] * found[k, 3]
-                larger = (abs(given) + math.sqrt(given * given + 4 * pull)) / 2
-                found[k, j] = larger if given >= 0 else pull / larger
+                product = share * found[k, 2] * found[k, 3]
+                larger = (abs(given) + math.sqrt(given * given + 4 * product)) / 2
+                found[k, j] = larger if given >= 0 else product / larger
                 excess += share * math.log(found[k, j] / found[k, 2])
             if excess > 0:
                 low = ratio

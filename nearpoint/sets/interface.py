@@ -10,8 +10,8 @@ import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from nearpoint.cones import AffineArray, Builder
-from nearpoint.data import Array, Shape
+from nearpoint.core.cones import AffineArray, Builder
+from nearpoint.core.data import Array, Shape
 from nearpoint.maps import LinearMap
 from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set, Violation
 from nearpoint.sets._common import block_rows, symmetric_part

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from nearpoint.forms import Candidate, Convex
+from nearpoint.core.forms import Candidate, Convex
 from nearpoint.maps.preconditioners import FEW_COLUMNS
+from nearpoint.reductions.condition import conditioned, is_likely_needed
 from nearpoint.solve.choose import Stage
-from nearpoint.solve.conditioning import conditioned, is_likely_needed
 
 
 class View(Protocol):
-    """The form that a method works on, and the ways between its candidates and the judge's."""
+    """The form that a method works on, and the ways between its candidates and the checker's."""
 
     @property
     def form(self) -> Any: ...

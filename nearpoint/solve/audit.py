@@ -22,13 +22,13 @@ import numpy as np
 from nearpoint.compile.compiler import LONG_MODEL, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array, largest
-from nearpoint.forms import OBJECTIVE, Convex
+from nearpoint.core.data import Array, largest
+from nearpoint.core.forms import OBJECTIVE, Convex
 from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Comparison
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
-from nearpoint.solve.loop import Objection
+from nearpoint.solve.loop import AuditFailure
 from nearpoint.verify.certificate import Certificate
 from nearpoint.verify.rules import ROUNDING
 
@@ -49,19 +49,22 @@ class Auditor:
         self._passed: Sequence[Any] | None = None
 
     def __call__(
-        self, compilation: Compilation, data: Mapping[Any, Any], tol: float, verdict: Certificate | None
-    ) -> Objection | None:
+        self, compilation: Compilation, data: Mapping[Any, Any], tol: float, certificate: Certificate | None
+    ) -> AuditFailure | None:
         """What stands against a promise about this point, or with no point against a certificate.
 
         `data` holds the parameters' values, where they are not the present ones.
         """
         form, slack = compilation.form, max(MARGIN * tol, LEAST_SLACK)
         blocks = form.program.blocks if isinstance(form, Convex) else form.blocks
-        if verdict is not None and compilation.is_literal and self.affine and _same(self._passed, blocks):
+        if certificate is not None and compilation.is_literal and self.affine and _same(self._passed, blocks):
             return None  # only the target has changed
         with np.errstate(all="ignore"), collector_paused(len(self.roots) > LONG_MODEL):
             return self._audit(
-                compilation, blocks, functools.partial(self._evaluation, compilation, data, slack), verdict
+                compilation,
+                blocks,
+                functools.partial(self._evaluation, compilation, data, slack),
+                certificate,
             )
 
     def _audit(
@@ -69,27 +72,31 @@ class Auditor:
         compilation: Compilation,
         blocks: Sequence[Any],
         at: Callable[..., Evaluation],
-        verdict: Certificate | None,
-    ) -> Objection | None:
+        certificate: Certificate | None,
+    ) -> AuditFailure | None:
         form = compilation.form
-        inners = [block.map for block in blocks]
+        operators = [block.map for block in blocks]
         if isinstance(form, Convex):
-            inners += [form.program.objective.factor, form.program.objective.matrix]
-        fresh = not _same(self._probed, inners)
+            operators += [form.program.objective.factor, form.program.objective.matrix]
+        fresh = not _same(self._probed, operators)
         if fresh:
-            size = np.ones(compilation.layout.width) if verdict is None else np.abs(verdict.candidate.x)
+            size = (
+                np.ones(compilation.layout.width) if certificate is None else np.abs(certificate.candidate.x)
+            )
             size[size <= ROUNDING * largest(size)] = largest(size) or 1.0
             size *= np.random.default_rng(0).uniform(0.5, 1.5, len(size))
-            if objection := self._disagreement(compilation, size, at(size, user_code=False)):
-                return objection
-            self._probed = inners
-        if verdict is None:
+            if failure := self._disagreement(compilation, size, at(size, user_code=False)):
+                return failure
+            self._probed = operators
+        if certificate is None:
             return None
         # For rows, agreement at a random point is agreement everywhere, and a long model is slow to evaluate.
         rows_known = fresh and self.affine and len(self.roots) > LONG_MODEL
-        objection = self._at_answer(compilation, verdict, at(verdict.candidate.x, not rows_known), rows_known)
-        self._passed = None if objection else blocks
-        return objection
+        failure = self._at_answer(
+            compilation, certificate, at(certificate.candidate.x, not rows_known), rows_known
+        )
+        self._passed = None if failure else blocks
+        return failure
 
     def _evaluation(
         self,
@@ -109,15 +116,15 @@ class Auditor:
                 model.doubts[node] = float(raised @ np.ravel(model.values[tree.operands(node)[0]]) ** 2)
         return model
 
-    def _fault(self, owner: int) -> Objection:
+    def _fault(self, owner: int) -> AuditFailure:
         where = "the objective" if owner == OBJECTIVE else f"the constraint {self.survey.name(owner)}"
-        return Objection(
+        return AuditFailure(
             f"{where} differs from its compiled form, so nothing is promised; this is a fault in nearpoint, "
             "unless an operator of yours is not linear",
             final=True,
         )
 
-    def _disagreement(self, compilation: Compilation, x: Array, model: Evaluation) -> Objection | None:
+    def _disagreement(self, compilation: Compilation, x: Array, model: Evaluation) -> AuditFailure | None:
         goal, compiled = self.survey.objective, compilation.restated(x)
         expressions: dict[int, Expression] = dict(enumerate(self.roots))
         if goal is not None:
@@ -137,24 +144,26 @@ class Auditor:
         return None
 
     def _at_answer(
-        self, compilation: Compilation, verdict: Certificate, model: Evaluation, rows_known: bool
-    ) -> Objection | None:
+        self, compilation: Compilation, certificate: Certificate, model: Evaluation, rows_known: bool
+    ) -> AuditFailure | None:
         goal = self.survey.objective
         if goal is not None and not compilation.form.any_point:
             value, blurred = map(
-                compilation.stated, (verdict.value, verdict.value + MARGIN * verdict.rounding)
+                compilation.stated, (certificate.value, certificate.value + MARGIN * certificate.rounding)
             )
             miss = abs(tree.sense(goal) * float(model.values[tree.expression(goal)].item()) - value)
             allowed = model.slack * abs(value) + (blurred - value)
             if not (miss <= allowed or miss <= allowed + model.error(tree.expression(goal))[0]):
-                return Objection("the objective, as it was written, does not have the value that was checked")
+                return AuditFailure(
+                    "the objective, as it was written, does not have the value that was checked"
+                )
         for constraint in () if rows_known else self.survey.constraints:
             if isinstance(constraint, Comparison) and not _holds(constraint, model):
-                return Objection(f"the constraint {constraint.name} does not hold as it was written")
+                return AuditFailure(f"the constraint {constraint.name} does not hold as it was written")
         stated = [] if goal is None or not model.doubts else [tree.expression(goal)]
         for root in [*stated, *(self.roots if model.doubts else ())]:
             if not tree.is_affine(root) and _rounding_decides(root, model):
-                return Objection(
+                return AuditFailure(
                     "a matrix is semidefinite only up to its rounding, and here that rounding decides the answer; "
                     "bound the variables, or give the matrix more digits",
                     final=True,

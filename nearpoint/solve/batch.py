@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array, compare_labels, labels_of
+from nearpoint.core import limits
+from nearpoint.core.data import Array, compare_labels, labels_of
+from nearpoint.core.forms import Convex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Convex
 from nearpoint.model import graph, traits, tree
 from nearpoint.model.leaves import Parameter
 from nearpoint.result import Result
@@ -156,8 +156,8 @@ class Batch:
 
     def solve_stacks(self) -> None:
         """Solve all that can be solved together."""
-        from nearpoint.compile.stacked import is_explicit, template_of
-        from nearpoint.solve.stacked import course_of, solve_stack
+        from nearpoint.compile.dense import is_explicit, template_of
+        from nearpoint.solve.dense_batch import course_of, solve_stack
 
         (method, settings, options, grad), survey = self.request, self.survey
         if method != "auto" or options or settings.max_iter is not None or not self.count:
@@ -247,14 +247,14 @@ class Batch:
             self.auditor, job.compilation, job.data, max(settings.tol, settings.rounding)
         )
         deadline = now + settings.seconds
-        own = settings._replace(
+        item_settings = settings._replace(
             started=now, deadline=deadline, audit=audit, automatic=method == "auto", requires_grad=grad
         )
         with limits.until(deadline):
             if isinstance(job.plan, limits.Expired):
                 outcome = driver.at_start(form, form.cold_start(), name_of(method), job.plan)
             else:
-                outcome = driver.run(form, job.plan, form.cold_start(), own, options)
+                outcome = driver.run(form, job.plan, form.cold_start(), item_settings, options)
             return result_of(self.survey, job.compilation, outcome, now, job.data, grad)
 
     def results(self) -> list[Result]:

@@ -12,12 +12,12 @@ import numpy as np
 from nearpoint.backends.method import Method
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.compile.metric import DENSE_SIDE
+from nearpoint.core.forms import Block, Convex, Nonconvex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Convex, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.maps import Gather
+from nearpoint.reductions.metric import DENSE_SIDE
 from nearpoint.sets import Ball
 from nearpoint.solve.registry import METHODS, Asked, method_named
 
@@ -57,7 +57,7 @@ def _takes(method: str) -> Callable[[Any], bool]:
 def _is_projection(form: Any) -> bool:
     """Whether the metric is diagonal, so that each set keeps its own projection."""
     return isinstance(form, Convex) and bool(
-        form.program.objective.units is not None or form.program.objective.weights.all()
+        form.program.objective.scaling is not None or form.program.objective.weights.all()
     )
 
 
@@ -87,7 +87,7 @@ def _is_small_polyhedron(form: Any) -> bool:
 def _is_one_step(form: Any) -> bool:
     if not _is_projection(form) or len(form.program.blocks) > 2 or _has_oracle(form):
         return False
-    if form.program.objective.units is None:
+    if form.program.objective.scaling is None:
         return not form.program.blocks and form.program.size <= DENSE_SIDE
     blocks = form.projection(True).blocks
     return len(blocks) <= 1 and all(block.map.kind == "identity" for block in blocks)
@@ -98,11 +98,11 @@ def _suits_sweeps(form: Any) -> bool:
     if not _is_projection(form):
         return False
     program = form.program
-    if program.objective.units is None:
+    if program.objective.scaling is None:
         return False
     for k, block in enumerate(program.blocks):
-        if not block.piece.by_entry and isinstance(inner := program.in_units(k), Gather):
-            used = inner.gram[inner.gram > 0]
+        if not block.piece.by_entry and isinstance(operator := program.scaled_map(k), Gather):
+            used = operator.gram[operator.gram > 0]
             if used.size and used.max() > UNEVEN * used.min():
                 return False
     return True
@@ -130,17 +130,17 @@ def _may_be_a_corner(form: Any) -> bool:
     They can if there are no fewer sets than unknowns, or if the sets are two balls or a ball and a row: the
     answer then lies in one plane with the target. Elsewhere a QP step lacks the sets' curvature, and crawls.
     """
-    if not _is_projection(form) or form.program.objective.units is None:
+    if not _is_projection(form) or form.program.objective.scaling is None:
         return False
     program = form.program
     rows = [block.piece for block in program.blocks if isinstance(block.piece, Interval)]
     others = [block for block in program.blocks if not isinstance(block.piece, Interval)]
     if all(block.piece.polyhedral for block in others) or not all(block.piece.is_set for block in others):
         return False
-    is_round = not np.ndim(program.objective.units) and all(map(_is_ball, others))
+    is_round = not np.ndim(program.objective.scaling) and all(map(_is_ball, others))
     if not (is_round or program.size <= CORNER_SIZE):
         return False
-    faces = len(others) + sum(int((np.isfinite(own.lower) | np.isfinite(own.upper)).sum()) for own in rows)
+    faces = len(others) + sum(int((np.isfinite(row.lower) | np.isfinite(row.upper)).sum()) for row in rows)
     return (is_round and faces == 2) or 1 < program.size <= min(faces, CORNER_SIZE)
 
 
@@ -295,7 +295,7 @@ def _stage(form: Convex, method: type[Method], later: list[type[Method]], option
             return True
         if method.refusal(form) is not None:
             return False
-        own = method.cost(form) * method.margin
-        return own <= budget(True) or own <= budget(False)
+        cost = method.cost(form) * method.margin
+        return cost <= budget(True) or cost <= budget(False)
 
     return Stage(method, budget, is_wanted, functools.cache(lambda: method.step_cost(form)))

@@ -12,8 +12,8 @@ import numpy as np
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.rates import promised_rate
 from nearpoint.compile.survey import Survey
-from nearpoint.compiled_block import CompiledBlock, label_of, viewed
-from nearpoint.forms import Block, Curve, Nonconvex
+from nearpoint.core.compiled_block import CompiledBlock, label_of, viewed
+from nearpoint.core.forms import Block, Nonconvex, Nonlinear
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
 from nearpoint.model import tree
@@ -30,12 +30,12 @@ def _inner_blocks(form: Any) -> Sequence[Block]:
 
 
 def blocks_of(form: Any) -> tuple[CompiledBlock, ...]:
-    curves: Sequence[Curve] = form.curves if isinstance(form, Nonconvex) else ()
+    nonlinear: Sequence[Nonlinear] = form.nonlinear if isinstance(form, Nonconvex) else ()
     return (
         *map(viewed, _inner_blocks(form)),
         *(
             CompiledBlock(c.name, "curve", "nonlinear", (c.rows.size, form.size), None, c.rows)
-            for c in curves
+            for c in nonlinear
         ),
     )
 
@@ -60,9 +60,11 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
     local = isinstance(form, Nonconvex)
     parts = form.parts if local and not isinstance(form.parts, str) else ()
     name = leader(form, choice)
-    first, *later = (own for stage in choice.plan if stage.is_wanted() for own in stage.method.course(form))
+    first, *later = (
+        step_name for stage in choice.plan if stage.is_wanted() for step_name in stage.method.course(form)
+    )
     if local and choice.reason != BY_NAME:
-        later += [own for own in companions(form) if own != first]
+        later += [step_name for step_name in companions(form) if step_name != first]
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),

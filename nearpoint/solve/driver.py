@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
-from nearpoint.backends.method import Empty, Method
+from nearpoint.backends.method import Infeasible, Method
+from nearpoint.core import limits
+from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.errors import OptionError
-from nearpoint.forms import Candidate, Convex, Nonconvex, Step
+from nearpoint.reductions.presolve import absorbed, capped, consistent
 from nearpoint.solve.choose import Stage, choose
-from nearpoint.solve.judges import judge_for
+from nearpoint.solve.infeasibility import SLIGHT
 from nearpoint.solve.loop import SPENT, Run, is_finite, unmeasured
 from nearpoint.solve.loop import Outcome as Outcome
 from nearpoint.solve.loop import Settings as Settings
-from nearpoint.solve.refutation import SLIGHT
 from nearpoint.solve.registry import METHODS, method_named, options_of
-from nearpoint.solve.restatements import absorbed, capped, consistent
 from nearpoint.solve.search import SHARED, Search, plan_for
+from nearpoint.solve.termination import termination_for
 from nearpoint.solve.threads import fitting_threads
 
 # For derivatives: the tolerance of an interior point's Newton steps, their number, and the most unknowns.
@@ -31,7 +31,7 @@ SHARP, SHARPENING_STEPS, SHARPENED = 1e-12, 8, 2000
 def run(
     form: Any, plan: Sequence[Stage], start: Candidate, settings: Settings, options: Mapping[str, Any]
 ) -> Outcome:
-    """Run the plan's methods in turn until the judge is satisfied or a limit is reached."""
+    """Run the plan's methods in turn until the termination test is passed or a limit is reached."""
     shared = SHARED if isinstance(form, Nonconvex) else ()
     plan = plan_for(plan, options, settings.automatic) if shared else plan
     for option in options:
@@ -45,7 +45,7 @@ def run(
         limits.until(settings.deadline),
         fitting_threads(form),
         np.errstate(all="ignore"),
-    ):  # the judge sees an overflow
+    ):  # the checker sees an overflow
         history = list[Step]()
         try:
             if isinstance(form, Nonconvex):
@@ -62,8 +62,8 @@ def run(
 
 def at_start(form: Any, start: Candidate, method: str, cause: limits.Expired) -> Outcome:
     """The outcome when the time is up before any method has begun. A nonconvex problem may have no point yet."""
-    verdict, resume = (unmeasured(form, start), start) if is_finite(start) else (None, None)
-    return Outcome(cause.status, method, [], verdict, resume, note=str(cause))
+    certificate, resume = (unmeasured(form, start), start) if is_finite(start) else (None, None)
+    return Outcome(cause.status, method, [], certificate, resume, note=str(cause))
 
 
 def _convex(
@@ -76,24 +76,24 @@ def _convex(
 ) -> Outcome:
     """Solve with any huge costs capped, and else as stated. A slight clash is absorbed, and the solve made anew."""
     for milder in capped(form) if isinstance(form, Convex) else ():
-        trial = Run(milder.form, settings._replace(audit=lambda verdict: None), history, _Subsolver())
+        trial = Run(milder.form, settings._replace(audit=lambda certificate: None), history, _Subsolver())
         outcome = trial.through(
             plan, milder.form.cold_start() if start.x is form.program.objective.center else start, options
         )
         if outcome.status == "infeasible" and not settings.audit(None):
             break
-        if outcome.verdict is None:
+        if outcome.certificate is None:
             continue
-        run, found = Run(form, settings, history, _Subsolver()), outcome.verdict.candidate
+        run, found = Run(form, settings, history, _Subsolver()), outcome.certificate.candidate
         try:
             for sharp in (True, False) if outcome.status == "optimal" else ():
-                if (verdict := run.check(milder.outward(found), sharp)).error <= settings.tol:
-                    return outcome._replace(verdict=verdict, bound=verdict.bound)
+                if (certificate := run.check(milder.outward(found), sharp)).error <= settings.tol:
+                    return outcome._replace(certificate=certificate, bound=certificate.bound)
             if outcome.status in ("stopped", "time_limit") or run.is_out_of_iterations():
                 status = "iteration_limit" if outcome.status == "optimal" else outcome.status
-                return outcome._replace(status=status, verdict=run.check(found))
+                return outcome._replace(status=status, certificate=run.check(found))
         except limits.Expired as error:
-            return outcome._replace(status=error.status, verdict=unmeasured(form, found))
+            return outcome._replace(status=error.status, certificate=unmeasured(form, found))
     else:
         outcome = Run(form, settings, history, _Subsolver()).through(plan, start, options)
     if outcome.nearest is None:
@@ -107,20 +107,20 @@ def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
     """An interior point on curved cones is right to about √tol. Newton steps make it smooth in the data."""
     if (outcome.status, outcome.method) != ("optimal", "conic") or form.program.size > SHARPENED:
         return outcome
-    assert outcome.verdict is not None
-    own = settings._replace(tol=min(settings.tol, SHARP))
-    method = method_named("augmented")(form, outcome.verdict.candidate, own.tol)
-    run = Run(form, own, [], _Subsolver())
+    assert outcome.certificate is not None
+    tighter = settings._replace(tol=min(settings.tol, SHARP))
+    method = method_named("augmented")(form, outcome.certificate.candidate, tighter.tol)
+    run = Run(form, tighter, [], _Subsolver())
     for _ in range(SHARPENING_STEPS):
         method.step()
-        if (verdict := run.check(method.candidate())).error <= own.tol:
-            return outcome._replace(verdict=verdict)
+        if (certificate := run.check(method.candidate())).error <= tighter.tol:
+            return outcome._replace(certificate=certificate)
         if method.exhausted or limits.is_over():
             break
     return (
         outcome
-        if run.best is None or run.best.error >= outcome.verdict.error
-        else outcome._replace(verdict=run.best)
+        if run.best is None or run.best.error >= outcome.certificate.error
+        else outcome._replace(certificate=run.best)
     )
 
 
@@ -133,7 +133,7 @@ def _best_of(
     history: list[Step],
 ) -> Outcome:
     """The best outcome of the search's tries. `max_iter` applies anew to each restart that was asked for."""
-    judge, limit = judge_for(form, settings.tol), settings.max_iter
+    termination, limit = termination_for(form, settings.tol), settings.max_iter
     search = Search(form, options, settings.automatic, settings.deadline < math.inf, _Subsolver())
     best: Outcome | None = None
     try:
@@ -147,11 +147,13 @@ def _best_of(
             run = Run(form, settings, history, _Subsolver())
             last = run.through(one.plan, one.start, one.options)
             best = min(
-                best or last, last, key=lambda outcome: judge.standing(outcome.status, outcome.verdict)
+                best or last,
+                last,
+                key=lambda outcome: termination.standing(outcome.status, outcome.certificate),
             )
-            if last.verdict is None or last.status in ("stopped", "time_limit") or run.fault:
+            if last.certificate is None or last.status in ("stopped", "time_limit") or run.fault:
                 return best._replace(status=last.status) if best.status in SPENT else best
-            search.learn(last.verdict, best.status)
+            search.learn(last.certificate, best.status)
     except limits.Expired as error:  # in the search for a start
         if best is None:
             raise
@@ -177,6 +179,6 @@ class _Subsolver:
         self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
         outcome = run(form, plan, start, Settings(tol, max_iter, limits.deadline(), 0.0), {})
-        if outcome.verdict is None:
-            raise Empty(outcome.conflict)
-        return outcome.verdict.candidate, len(outcome.history)
+        if outcome.certificate is None:
+            raise Infeasible(outcome.conflict)
+        return outcome.certificate.candidate, len(outcome.history)

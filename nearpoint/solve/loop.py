@@ -11,31 +11,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.method import Method, Subsolver
-from nearpoint.data import Array
-from nearpoint.forms import Candidate, Convex, Nonconvex, Step
-from nearpoint.lagrangian import box_of
+from nearpoint.core import limits
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
+from nearpoint.core.lagrangian import box_of
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
-from nearpoint.solve.judges import judge_for
+from nearpoint.solve.termination import termination_for
 from nearpoint.verify.certificate import Certificate
-from nearpoint.verify.judge import Refutation
+from nearpoint.verify.termination import Infeasibility
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
 NEAR = 1e3  # times the tolerance: a miss that the test of the gap alone may pass
 ASIDES = 2  # such points that are kept for a last look
 TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
 SLOW, STUCK = 0.5, 0.9  # falls of the residual over half a run that call for a check, and for a certificate
-OBJECTED = 10.0  # the error of a point that the audit has refused, over the tolerance
-REFUTED = ("infeasible", "unbounded")
+FAILED_AUDIT = 10.0  # the error of a point that the audit has refused, over the tolerance
+NO_SOLUTION = ("infeasible", "unbounded")
 OUTPACED = "outpaced"  # the next method of the plan should now be quicker; never reported
 SPENT = ("stalled", "iteration_limit", OUTPACED)  # after which another method may still succeed
 
 
-class Objection(NamedTuple):
-    """Why a point that the judge has passed gets no promise. Unless it is `final`, a better point may."""
+class AuditFailure(NamedTuple):
+    """Why a point that the termination test has passed gets no promise. Unless it is `final`, a better point may."""
 
     note: str
     final: bool = False
@@ -48,8 +48,8 @@ class Settings(NamedTuple):
     started: float
     # Told of each iteration, with a way to get its candidate. Returning True stops the solve.
     observer: Callable[[Step, Callable[[], Candidate]], bool] | None = None
-    # Asked before each promise, with the verdict behind it, or with None for a certificate.
-    audit: Callable[[Certificate | None], Objection | None] = lambda verdict: None
+    # Asked before each promise, with its certificate, or with None for a Farkas certificate or a ray.
+    audit: Callable[[Certificate | None], AuditFailure | None] = lambda certificate: None
     automatic: bool = False  # no method was asked for by name, so the result names what really ran
     requires_grad: bool = False
     rounding: float = (
@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
     status: str
     method: str
     history: list[Step]
-    verdict: Certificate | None  # of the point to report; None with a certificate
+    certificate: Certificate | None  # of the point to report; None with a certificate
     resume: Candidate | None  # where a later solve should start
     conflict: tuple[int, ...] = ()
     note: str = ""
@@ -95,17 +95,17 @@ class Run:
 
     def __init__(self, form: Any, settings: Settings, history: list[Step], subsolver: Subsolver) -> None:
         self.subsolver = subsolver
-        self.form, self.settings, self.judge = (
+        self.form, self.settings, self.termination = (
             form,
             settings,
-            judge_for(form, settings.tol, settings.rounding),
+            termination_for(form, settings.tol, settings.rounding),
         )
         self.history = history
         self.best: Certificate | None = None
         self.bound = -math.inf
         self.is_ahead = False  # steps have been taken since the last check
         self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
-        self.refutation = Refutation("")
+        self.proof = Infeasibility("")
         self.fault = ""  # why no point can earn a promise
         self.refusal = ""  # why a point that had passed the residuals' tests earned none
 
@@ -114,12 +114,12 @@ class Run:
         try:
             for stage, view, cold in attempts(self.form, plan, start):
                 self.view = view
-                own = {name: value for name, value in options.items() if stage.method.takes(name)}
+                taken = {name: value for name, value in options.items() if stage.method.takes(name)}
                 status, note = self._attempt(
-                    stage, self.form.cold_start() if cold else start, own, stage is plan[-1]
+                    stage, self.form.cold_start() if cold else start, taken, stage is plan[-1]
                 )
-                if status in REFUTED:
-                    _, conflict, nearest = self.refutation
+                if status in NO_SOLUTION:
+                    _, conflict, nearest = self.proof
                     return Outcome(status, self.credited, self.history, None, None, conflict, nearest=nearest)
                 if self.best is not None:
                     start = self.resume if status == OUTPACED else self.best.candidate
@@ -129,13 +129,19 @@ class Run:
         except limits.Expired as error:
             status, note = error.status, str(error)
         self.best = self._best_or_latest()
-        resume = self.best.candidate if status in (self.judge.success, "stalled", "feasible") else self.resume
+        resume = (
+            self.best.candidate
+            if status in (self.termination.success, "stalled", "feasible")
+            else self.resume
+        )
         kept = resume if is_finite(resume) else None
-        if status != self.judge.success and kept is not None and not limits.is_over():
+        if status != self.termination.success and kept is not None and not limits.is_over():
             with contextlib.suppress(limits.Expired):
-                self.bound = max(self.bound, self.judge.bound(kept))
-        note = self.fault or note or ("" if status == self.judge.success else self.refusal)
-        bound = -math.inf if self.fault else self.best.bound if status == self.judge.success else self.bound
+                self.bound = max(self.bound, self.termination.bound(kept))
+        note = self.fault or note or ("" if status == self.termination.success else self.refusal)
+        bound = (
+            -math.inf if self.fault else self.best.bound if status == self.termination.success else self.bound
+        )
         if (
             self.best.primal_residual <= self.settings.tol
         ):  # a clash within the tolerance lets a bound be anything
@@ -156,7 +162,7 @@ class Run:
                 if len(self.history) == first:  # it has no point of its own
                     raise
                 status, method.note = error.status, str(error)
-            if status not in (self.judge.success, *REFUTED):
+            if status not in (self.termination.success, *NO_SOLUTION):
                 with limits.closing():
                     self.resume = self._candidate(method)
                 status = self._last_look(self.resume, status, final)
@@ -186,8 +192,8 @@ class Run:
             return "iteration_limit"
         if status not in ("stalled", OUTPACED):
             return status
-        consolation = None if note or self.best is None else self.judge.consolation(self.best)
-        return consolation if consolation and not self._objection(self.best) else "stalled"
+        weaker_status = None if note or self.best is None else self.termination.weaker_status(self.best)
+        return weaker_status if weaker_status and not self._audit(self.best) else "stalled"
 
     def _name(self, method: Method) -> str:
         return method.running if self.settings.automatic else method.name
@@ -200,49 +206,51 @@ class Run:
     def _candidate(self, method: Method) -> Candidate:
         return self.view.outward(method.candidate())
 
-    def _objection(self, verdict: Certificate | None) -> Objection | None:
-        objection = self.settings.audit(verdict)
-        if objection and objection.final:
-            self.fault = objection.note
-        return objection
+    def _audit(self, certificate: Certificate | None) -> AuditFailure | None:
+        failure = self.settings.audit(certificate)
+        if failure and failure.final:
+            self.fault = failure.note
+        return failure
 
     def is_out_of_iterations(self) -> bool:
         return self.settings.max_iter is not None and len(self.history) >= self.settings.max_iter
 
     def check(self, candidate: Candidate, sharp: bool = True) -> Certificate:
         """The certificate after the audit. The best one is kept, and so is the best bound."""
-        verdict = self.judge.check(candidate, sharp)
-        self.bound = max(self.bound, verdict.bound)
-        if verdict.error <= self.settings.tol and (objection := self._objection(verdict)):
-            verdict = verdict._replace(primal_residual=OBJECTED * self.settings.tol, note=objection.note)
-        self.refusal, self.is_ahead = verdict.note or self.refusal, False
-        if verdict.error <= self.settings.tol:
-            self.best = verdict
-        elif self.best is None or self.judge.prefers(verdict, self.best):
+        certificate = self.termination.check(candidate, sharp)
+        self.bound = max(self.bound, certificate.bound)
+        if certificate.error <= self.settings.tol and (failure := self._audit(certificate)):
+            certificate = certificate._replace(
+                primal_residual=FAILED_AUDIT * self.settings.tol, note=failure.note
+            )
+        self.refusal, self.is_ahead = certificate.note or self.refusal, False
+        if certificate.error <= self.settings.tol:
+            self.best = certificate
+        elif self.best is None or self.termination.prefers(certificate, self.best):
             # A point that has not passed keeps the method's own multipliers.
-            self.best = verdict._replace(candidate=candidate._replace(x=verdict.candidate.x))
-        return verdict
+            self.best = certificate._replace(candidate=candidate._replace(x=certificate.candidate.x))
+        return certificate
 
-    def _refuted(self, verdict: Certificate, ended: bool) -> str | None:
+    def _infeasibility(self, certificate: Certificate, ended: bool) -> str | None:
         if self.fault:
             return None
         direction = self.method.divergence() if self.view.form is self.form else None
-        found = None if direction is None else self.judge.follow(verdict, direction)
-        return self._proved(found or self.judge.refute(verdict, ended))
+        found = None if direction is None else self.termination.follow(certificate, direction)
+        return self._proved(found or self.termination.infeasibility(certificate, ended))
 
-    def _proved(self, certificate: Refutation | None) -> str | None:
-        if certificate is None or self._objection(None):
+    def _proved(self, proof: Infeasibility | None) -> str | None:
+        if proof is None or self._audit(None):
             return None
-        self.refutation = certificate
-        return certificate.status
+        self.proof = proof
+        return proof.status
 
     def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
         """A method has ended without passing the sharp test. Its point may still keep the promise."""
-        verdict = self.check(candidate)
+        certificate = self.check(candidate)
         if status == "stopped":
             return status
-        if verdict.error <= self.settings.tol:
-            return self.judge.success
+        if certificate.error <= self.settings.tol:
+            return self.termination.success
         if status == OUTPACED:
             return status
         spent = status in ("stalled", "iteration_limit") and not self.is_out_of_iterations()
@@ -251,8 +259,8 @@ class Run:
             (self.best.candidate, candidate, *self.asides) if spent and (final or self.asides) else ()
         ):
             if self.check(other, sharp=False).error <= self.settings.tol:
-                return self.judge.success
-        return (self._refuted(verdict, True) if spent else None) or status
+                return self.termination.success
+        return (self._infeasibility(certificate, True) if spent else None) or status
 
     def _iterate(self, method: Method, stage: Stage | None) -> str:
         """Run one method. `stage` is None when no other follows it."""
@@ -272,28 +280,28 @@ class Run:
             if settings.observer and settings.observer(self.history[-1], lambda: self._candidate(method)):
                 return "stopped"
             if method.conflict is not None:
-                return self._proved(self.judge.confirm(method.conflict)) or "stalled"
+                return self._proved(self.termination.confirm(method.conflict)) or "stalled"
             if method.exhausted or self.fault or math.isnan(residual):
                 return "stalled"
             is_due = residual <= threshold or (residual <= tol and count >= method.recheck * checked)
             if (is_due and not method.is_ahead) or method.always_check or method.settled:
                 checked = count
                 candidate = self._candidate(method)
-                verdict = self.check(candidate)
-                if verdict.error > tol and method.settled:
-                    verdict = self.check(candidate, sharp=False)
-                if verdict.error <= tol:
-                    return self.judge.success
-                method.error = verdict.error
+                certificate = self.check(candidate)
+                if certificate.error > tol and method.settled:
+                    certificate = self.check(candidate, sharp=False)
+                if certificate.error <= tol:
+                    return self.termination.success
+                method.error = certificate.error
                 if method.always_check:
-                    near = verdict.primal_residual <= NEAR * tol
+                    near = certificate.primal_residual <= NEAR * tol
                     self.asides += [candidate] * (near and len(self.asides) < ASIDES)
-                    if method.doubtful and (status := self._refuted(verdict, True)):
+                    if method.doubtful and (status := self._infeasibility(certificate, True)):
                         return status
                 elif residual <= STANDSTILL:
                     return "stalled"
                 else:
-                    threshold = residual * float(np.clip(tol / verdict.error, *TIGHTENING))
+                    threshold = residual * float(np.clip(tol / certificate.error, *TIGHTENING))
             if limits.is_over():
                 return "time_limit"
             if method.struggling and stage is not None:
@@ -312,7 +320,7 @@ class Run:
 
     def _review(self, method: Method, fall: float) -> str | None:
         """The residual has fallen only by this factor over the last half of the iterations."""
-        verdict = self.check(self._candidate(method))
-        if verdict.error <= self.settings.tol:
-            return self.judge.success
-        return self._refuted(verdict, False) if fall > STUCK or method.always_check else None
+        certificate = self.check(self._candidate(method))
+        if certificate.error <= self.settings.tol:
+            return self.termination.success
+        return self._infeasibility(certificate, False) if fall > STUCK or method.always_check else None

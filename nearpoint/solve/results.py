@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
-from nearpoint.data import Array, as_count, as_scalar
+from nearpoint.core import limits
+from nearpoint.core.data import Array, as_count, as_scalar
+from nearpoint.core.forms import Candidate, Nonconvex, Step
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
-from nearpoint.forms import Candidate, Nonconvex, Step
 from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Objective
 from nearpoint.model.leaves import Variable
@@ -92,11 +92,11 @@ def result_of(
     requires_grad: bool,
 ) -> Result:
     """`data` holds the parameters' values, where they are not the present ones."""
-    verdict, goal = outcome.verdict, survey.objective
-    values = values_at(survey, compilation, None if verdict is None else verdict.candidate.x)
+    certificate, goal = outcome.certificate, survey.objective
+    values = values_at(survey, compilation, None if certificate is None else certificate.candidate.x)
     value = bound = None
-    if verdict is not None:
-        value = 0.0 if goal is None else tree.sense(goal) * verdict.value
+    if certificate is not None:
+        value = 0.0 if goal is None else tree.sense(goal) * certificate.value
         if goal is not None and (math.isnan(value) or not compilation.is_literal):
             stated = _stated(goal, {**data, **values}, outcome.status in ANSWERED)
             # An answer may lie a rounding error outside a function's domain.
@@ -108,12 +108,12 @@ def result_of(
         tuple(outcome.history),
     )
     sensitivity: Any = bool(requires_grad)
-    if requires_grad and verdict is not None and outcome.status in ANSWERED:
+    if requires_grad and certificate is not None and outcome.status in ANSWERED:
         from nearpoint.derivatives.answer import answer_of
         from nearpoint.derivatives.sensitivity import Sensitivity
 
         with np.errstate(all="ignore"):
-            sensitivity = Sensitivity(answer_of(survey, compilation, verdict.candidate, data))
+            sensitivity = Sensitivity(answer_of(survey, compilation, certificate.candidate, data))
     seconds = time.perf_counter() - started
     return Result(
         outcome.status,
@@ -121,7 +121,7 @@ def result_of(
         outcome.method,
         len(history),
         seconds,
-        residuals_of(verdict, not isinstance(compilation.form, Nonconvex)),
+        residuals_of(certificate, not isinstance(compilation.form, Nonconvex)),
         history,
         conflict,
         values,
@@ -160,13 +160,13 @@ def uncompiled(
 def duals_of(
     survey: Survey, compilation: Compilation, outcome: driver.Outcome
 ) -> Callable[[int], Array] | None:
-    if outcome.verdict is None:
+    if outcome.certificate is None:
         return None
-    if compilation.forces is None or not survey.mirrors:
-        return compilation.duals(outcome.verdict.candidate)
+    if compilation.multipliers is None or not survey.mirrors:
+        return compilation.duals(outcome.certificate.candidate)
     from nearpoint.derivatives import answer
 
-    return answer.duals_of(survey, compilation, outcome.verdict.candidate)
+    return answer.duals_of(survey, compilation, outcome.certificate.candidate)
 
 
 def is_unfinished(result: Result, form: Any) -> bool:

@@ -10,9 +10,9 @@ import numpy as np
 
 from nearpoint.backends.method import Subsolver
 from nearpoint.backends.nonconvex.relaxation import has_relaxation, relaxed
-from nearpoint.data import Array, as_count, norm
-from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.lagrangian import is_inside
+from nearpoint.core.data import Array, as_count, norm
+from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.core.lagrangian import is_inside
 from nearpoint.solve.choose import Stage, is_searchable
 from nearpoint.solve.registry import method_named
 from nearpoint.solve.starts import Starts
@@ -125,7 +125,10 @@ class Search:
 
     def _has_seen_all(self) -> bool:
         least = min(self.violations)
-        return not self.feasible and sum(own <= least * (1 + SAME) for own in self.violations) >= REPEATS
+        return (
+            not self.feasible
+            and sum(violation <= least * (1 + SAME) for violation in self.violations) >= REPEATS
+        )
 
     def _at(self, x: Array) -> Candidate:
         return self.form.cold_start()._replace(x=x)

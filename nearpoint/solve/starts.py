@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array
-from nearpoint.forms import Nonconvex
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Nonconvex
+from nearpoint.core.lagrangian import box_of, is_inside
 from nearpoint.functions.pieces import Interval
-from nearpoint.lagrangian import box_of, is_inside
 
 SCALES = (1.0, 0.1, 10.0, 1e-2, 1e2, 1e-4, 1e4, 1e-7, 1e-10)  # of further draws, when one is outside a domain
 

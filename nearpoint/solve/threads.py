@@ -13,8 +13,8 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from nearpoint import limits
-from nearpoint.forms import Convex
+from nearpoint.core import limits
+from nearpoint.core.forms import Convex
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -35,10 +35,10 @@ def _controller() -> Any:
 
 def _suits_one_thread(form: Any) -> bool:
     blocks = form.program.blocks if isinstance(form, Convex) else getattr(form, "blocks", ())
-    inners = form.program.coupling if isinstance(form, Convex) else [block.map for block in blocks]
-    if sum(inner.cost for inner in inners) + sum(block.piece.size for block in blocks) < SMALL:
+    operators = form.program.coupling if isinstance(form, Convex) else [block.map for block in blocks]
+    if sum(operator.cost for operator in operators) + sum(block.piece.size for block in blocks) < SMALL:
         return False
-    is_large = any(inner.cost > LARGE_MAP and "dense" in inner.kind for inner in inners)
+    is_large = any(operator.cost > LARGE_MAP and "dense" in operator.kind for operator in operators)
     return not is_large and all(block.piece.cone_order < LARGE_ORDER for block in blocks)
 
 

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array
+from nearpoint.core.data import Array
 
 FORMAT, VERSION = "nearpoint", 2
 MANIFEST = "manifest.json"

@@ -138,8 +138,8 @@ def _term(name: str, kind: Any, operands: list[Any]) -> Any:
     number, condition = sympy.Expr, sympy.logic.boolalg.Boolean
     wanted = {"piecewise": [ExprCondPair], "case": [number, condition], "and": [condition]}
     kinds = wanted.get("and" if name in ("or", "not") else name, [number])
-    for operand, own in zip(operands, itertools.cycle(kinds)):
-        if not isinstance(operand, own) or (own is condition and operand.is_Symbol):
+    for operand, expected in zip(operands, itertools.cycle(kinds)):
+        if not isinstance(operand, expected) or (expected is condition and operand.is_Symbol):
             raise ValueError(f"{name} in a formula has an operand of the wrong kind")
     rule = symbolic.rule_of(kind, len(operands))
     if rule is not None and issubclass(kind, number) and all(operand.is_Number for operand in operands):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.forms import Candidate
+from nearpoint.core.forms import Candidate
 from nearpoint.model import graph, parts, tree
 from nearpoint.model.constraints import (
     Comparison,

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, Shape, as_array, as_sparse, is_operator
+from nearpoint.core.data import Array, Shape, as_array, as_sparse, is_operator
 from nearpoint.maps import Matrix, Outside
 from nearpoint.storage.archive import Contents
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
-from nearpoint.data import TINY, Array, largest, norm
-from nearpoint.equilibration import row_lengths_of
-from nearpoint.forms import Candidate, Program
+from nearpoint.core.data import TINY, Array, largest, norm
+from nearpoint.core.equilibration import row_lengths_of
+from nearpoint.core.forms import Candidate, Program
 from nearpoint.functions.pieces import Gap, Interval
 from nearpoint.maps import LinearMap
 from nearpoint.verify.rules import ROUNDING, violation_scale
@@ -23,14 +23,14 @@ Part = TypeVar("Part")
 
 
 class Scales(NamedTuple):
-    """What errors are relative to. Lengths and forces are in `units`, which equilibrate the entries of x."""
+    """What errors are relative to. Lengths and gradients are those of x / `scaling`."""
 
     extent: Array  # |x|, or less by rule 3
-    units: Array
+    scaling: Array
     top: float  # the largest entry that does not rest at a bound
     reach: float  # the way over which the objective changes by its own size
     is_metric: bool  # the units are a distance's, so that reach holds for any set and not just for rows
-    force: float  # the norm of the objective's gradient
+    gradient_norm: float  # the norm of the objective's gradient
     tol: float
 
 
@@ -39,7 +39,7 @@ class Overview(NamedTuple):
 
     value: float = 0.0  # of the objective's terms
     size: float = 0.0  # Σ|values|
-    pull: Array = 0.0  # Σ|Aᵀy| over those terms
+    subgradient_terms: Array = 0.0  # Σ|Aᵀy| over those terms
     slack: float = 0.0  # the widest of any row, as a length
 
 
@@ -48,9 +48,9 @@ class Sums(NamedTuple):
     gap: float = 0.0  # Σ (h(u) + h*(y) − ⟨y, u⟩), with the price of each violation
     signed: float = 0.0  # the same without those prices, which gives the dual value
     gap_terms: float = 0.0  # Σ|terms| of the gap
-    force: Array = 0.0  # Σ Aᵀy
+    aty: Array = 0.0  # Σ Aᵀy
     terms: Array = 0.0  # Σ |A|ᵀ|y|
-    pull: Array = 0.0  # the same over the objective's terms alone
+    subgradient_terms: Array = 0.0  # the same over the objective's terms alone
     stray: Array = 0.0  # Aᵀ of what a correction has left outside the domains of the h*
     primal: float = 0.0  # the worst relative violation
     strict: float = 0.0  # the same, if the largest entry excused nothing
@@ -64,9 +64,13 @@ def added(parts: list[Part]) -> Part:
         return cast(Part, sum(others, first))
     total, worst = list(first), first._fields.index("primal" if type(first) is Sums else "slack")
     for part in others:
-        for k, own in enumerate(part):  # a NaN is the worst of all
+        for k, summand in enumerate(part):  # a NaN is the worst of all
             total[k] = (
-                total[k] + own if k < worst else total[k] if total[k] >= own or total[k] != total[k] else own
+                total[k] + summand
+                if k < worst
+                else total[k]
+                if total[k] >= summand or total[k] != total[k]
+                else summand
             )
     return cast(Part, first._make(total))
 
@@ -74,7 +78,7 @@ def added(parts: list[Part]) -> Part:
 class AnyBlocks(Protocol):
     """Blocks at one point, with their present multipliers. `Blocks` says what each member does."""
 
-    def overview(self, units: Array, slack: bool) -> Overview: ...
+    def overview(self, scaling: Array, slack: bool) -> Overview: ...
 
     def measure(self, scales: Scales, sharp: bool) -> Sums: ...
 
@@ -96,7 +100,7 @@ class _Block:
         self.image = self.map.matvec(candidate.x)
         self.y = np.zeros(self.piece.size) if program.any_point else candidate.y[k]
 
-    def overview(self, units: Array, slack: bool) -> Overview:
+    def overview(self, scaling: Array, slack: bool) -> Overview:
         piece, image = self.piece, self.image
         if not piece.is_set:
             value = piece.value(image)
@@ -104,11 +108,11 @@ class _Block:
             return Overview(value, abs(value), np.abs(self.map.rmatvec(self.y)))
         if not (slack and isinstance(piece, Interval)):
             return Overview()
-        slacks = np.minimum(image - piece.lower, piece.upper - image) / self.lengths(units)
+        slacks = np.minimum(image - piece.lower, piece.upper - image) / self.lengths(scaling)
         return Overview(slack=float(slacks[np.isfinite(slacks)].max(initial=0.0)))
 
     def measure(self, scales: Scales, sharp: bool) -> Sums:
-        piece, tol, lengths = self.piece, scales.tol, self.lengths(scales.units)
+        piece, tol, lengths = self.piece, scales.tol, self.lengths(scales.scaling)
         terms = self.terms = self.map.absolute.matvec(scales.extent) + (
             0.0 if piece.offset is None else np.abs(piece.offset)
         )
@@ -119,16 +123,27 @@ class _Block:
             return tol * violation_scale(terms, 0.0, scales.top * lengths, math.inf, tol)
 
         if (
-            own := piece.violation(self.image, self.y, terms, lengths, (ROUNDING / tol) * terms, errors)
+            violation := piece.violation(self.image, self.y, terms, lengths, (ROUNDING / tol) * terms, errors)
         ) is not None:
-            reach = (scales.reach if scales.is_metric or piece.by_entry else math.inf) * own.length
-            allowed = violation_scale(own.terms, own.side, scales.top * own.length, reach, tol)
-            if own.excess.any():
-                primal = float((own.excess / allowed).max())
+            reach = (scales.reach if scales.is_metric or piece.by_entry else math.inf) * violation.length
+            allowed = violation_scale(
+                violation.terms, violation.side, scales.top * violation.length, reach, tol
+            )
+            if violation.excess.any():
+                primal = float((violation.excess / allowed).max())
                 if primal <= tol:
-                    strict = float((own.excess / violation_scale(own.terms, own.side, 0.0, reach, tol)).max())
-                self.price = float(own.multiplier @ own.excess if own.price is None else own.price.sum())
-            self.violation_terms = float(own.multiplier @ own.terms)
+                    strict = float(
+                        (
+                            violation.excess
+                            / violation_scale(violation.terms, violation.side, 0.0, reach, tol)
+                        ).max()
+                    )
+                self.price = float(
+                    violation.multiplier @ violation.excess
+                    if violation.price is None
+                    else violation.price.sum()
+                )
+            self.violation_terms = float(violation.multiplier @ violation.terms)
         if is_origin := not (scales.top or scales.extent.any()):  # where only the piece's data have a size
             scales = scales._replace(reach=math.inf)
         size = self._choose_step(scales, lengths)
@@ -143,7 +158,9 @@ class _Block:
             # Nothing has a size there, so only exact zeros can close the gap.
             cleaned = np.where(np.abs(found.y) > tol * largest(found.y), found.y, 0.0)
             found = min(
-                found, piece.gap(self.image, cleaned, self.step, self.cut), key=lambda own: abs(own.gap)
+                found,
+                piece.gap(self.image, cleaned, self.step, self.cut),
+                key=lambda candidate: abs(candidate.gap),
             )
         self.y, self.cut = found.y, found.cut
         self.envelope = np.abs(found.y) if found.envelope is None else found.envelope
@@ -154,7 +171,7 @@ class _Block:
         if isinstance(self.piece, Interval):
             self.step = 1.0
             return 1.0
-        length, terms = norm(lengths), norm(self.terms) + self.piece.own_extent
+        length, terms = norm(lengths), norm(self.terms) + self.piece.unshifted_extent
         mean = length / max(len(lengths), 1) ** 0.5 or 1.0
         size = float(
             violation_scale(terms, self.piece.radius, scales.top * length, scales.reach * length, scales.tol)
@@ -163,28 +180,28 @@ class _Block:
             size if terms or scales.top else norm(self.y) or 1.0
         )  # at the origin only the multiplier has a size
         # A multiplier far below the objective's gradient is noise, which must not be blown up into a normal.
-        self.step = size / (max(norm(self.y), scales.force / mean) or 1.0)
+        self.step = size / (max(norm(self.y), scales.gradient_norm / mean) or 1.0)
         return size
 
     def _sums(self, found: Gap) -> Sums:
-        sizes, force, terms = np.abs(found.y), 0.0, 0.0
+        sizes, aty, terms = np.abs(found.y), 0.0, 0.0
         if sizes.any():
-            force, terms = self.map.rmatvec(found.y), self.map.absolute.rmatvec(sizes)
+            aty, terms = self.map.rmatvec(found.y), self.map.absolute.rmatvec(sizes)
         gap = max(abs(found.gap), found.gap + 2 * self.price)
         # The rounding of a violation excuses its price and no more, since a scaled multiplier may be of any size.
         priced = min(self.violation_terms, (2 * self.price + max(-found.gap, 0.0)) / ROUNDING)
         gap_terms = max(float(sizes @ self.terms), priced) + found.terms
-        return Sums(found.value, gap, found.gap, gap_terms, force, terms, 0.0 if self.piece.is_set else terms)
+        return Sums(found.value, gap, found.gap, gap_terms, aty, terms, 0.0 if self.piece.is_set else terms)
 
-    def leeway(self, budget: float, accuracy: float, units: Array) -> Array:
-        """That of an equation is infinite, so no row gets more than the largest force of any."""
-        leeway, lengths = (
-            self.piece.leeway(self.image, self.y, self.envelope, budget, accuracy),
-            self.lengths(units),
+    def dual_radius(self, budget: float, accuracy: float, scaling: Array) -> Array:
+        """That of an equation is infinite, so no row gets more than the largest scaled multiplier."""
+        dual_radius, lengths = (
+            self.piece.dual_radius(self.image, self.y, self.envelope, budget, accuracy),
+            self.lengths(scaling),
         )
         if isinstance(self.piece, Interval):
-            return np.minimum(leeway, largest(self.y * lengths) / np.where(lengths > 0, lengths, np.inf))
-        return leeway
+            return np.minimum(dual_radius, largest(self.y * lengths) / np.where(lengths > 0, lengths, np.inf))
+        return dual_radius
 
     def corrected(self, y: Array) -> Sums:
         """At multipliers that a search has changed. What lies outside the domain of h* is stray.
@@ -214,12 +231,12 @@ class Blocks:
     def __iter__(self) -> Iterator[_Block]:
         return iter(self.each.values())
 
-    def overview(self, units: Array, slack: bool) -> Overview:
-        return added([block.overview(units, slack) for block in self] or [Overview()])
+    def overview(self, scaling: Array, slack: bool) -> Overview:
+        return added([block.overview(scaling, slack) for block in self] or [Overview()])
 
     def measure(self, scales: Scales, sharp: bool) -> Sums:
         """Each multiplier becomes one at which h* is finite; if `sharp`, an exact normal at a point nearby."""
-        self.units = scales.units
+        self.scaling = scales.scaling
         return added([block.measure(scales, sharp) for block in self] or [Sums()])
 
     def above_zero(self) -> int:
@@ -227,7 +244,7 @@ class Blocks:
         return sum(not b.piece.is_at_zero(b.image, b.terms, ROUNDING) for b in self)
 
     def begin(self, budget: float, accuracy: float) -> tuple[Array, list[tuple[LinearMap, Array]] | None]:
-        """Begin a search for a change δ = −S²A d of the multipliers, in which S is each piece's leeway.
+        """Begin a search for a change δ = −S²A d of the multipliers, in which S is each piece's dual radius.
 
         Returns the diagonal of N = Σ AᵀS²A, and each A with its S² if that is the whole of N.
         """
@@ -238,20 +255,26 @@ class Blocks:
             np.zeros(self.size),
         )
         share = budget / max(sum(not isinstance(block.piece, Interval) for block in self), 1) ** 0.5
-        self.squares = [block.leeway(share, accuracy, self.units) ** 2 for block in self]
-        self.secants = [(b.map, own) for b in self if (own := b.piece.curvature(b.image, share)) is not None]
+        self.squares = [block.dual_radius(share, accuracy, self.scaling) ** 2 for block in self]
+        self.secants = [
+            (b.map, secant) for b in self if (secant := b.piece.curvature(b.image, share)) is not None
+        ]
         parts = [(block.map, squares) for block, squares in zip(self, self.squares) if squares.any()]
-        diagonal = sum((inner.squared.rmatvec(squares) for inner, squares in parts), np.zeros(self.size))
+        diagonal = sum(
+            (operator.squared.rmatvec(squares) for operator, squares in parts), np.zeros(self.size)
+        )
         if not self.secants:
             return diagonal, parts
-        return diagonal + norm(self.units * self._bend(self.units)) / self.size**0.5 / self.units**2, None
+        return diagonal + norm(
+            self.scaling * self._bend(self.scaling)
+        ) / self.size**0.5 / self.scaling**2, None
 
     def _bend(self, direction: Array) -> Array:
-        products = (inner.rmatvec(secant(inner.matvec(direction))) for inner, secant in self.secants)
+        products = (operator.rmatvec(secant(operator.matvec(direction))) for operator, secant in self.secants)
         return 2 * self.budget * sum(products, np.zeros(self.size))
 
     def _advance(self, taken: float) -> None:
-        """Summing δ step by step keeps it the cause of the summed forces, however inexact each product is."""
+        """Summing δ step by step keeps it the cause of the summed Aᵀδ, however inexact each product is."""
         if taken:
             direction, changes, bend = self.last
             self.changed = [y - taken * change for y, change in zip(self.changed, changes)]
@@ -268,5 +291,5 @@ class Blocks:
         """The sums at the changed multipliers. A secant's share costs what a quadratic's would."""
         self._advance(taken)
         cost = self.budget * abs(float(self.move @ self.tilt))
-        curved = Sums(gap=cost, signed=cost, force=-self.tilt)
+        curved = Sums(gap=cost, signed=cost, aty=-self.tilt)
         return added([curved, *(block.corrected(y) for block, y in zip(self, self.changed))])

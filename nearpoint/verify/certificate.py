@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from nearpoint.data import EPS, Array, largest
-from nearpoint.equilibration import column_units, coupled_groups, units_of
-from nearpoint.forms import Candidate, Program
+from nearpoint.core.data import EPS, Array, largest
+from nearpoint.core.equilibration import column_scaling, coupled_groups, scaling_of
+from nearpoint.core.forms import Candidate, Program
 from nearpoint.verify import digits, small
 from nearpoint.verify.blocks import Blocks
 from nearpoint.verify.measure import Certificate as Certificate
@@ -32,11 +32,11 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
         return Certificate(math.inf, math.inf, math.inf, candidate)
     if sharp and (quick := small.certified(program, candidate, x, tol)) and quick.error <= tol:
         return quick
-    units = units_of(program)
+    scaling = scaling_of(program)
 
     def certified(point: Array) -> Certificate:
-        own = candidate._replace(x=point)
-        measure = measured(program, own, Blocks(program, own), units, tol, sharp)
+        at_point = candidate._replace(x=point)
+        measure = measured(program, at_point, Blocks(program, at_point), scaling, tol, sharp)
         found = measure.certificate()
         if point is not x:  # no method made its errors, so the largest entry excuses none of them
             found = found._replace(primal_residual=max(found.primal_residual, measure.sums.strict))
@@ -47,21 +47,25 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
             return other
         return _at_least_point(measure, _by_groups(measure, found))
 
-    return at_point_or_cleaned(program, x, units, tol, certified, sharp)
+    return at_point_or_cleaned(program, x, scaling, tol, certified, sharp)
 
 
 def lower_bound(program: Program, candidate: Candidate, tol: float) -> float:
     """The bound that the multipliers give, however far the point is from feasible or optimal."""
-    own = candidate._replace(x=candidate.x if program.box is None else program.box.clip(candidate.x))
-    if program.any_point or not math.isfinite(own.x @ own.x):
+    clipped = candidate._replace(x=candidate.x if program.box is None else program.box.clip(candidate.x))
+    if program.any_point or not math.isfinite(clipped.x @ clipped.x):
         return -math.inf
-    return measured(program, own, Blocks(program, own), units_of(program), tol, False).certificate(True).bound
+    return (
+        measured(program, clipped, Blocks(program, clipped), scaling_of(program), tol, False)
+        .certificate(True)
+        .bound
+    )
 
 
 def at_point_or_cleaned(
     program: Program,
     x: Array,
-    units: Array,
+    scaling: Array,
     tol: float,
     certified: Callable[[Array], Certificate],
     sharp: bool = True,
@@ -75,23 +79,23 @@ def at_point_or_cleaned(
     is_early = sharp and tol < first.primal_residual < tol**0.5  # a few more steps are cheaper than guesses
     if first.error > tol and not is_early:
         shares = (ROUNDING, tol) if min(first.dual_residual, first.gap) <= tol else (ROUNDING,)
-        for point in _cleaned(program, x, units, shares, tol):
+        for point in _cleaned(program, x, scaling, shares, tol):
             if (found := certified(point)).error <= tol:
                 return found
     return first
 
 
 def _cleaned(
-    program: Program, x: Array, units: Array, shares: tuple[float, ...], tol: float
+    program: Program, x: Array, scaling: Array, shares: tuple[float, ...], tol: float
 ) -> Iterator[Array]:
     """Up to each share of the largest entry; and wholly, if all of x is small beside the target."""
-    box, top, goals = program.box, largest(x / units), np.zeros_like(x)
+    box, top, goals = program.box, largest(x / scaling), np.zeros_like(x)
     if box is not None:
         goals = box.clip(goals)
         for side in (box.lower, box.upper):
             goals = np.where(np.abs(x - side) < np.abs(x - goals), side, goals)
-    distances, count = np.abs(x - goals) / units, np.count_nonzero(x == goals)
-    is_small = top <= tol**0.5 * (largest(program.objective.center / units) or math.inf)
+    distances, count = np.abs(x - goals) / scaling, np.count_nonzero(x == goals)
+    is_small = top <= tol**0.5 * (largest(program.objective.center / scaling) or math.inf)
     for most in (*(share * top for share in shares), *[math.inf] * is_small):
         if (more := np.count_nonzero(is_near := distances <= most)) > count:
             count = more
@@ -106,11 +110,13 @@ def _by_groups(measure: Measure, found: Certificate) -> Certificate:
     program, scales, primal = measure.program, measure.scales, found.primal_residual
     if measure.sums.strict <= scales.tol:
         return found
-    groups, counted = coupled_groups(program), scales.extent / scales.units <= (1 + ROUNDING) * scales.top
-    for units in [scales.units] * bool(groups.any()) + [column_units(program, False)] * scales.is_metric:
+    groups, counted = coupled_groups(program), scales.extent / scales.scaling <= (1 + ROUNDING) * scales.top
+    for scaling in [scales.scaling] * bool(groups.any()) + [
+        column_scaling(program, False)
+    ] * scales.is_metric:
         tops = np.zeros(groups.max() + 1)
-        np.maximum.at(tops, groups, scales.extent / units * counted)
-        apart = scales._replace(units=units * tops[groups], top=1.0, reach=math.inf)
+        np.maximum.at(tops, groups, scales.extent / scaling * counted)
+        apart = scales._replace(scaling=scaling * tops[groups], top=1.0, reach=math.inf)
         primal = max(primal, Blocks(program, measure.candidate).measure(apart, False).primal)
     return found._replace(primal_residual=primal)
 
@@ -118,23 +124,27 @@ def _by_groups(measure: Measure, found: Certificate) -> Certificate:
 def _at_least_point(measure: Measure, found: Certificate) -> Certificate:
     """Rule 3. A distance holds the point in place; any other objective may let it grow, and its rounding with it."""
     program, candidate = measure.program, measure.candidate
-    units, tol = measure.scales.units, measure.scales.tol
+    scaling, tol = measure.scales.scaling, measure.scales.tol
     if measure.scales.is_metric or found.error > tol:
         return found
     # Along a ray that costs nothing the point can drift until the value's parts cancel, and no image shows that.
     net, cancelled = abs(found.value - program.objective.constant), ROUNDING * measure.size
     if FEW_DIGITS * net < cancelled < net:
         return found._replace(gap=1.0, note=digits.LOST_DIGITS)
-    extent, ratio = digits.least_extent(program, candidate.x, units, found.rounding > tol * abs(found.value))
+    extent, ratio = digits.least_extent(
+        program, candidate.x, scaling, found.rounding > tol * abs(found.value)
+    )
     in_cones = any(block.piece.is_set and not block.piece.polyhedral for block in program.blocks)
     if in_cones and cancelled > tol * net and ratio > digits.WILD:
         return found._replace(gap=1.0, note=digits.LOST_DIGITS)
     if extent is not None:
-        least = InGeneral(program, candidate, Blocks(program, candidate), units, tol, measure.sharp, extent)
-        own = least.certificate()  # the rounding that is not allowed is an error
-        found = own._replace(gap=own.gap + found.rounding * EPS / ROUNDING / own.scale, bound=found.bound)
+        least = InGeneral(program, candidate, Blocks(program, candidate), scaling, tol, measure.sharp, extent)
+        at_least = least.certificate()  # the rounding that is not allowed is an error
+        found = at_least._replace(
+            gap=at_least.gap + found.rounding * EPS / ROUNDING / at_least.scale, bound=found.bound
+        )
     if found.error <= tol and digits.are_lost(
-        program, candidate.x, units, ratio, found.value, found.rounding
+        program, candidate.x, scaling, ratio, found.value, found.rounding
     ):
         return found._replace(gap=1.0, bound=-math.inf, note=digits.LOST_DIGITS)
     return found

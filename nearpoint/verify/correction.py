@@ -1,6 +1,6 @@
 """The search for multipliers that leave no dual residual. Nothing here is believed: they are measured anew.
 
-A residual r goes if the multipliers change by δ with Σ Aᵀδ = −r. Each block can spare some change, its leeway S, for
+A residual r goes if the multipliers change by δ with Σ Aᵀδ = −r. Each block's dual radius S is the change that costs
 about the whole budget of the gap. The cheapest is δ = −S²A d with (Σ AᵀS²A) d = r. That is a Newton step on the dual,
 which no change of variables alters, so nearly parallel columns cannot hide an error.
 """
@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint import limits
-from nearpoint.data import TINY, Array, norm
-from nearpoint.forms import Program
+from nearpoint.core import limits
+from nearpoint.core.data import TINY, Array, norm
+from nearpoint.core.forms import Program
+from nearpoint.linalg.normal_equations import Solve
 from nearpoint.maps import diagonal_of
 from nearpoint.maps.preconditioners import PLAIN_STEPS, System
-from nearpoint.numerics.normal_equations import Solve
 from nearpoint.verify.blocks import AnyBlocks, Sums
 
-# In budgets. The cost that the leeway foresees only grows, and is seldom this far above the true one.
+# In budgets. The cost that the radii foresee only grows, and is seldom this far above the true one.
 HOPELESS = 1e2
 
 
@@ -44,12 +44,12 @@ def correction(
 ) -> Correction | None:
     """By conjugate gradients, until `is_enough` of Σ AᵀS²A d. `ridge` is the squared residual that may stay."""
     factor, matrix, gain = program.objective.factor, program.objective.matrix, 2 * budget
-    # Each change is summed step by step, which keeps it the cause of its force however inexact the products are.
-    move, force, misfit, bent, taken = 0 * residual, 0 * residual, np.zeros(1), 0 * residual, 0.0
+    # Each change is summed step by step, which keeps it the cause of its Aᵀδ however inexact the products are.
+    move, aty, misfit, bent, taken = 0 * residual, 0 * residual, np.zeros(1), 0 * residual, 0.0
     for inverse, steps in _preconditioners(program, blocks, ridge, budget, accuracy):
         if inverse is None:
             continue
-        left = residual - force - ridge * move
+        left = residual - aty - ridge * move
         direction = inverse(left)
         for _ in range(steps):
             image = 0.0 if factor is None else gain * factor.matvec(direction)
@@ -62,13 +62,13 @@ def correction(
                 break
             taken = float(direction @ left) / curvature
             move, misfit, bent = move + taken * direction, misfit + taken * image, bent + taken * bend
-            force, left = force + taken * product, left - taken * whole
-            if is_enough(force):
+            aty, left = aty + taken * product, left - taken * whole
+            if is_enough(aty):
                 slope = -bent if factor is None else -bent - factor.rmatvec(misfit)
                 return Correction(
                     blocks.corrected(taken), slope, norm(misfit) ** 2 / 2 + budget * abs(move @ bent)
                 )
-            if abs(move @ force) > HOPELESS or limits.is_over():
+            if abs(move @ aty) > HOPELESS or limits.is_over():
                 return None
             fresh = inverse(left)
             direction = fresh - float(fresh @ whole) / curvature * direction
@@ -84,7 +84,7 @@ def _preconditioners(
         program.objective.matrix,
     )
     squares = [] if factor is None else [(factor, np.full(factor.shape[0], 2 * budget))]
-    diagonal = diagonal + ridge + TINY + sum(inner.squared.rmatvec(w) for inner, w in squares)
+    diagonal = diagonal + ridge + TINY + sum(operator.squared.rmatvec(w) for operator, w in squares)
     if matrix is not None:
         diagonal += 2 * budget * (np.abs(diagonal_of(matrix)) if matrix.explicit else matrix.row_norms)
     system = System([*(parts or ()), *squares], matrix, 2 * budget, ridge, diagonal)

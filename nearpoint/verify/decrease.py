@@ -23,11 +23,11 @@ from functools import cached_property
 
 import numpy as np
 
-from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Nonconvex
+from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.forms import Nonconvex
+from nearpoint.core.lagrangian import ONE, Image, box_of, gradient_at
 from nearpoint.functions.pieces import Interval, Piece
 from nearpoint.functions.term import Term
-from nearpoint.lagrangian import ONE, Image, box_of, gradient_at
 from nearpoint.verify.rules import CANCELLING, FAINT, FEW_DIGITS, ROUNDING
 
 NOISE = 1e-13  # of the size of x: the error that the projections of nonconvex sets leave in its other entries
@@ -39,7 +39,7 @@ WIDE = 30.0
 WINDOW = 4.0  # a probe within this factor of the right length will do; each resizing costs a gradient
 RESIZINGS = 12  # at worst each halves the exponent of a length's error, which starts below 2¹⁰
 GROWTH = 1e4  # the most that a probe changes at once, since a difference of 0 or ∞ tells no length
-STIFFNESS = 1e2  # of an active constraint, over an entry's curvature: enough to outweigh a concave one
+PENALTY = 1e2  # of an active constraint, over an entry's curvature: enough to outweigh a concave one
 SMALL = 100  # unknowns, up to which a whole basis of directions is affordable
 DIRECTIONS = 30  # for a larger problem, whose check must cost less than its solve
 REACH = 1e-2  # how far along a normal a set is asked, over its size: a nonconvex one answers only nearby
@@ -203,7 +203,7 @@ class _Point:
 
 
 class _Model:
-    """The quadratic model, with a step in `units` and a value in multiples of `scale`.
+    """The quadratic model, with a step in x / `scaling` and a value in multiples of `scale`.
 
     An entry's unit is the move by which its curvature, or its gradient's terms, change the value by `scale`.
     """
@@ -211,13 +211,18 @@ class _Model:
     def __init__(self, at: _Point, scale: float, size: float, allowed: float, wanted: float) -> None:
         self.at, self.scale, self.allowed, self.wanted = at, scale, allowed / scale, wanted / scale
         curvatures, self.width = at.curvatures(wanted), at.box.upper - at.box.lower
-        units = np.minimum(np.sqrt(scale / curvatures), scale / at.gradient_terms)
-        idle = ((curvatures == 0) & (at.slopes == 0)) | ~np.isfinite(units)
-        self.units = units = np.minimum(np.where(idle, np.fmin(units, at.sizes), units), self.width) + TINY
-        self.lower, self.upper = (at.box.lower - at.x) / units, (at.box.upper - at.x) / units
-        self.residual, self.gradient_terms = units * at.residual / scale, units * at.gradient_terms / scale
+        scaling = np.minimum(np.sqrt(scale / curvatures), scale / at.gradient_terms)
+        idle = ((curvatures == 0) & (at.slopes == 0)) | ~np.isfinite(scaling)
+        self.scaling = scaling = (
+            np.minimum(np.where(idle, np.fmin(scaling, at.sizes), scaling), self.width) + TINY
+        )
+        self.lower, self.upper = (at.box.lower - at.x) / scaling, (at.box.upper - at.x) / scaling
+        self.residual, self.gradient_terms = (
+            scaling * at.residual / scale,
+            scaling * at.gradient_terms / scale,
+        )
         # A sum of squares has gradient terms of the size √(curvature · value), which cancel at its least.
-        self.rounding = ROUNDING * (self.gradient_terms + units * np.sqrt(curvatures * size) / scale)
+        self.rounding = ROUNDING * (self.gradient_terms + scaling * np.sqrt(curvatures * size) / scale)
 
     def decrease(self) -> float:
         """Half the squared decrement, by conjugate gradients in which each direction is conjugated to all before."""
@@ -225,7 +230,7 @@ class _Model:
         # A bound that the gradient step crosses takes up that entry's residual, at the cost of its slack.
         held = (-r < self.lower) | (-r > self.upper)
         total = float(np.abs(r * np.clip(-r, self.lower, self.upper))[held].sum())
-        multiplier = np.abs(at.bound_multiplier * self.units / self.scale - r * held)
+        multiplier = np.abs(at.bound_multiplier * self.scaling / self.scale - r * held)
         ridge = (multiplier + self.rounding) ** 2 / (2 * self.allowed) + TINY
         penalties = [self._penalty(k) for k in range(len(at.seen)) if k != at.form.bounds]
 
@@ -254,11 +259,11 @@ class _Model:
         p, found, short, long = p / norm(p), None, 0.0, math.inf
         length = math.sqrt(self.wanted / (1 + abs(p @ penalty(p))))
         for _ in range(RESIZINGS):
-            longest = float(np.min(self.width / np.abs(self.units * p), where=p != 0, initial=math.inf)) / 2
+            longest = float(np.min(self.width / np.abs(self.scaling * p), where=p != 0, initial=math.inf)) / 2
             length, factor = min(length, longest), 0.0
-            if pair := self.at.difference(length * p * self.units):
-                step = pair[0] / self.units
-                found = basis.refined(step, self.units * pair[1] / self.scale + penalty(step))
+            if pair := self.at.difference(length * p * self.scaling):
+                step = pair[0] / self.scaling
+                found = basis.refined(step, self.scaling * pair[1] / self.scale + penalty(step))
                 factor = np.sqrt(self.wanted / abs(found[0] @ found[1]))
                 if 1 / WINDOW <= factor <= WINDOW or (factor > 1 and length == longest):
                     break
@@ -269,27 +274,29 @@ class _Model:
         return found
 
     def _penalty(self, k: int) -> Product:
-        """p ↦ AᵀρA p for a block or a curve. For a set or a term, ρ is the Hessian of its Moreau envelope."""
-        (inner, piece, image), y, units = self.at.seen[k], self.at.y[k], self.units
-        signs = np.random.default_rng(0).choice((-1, 1), len(units))
+        """p ↦ AᵀρA p for constraint or term k. For a set or a term, ρ is the Hessian of its Moreau envelope."""
+        (operator, piece, image), y, scaling = self.at.seen[k], self.at.y[k], self.scaling
+        signs = np.random.default_rng(0).choice((-1, 1), len(scaling))
         # About the squared length of each row, in the entries' units.
-        squares = np.maximum(inner.matvec(signs * units) ** 2, inner.absolute.matvec(units) ** 2 / len(units))
+        squares = np.maximum(
+            operator.matvec(signs * scaling) ** 2, operator.absolute.matvec(scaling) ** 2 / len(scaling)
+        )
         derivative = None
         if (margin := _margin(piece, y)) is not None:
-            weights = np.minimum(STIFFNESS / squares, (margin / self.scale) ** 2 / (2 * self.allowed))
+            weights = np.minimum(PENALTY / squares, (margin / self.scale) ** 2 / (2 * self.allowed))
             weights = np.where(squares > 0, weights, 0.0)
         elif squares.any():
-            size = min(norm(inner.absolute.matvec(np.abs(self.at.x))) + piece.extent, piece.radius)
+            size = min(norm(operator.absolute.matvec(np.abs(self.at.x))) + piece.extent, piece.radius)
             reach = np.divide(REACH * (size or 1.0), norm(y))
-            step = np.fmin(squares.mean() / (STIFFNESS * self.scale), reach)
+            step = np.fmin(squares.mean() / (PENALTY * self.scale), reach)
             weights, derivative = 1 / step / self.scale, piece.linearize(image + step * y, step)[2]
         else:
             weights = 0.0
 
         def product(p: Array) -> Array:
-            move = inner.matvec(units * p)
+            move = operator.matvec(scaling * p)
             normal = move if derivative is None else move - derivative.apply(move)
-            return units * inner.rmatvec(weights * normal)
+            return scaling * operator.rmatvec(weights * normal)
 
         return product
 

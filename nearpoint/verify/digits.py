@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from nearpoint.data import EPS, Array, SparseArray, largest, norm
-from nearpoint.equilibration import coupled_groups
-from nearpoint.forms import Program
+from nearpoint.core.data import EPS, Array, SparseArray, largest, norm
+from nearpoint.core.equilibration import coupled_groups
+from nearpoint.core.forms import Program
 from nearpoint.functions.pieces import Interval
+from nearpoint.linalg.dense import eigvalsh, lstsq, pivoted_qr_root
+from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in, written_out
 from nearpoint.maps.preconditioners import FEW_COLUMNS
-from nearpoint.numerics.dense import eigvalsh, lstsq, pivoted_qr_root
-from nearpoint.numerics.normal_equations import weighted_gram
 from nearpoint.verify.rules import FAINT, FEW_DIGITS, ROUNDING
 
 LOST_DIGITS = "the answer hangs on digits that float64 does not keep; centre and rescale the data"
@@ -53,34 +53,39 @@ def _holders(program: Program, x: Array) -> Iterator[tuple[LinearMap, Array, Arr
             yield block.map, np.full(piece.size, piece.extent / max(piece.size, 1) ** 0.5), True
 
 
-def _written_out(program: Program, x: Array, units: Array) -> tuple[Callable[[], Array | None], float]:
+def _written_out(program: Program, x: Array, scaling: Array) -> tuple[Callable[[], Array | None], float]:
     """A way to get those rows at unit length, unless they are too many; and the largest datum, as a length in x."""
-    holders, units = list(_holders(program, x)), units + np.zeros_like(x)
-    lengths = [row_norms_in(inner, units) * seen for inner, _, seen in holders]
+    holders, scaling = list(_holders(program, x)), scaling + np.zeros_like(x)
+    lengths = [row_norms_in(operator, scaling) * seen for operator, _, seen in holders]
 
     def rows() -> Array | None:
         if sum(map(len, lengths)) * len(x) > TAMED_ENTRIES:
             return None
         return np.vstack(
-            [(a.dense() * units)[own > 0] / own[own > 0, None] for (a, *_), own in zip(holders, lengths)]
+            [
+                (a.dense() * scaling)[length > 0] / length[length > 0, None]
+                for (a, *_), length in zip(holders, lengths)
+            ]
         )
 
-    return rows, max(largest(d / np.where(own > 0, own, np.inf)) for (_, d, _), own in zip(holders, lengths))
+    return rows, max(
+        largest(d / np.where(length > 0, length, np.inf)) for (_, d, _), length in zip(holders, lengths)
+    )
 
 
-def least_extent(program: Program, x: Array, units: Array, is_rounding: bool) -> tuple[Array | None, float]:
+def least_extent(program: Program, x: Array, scaling: Array, is_rounding: bool) -> tuple[Array | None, float]:
     """The magnitudes of a far smaller point that is as good as x, if there is one, and its size over the data's.
 
     The value `is_rounding` if its rounding error exceeds the tolerance.
     """
-    written, data = _written_out(program, x, units)
-    ratio = largest(x / units) / (data or math.inf)
+    written, data = _written_out(program, x, scaling)
+    ratio = largest(x / scaling) / (data or math.inf)
     if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
         return None, ratio
-    least = lstsq(rows, rows @ (x / units), cond=DEPENDENT)
-    if not norm(least) < norm(x / units) / MILD:
+    least = lstsq(rows, rows @ (x / scaling), cond=DEPENDENT)
+    if not norm(least) < norm(x / scaling) / MILD:
         return None, ratio
-    return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * units), largest(
+    return np.minimum(np.abs(x), np.maximum(np.abs(least), FAINT * largest(least)) * scaling), largest(
         least
     ) / data
 
@@ -113,33 +118,35 @@ def _at_unit_length(rows: Array) -> Array:
     return rows[:, lengths > 0] / lengths[lengths > 0]
 
 
-def are_lost(program: Program, x: Array, units: Array, ratio: float, value: float, rounding: float) -> bool:
+def are_lost(program: Program, x: Array, scaling: Array, ratio: float, value: float, rounding: float) -> bool:
     """Whether the optimum hangs on digits that are gone. The point is `ratio` times as large as the data."""
     if ratio > SWAMPED and rounding >= FEW_DIGITS * abs(value):
         return True
-    return rounding < abs(value) and _has_lost_a_column(program, x, units)
+    return rounding < abs(value) and _has_lost_a_column(program, x, scaling)
 
 
-def _has_lost_a_column(program: Program, x: Array, units: Array) -> bool:
+def _has_lost_a_column(program: Program, x: Array, scaling: Array) -> bool:
     """Whether rounding has made a column dependent, as it does the square of a timestamp.
 
     The optimum then hangs on digits that are gone. A column that depends on others by design, like a dummy
     too many, is told by those others being clearly independent.
     """
-    inners = [program.objective.factor, *(block.map for block in program.blocks)]
+    operators = [program.objective.factor, *(block.map for block in program.blocks)]
 
     def is_suspect() -> bool:
-        tall = (a for a in inners if a is not None and not isinstance(a, Gather) and a.shape[0] >= a.shape[1])
+        tall = (
+            a for a in operators if a is not None and not isinstance(a, Gather) and a.shape[0] >= a.shape[1]
+        )
         small = (a for a in tall if a.shape[0] * len(x) <= TAMED_ENTRIES)
         return any(_flat_directions(written_out(a)) > 1 for a in small)
 
-    if not 2 < len(x) <= FEW_COLUMNS or not program.memo.get("suspect", inners, is_suspect):
+    if not 2 < len(x) <= FEW_COLUMNS or not program.memo.get("suspect", operators, is_suspect):
         return False
-    if (rows := _written_out(program, x, units)[0]()) is None or len(rows) < 2:
+    if (rows := _written_out(program, x, scaling)[0]()) is None or len(rows) < 2:
         return False
     rows = _at_unit_length(rows)
     root, order = pivoted_qr_root(rows)
     rank = np.count_nonzero(np.abs(root.diagonal()) > LOST)
     shares = np.abs(scipy.linalg.solve_triangular(root[:rank, :rank], root[:rank, rank:], check_finite=False))
-    supports = (order[:rank][own > SHARE * own.max()] for own in shares.T)
+    supports = (order[:rank][column > SHARE * column.max()] for column in shares.T)
     return any(_flat_directions(rows[:, support]) for support in supports)

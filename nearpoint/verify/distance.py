@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array, read_only
-from nearpoint.forms import Program
-from nearpoint.jit import formula, kernel
+from nearpoint.core.data import Array, read_only
+from nearpoint.core.forms import Program
+from nearpoint.core.jit import formula, kernel
 from nearpoint.verify.rules import (
     ROUNDING,
     credit,
@@ -65,19 +65,21 @@ def at(entries: Array, j: int) -> float:
 
 
 @formula
-def sizes(own: Entries, x: Array, pull: Array, tol: float) -> tuple[float, float, float, float, float]:
+def sizes(
+    entries: Entries, x: Array, subgradient_terms: Array, tol: float
+) -> tuple[float, float, float, float, float]:
     """The value and its size, the norm of the gradient, the largest entry, and the slack up to which an entry rests.
 
     An entry that rests at its bound takes no part in the gradient or the largest entry. Lengths are in the metric.
     """
     resting = 0.0
     for j in range(len(x)):
-        if at(own.lower, j) < x[j] < at(own.upper, j):
-            resting = max(resting, x[j] * x[j] * at(own.weights, j))
-    value, pinned, size, force, top, resting = 0.0, 0.0, 0.0, 0.0, 0.0, tol * tol * resting
+        if at(entries.lower, j) < x[j] < at(entries.upper, j):
+            resting = max(resting, x[j] * x[j] * at(entries.weights, j))
+    value, pinned, size, gradient_norm, top, resting = 0.0, 0.0, 0.0, 0.0, 0.0, tol * tol * resting
     for j in range(len(x)):
-        offset, weight, linear = x[j] - at(own.center, j), at(own.weights, j), at(own.linear, j)
-        slack = min(x[j] - at(own.lower, j), at(own.upper, j) - x[j])
+        offset, weight, linear = x[j] - at(entries.center, j), at(entries.weights, j), at(entries.linear, j)
+        slack = min(x[j] - at(entries.lower, j), at(entries.upper, j) - x[j])
         term = weight * offset * offset / 2 + linear * x[j]
         if slack <= 0:  # summed apart, since a huge one would round each later term
             pinned += term
@@ -85,53 +87,55 @@ def sizes(own: Entries, x: Array, pull: Array, tol: float) -> tuple[float, float
             value += term
             size += entry_size(offset, weight, linear, x[j], slack)
         if slack * slack * weight > resting:
-            force += (abs(weight * offset + linear) + at(pull, j)) ** 2 / weight
+            gradient_norm += (abs(weight * offset + linear) + at(subgradient_terms, j)) ** 2 / weight
             top = max(top, x[j] * x[j] * weight)
-    return value + pinned, size, math.sqrt(force), math.sqrt(top), math.sqrt(resting)
+    return value + pinned, size, math.sqrt(gradient_norm), math.sqrt(top), math.sqrt(resting)
 
 
 @formula
 def residuals(
-    own: Entries,
+    entries: Entries,
     x: Array,
-    force: Array,
+    aty: Array,
     terms: Array,
     held: Array,
     scales: tuple[float, float, float, float, float],
 ) -> tuple[float, float, float, float]:
     """The relative dual residual and its cost, the multipliers' credit, and the rounding of the quadratic.
 
-    `force` is Σ Aᵀy and `terms` Σ |A|ᵀ|y|. `held`, which must be 0, gets the bounds' multipliers.
+    `aty` is Σ Aᵀy and `terms` Σ |A|ᵀ|y|. `held`, which must be 0, gets the bounds' multipliers.
     """
     gradient, top, resting, reach, tol = scales
-    pressure, blur, slopes = 0.0, 0.0, 0.0
+    multiplier_norm, data_terms, slopes = 0.0, 0.0, 0.0
     for j in range(len(x)):
-        weight, slack = at(own.weights, j), min(x[j] - at(own.lower, j), at(own.upper, j) - x[j])
+        weight, slack = at(entries.weights, j), min(x[j] - at(entries.lower, j), at(entries.upper, j) - x[j])
         if slack * slack * weight > resting * resting:
-            pressure += at(terms, j) ** 2 / weight
-            blur += weight * (abs(x[j]) + abs(at(own.center, j))) ** 2
-            slopes += at(own.linear, j) ** 2 / weight
-    forces = math.sqrt(blur + slopes)
-    share = credit(gradient + ROUNDING * forces, math.sqrt(pressure))
+            multiplier_norm += at(terms, j) ** 2 / weight
+            data_terms += weight * (abs(x[j]) + abs(at(entries.center, j))) ** 2
+            slopes += at(entries.linear, j) ** 2 / weight
+    gradient_terms = math.sqrt(data_terms + slopes)
+    share = credit(gradient + ROUNDING * gradient_terms, math.sqrt(multiplier_norm))
     cost, misfit = 0.0, 0.0
     for j in range(len(x)):
-        weight, linear = at(own.weights, j), at(own.linear, j)
-        spring = weight * (x[j] - at(own.center, j))
-        residual = spring + linear + at(force, j)
-        room = x[j] - at(own.lower, j) if residual > 0 else at(own.upper, j) - x[j]
+        weight, linear = at(entries.weights, j), at(entries.linear, j)
+        quadratic = weight * (x[j] - at(entries.center, j))
+        residual = quadratic + linear + at(aty, j)
+        room = x[j] - at(entries.lower, j) if residual > 0 else at(entries.upper, j) - x[j]
         if room == 0:
             held[j] = -residual
             continue
         cost += residual_cost(
-            residual, residual_rounding(abs(spring) + abs(linear), at(terms, j), share), weight, room
+            residual, residual_rounding(abs(quadratic) + abs(linear), at(terms, j), share), weight, room
         )
         unit = 1 / math.sqrt(weight)
         if room <= tol * violation_scale(abs(x[j]), 0.0, top * unit, reach * unit, tol):
             held[j] = -residual
         else:
             misfit += residual * residual / weight
-    dual = relative_residual(math.sqrt(misfit), gradient, forces + share * math.sqrt(pressure), tol)
-    return dual, cost, share, ROUNDING**2 * blur / 2
+    dual = relative_residual(
+        math.sqrt(misfit), gradient, gradient_terms + share * math.sqrt(multiplier_norm), tol
+    )
+    return dual, cost, share, ROUNDING**2 * data_terms / 2
 
 
 compiled_sizes, compiled_residuals = kernel(sizes), kernel(residuals)

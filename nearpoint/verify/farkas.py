@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array, norm
-from nearpoint.forms import Block, Program
+from nearpoint.core.data import Array, norm
+from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 
 # How nearly the sum must vanish, relative to its terms. A search solves linear equations for the multipliers of rows,
@@ -64,8 +64,8 @@ def sums_of(block: Block, x: Array, y: Array) -> Sums:
         owners = np.full(int(y.any()), block.owners)
     spread = (EXACT if is_rows else CURVED) * (sizes if found.envelope is None else found.envelope)
     terms = float(sizes @ np.abs(image)) + abs(found.gap) + found.terms
-    force, allowed = block.map.rmatvec(y), block.map.absolute.rmatvec(spread)
-    return Sums(force, allowed, found.gap + float(y @ image), terms, frozenset(owners.tolist()))
+    aty, allowed = block.map.rmatvec(y), block.map.absolute.rmatvec(spread)
+    return Sums(aty, allowed, found.gap + float(y @ image), terms, frozenset(owners.tolist()))
 
 
 def proved(sums: Sums, box: Block | None, x: Array) -> set[int] | None:

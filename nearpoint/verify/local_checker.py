@@ -10,11 +10,11 @@ import math
 
 import numpy as np
 
-from nearpoint.data import TINY, Array, largest, norm
-from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.core.data import TINY, Array, largest, norm
+from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.core.lagrangian import ONE, Image, images, is_inside
 from nearpoint.functions.pieces import Interval, Member, Piece
 from nearpoint.functions.term import Term
-from nearpoint.lagrangian import ONE, Image, images, is_inside
 from nearpoint.maps import Gather
 from nearpoint.verify.certificate import Certificate
 from nearpoint.verify.decrease import NOISE, REACH, noise_share, stationarity
@@ -31,30 +31,30 @@ def check_local(form: Nonconvex, candidate: Candidate, tol: float) -> Certificat
     snapped = _snapped(form, x) if math.isfinite(largest(x)) else x
     if snapped is not x and _residuals(form, candidate, x, tol, False).primal_residual <= NEARLY * tol:
         x = snapped
-    verdict, top, tried = _residuals(form, candidate, x, tol), largest(x), 0
+    certificate, top, tried = _residuals(form, candidate, x, tol), largest(x), 0
     # 0 has no size for errors to be relative to, so only 0 itself can pass. Which entries should be 0 is
     # a guess that ignores their units, but the point with those zeros is tested as strictly as any other.
     shrunk = top <= tol * (largest(np.nan_to_num(form.start)) or form.length)
     for floor in (NOISE * top, tol * top, top if shrunk else 0.0):
         small = (np.abs(x) <= floor) & (x != 0)
         is_near = (
-            verdict.primal_residual <= tol and verdict.dual_residual <= NEARLY * tol
+            certificate.primal_residual <= tol and certificate.dual_residual <= NEARLY * tol
         )  # and needs no guess
-        if verdict.error > tol and not is_near and small.sum() > tried:
+        if certificate.error > tol and not is_near and small.sum() > tried:
             tried, rounded = small.sum(), np.where(small, 0.0, x)
             if is_inside(form, rounded):
                 other = _residuals(form, candidate, rounded, tol)
-                if other.error <= tol or other.primal_residual <= tol < verdict.primal_residual:
-                    verdict = other
-    return verdict
+                if other.error <= tol or other.primal_residual <= tol < certificate.primal_residual:
+                    certificate = other
+    return certificate
 
 
 def _snapped(form: Nonconvex, x: Array) -> Array:
     for block in form.blocks:
-        inner = block.map
-        if not block.piece.convex and isinstance(inner, Gather) and inner.plain:
-            image, x = block.piece.split(inner.matvec(x), 1.0)[0], x.copy()
-            x[inner.index] = image
+        operator = block.map
+        if not block.piece.convex and isinstance(operator, Gather) and operator.plain:
+            image, x = block.piece.split(operator.matvec(x), 1.0)[0], x.copy()
+            x[operator.index] = image
     return x
 
 
@@ -84,8 +84,8 @@ def _residuals(
         value, slope = float(objective.values(x)[0]), objective.pullback(x, ONE)
     errors, normals, residual, gap, seen = [0.0], list(candidate.y), slope, 0.0, images(form, x)
     for k in sorted(range(len(seen)), key=lambda k: k == form.bounds):
-        inner, piece, image = seen[k]
-        size = inner.absolute.matvec(extent)
+        operator, piece, image = seen[k]
+        size = operator.absolute.matvec(extent)
         y = np.zeros(piece.size) if objective is None else -residual if k == form.bounds else candidate.y[k]
         if isinstance(piece, Interval):
             error, normals[k], z = _rows(piece, seen[k], y, extent, moved, x, tol)
@@ -97,7 +97,7 @@ def _residuals(
             error, normals[k] = _violation(piece, image, z, size, tol), _normal(piece, z, y, size, tol)
         errors.append(error)
         if normals[k].any():
-            residual = residual + inner.rmatvec(normals[k])
+            residual = residual + operator.rmatvec(normals[k])
             shifts = np.abs(normals[k]) @ np.maximum(np.abs(image - z) - ROUNDING * size, 0.0)
             gap += float(
                 shifts if isinstance(piece, Interval) else min(shifts, abs(normals[k] @ (image - z)))
@@ -142,9 +142,13 @@ def _violation(piece: Piece, image: Array, nearest: Array, size: Array, tol: flo
     """
     if piece.convex:
         terms = size + np.abs(piece.inside(np.zeros(1)))
-        own = piece.violation(image, 0 * image, terms, size, ROUNDING / tol * terms)
-        assert own is not None
-        return float((own.excess / violation_scale(own.terms, own.side, 0.0, math.inf, tol)).max(initial=0.0))
+        violation = piece.violation(image, 0 * image, terms, size, ROUNDING / tol * terms)
+        assert violation is not None
+        return float(
+            (violation.excess / violation_scale(violation.terms, violation.side, 0.0, math.inf, tol)).max(
+                initial=0.0
+            )
+        )
     count = piece.batch[0] if isinstance(piece, Member) else 1
     parts, errors = np.reshape([image - nearest, piece.inside(nearest), size], (3, count, -1)), []
     for order in (2, math.inf):

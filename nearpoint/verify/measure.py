@@ -16,9 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import TINY, Array, largest, norm
-from nearpoint.equilibration import implied_room
-from nearpoint.forms import Candidate, Program
+from nearpoint.core.data import TINY, Array, largest, norm
+from nearpoint.core.equilibration import implied_room
+from nearpoint.core.forms import Candidate, Program
 from nearpoint.verify import distance, rules
 from nearpoint.verify.blocks import AnyBlocks, Blocks, Overview, Scales
 from nearpoint.verify.correction import correction
@@ -60,10 +60,10 @@ class Dual(NamedTuple):
 
 
 def measured(
-    program: Program, candidate: Candidate, blocks: AnyBlocks, units: Array, tol: float, sharp: bool
+    program: Program, candidate: Candidate, blocks: AnyBlocks, scaling: Array, tol: float, sharp: bool
 ) -> Measure:
-    is_distance = program.objective.units is not None and not program.any_point
-    return (UnderDistance if is_distance else InGeneral)(program, candidate, blocks, units, tol, sharp)
+    is_distance = program.objective.scaling is not None and not program.any_point
+    return (UnderDistance if is_distance else InGeneral)(program, candidate, blocks, scaling, tol, sharp)
 
 
 class Measure(ABC):
@@ -77,18 +77,18 @@ class Measure(ABC):
         program: Program,
         candidate: Candidate,
         blocks: AnyBlocks,
-        units: Array,
+        scaling: Array,
         tol: float,
         sharp: bool,
         extent: Array = None,
     ) -> None:
         self.program, self.candidate, self.blocks, self.sharp = program, candidate, blocks, sharp
-        self.scales = self._scales(np.abs(candidate.x) if extent is None else extent, units, tol)
+        self.scales = self._scales(np.abs(candidate.x) if extent is None else extent, scaling, tol)
         # At the origin nothing has a size that could excuse the multiplier of an inactive constraint.
         self.sums = blocks.measure(self.scales, sharp or not candidate.x.any())
 
     @abstractmethod
-    def _scales(self, extent: Array, units: Array, tol: float) -> Scales: ...
+    def _scales(self, extent: Array, scaling: Array, tol: float) -> Scales: ...
 
     @abstractmethod
     def _dual(self) -> Dual: ...
@@ -119,10 +119,10 @@ class Measure(ABC):
         parts += (
             0.0 if program.objective.linear is None else float(np.abs(program.objective.linear) @ np.abs(x))
         )
-        blur = (
+        of_square = (
             2 * math.sqrt(self.size) * math.sqrt(dual.rounding)
         )  # of a square: the misfit times its rounding
-        bound = value - signed - rounding - ROUNDING * parts - blur
+        bound = value - signed - rounding - ROUNDING * parts - of_square
         if not gap < rules.HUGE**0.5:  # nothing is proved, so this guess only ranks the point
             gap, bound = max(sums.gap + residual * self.size, 2 * tol * scale), -math.inf
         elif not self.sharp or gap <= ROUNDING * min(
@@ -155,21 +155,29 @@ class Measure(ABC):
 
 
 class UnderDistance(Measure):
-    def _scales(self, extent: Array, units: Array, tol: float) -> Scales:
-        units, self.entries = self.program.objective.units, distance.entries_of(self.program)
-        seen, x = self.blocks.overview(units, False), packed(self.candidate.x)
-        self.quadratic, size, force, top, self.resting = distance.compiled_sizes(
-            self.entries, x, packed(seen.pull), tol
+    def _scales(self, extent: Array, scaling: Array, tol: float) -> Scales:
+        scaling, self.entries = self.program.objective.scaling, distance.entries_of(self.program)
+        seen, x = self.blocks.overview(scaling, False), packed(self.candidate.x)
+        self.quadratic, size, gradient_norm, top, self.resting = distance.compiled_sizes(
+            self.entries, x, packed(seen.subgradient_terms), tol
         )
         self.size = size + seen.size
-        return Scales(extent, units, top, 2 * self.size / force if force else math.inf, True, force, tol)
+        return Scales(
+            extent,
+            scaling,
+            top,
+            2 * self.size / gradient_norm if gradient_norm else math.inf,
+            True,
+            gradient_norm,
+            tol,
+        )
 
     def _dual(self) -> Dual:
-        own, held = self.scales, np.zeros(self.program.size)
-        x, force, terms = map(packed, (self.candidate.x, self.sums.force, self.sums.terms))
-        scales = own.force, own.top, self.resting, own.reach, own.tol
+        known, held = self.scales, np.zeros(self.program.size)
+        x, aty, terms = map(packed, (self.candidate.x, self.sums.aty, self.sums.terms))
+        scales = known.gradient_norm, known.top, self.resting, known.reach, known.tol
         relative, cost, credit, rounding = distance.compiled_residuals(
-            self.entries, x, force, terms, held, scales
+            self.entries, x, aty, terms, held, scales
         )
         return Dual(relative, cost, held, credit, rounding)
 
@@ -179,24 +187,24 @@ class InGeneral(Measure):
     above: Array
     residual: Array
 
-    def _scales(self, extent: Array, units: Array, tol: float) -> Scales:
+    def _scales(self, extent: Array, scaling: Array, tol: float) -> Scales:
         goal, box, x = self.program.objective, self.program.box, self.candidate.x
         self.below, self.above = (math.inf, math.inf) if box is None else (x - box.lower, box.upper - x)
-        slack, lengths = np.minimum(self.below, self.above), extent / units
+        slack, lengths = np.minimum(self.below, self.above), extent / scaling
         # An entry that rests at its bound takes no part in any size, however large it or its cost may be.
-        self.is_free = True if box is None else slack > tol * largest(lengths * (slack > 0)) * units
-        self.slope, parts, seen = goal.gradient(x), goal.parts(x), self.blocks.overview(units, True)
-        self.quadratic, self.size = sum(parts), self._size(parts, seen, slack, largest(lengths) * units)
-        force = norm(self._free(np.abs(self.slope) + seen.pull) * units)
+        self.is_free = True if box is None else slack > tol * largest(lengths * (slack > 0)) * scaling
+        self.slope, parts, seen = goal.gradient(x), goal.parts(x), self.blocks.overview(scaling, True)
+        self.quadratic, self.size = sum(parts), self._size(parts, seen, slack, largest(lengths) * scaling)
+        gradient_norm = norm(self._free(np.abs(self.slope) + seen.subgradient_terms) * scaling)
         change = min(self.size, abs(self.quadratic + goal.constant + seen.value))
-        reach = 2 * change / force if force and not self.program.any_point else math.inf
+        reach = 2 * change / gradient_norm if gradient_norm and not self.program.any_point else math.inf
         return Scales(
             extent,
-            units,
+            scaling,
             largest(self._free(lengths)),
             min(reach, SLACKS * seen.slack or math.inf),
             False,
-            force,
+            gradient_norm,
             tol,
         )
 
@@ -219,20 +227,20 @@ class InGeneral(Measure):
         )
 
     def _dual(self) -> Dual:
-        goal, sums, x, units = self.program.objective, self.sums, self.candidate.x, self.scales.units
-        forces, magnitude = goal.forces(x), goal.magnitude(x)
-        gradient, pressure = (
-            np.float64(norm(np.asarray(self._free(part) * units)))
-            for part in (forces + sums.pull + ROUNDING * magnitude, sums.terms)
+        goal, sums, x, scaling = self.program.objective, self.sums, self.candidate.x, self.scales.scaling
+        gradient_terms, magnitude = goal.gradient_terms(x), goal.magnitude(x)
+        gradient, multiplier_norm = (
+            np.float64(norm(np.asarray(self._free(part) * scaling)))
+            for part in (gradient_terms + sums.subgradient_terms + ROUNDING * magnitude, sums.terms)
         )
-        credit = float(rules.credit(gradient, pressure))
+        credit = float(rules.credit(gradient, multiplier_norm))
         self.terms = magnitude + credit * sums.terms
-        self.rounding = rules.residual_rounding(forces, sums.terms, credit)
+        self.rounding = rules.residual_rounding(gradient_terms, sums.terms, credit)
         # No solve can keep the rounding of the largest entry of a residual out of the others.
         self.negligible = self.rounding + self._floor(
-            largest(self._free(np.maximum(self.rounding, 0.0)) * units) / units, FAINT
+            largest(self._free(np.maximum(self.rounding, 0.0)) * scaling) / scaling, FAINT
         )
-        self.residual = self.slope + sums.force
+        self.residual = self.slope + sums.aty
         held = self._held()
         return Dual(
             self._relative(self.residual + held),
@@ -256,9 +264,9 @@ class InGeneral(Measure):
         """The whole residual, at a bound that it presses on."""
         if self.program.bounds is None:
             return np.zeros_like(self.residual)
-        extent, units, top, reach, *_, tol = self.scales
+        extent, scaling, top, reach, *_, tol = self.scales
         slack: Array = np.where(self.residual > 0, self.below, self.above)
-        is_active = slack <= tol * rules.violation_scale(extent, 0.0, top * units, reach * units, tol)
+        is_active = slack <= tol * rules.violation_scale(extent, 0.0, top * scaling, reach * scaling, tol)
         others: Array = 0.0
         if not self.sharp and self.candidate.y:  # an interior point's multipliers are nowhere 0
             given = self.candidate.y[self.program.bounds]
@@ -266,23 +274,29 @@ class InGeneral(Measure):
         return np.where(is_active, -self.residual, others)
 
     def _relative(self, residual: Array) -> float:
-        """The worst entry of a dual residual, beside the forces on it. Multipliers that cancel widen nothing."""
-        units, tol, pull = self.scales.units, self.scales.tol, np.abs(self.slope) + self.sums.pull
-        steepest = largest(self._free(pull) * units) / units
-        forces = pull + np.minimum(self.sums.terms, steepest) + self._floor(FAINT * steepest, tol**-0.5)
-        return largest(rules.relative_residual(residual, forces, self.terms, tol))
+        """The worst entry of a dual residual, beside the terms that it sums. Multipliers that cancel widen nothing."""
+        scaling, tol, objective_terms = (
+            self.scales.scaling,
+            self.scales.tol,
+            np.abs(self.slope) + self.sums.subgradient_terms,
+        )
+        steepest = largest(self._free(objective_terms) * scaling) / scaling
+        dual_terms = (
+            objective_terms + np.minimum(self.sums.terms, steepest) + self._floor(FAINT * steepest, tol**-0.5)
+        )
+        return largest(rules.relative_residual(residual, dual_terms, self.terms, tol))
 
     def _floor(self, floor: Array, share: float) -> Array:
         """A floor under the entries of a residual, which is no more than a share of any linear cost.
 
-        An entry with no cost may be passing on the force of the least one.
+        An entry with no cost may be passing on the multiplier of the least one.
         """
-        linear, units = self.program.objective.linear, self.scales.units
+        linear, scaling = self.program.objective.linear, self.scales.scaling
         if linear is None:
             return floor
-        costs = np.abs(linear) * units
+        costs = np.abs(linear) * scaling
         costs = np.where(costs > 0, costs, costs.min(initial=math.inf, where=costs > 0))
-        return np.minimum(floor, share * costs / units)
+        return np.minimum(floor, share * costs / scaling)
 
     def _cost(self, residual: Array) -> float:
         """Rule 4 entry by entry, which needs no solve. By rule 5 a negligible entry costs itself times that of x."""
@@ -291,20 +305,22 @@ class InGeneral(Measure):
         return float(rules.residual_cost(residual, self.rounding, self.program.objective.weights, room).sum())
 
     def _improved(self, dual: Dual, budget: float, accuracy: float) -> tuple[float, float]:
-        program, units, residual = self.program, self.scales.units, self.residual
+        program, scaling, residual = self.program, self.scales.scaling, self.residual
         self.above = np.minimum(self.above, implied_room(program))
         if (cost := self._cost(residual)) <= budget:
             return self.sums.gap + cost, self.sums.signed + cost
         # An entry can keep its rounding, its bound's multiplier, and what its curvature or its box pays for.
         width = (self.below + self.above) * len(residual) ** 0.5
-        most = rules.CANCELLING * max(self.scales.force, norm(self._free(residual) * units)) / units
+        most = (
+            rules.CANCELLING * max(self.scales.gradient_norm, norm(self._free(residual) * scaling)) / scaling
+        )
         ridge = (self.negligible / 4) ** 2  # aimed well inside, since a ridge is no hard limit
         ridge += 2 * budget * program.objective.weights
         ridge += np.minimum(np.abs(dual.held), most) ** 2 + np.where(width > 0, budget / width, most) ** 2
         enough = budget / 2 + min(self._cost(-dual.held), budget / 2)
 
-        def is_enough(force: Array) -> bool:
-            return self._cost(residual - force) <= enough
+        def is_enough(aty: Array) -> bool:
+            return self._cost(residual - aty) <= enough
 
         found = correction(program, self.blocks, residual + dual.held, ridge, budget, accuracy, is_enough)
         if (
@@ -312,5 +328,5 @@ class InGeneral(Measure):
             or not max(found.sums.dual, self._relative(found.sums.stray + 0 * residual)) <= accuracy
         ):
             return math.inf, math.inf
-        cost = found.cost + self._cost(self.slope + found.slope + found.sums.force + found.sums.stray)
+        cost = found.cost + self._cost(self.slope + found.slope + found.sums.aty + found.sums.stray)
         return found.sums.gap + cost, found.sums.signed + cost

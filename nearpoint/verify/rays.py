@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array, norm
-from nearpoint.forms import Block, Program
+from nearpoint.core.data import Array, norm
+from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
@@ -31,10 +31,10 @@ def is_ray(program: Program, x: Array, direction: Array) -> bool:
     objective, size = program.objective, np.abs(direction)
     if not size.any() or not np.isfinite(size).all() or (objective.weights * direction).any():
         return False
-    for inner in (objective.factor, objective.matrix):
+    for operator in (objective.factor, objective.matrix):
         if (
-            inner is not None
-            and (np.abs(inner.matvec(direction)) > EXACT * inner.absolute.matvec(size)).any()
+            operator is not None
+            and (np.abs(operator.matvec(direction)) > EXACT * operator.absolute.matvec(size)).any()
         ):
             return False
     slopes = [] if objective.linear is None else list(objective.linear * direction)
@@ -48,8 +48,13 @@ def _without_hidden(program: Program, direction: Array) -> Array:
     Beside a long move that changes nothing, any short one would seem to keep to such a row.
     """
     objective = program.objective
-    inners = [*(block.map for block in program.blocks), *filter(None, [objective.factor, objective.matrix])]
-    matrices = [inner.sparse for inner in inners if inner.explicit and not isinstance(inner, Gather)]
+    operators = [
+        *(block.map for block in program.blocks),
+        *filter(None, [objective.factor, objective.matrix]),
+    ]
+    matrices = [
+        operator.sparse for operator in operators if operator.explicit and not isinstance(operator, Gather)
+    ]
     direction, count = np.array(direction), -1
     while count != np.count_nonzero(direction):
         count = int(np.count_nonzero(direction))

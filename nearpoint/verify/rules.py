@@ -5,7 +5,7 @@
 3. That bound is taken at the least point with the same images, and at multipliers that do not cancel.
 4. The dual residual r costs ½ rᵀH⁻¹r, or less where a bound stops the descent.
 5. What no multiplier can take is charged at the present size of its operand, if it is within the tolerance of the
-   forces on its entries. Without this rule no multiplier on the boundary of a curved domain could be corrected,
+   terms of the residual. Without this rule no multiplier on the boundary of a curved domain could be corrected,
    as that of ‖Ax − b‖₂ must be, since a step along the boundary leaves it.
 """
 
@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import EPS, TINY, Array
-from nearpoint.jit import formula
+from nearpoint.core.data import EPS, TINY, Array
+from nearpoint.core.jit import formula
 
 ROUNDING = 16 * EPS  # c·ε. Long sums and eigendecompositions err by a few ε of their terms.
 # Methods converge in norm, so they leave a sum whose terms should all be 0 with nothing but errors. Such a sum is
@@ -40,8 +40,8 @@ def violation_scale(terms: Array, side: Array, top: Array, reach: Array, tol: fl
         side <= rounding + ROUNDING / 4 * top
     )  # such a side is no cap, and has no digits that `top` could spoil
     rounding = rounding + ROUNDING / 8 * top * is_zero
-    own = side + HUGE * is_zero
-    return np.fmin(np.minimum(np.maximum(terms, FAINT * top), own), reach) + rounding / tol + TINY
+    cap = side + HUGE * is_zero
+    return np.fmin(np.minimum(np.maximum(terms, FAINT * top), cap), reach) + rounding / tol + TINY
 
 
 @formula
@@ -63,9 +63,9 @@ def credit(gradient: Array, multipliers: Array) -> Array:
 
 
 @formula
-def residual_rounding(forces: Array, terms: Array, share: Array) -> Array:
+def residual_rounding(gradient_terms: Array, terms: Array, share: Array) -> Array:
     """What an entry of r is allowed, from Σ|terms| of ∇q and of Aᵀy. The rounding that is not credited is an error."""
-    return ROUNDING * (forces + share * terms) - EPS * (1 - share) * terms
+    return ROUNDING * (gradient_terms + share * terms) - EPS * (1 - share) * terms
 
 
 @formula

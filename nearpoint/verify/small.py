@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array
-from nearpoint.forms import Candidate, Program
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Program
+from nearpoint.core.jit import kernel
 from nearpoint.functions.pieces import Interval
-from nearpoint.jit import kernel
 from nearpoint.verify.distance import Entries, at, entries_of, packed, residuals, sizes
 from nearpoint.verify.measure import Certificate
 from nearpoint.verify.rules import ROUNDING, value_scale, violation_scale
@@ -22,7 +22,7 @@ MOST_ENTRIES = 10_000  # past this, dense rows cost more than NumPy's overhead d
 def certified(program: Program, candidate: Candidate, x: Array, tol: float) -> Certificate | None:
     """None if the program is of another kind."""
     goal = program.objective
-    if not isinstance(goal.units, float) or program.any_point:
+    if not isinstance(goal.scaling, float) or program.any_point:
         return None
     if (
         small := program.memo.get("small rows", tuple(program.blocks), lambda: _written_out(program))
@@ -52,15 +52,15 @@ def _written_out(program: Program) -> tuple[Array, Array, int, list[slice]] | No
 
 @kernel
 def _errors(
-    rows: Array, sides: Array, first: int, own: Entries, x: Array, y: Array, constant: float, tol: float
+    rows: Array, sides: Array, first: int, entries: Entries, x: Array, y: Array, constant: float, tol: float
 ) -> tuple[float, float, float, float, float]:
     """The three errors, the value and the bound. y becomes exact normals."""
-    (m, n), unit = rows.shape, own.weights[0] ** -0.5
-    value, size, gradient, top, resting = sizes(own, x, np.zeros(1), tol)
-    reach, force, terms = 2 * size / gradient if gradient else np.inf, np.zeros(n), np.zeros(n)
+    (m, n), unit = rows.shape, entries.weights[0] ** -0.5
+    value, size, gradient, top, resting = sizes(entries, x, np.zeros(1), tol)
+    reach, aty, terms = 2 * size / gradient if gradient else np.inf, np.zeros(n), np.zeros(n)
     inside = np.array(
         [
-            abs(x[j]) * (min(x[j] - at(own.lower, j), at(own.upper, j) - x[j]) > resting * unit)
+            abs(x[j]) * (min(x[j] - at(entries.lower, j), at(entries.upper, j) - x[j]) > resting * unit)
             for j in range(n)
         ]
     )
@@ -86,9 +86,11 @@ def _errors(
             gap, signed = gap + abs(y[i] * slack), signed + abs(y[i]) * slack
             gap_terms += abs(y[i]) * (total + abs(nearest))
             for j in range(n):
-                force[j], terms[j] = force[j] + rows[i, j] * y[i], terms[j] + abs(rows[i, j] * y[i])
+                aty[j], terms[j] = aty[j] + rows[i, j] * y[i], terms[j] + abs(rows[i, j] * y[i])
     held = np.zeros(n)
-    dual, cost, share, rounding = residuals(own, x, force, terms, held, (gradient, top, resting, reach, tol))
+    dual, cost, share, rounding = residuals(
+        entries, x, aty, terms, held, (gradient, top, resting, reach, tol)
+    )
     if first >= 0:
         y[first : first + n] = held
     value, rounding = value + constant, rounding + ROUNDING * share * gap_terms

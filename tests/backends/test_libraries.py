@@ -15,9 +15,9 @@ import nearpoint as nr
 from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
 from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
-from nearpoint.numerics.active_set import best_multipliers
-from nearpoint.numerics.factorisation import solve_saddle
-from nearpoint.numerics.sparse import symmetric_factors, unpivoted_factors
+from nearpoint.linalg.active_set import best_multipliers
+from nearpoint.linalg.factorisation import solve_saddle
+from nearpoint.linalg.sparse import symmetric_factors, unpivoted_factors
 
 
 def by_piqp(qp):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nearpoint as nr
 from nearpoint import maps
 from nearpoint.backends.sweeps.steps import _sweep_rows
-from nearpoint.data import frozen, with_entries
+from nearpoint.core.data import frozen, with_entries
 from nearpoint.sets._knapsack import _search
 
 COPIES = {

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 from nearpoint import maps
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
 
 
 def pool(seed):

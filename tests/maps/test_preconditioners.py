@@ -1,9 +1,9 @@
 import numpy as np
 import scipy.sparse.linalg as spla
 
+from nearpoint.linalg.fill import Fill
 from nearpoint.maps import as_map
 from nearpoint.maps.preconditioners import System
-from nearpoint.numerics.fill import Fill
 
 
 def test_a_matrix_free_map_is_written_out_once_the_diagonal_has_had_its_steps():

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 import nearpoint as nr
 from nearpoint.backends.method import Method
 from nearpoint.compile import merge, objective, recognise
-from nearpoint.compile.stacked import Template
-from nearpoint.forms import Candidate, Cut
+from nearpoint.compile.dense import Template
+from nearpoint.core.forms import Candidate, Cut
 from nearpoint.maps import Matrix
 from nearpoint.solve import choose
 

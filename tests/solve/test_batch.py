@@ -7,7 +7,7 @@ from layer_models import STACKED
 
 import nearpoint as nr
 from nearpoint.problem import workings
-from nearpoint.solve import stacked
+from nearpoint.solve import dense_batch
 from nearpoint.solve.batch import Batch, Request
 from nearpoint.solve.results import settings_of
 
@@ -118,7 +118,7 @@ def test_a_wrong_proposal_for_a_stack_is_not_believed(model, part, monkeypatch):
         return solve
 
     for name in ("by_newton", "by_pivots"):
-        monkeypatch.setattr(stacked, name, spoiled(getattr(stacked, name)))
+        monkeypatch.setattr(dense_batch, name, spoiled(getattr(dense_batch, name)))
     assert [result.value for result in problem.solve_batch(data)] == pytest.approx(expected, rel=3e-8)
 
 

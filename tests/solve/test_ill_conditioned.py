@@ -9,7 +9,7 @@ from scipy.optimize import linprog, minimize
 from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
-from nearpoint.solve.conditioning import exact_product
+from nearpoint.reductions.condition import exact_product
 from nearpoint.verify.certificate import certify
 
 LOSSES = {

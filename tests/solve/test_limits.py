@@ -18,10 +18,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import nearpoint as nr
-from nearpoint import limits, processes
 from nearpoint.backends.engines import conic, halfspaces
-from nearpoint.numerics import fill, least_distance, sparse
-from nearpoint.solve import batch
+from nearpoint.core import limits, processes
+from nearpoint.linalg import fill, least_distance, sparse
+from nearpoint.solve import batch, infeasibility
 
 posix = pytest.mark.skipif(os.name != "posix", reason="it needs signals and fork")
 ENGINES = [("qp", 0), ("conic", 0), ("pivoting", 0), ("admm", 0), ("dykstra", 2)]
@@ -334,7 +334,6 @@ def test_a_side_of_1e20_makes_no_noise(capfd):
 
 @pytest.mark.parametrize("loss", ["kl_div", "entr"])
 def test_a_mistyped_total_is_refuted_without_a_search(loss, monkeypatch):
-    from nearpoint.solve import refutation
 
     rng, n = np.random.default_rng(0), 160
     old = rng.lognormal(0, 2, (n, n)) * (rng.random((n, n)) < 0.8)
@@ -347,7 +346,7 @@ def test_a_mistyped_total_is_refuted_without_a_search(loss, monkeypatch):
     by_row, by_column = (sp.csr_array((np.ones(len(i)), (k, cells))) for k in (i, j))
     margins = [(by_row @ x == rows).named("rows"), (by_column @ x == columns).named("columns")]
     goal = nr.kl_div(x, old[i, j]) if loss == "kl_div" else -nr.entr(x)
-    monkeypatch.setattr(refutation, "search", None)
+    monkeypatch.setattr(infeasibility, "search", None)
     result = nr.Problem(nr.Minimize(nr.sum(goal)), [*margins, nr.sum(x[:500]) <= 1e9]).solve()
     assert (result.status, result.conflict) == ("infeasible", ("rows", "columns"))
 

@@ -7,8 +7,8 @@ import pytest
 
 import nearpoint as nr
 from nearpoint.compile.compiler import Compiler
-from nearpoint.forms import Candidate
-from nearpoint.solve.judges import judge_for
+from nearpoint.core.forms import Candidate
+from nearpoint.solve.termination import judge_for
 from nearpoint.verify.certificate import certify
 
 TOL = 1e-8

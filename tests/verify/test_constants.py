@@ -8,7 +8,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
-from nearpoint.forms import Candidate
+from nearpoint.core.forms import Candidate
 from nearpoint.verify import (
     blocks,
     certificate,

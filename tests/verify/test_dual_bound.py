@@ -9,7 +9,7 @@ import structured as models
 
 import nearpoint as nr
 from nearpoint.backends.engines.conic import Conic
-from nearpoint.forms import Candidate
+from nearpoint.core.forms import Candidate
 from nearpoint.solve.choose import compile_for
 from nearpoint.verify.certificate import certify
 

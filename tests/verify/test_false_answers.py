@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import nearpoint as nr
-from nearpoint.equilibration import units_of
+from nearpoint.core.equilibration import scaling_of
 
 NO_PROMISE = ("feasible", "iteration_limit", "time_limit", "stalled")
 HYPERBOLAS = {
@@ -206,7 +206,7 @@ def test_a_changed_weight_leaves_no_stale_scaling():
 
     def units(problem):
         assert problem.solve().status == "optimal"
-        return units_of(problem._compiler.compile().form.program)
+        return scaling_of(problem._compiler.compile().form.program)
 
     weight = nr.Parameter(nonneg=True, value=1.0)
     before = units(problem := problem_with(weight))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nearpoint as nr
-from nearpoint.forms import Candidate
+from nearpoint.core.forms import Candidate
 from nearpoint.verify import small
 from nearpoint.verify.blocks import Blocks
 from nearpoint.verify.measure import measured
@@ -26,7 +26,7 @@ def test_it_agrees_with_the_general_certificate(seed):
         with np.errstate(all="ignore"):
             quick = small.certified(program, moved, point, 1e-8)
             general = measured(
-                program, moved, Blocks(program, moved), program.objective.units, 1e-8, True
+                program, moved, Blocks(program, moved), program.objective.scaling, 1e-8, True
             ).certificate()
         np.testing.assert_allclose(quick[:3], general[:3], rtol=1e-3, atol=1e-13)
         assert (quick.value, quick.bound) == pytest.approx((general.value, general.bound))

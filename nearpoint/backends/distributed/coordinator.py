@@ -13,21 +13,21 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from nearpoint import limits
-from nearpoint.backends.distributed.clash import clashing_nodes
+from nearpoint.backends.distributed.infeasibility import clashing_nodes
 from nearpoint.backends.distributed.node import Stepping, Summary
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.distributed.transports import Builders, InProcess, OnDask, Overdue
 from nearpoint.backends.distributed.worker import Lost
-from nearpoint.data import Array, largest, norm
+from nearpoint.core import limits
+from nearpoint.core.data import Array, largest, norm
+from nearpoint.core.forms import Block, Candidate, Program, Quadratic
 from nearpoint.errors import ModelError, SolveError
-from nearpoint.forms import Block, Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import diagonal
 from nearpoint.verify.blocks import Scales, added
 from nearpoint.verify.certificate import Certificate, at_point_or_cleaned
-from nearpoint.verify.judge import Judge, Refutation
 from nearpoint.verify.measure import measured
+from nearpoint.verify.termination import Infeasibility, Termination
 
 T = TypeVar("T")
 DAMPING = 0.1  # the anchor's weight on entries that have none, beside a typical curvature
@@ -83,41 +83,43 @@ class Coordinator:
         if self.multipliers:
             self.transport.resume(self.multipliers)
         shared, private, goals, exact = zip(*self.transport.call("summary"))
-        own = dict(sorted(item for shard in private for item in shard.items()))
-        edges = np.cumsum([self.shared, *(len(part.weights) for part in own.values())]).tolist()
-        whole = Summary._make(map(np.concatenate, zip(functools.reduce(Summary.plus, shared), *own.values())))
+        by_node = dict(sorted(item for shard in private for item in shard.items()))
+        edges = np.cumsum([self.shared, *(len(part.weights) for part in by_node.values())]).tolist()
+        whole = Summary._make(
+            map(np.concatenate, zip(functools.reduce(Summary.plus, shared), *by_node.values()))
+        )
         self.size, any_point = edges[-1], not any(goals)
         self.takes_inertia = all(exact) and not self.stepping.cuts
         self.copies = np.where(np.arange(self.size) < self.shared, self.count, 1)
         weights = np.ones(self.size) if any_point else whole.weights
         center = whole.moment / np.where(weights > 0, weights, 1.0)
-        units = (
+        scaling = (
             None
             if not weights.all()
             else float(weights[0]) ** -0.5
             if np.ptp(weights) == 0
             else weights**-0.5
         )
-        goal = Quadratic(weights, center, whole.linear if whole.linear.any() else None, units=units)
+        goal = Quadratic(weights, center, whole.linear if whole.linear.any() else None, scaling=scaling)
         curved = whole.bend[whole.bend > 0]
         typical = DAMPING * np.exp(np.log(curved).mean()) if curved.size else largest(whole.linear) or 1.0
-        self.units = np.where(whole.lengths > 0, whole.lengths, 1.0) ** -0.5
+        self.scaling = np.where(whole.lengths > 0, whole.lengths, 1.0) ** -0.5
         damping = np.where(weights > 0, 0.0, typical)
-        self.stiffness, self.give = weights + damping, damping / (weights + damping)
+        self.weights, self.proximal_share = weights + damping, damping / (weights + damping)
         self.anchor = (
             np.zeros(self.size) if self.anchor is None or len(self.anchor) != self.size else self.anchor
         )
-        target = (weights * center - whole.linear + damping * self.anchor) / self.stiffness
-        spans = {index: slice(edges[k], edges[k + 1]) for k, index in enumerate(own)}
+        target = (weights * center - whole.linear + damping * self.anchor) / self.weights
+        spans = {index: slice(edges[k], edges[k + 1]) for k, index in enumerate(by_node)}
         constant = sum(
             self.transport.call(
-                "configure", spans, goal, any_point, self.stiffness / self.copies, target, self.stepping
+                "configure", spans, goal, any_point, self.weights / self.copies, target, self.stepping
             )
         )
         self.crossed = bool((whole.lower > whole.upper).any())
         box = Block(diagonal(self.size), Interval(whole.lower, whole.upper))
         self.program = Program(
-            Quadratic(weights, center, goal.linear, constant=constant, units=units), [box], 0, any_point
+            Quadratic(weights, center, goal.linear, constant=constant, scaling=scaling), [box], 0, any_point
         )
         # The dual value is a bound on the user's problem only if that is itself the projection.
         self.least = None if damping.any() or any_point else sum(goal.parts(target)) + constant
@@ -146,21 +148,21 @@ class Coordinator:
         """Where a later solve should start, if the nodes still answer and have not run off."""
         with contextlib.suppress(Overdue):
             multipliers = {k: found.y for k, found in self.candidates().items()}
-            if all(np.isfinite(y).all() for own in multipliers.values() for y in own):
+            if all(np.isfinite(y).all() for of_node in multipliers.values() for y in of_node):
                 return Resume(multipliers, self.anchor)
         return None
 
     def move_anchor(self, length: float, share: float) -> float:
         """Begin the next projection of a sequence if this one's steps are short beside the distance moved."""
         x = self.gathered()
-        moved = norm(self.give * (x - self.anchor) * self.stiffness**0.5)
+        moved = norm(self.proximal_share * (x - self.anchor) * self.weights**0.5)
         if length <= share * moved:
-            self.transport.call("move", self.give * (x - self.anchor), True)
+            self.transport.call("move", self.proximal_share * (x - self.anchor), True)
             self.anchor, self.epoch = x, self.epoch + 1
         return moved
 
-    def judge(self, tol: float) -> Judge:
-        return _GatheredJudge(self, tol)
+    def termination(self, tol: float) -> Termination:
+        return _GatheredTermination(self, tol)
 
 
 class _GatheredBlocks:
@@ -173,8 +175,8 @@ class _GatheredBlocks:
     def _sum(self, member: str, *arguments: Any) -> Any:
         return added(self.call("measuring", member, self.size, *arguments))
 
-    def overview(self, units: Array, slack: bool) -> Any:
-        return self._sum("overview", units, slack)
+    def overview(self, scaling: Array, slack: bool) -> Any:
+        return self._sum("overview", scaling, slack)
 
     def measure(self, scales: Scales, sharp: bool) -> Any:
         return self._sum("measure", scales, sharp)
@@ -192,7 +194,7 @@ class _GatheredBlocks:
         return self._sum("corrected", taken)
 
 
-class _GatheredJudge(Judge):
+class _GatheredTermination(Termination):
     """The convex certificate, with each node's blocks measured where they are."""
 
     def __init__(self, network: Coordinator, tol: float) -> None:
@@ -205,31 +207,31 @@ class _GatheredJudge(Judge):
             return self.network.surely(lambda: self._check(candidate.x, sharp))
         return Certificate(np.inf, np.inf, np.inf, candidate)
 
-    def refute(self, verdict: Certificate, ended: bool) -> Refutation | None:
+    def infeasibility(self, certificate: Certificate, ended: bool) -> Infeasibility | None:
         network, self.doubts = self.network, self.doubts + 1
         is_due = ended or DOUBTS <= self.doubts < DOUBTS + SEARCHES
-        if verdict.primal_residual <= self.tol or limits.is_over() or not (is_due or network.crossed):
+        if certificate.primal_residual <= self.tol or limits.is_over() or not (is_due or network.crossed):
             return None
-        x, conflict = np.nan_to_num(verdict.candidate.x, posinf=0.0, neginf=0.0), None
+        x, conflict = np.nan_to_num(certificate.candidate.x, posinf=0.0, neginf=0.0), None
         with contextlib.suppress(Overdue):
             conflict = network.surely(
-                lambda: clashing_nodes(network.transport.call, x, network.units, network.count)
+                lambda: clashing_nodes(network.transport.call, x, network.scaling, network.count)
             )
-        return None if conflict is None else Refutation("infeasible", conflict)
+        return None if conflict is None else Infeasibility("infeasible", conflict)
 
     def _check(self, x: Array, sharp: bool) -> Certificate:
         network, program = self.network, self.network.program
         if network.crossed or len(x) != network.size or not np.isfinite(x).all():
             return Certificate(np.inf, np.inf, np.inf, Candidate(x, []))
-        units, box = (
-            network.units if program.objective.units is None else program.objective.units,
+        scaling, box = (
+            network.scaling if program.objective.scaling is None else program.objective.scaling,
             program.box,
         )
 
         def certified(at: Array) -> Certificate:
             return measured(
-                program, Candidate(at, []), _GatheredBlocks(network, at), units, self.tol, sharp
+                program, Candidate(at, []), _GatheredBlocks(network, at), scaling, self.tol, sharp
             ).certificate()
 
         assert box is not None
-        return at_point_or_cleaned(program, box.clip(x), units, self.tol, certified)
+        return at_point_or_cleaned(program, box.clip(x), scaling, self.tol, certified)

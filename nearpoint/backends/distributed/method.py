@@ -23,11 +23,11 @@ from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.distributed.transports import Overdue
 from nearpoint.backends.method import Method, one_of
 from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
-from nearpoint.data import TINY, Array, as_count
+from nearpoint.core.data import TINY, Array, as_count
+from nearpoint.core.forms import Block, Candidate, Convex, Program
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.numerics.momentum import Momentum
+from nearpoint.linalg.momentum import Momentum
 
 NODES = 4  # of a problem that is split in one process: the fewest on a ring that are not all neighbours
 ANCHOR_ROUNDS = 10  # between two looks at whether a sequence of projections can move on
@@ -113,7 +113,7 @@ class Distributed(Method):
             self.momentum.restart()
         self.value, self.count = value, self.count + len(reports)
         self.recheck = 1.0 if len(reports) > 1 else Method.recheck
-        if network.give.any() and self.count % ANCHOR_ROUNDS < len(reports):
+        if network.proximal_share.any() and self.count % ANCHOR_ROUNDS < len(reports):
             self.drift = network.move_anchor(reports[-1][0] ** 0.5, ANCHOR_ACCURACY)
         return reports
 
@@ -130,7 +130,7 @@ class Distributed(Method):
             int(sent),
             None if self.network.least is None else float(self.network.least + value),
         )
-        if self.network.give.any():
+        if self.network.proximal_share.any():
             return float(
                 max(change**0.5, self.drift if self.count >= ANCHOR_ROUNDS else size**0.5)
                 / (size**0.5 + TINY)
@@ -192,9 +192,11 @@ class _Split:
         self.builders = [
             functools.partial(
                 dataclasses.replace,
-                Convex(Program(program.objective, own, bounds, program.any_point or node > 0), form.rewrite),
+                Convex(
+                    Program(program.objective, dealt, bounds, program.any_point or node > 0), form.rewrite
+                ),
             )
-            for node, own in enumerate(blocks)
+            for node, dealt in enumerate(blocks)
         ]
 
     def joined(self, x: Array, found: dict[int, Candidate]) -> Candidate:

@@ -15,11 +15,11 @@ import numpy as np
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
-from nearpoint.data import Array
-from nearpoint.equilibration import hessian_diagonal
-from nearpoint.forms import Convex, Program, Quadratic
+from nearpoint.core.data import Array
+from nearpoint.core.equilibration import hessian_diagonal
+from nearpoint.core.forms import Convex, Program, Quadratic
+from nearpoint.linalg.momentum import ahead, turn
 from nearpoint.maps import Gather
-from nearpoint.numerics.momentum import ahead, turn
 from nearpoint.verify.blocks import Blocks
 
 ROW_REPEATS = 4  # sweeps over a node's active rows in one step, which are cheap beside an exchange
@@ -93,10 +93,10 @@ class Node:
 
         Returns what the node's own objective exceeds its share of the network's by. Multipliers are kept.
         """
-        own = self.form.program
-        self.judged = Program(goal, self.blocks, own.bounds, any_point)
-        units = float(weights[0]) ** -0.5 if np.ptp(weights) == 0 else weights**-0.5
-        program = Program(Quadratic(weights, target, units=units), self.blocks, own.bounds)
+        stated = self.form.program
+        self.stated = Program(goal, self.blocks, stated.bounds, any_point)
+        scaling = float(weights[0]) ** -0.5 if np.ptp(weights) == 0 else weights**-0.5
+        program = Program(Quadratic(weights, target, scaling=scaling), self.blocks, stated.bounds)
         start = program.cold_start() if self.method is None else self.method.candidate()
         if self.method is None and list(map(len, self.start)) == list(map(len, start.y)):
             start = start._replace(y=self.start)
@@ -107,11 +107,17 @@ class Node:
             if isinstance(step, RowStep) and stepping.accelerate:
                 step.repeats = ROW_REPEATS
         assert isinstance(method.problem.to_user, Gather)
-        self.units, self.gain, self.home = method.problem.to_user.weights, method.problem.gain, method.target
+        self.scaling, self.gain, self.home = (
+            method.problem.to_user.weights,
+            method.problem.gain,
+            method.target,
+        )
         self.previous = (method.x, method.target, method.y)
         method.support = 0.0
-        miss = goal.center - own.objective.center
-        return (float((own.objective.weights * miss) @ miss) / 2 + own.objective.constant) * self.has_goal
+        miss = goal.center - stated.objective.center
+        return (
+            float((stated.objective.weights * miss) @ miss) / 2 + stated.objective.constant
+        ) * self.has_goal
 
     @property
     def sweeper(self) -> _Sweeper:
@@ -119,12 +125,12 @@ class Node:
         return self.method
 
     def point(self) -> Array:
-        return self.sweeper.x * self.units
+        return self.sweeper.x * self.scaling
 
     def shift(self, entries: Array | slice, change: Array, home: bool = False) -> None:
         """Move the point and the target. With `home`, it is the projection's own target that has moved."""
-        move = np.zeros(len(self.units))
-        move[entries] = change / self.units[entries]
+        move = np.zeros(len(self.scaling))
+        move[entries] = change / self.scaling[entries]
         self.sweeper.x, self.sweeper.target = self.sweeper.x + move, self.sweeper.target + move
         if home:
             self.home = self.home + move
@@ -150,4 +156,4 @@ class Node:
 
     def blocks_at(self, x: Array) -> Blocks:
         """Its blocks for the certificate, with its present multipliers."""
-        return Blocks(self.judged, self.sweeper.candidate()._replace(x=x))
+        return Blocks(self.stated, self.sweeper.candidate()._replace(x=x))

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.distributed.clash import Miss
+from nearpoint.backends.distributed.infeasibility import Miss
 from nearpoint.backends.distributed.node import Node, Stepping, Summary
 from nearpoint.backends.distributed.topology import Edge, Round
-from nearpoint.data import Array
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Convex, Quadratic
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Convex, Quadratic
 from nearpoint.verify.blocks import added
 from nearpoint.verify.farkas import NO_NORMALS, Sums
 
@@ -88,13 +88,13 @@ class Shard:
         stepping: Stepping,
     ) -> float:
         def configure(index: int, node: Node) -> float:
-            own = self.columns[index] = np.r_[0 : self.shared, spans[index]]
-            units = goal.units[own] if isinstance(goal.units, np.ndarray) else goal.units
+            columns = self.columns[index] = np.r_[0 : self.shared, spans[index]]
+            scaling = goal.scaling[columns] if isinstance(goal.scaling, np.ndarray) else goal.scaling
             return node.configure(
-                Quadratic(goal.weights[own], goal.center[own], units=units),
+                Quadratic(goal.weights[columns], goal.center[columns], scaling=scaling),
                 any_point,
-                weights[own],
-                target[own],
+                weights[columns],
+                target[columns],
                 stepping,
             )
 
@@ -124,18 +124,18 @@ class Shard:
         )
         change, sent = 0.0, 0
         for a, b in self._crossing(orders.edges):
-            own, other = (a, b) if a in nodes else (b, a)
-            move = (mail[other] - mail[own]) / (1 + max(degrees[a], degrees[b]))
-            nodes[own].shift(entries, move)
-            change, sent = change + self._length(nodes[own], entries, move), sent + move.nbytes
+            here, other = (a, b) if a in nodes else (b, a)
+            move = (mail[other] - mail[here]) / (1 + max(degrees[a], degrees[b]))
+            nodes[here].shift(entries, move)
+            change, sent = change + self._length(nodes[here], entries, move), sent + move.nbytes
         for node in nodes.values():
             node.lean(orders.inertia)
-        inner = [(a, b) for a, b in orders.edges if a in nodes and b in nodes]
-        inner += inner[-2::-1] if orders.mirrored else []
-        idle = set(nodes).difference(*inner) if orders.pairwise else nodes
-        for repeat in range(repeats if inner else 1):
+        local_edges = [(a, b) for a, b in orders.edges if a in nodes and b in nodes]
+        local_edges += local_edges[-2::-1] if orders.mirrored else []
+        idle = set(nodes).difference(*local_edges) if orders.pairwise else nodes
+        for repeat in range(repeats if local_edges else 1):
             length = sum(self._step(index) for index in idle)
-            for a, b in inner:
+            for a, b in local_edges:
                 move = (nodes[b].point()[entries] - nodes[a].point()[entries]) / 2
                 nodes[a].shift(entries, move)
                 nodes[b].shift(entries, -move)
@@ -154,7 +154,7 @@ class Shard:
 
     @staticmethod
     def _length(node: Node, entries: Array | slice, move: Array) -> float:
-        scaled = move / node.units[entries]
+        scaled = move / node.scaling[entries]
         return node.gain * float(scaled @ scaled)
 
     def collect(self) -> list[Array]:
@@ -168,8 +168,8 @@ class Shard:
     def move(self, vector: Array, home: bool) -> None:
         """Move the projection's target by `vector`; or else move every node's point to `vector`."""
         for index, node in self.nodes.items():
-            own = vector[self.columns[index]]
-            node.shift(slice(None), own if home else own - node.point(), home)
+            entries = vector[self.columns[index]]
+            node.shift(slice(None), entries if home else entries - node.point(), home)
 
     def measuring(self, member: str, size: int, *arguments: Any) -> Any:
         """A member of the nodes' `Blocks`, added up. "at" makes them. Vectors are the network's on both ways."""
@@ -180,10 +180,12 @@ class Shard:
             return None
 
         def asked(index: int, node: Node) -> Any:
-            own = self.columns[index]
-            found = getattr(self.blocks[index], member)(*_each_vector(arguments, lambda vector: vector[own]))
+            columns = self.columns[index]
+            found = getattr(self.blocks[index], member)(
+                *_each_vector(arguments, lambda vector: vector[columns])
+            )
             found = found[0] if member == "begin" else found  # the maps stay here
-            return _each_vector(found, lambda vector: np.bincount(own, vector, size))
+            return _each_vector(found, lambda vector: np.bincount(columns, vector, size))
 
         return added(self._each(asked))
 
@@ -196,17 +198,17 @@ class Shard:
         for index, node in self.nodes.items():
             node.start = multipliers.get(index, ())
 
-    def begin_search(self, among: Collection[int], units: Array) -> Array:
+    def begin_search(self, among: Collection[int], scaling: Array) -> Array:
         """For a clash among some nodes. Returns their tightest bounds, and the node behind each."""
         self.misses, signs = dict[int, Miss](), np.array([[1.0], [-1.0]])
-        sides, owners = -signs * np.full(len(units), np.inf), np.zeros((2, len(units)))
+        sides, owners = -signs * np.full(len(scaling), np.inf), np.zeros((2, len(scaling)))
         for index in self.nodes.keys() & among:
-            node, own = self.nodes[index], self.columns[index]
-            self.misses[index] = Miss(node.blocks, node.form.program.bounds, units[own])
+            node, columns = self.nodes[index], self.columns[index]
+            self.misses[index] = Miss(node.blocks, node.form.program.bounds, scaling[columns])
             if (box := node.form.program.box) is not None:
-                is_tighter = signs * [box.lower, box.upper] > signs * sides[:, own]
-                sides[:, own] = np.where(is_tighter, [box.lower, box.upper], sides[:, own])
-                owners[:, own] = np.where(is_tighter, index, owners[:, own])
+                is_tighter = signs * [box.lower, box.upper] > signs * sides[:, columns]
+                sides[:, columns] = np.where(is_tighter, [box.lower, box.upper], sides[:, columns])
+                owners[:, columns] = np.where(is_tighter, index, owners[:, columns])
         return np.array([sides, owners])
 
     def _of_misses(self, vector: Array, action: Callable[[Miss, Array], Array], *lead: int) -> Array:
@@ -217,7 +219,7 @@ class Shard:
         return total
 
     def miss(self, x: Array) -> Array:
-        return self._of_misses(x, Miss.forces, 2)
+        return self._of_misses(x, Miss.gradients, 2)
 
     def bend(self, move: Array) -> Array:
         return self._of_misses(move, Miss.product)
@@ -226,10 +228,12 @@ class Shard:
         total = NO_NORMALS
         for index, miss in self.misses.items():
             with _blamed(index):
-                own = miss.normals(move[columns := self.columns[index]], least)
-            vectors = [np.bincount(columns, np.broadcast_to(v, len(columns)), len(move)) for v in own[:2]]
+                sums = miss.normals(move[columns := self.columns[index]], least)
+            vectors = [np.bincount(columns, np.broadcast_to(v, len(columns)), len(move)) for v in sums[:2]]
             total = total.plus(
-                Sums(vectors[0], vectors[1], own.support, own.size, frozenset([index] if own.owners else []))
+                Sums(
+                    vectors[0], vectors[1], sums.support, sums.size, frozenset([index] if sums.owners else [])
+                )
             )
         return total
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import as_count
+from nearpoint.core.data import as_count
 from nearpoint.errors import ModelError
 
 Edge = tuple[int, int]

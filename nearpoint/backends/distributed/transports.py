@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.distributed import worker
 from nearpoint.backends.distributed.shard import Shard, crossing_degrees
 from nearpoint.backends.distributed.topology import Round
 from nearpoint.backends.distributed.worker import Errand, Lost, Ticket
-from nearpoint.data import Array
+from nearpoint.core import limits
+from nearpoint.core.data import Array
+from nearpoint.core.extras import require
+from nearpoint.core.forms import Convex
 from nearpoint.errors import SolveError
-from nearpoint.extras import require
-from nearpoint.forms import Convex
 
 Builders = Sequence[Callable[[], Convex]]
 LATENCY = 4000  # microseconds of local work that are worth doing between two exchanges across workers
@@ -92,7 +92,7 @@ class OnDask(InProcess):
         """The function's answer on each of some workers, for its own arguments."""
         if self.is_stuck:
             raise Overdue
-        futures = [self._submit(address, function, *own) for address, own in arguments.items()]
+        futures = [self._submit(address, function, *given) for address, given in arguments.items()]
         try:
             return self._answers(futures, set(arguments))
         finally:
@@ -186,8 +186,8 @@ class OnDask(InProcess):
         return self._on(worker.ask, dict.fromkeys(self.workers, (name, arguments)))
 
     def resume(self, multipliers: Mapping[int, Sequence[Array]]) -> None:
-        own = {w: {k: y for k, y in multipliers.items() if self.home[k] == w} for w in self.workers}
-        self._on(worker.ask, {w: ("resume", (part,)) for w, part in own.items()})
+        by_worker = {w: {k: y for k, y in multipliers.items() if self.home[k] == w} for w in self.workers}
+        self._on(worker.ask, {w: ("resume", (part,)) for w, part in by_worker.items()})
 
     def batch(self) -> int:
         return int(np.clip(limits.seconds_left() / self.round_time, 1, BATCH))
@@ -198,11 +198,11 @@ class OnDask(InProcess):
         for orders in rounds:
             self.rounds, degrees = self.rounds + 1, crossing_degrees(orders.edges, home)
             pairs = {(home[a], home[b]) for edge in orders.edges for a, b in (edge, edge[::-1])}
-            for address, own in errands.items():
+            for address, errand in errands.items():
                 peers = [b for a, b in pairs if a == address != b]
-                own.append(Errand(self.rounds, orders, degrees, peers))
+                errand.append(Errand(self.rounds, orders, degrees, peers))
         reports, totals = zip(
-            *self._on(worker.run, {w: (own, self.repeats, size) for w, own in errands.items()})
+            *self._on(worker.run, {w: (errand, self.repeats, size) for w, errand in errands.items()})
         )
         self.round_time = (time.perf_counter() - started) / len(rounds)
         return np.sum(reports, axis=0), sum(totals)

@@ -15,7 +15,7 @@ import numpy as np
 
 from nearpoint.backends.distributed.shard import Mail, Shard
 from nearpoint.backends.distributed.topology import Round
-from nearpoint.forms import Convex
+from nearpoint.core.forms import Convex
 
 HANDLER = "nearpoint_mail"
 
@@ -130,11 +130,11 @@ def run(ticket: Ticket, errands: Sequence[Errand], repeats: int, size: int) -> t
         secede()  # it waits for other workers, so it must not keep their tasks from this one's threads
     with desk.busy, np.errstate(all="ignore"):
         for number, orders, degrees, peers in errands:
-            own = _desk(ticket).shard.mail(orders)
+            outgoing = _desk(ticket).shard.mail(orders)
             for peer in peers:
-                server.loop.add_callback(post, peer, number, pickle.dumps(own))
+                server.loop.add_callback(post, peer, number, pickle.dumps(outgoing))
             received = [desk.await_mail(ticket.generation, number, peer) for peer in peers]
-            desk.shard.advance(orders, degrees, repeats, own, *received)
+            desk.shard.advance(orders, degrees, repeats, outgoing, *received)
         return desk.shard.collect(), desk.shard.total(size)
 
 

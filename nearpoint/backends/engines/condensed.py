@@ -16,17 +16,17 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
 from nearpoint.backends.engines.qp import unless_polyhedral
-from nearpoint.data import TINY, Array, largest, scaled_entries
-from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.core import limits
+from nearpoint.core.data import TINY, Array, largest, scaled_entries
+from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
+from nearpoint.linalg.dense import lapack
+from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, Matrix
-from nearpoint.numerics.dense import lapack
-from nearpoint.numerics.normal_equations import weighted_gram
 
 PRIVATE = 4  # an unknown in no more rows than this may be a slack
 LONG_ROW = 8  # entries; with fewer on average, sparse factors are as quick
@@ -41,7 +41,7 @@ LEAST_VALUE = 1e-3  # in the scaled problem; a gap is relative to the value plus
 ROW_COST, ENTRY_COST, STEP_CALLS = 150, 8, 30  # of one step, beside its Gram matrix and factors
 SQUARE_COST = 20  # of assembling and scaling each entry of the dense system
 
-# From the right sides of the unknowns and of the border rows, to the step and those rows' forces.
+# From the right sides of the unknowns and of the border rows, to the step and those rows' multipliers.
 Solve: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 
@@ -58,9 +58,11 @@ def _shape(program: Program) -> tuple[int, int] | None:
     if program.size - height > LARGEST_SIDE or equations > height / 2:  # each row has at most one slack
         return None
     counts, probe, goal = np.zeros(program.size), np.arange(1.0, program.size + 1), program.objective
-    for inner in (block.map for block in blocks):
-        is_array = isinstance(inner, Matrix) and inner.is_dense
-        counts += inner.shape[0] if is_array else np.bincount(inner.sparse.indices, minlength=program.size)
+    for operator in (block.map for block in blocks):
+        is_array = isinstance(operator, Matrix) and operator.is_dense
+        counts += (
+            operator.shape[0] if is_array else np.bincount(operator.sparse.indices, minlength=program.size)
+        )
     shared = (counts > PRIVATE) | (goal.curvature(probe) != goal.weights * probe)
     return height, int(shared.sum()) + equations
 
@@ -73,9 +75,9 @@ def _known_shape(program: Program) -> tuple[int, int] | None:
 class Condensed(Interior):
     """It has no options."""
 
-    name, scalings, stiffness = "condensed", ("metric", "columns"), 1e6
+    name, strategies, penalty = "condensed", ("metric", "columns"), 1e6
     drawback = "its dense factors cost more than the first choice is likely to"
-    margin = 1.0  # it gets no preference: on stiff problems its answer fails the check more often than PIQP's
+    margin = 1.0  # it gets no preference: on ill-conditioned problems its answer fails the check more often than PIQP's
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -93,8 +95,8 @@ class Condensed(Interior):
         fits = shape is not None and shape[1] <= min(shape[0], LARGEST_SIDE)
         return None if fits else "it has no long rows that outnumber its unknowns"
 
-    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
-        flat = Flattened(self.program, *scales(self.program, scaling), compact=True)
+    def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
+        flat = Flattened(self.program, *scales(self.program, strategy), compact=True)
         system = _System(flat.qp)
         if len(system.shared) + len(system.border) > 2 * LARGEST_SIDE:
             return None, False
@@ -105,17 +107,17 @@ class Condensed(Interior):
 class _System:
     """P + diag(d) + Aᵀ diag(w) A with the equations beside it, reduced to the unknowns that the rows share.
 
-    The other unknowns are `own`: each row holds at most one. The `border` rows, which hold more or are equations,
+    The other unknowns are `private`: each row holds at most one. The `border` rows, which hold more or are equations,
     keep an unknown of their own.
     """
 
     def __init__(self, qp: Flat) -> None:
         matrix, n = qp.A, len(qp.q)
         self.curvature = qp.P.diagonal()
-        is_own = np.bincount(matrix.indices, minlength=n) <= PRIVATE
-        is_own &= np.diff(qp.P.indptr) <= (self.curvature != 0)
-        self.own, self.shared = np.flatnonzero(is_own), np.flatnonzero(~is_own)
-        slacks, rows = matrix[:, self.own], matrix[:, self.shared]
+        is_private = np.bincount(matrix.indices, minlength=n) <= PRIVATE
+        is_private &= np.diff(qp.P.indptr) <= (self.curvature != 0)
+        self.private, self.shared = np.flatnonzero(is_private), np.flatnonzero(~is_private)
+        slacks, rows = matrix[:, self.private], matrix[:, self.shared]
         self.equal = qp.lower == qp.upper
         self.border = np.flatnonzero(self.equal | (np.diff(slacks.indptr) > 1))
         self.slacks, self.slacks_back = slacks, slacks.T.tocsr()
@@ -131,35 +133,35 @@ class _System:
         self.border_slacks = slacks[self.border]
 
     def matvec(self, v: Array) -> Array:
-        return self.copies.matvec(self.rows @ v[self.shared]) + self.slacks @ v[self.own]
+        return self.copies.matvec(self.rows @ v[self.shared]) + self.slacks @ v[self.private]
 
     def rmatvec(self, y: Array) -> Array:
-        force = np.empty(len(self.curvature))
-        force[self.shared], force[self.own] = self.back @ self.copies.rmatvec(y), self.slacks_back @ y
-        return force
+        aty = np.empty(len(self.curvature))
+        aty[self.shared], aty[self.private] = self.back @ self.copies.rmatvec(y), self.slacks_back @ y
+        return aty
 
     def bend(self, v: Array) -> Array:
-        force = self.curvature * v
-        force[self.shared] = self.square @ v[self.shared]
-        return force
+        product = self.curvature * v
+        product[self.shared] = self.square @ v[self.shared]
+        return product
 
     def factorised(self, diagonal: Array, weights: Array) -> Solve:
-        own, shared, border = self.own, self.shared, self.border
-        give = np.where(self.equal[border], 0.0, 1 / (weights[border] + TINY**0.5)) + REGULARISATION
+        private, shared, border = self.private, self.shared, self.border
+        regularisation = np.where(self.equal[border], 0.0, 1 / (weights[border] + TINY**0.5)) + REGULARISATION
         weights = weights.copy()
         weights[border] = 0.0
-        pivots = (self.curvature + diagonal)[own] + self.slacks_back.power(2) @ weights
-        ties = self.copies.sparse.T @ scaled_entries(self.slacks, weights, 1.0)
-        across = sp.csr_array(scaled_entries(sp.csr_array(ties), 1.0, 1 / pivots))
-        middle = sp.diags_array(self.copies.scatter(weights * self.copies.weight**2)) - across @ ties.T
-        if middle.nnz <= np.count_nonzero(own_weights := middle.diagonal()):
-            top = weighted_gram(self.rows, np.maximum(own_weights, 0.0))
+        pivots = (self.curvature + diagonal)[private] + self.slacks_back.power(2) @ weights
+        coupling = self.copies.sparse.T @ scaled_entries(self.slacks, weights, 1.0)
+        across = sp.csr_array(scaled_entries(sp.csr_array(coupling), 1.0, 1 / pivots))
+        middle = sp.diags_array(self.copies.scatter(weights * self.copies.weight**2)) - across @ coupling.T
+        if middle.nnz <= np.count_nonzero(private_weights := middle.diagonal()):
+            top = weighted_gram(self.rows, np.maximum(private_weights, 0.0))
         else:
             top = self.back @ (middle @ self.rows)
         top = top + self.square + np.diag(diagonal[shared])
         edge = self.border_rows - (self.back @ (across @ self.border_slacks.T).toarray()).T
         corner = (scaled_entries(self.border_slacks, 1.0, 1 / pivots) @ self.border_slacks.T).toarray()
-        whole = np.block([[np.asarray(top), edge.T], [edge, -corner - np.diag(give)]])
+        whole = np.block([[np.asarray(top), edge.T], [edge, -corner - np.diag(regularisation)]])
         scale = (np.abs(whole.diagonal()) + REGULARISATION) ** -0.5
         scale[len(shared) :] = (scale[len(shared) :] ** -2 + edge**2 @ scale[: len(shared)] ** 2) ** -0.5
         whole *= scale[:, None] * scale
@@ -168,15 +170,17 @@ class _System:
         back = across.T
 
         def solve(right: Array, below: Array) -> tuple[Array, Array]:
-            alone = right[own] / pivots
+            alone = right[private] / pivots
             both = np.r_[
-                right[shared] - self.back @ (across @ right[own]), below - self.border_slacks @ alone
+                right[shared] - self.back @ (across @ right[private]), below - self.border_slacks @ alone
             ]
             both = scale * scipy.linalg.lapack.dgetrs(factors, order, scale * both)[0]
-            step, forces = np.empty_like(right), both[len(shared) :]
+            step, multipliers = np.empty_like(right), both[len(shared) :]
             step[shared] = both[: len(shared)]
-            step[own] = alone - back @ (self.rows @ step[shared]) - (forces @ self.border_slacks) / pivots
-            return step, forces
+            step[private] = (
+                alone - back @ (self.rows @ step[shared]) - (multipliers @ self.border_slacks) / pivots
+            )
+            return step, multipliers
 
         return solve
 
@@ -229,7 +233,7 @@ class _Path:
         both[self.system.border] += y
         return both
 
-    def _force(self, both: Array) -> Array:
+    def _aty(self, both: Array) -> Array:
         return self.system.rmatvec(both[: self.m]) + both[self.m :]
 
     def _factorised(self, weights: Array) -> Solve:
@@ -238,7 +242,7 @@ class _Path:
 
     def _start(self) -> _Point:
         """Mehrotra's: the least-squares fit to the sides, with its slacks and multipliers shifted inside."""
-        right = self._force(self.sides.rmatvec(self.limits)) - self.qp.q
+        right = self._aty(self.sides.rmatvec(self.limits)) - self.qp.q
         v, y = self._factorised(np.ones(len(self.limits)))(right, self.wanted)
         s = self.limits - self.sides.matvec(np.r_[self.system.matvec(v), v])
         s, z = (part + max(-1.5 * part.min(initial=0.0), 0.0) + 1e-6 for part in (s, -s))
@@ -248,7 +252,7 @@ class _Path:
     def _measured(self, point: _Point) -> tuple[_Residuals, float]:
         (v, y, s, z), q = point, self.qp.q
         image, bend, both = self.system.matvec(v), self.system.bend(v), self._multipliers(z, y)
-        dual, primal = bend + q + self._force(both), self.sides.matvec(np.r_[image, v]) + s - self.limits
+        dual, primal = bend + q + self._aty(both), self.sides.matvec(np.r_[image, v]) + s - self.limits
         unmet = self.equal * (image[self.system.border] - self.wanted)
         return _Residuals(dual, primal, unmet), max(
             max(largest(primal / (1 + s)), largest(unmet)) / (1 + largest(image)),
@@ -261,10 +265,12 @@ class _Path:
         (v, y, s, z), gap = point, float(point.s @ point.z)
         solve = self._factorised(z / s)
         _, _, ds, dz = self._direction(solve, point, residuals, s * z, False)
-        centring = (float((s + _reach(s, ds) * ds) @ (z + _reach(z, dz) * dz)) / (gap + TINY)) ** 3
+        centring = (
+            float((s + _step_to_boundary(s, ds) * ds) @ (z + _step_to_boundary(z, dz) * dz)) / (gap + TINY)
+        ) ** 3
         products = s * z + ds * dz - centring * gap / max(len(s), 1)
         dv, dy, ds, dz = self._direction(solve, point, residuals, products, refine)
-        forward, backward = TO_BOUNDARY * _reach(s, ds), TO_BOUNDARY * _reach(z, dz)
+        forward, backward = TO_BOUNDARY * _step_to_boundary(s, ds), TO_BOUNDARY * _step_to_boundary(z, dz)
         if self.qp.P.nnz:
             forward = backward = min(forward, backward)
         return _Point(v + forward * dv, y + backward * dy, s + forward * ds, z + backward * dz)
@@ -277,15 +283,15 @@ class _Path:
         dv, dy = np.zeros_like(point.v), np.zeros_like(point.y)
         ds, dz = -primal, weights * primal - products / point.s
         for again in range(1 + refine):
-            left = dual + self._force(self._multipliers(dz, dy)) + (system.bend(dv) if again else 0.0)
-            move, pull = solve(-left, -below)
+            left = dual + self._aty(self._multipliers(dz, dy)) + (system.bend(dv) if again else 0.0)
+            move, dual_move = solve(-left, -below)
             image = system.matvec(move)
             shift = self.sides.matvec(np.r_[image, move])
-            dv, dy, ds, dz = dv + move, dy + self.equal * pull, ds - shift, dz + weights * shift
+            dv, dy, ds, dz = dv + move, dy + self.equal * dual_move, ds - shift, dz + weights * shift
             below = below + self.equal * image[system.border]
         return _Point(dv, dy, ds, dz)
 
 
-def _reach(point: Array, direction: Array) -> float:
+def _step_to_boundary(point: Array, direction: Array) -> float:
     """The longest step up to 1 that keeps a positive point so."""
     return 1 / max(-float((direction / point).min(initial=0.0)), 1.0)

@@ -16,19 +16,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits
 from nearpoint.backends import costs
-from nearpoint.backends.engines import rebalance
 from nearpoint.backends.engines.interior import Interior, matrix_blocks, scales
-from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.engines.polyhedron import FAR, fills_in
 from nearpoint.backends.method import Method
-from nearpoint.cones import Cones, ConicForm
-from nearpoint.data import Array, SparseArray, block_diagonal, largest, scaled_entries
-from nearpoint.forms import Block, Candidate, Convex, Program
+from nearpoint.core import limits
+from nearpoint.core.cones import Cones, ConicForm
+from nearpoint.core.data import Array, SparseArray, block_diagonal, largest, scaled_entries
+from nearpoint.core.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
+from nearpoint.reductions import rebalance
+from nearpoint.reductions.lift import Lifted, too_large
 from nearpoint.verify.rules import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
@@ -53,11 +53,11 @@ CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 class Conic(Interior):
     """It has no options."""
 
-    name, stiffness, can_rebalance = "conic", 1e3, True
+    name, penalty, can_rebalance = "conic", 1e3, True
     last: tuple[InCones, Array, Array, str] | None = None  # what the engine was given, and its answer
 
     @property
-    def scalings(self) -> tuple[str, ...]:
+    def strategies(self) -> tuple[str, ...]:
         return ("columns", "none", "metric") if matrix_blocks(self.program) else ("quick", "metric", "none")
 
     @classmethod
@@ -75,19 +75,19 @@ class Conic(Interior):
                 return f"the matrices in {block.name} are too large for an interior-point method"
         return too_large(form.program)
 
-    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
-        first = scaling == "quick"
-        if scaling == "metric" and self.scalings[0] == "quick" and not self.is_rough:
+    def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
+        first = strategy == "quick"
+        if strategy == "metric" and self.strategies[0] == "quick" and not self.is_rough:
             return None, False  # the first try was no different
-        units, gain = scales(self.program, "metric" if first else scaling)
-        return self._solved(InCones(self.program, units, gain, balanced=scaling != "none"), scaling)
+        scaling, gain = scales(self.program, "metric" if first else strategy)
+        return self._solved(InCones(self.program, scaling, gain, balanced=strategy != "none"), strategy)
 
     def rebalanced(self, scale: float) -> tuple[Candidate | None, bool]:
         written = self.last and self.last[0].rebalanced(*self.last[1:], scale)
         return self._solved(written, "rebalanced") if written else (None, False)
 
-    def _solved(self, written: InCones, scaling: str) -> tuple[Candidate | None, bool]:
-        program, first = self.program, scaling == "quick"
+    def _solved(self, written: InCones, strategy: str) -> tuple[Candidate | None, bool]:
+        program, first = self.program, strategy == "quick"
         form, settings = written.form, dict[str, Any]()
         work = program.fill().work / max(sum(form.matrix.shape), 1)
         if matrix_blocks(program):
@@ -98,8 +98,8 @@ class Conic(Interior):
         is_symmetric = all(cone.kind != "exponential" for cone in form.cones)  # else it breaks down unrefined
         if is_bare := first and is_short and is_symmetric and work < BARE_WORK:
             settings.update(static_regularization_constant=BARE_LIFT, iterative_refinement_enable=False)
-        is_tall = not is_symmetric and len(form.side) > MANY_ROWS and scaling == self.scalings[0]
-        is_hasty = is_tall or (first and program.objective.units is not None)
+        is_tall = not is_symmetric and len(form.side) > MANY_ROWS and strategy == self.strategies[0]
+        is_hasty = is_tall or (first and program.objective.scaling is not None)
         accuracy = DISTANCE_ACCURACY if is_hasty else ACCURACY
         self.is_rough = is_bare or accuracy > ACCURACY
         solve = functools.partial(solve_clarabel, form, max(accuracy * self.tol, FINEST), **settings)
@@ -114,7 +114,7 @@ class Conic(Interior):
 class InCones:
     """A program as one conic form. Its variables are (x − center) / units, and then each block's own."""
 
-    def __init__(self, program: Program, units: Array, gain: float, balanced: bool) -> None:
+    def __init__(self, program: Program, scaling: Array, gain: float, balanced: bool) -> None:
         self.program, self.gain, goal, n = program, gain, program.objective, program.size
         self.center = np.where(goal.weights > 0, goal.center, 0.0)
         blocks, slope = _without_edges(program), goal.gradient(self.center)
@@ -129,20 +129,20 @@ class InCones:
         spread, origins, first = [], [], n
         width = n + sum(len(part.linear) - block.piece.size for block, part in zip(blocks, self.parts))
         for block, part in zip(blocks, self.parts):
-            rows, count = scaled_entries(block.map.sparse, 1.0, units), len(part.linear) - block.piece.size
+            rows, count = scaled_entries(block.map.sparse, 1.0, scaling), len(part.linear) - block.piece.size
             rows = sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], width))
             size = math.sqrt(rows.data @ rows.data / max(rows.shape[0], 1)) if balanced else 1.0
-            own = (np.full(count, size or 1.0), first + np.arange(count), np.arange(count + 1))
-            spread += [rows, sp.csr_array(own, shape=(count, width))] if count else [rows]
+            auxiliary = (np.full(count, size or 1.0), first + np.arange(count), np.arange(count + 1))
+            spread += [rows, sp.csr_array(auxiliary, shape=(count, width))] if count else [rows]
             origins += [block.map.matvec(self.center), np.zeros(count)]
             first += count
-        self.units, self.spread = units, sp.vstack([sp.csr_array((0, width)), *spread], format="csr")
+        self.scaling, self.spread = scaling, sp.vstack([sp.csr_array((0, width)), *spread], format="csr")
         self.origin = np.concatenate([[], *origins])
         self.whole = whole = _side_by_side(self.parts)
-        quadratic = scaled_entries(sp.csr_array(goal.hessian(with_factor=not apart)), units, units).copy()
+        quadratic = scaled_entries(sp.csr_array(goal.hessian(with_factor=not apart)), scaling, scaling).copy()
         quadratic.resize(width, width)
         linear = self.spread.T @ (whole.linear + whole.quadratic @ self.origin)
-        linear[:n] += units * slope
+        linear[:n] += scaling * slope
         if whole.quadratic.nnz:
             quadratic = quadratic + self.spread.T @ whole.quadratic @ self.spread
         matrix, side = sp.csr_array(whole.matrix @ self.spread), whole.side - whole.matrix @ self.origin
@@ -174,17 +174,17 @@ class InCones:
             return functools.reduce(lambda so_far, factor: factor @ so_far, factors, thing)
 
         form, v = form._replace(matrix=mapped(form.matrix), side=mapped(form.side)), v * is_point
-        units = rebalance.column_scales(form, v, size)
-        matrix, side = scaled_entries(sp.csr_array(form.matrix), 1.0, units), form.side - form.matrix @ v
+        scaling = rebalance.column_scales(form, v, size)
+        matrix, side = scaled_entries(sp.csr_array(form.matrix), 1.0, scaling), form.side - form.matrix @ v
         new.scale, new.kept, cones = _rows(_lengths(matrix), side, np.zeros(len(z), bool), form.cones, True)
-        quadratic = scaled_entries(sp.csr_array(form.quadratic), units, units)
-        linear, n = (form.linear + form.quadratic @ v) * units, self.program.size
+        quadratic = scaled_entries(sp.csr_array(form.quadratic), scaling, scaling)
+        linear, n = (form.linear + form.quadratic @ v) * scaling, self.program.size
         gain = size if size > 0 else max(largest(linear), largest(quadratic.diagonal())) or 1.0
         new.whole = self.whole._replace(matrix=mapped(rows @ self.whole.matrix))
-        new.center, new.origin = self.center + self.units * v[:n], self.origin + self.spread @ v
-        new.spread, new.units, new.gain = (
-            self.spread @ sp.diags_array(units),
-            self.units * units[:n],
+        new.center, new.origin = self.center + self.scaling * v[:n], self.origin + self.spread @ v
+        new.spread, new.scaling, new.gain = (
+            self.spread @ sp.diags_array(scaling),
+            self.scaling * scaling[:n],
             self.gain * gain,
         )
         matrix, side = scaled_entries(matrix, new.scale, 1.0)[new.kept], (new.scale * side)[new.kept]
@@ -195,28 +195,30 @@ class InCones:
         whole, full, n = self.whole, np.zeros(len(self.scale)), self.program.size
         full[self.kept] = self.gain * z
         w = self.spread @ v + self.origin
-        forces = whole.quadratic @ w + whole.linear + whole.matrix.T @ (self.scale * full)
+        multipliers = whole.quadratic @ w + whole.linear + whole.matrix.T @ (self.scale * full)
         firsts = np.cumsum([0, *(len(part.linear) for part in self.parts)])
-        y = [forces[first : first + block.piece.size] for first, block in zip(firsts, self.program.blocks)]
-        return Candidate(self.center + self.units * v[:n], y)
+        y = [
+            multipliers[first : first + block.piece.size] for first, block in zip(firsts, self.program.blocks)
+        ]
+        return Candidate(self.center + self.scaling * v[:n], y)
 
 
 def _without_edges(program: Program) -> list[Block]:
     """The blocks, without the bounds that an entropy's cone implies. Stated twice, they double the iterations."""
     blocks, box = list(program.blocks), program.box
     for block in program.blocks:
-        term, inner = block.piece, block.map
+        term, operator = block.piece, block.map
         if (
             box is None
             or program.bounds is None
-            or not (isinstance(term, Term) and isinstance(inner, Gather))
+            or not (isinstance(term, Term) and isinstance(operator, Gather))
         ):
             continue
         if term.function.is_curved and term.function.domain == "closed":
-            edges = -term.inside(np.zeros(term.size)) / inner.weight
+            edges = -term.inside(np.zeros(term.size)) / operator.weight
             lower, upper = box.lower.copy(), box.upper.copy()
-            lower[inner.positions[(inner.weights > 0) & (lower[inner.index] == edges)]] = -np.inf
-            upper[inner.positions[(inner.weights < 0) & (upper[inner.index] == edges)]] = np.inf
+            lower[operator.positions[(operator.weights > 0) & (lower[operator.index] == edges)]] = -np.inf
+            upper[operator.positions[(operator.weights < 0) & (upper[operator.index] == edges)]] = np.inf
             blocks[program.bounds] = Block(blocks[program.bounds].map, box := Interval(lower, upper))
     return blocks
 
@@ -256,16 +258,16 @@ def _rows(
     scale, kept, left = np.ones(len(side)), np.ones(len(side), bool), []
     for cone in cones:
         span, first = slice(first, first + cone.size * cone.number), first + cone.size * cone.number
-        own = lengths[span]
+        sizes = lengths[span]
         if cone.kind == "zero":
             kept[span] = ~is_void[span]
         elif cone.kind == "nonnegative":
-            kept[span] = side[span] < (FAR * own if balanced else np.where(own > 0, INFINITE, 0.0))
+            kept[span] = side[span] < (FAR * sizes if balanced else np.where(sizes > 0, INFINITE, 0.0))
         elif cone.kind == "semidefinite":
-            own = _congruent(own.reshape(cone.number, -1), side[span].reshape(cone.number, -1))
+            sizes = _congruent(sizes.reshape(cone.number, -1), side[span].reshape(cone.number, -1))
         else:
-            own = np.repeat(own.reshape(cone.number, cone.size).max(axis=1), cone.size)
-        scale[span] = 1 / np.where((own > 0) & balanced, own, 1.0)
+            sizes = np.repeat(sizes.reshape(cone.number, cone.size).max(axis=1), cone.size)
+        scale[span] = 1 / np.where((sizes > 0) & balanced, sizes, 1.0)
         if count := int(kept[span].sum()):
             left.append(Cones(cone.kind, count) if cone.kind in ("zero", "nonnegative") else cone)
     return scale, np.flatnonzero(kept), left

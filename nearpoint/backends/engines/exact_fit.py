@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.data import Array, largest, norm
-from nearpoint.forms import Candidate, Program
+from nearpoint.core.data import Array, largest, norm
+from nearpoint.core.forms import Candidate, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.numerics.dense import lstsq
+from nearpoint.linalg.dense import lstsq
 
 NEARLY = 1e-4  # a misfit this share of its terms may be 0, and a slack this share of the largest entry too
 MOST_ENTRIES = 4e6  # of the rows that are written out

@@ -14,9 +14,9 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends import costs
-from nearpoint.backends.method import Empty, Method
-from nearpoint.data import Array
-from nearpoint.forms import Block, Candidate, Convex, Program
+from nearpoint.backends.method import Infeasible, Method
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member, Piece
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
@@ -123,10 +123,13 @@ class FewRows(Method):
         part = Convex(
             Program(program.objective, blocks, program.bounds, program.any_point), self.form.rewrite
         )
-        y = [own[thinned[k].rows] if k in thinned else own for k, own in enumerate(self.point.y)]
+        y = [
+            multiplier[thinned[k].rows] if k in thinned else multiplier
+            for k, multiplier in enumerate(self.point.y)
+        ]
         try:
             found, self.inner = self.subsolver.solve(part, Candidate(self.point.x, y), ACCURACY * self.tol)
-        except Empty as empty:  # with no conflict, the objective falls for ever under so few constraints
+        except Infeasible as empty:  # with no conflict, the objective falls for ever under so few constraints
             self.conflict, grew = empty.conflict or None, True
             for one in thinned.values():
                 one.widen()

@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits
-from nearpoint.data import EPS, Array, SparseArray, largest, norm
-from nearpoint.numerics.active_set import compressed
-from nearpoint.numerics.dense import svd
-from nearpoint.numerics.fill import factor_cost
-from nearpoint.processes import POLL
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, Array, SparseArray, largest, norm
+from nearpoint.core.processes import POLL
+from nearpoint.linalg.active_set import compressed
+from nearpoint.linalg.dense import svd
+from nearpoint.linalg.fill import factor_cost
 
 STEP_TOLERANCE = 1e-10  # of a QP step whose largest violation is scaled to 1
 STEP_ITERATIONS = 400  # enough for OSQP to find nearly all of the active set
@@ -159,9 +159,9 @@ def solve_osqp(
     if found is None:
         return None
     x, y = found
-    image, forces = A @ x, (P @ x, q, A.T @ y)
+    image, dual_terms = A @ x, (P @ x, q, A.T @ y)
     feasible = largest(image - np.clip(image, lower, upper)) <= DOUBT * tol * (1 + largest(image))
-    stationary = largest(sum(forces)) <= DOUBT * tol * (1 + max(map(largest, forces)))
+    stationary = largest(sum(dual_terms)) <= DOUBT * tol * (1 + max(map(largest, dual_terms)))
     return found if feasible and stationary else None
 
 
@@ -180,14 +180,14 @@ def nearest_point(
     equal = np.zeros(count, bool) if equal is None else equal
     lengths = np.linalg.norm(normals, axis=1)
     lengths[lengths == 0] = 1.0
-    units, offsets = normals / lengths[:, None], offsets / lengths
+    scaling, offsets = normals / lengths[:, None], offsets / lengths
     start = np.zeros(count) if held is None else held * lengths
-    slack, noise = offsets - units @ point, slack_noise(point, units, offsets)
+    slack, noise = offsets - scaling @ point, slack_noise(point, scaling, offsets)
     if not np.isfinite(slack).all():
         return None
     if (np.abs(np.where(equal, slack, np.minimum(slack, start))) <= noise).all():
         return np.array(point), start / lengths
-    dual, weights = _Dual(compressed(units), slack, noise, start, equal), start
+    dual, weights = _Dual(compressed(scaling), slack, noise, start, equal), start
     for solves in range(STEP_SOLVES):
         found = dual.by_osqp(weights)
         if found is None or (weights := dual.refined(found)) is None:
@@ -195,10 +195,10 @@ def nearest_point(
         slope, error = dual.slope(weights)
         if (equal | (weights > 0) | (slope >= -error * (STUBBORN if solves else 1.0))).all():
             change = weights - start
-            pull = change @ units
+            aty = change @ scaling
             # The multipliers of a true answer never raise the dual value.
-            rose = slack @ change + pull @ pull / 2 > noise @ np.abs(change)
-            return None if rose else (point - pull, weights / lengths)
+            rose = slack @ change + aty @ aty / 2 > noise @ np.abs(change)
+            return None if rose else (point - aty, weights / lengths)
     return None
 
 

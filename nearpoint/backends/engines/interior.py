@@ -1,8 +1,8 @@
 """What the methods share that hand the whole problem to an interior-point engine.
 
 The first iteration is the engine's. Its point lies a little inside the constraints that should be active,
-and its multipliers prove its value by their dual bound. A polish with stiff multiplier steps lands on those
-constraints. A small problem gets one first, and a large one only if the proof fails.
+and its multipliers prove its value by their dual bound. A polish with multiplier steps at a large penalty lands on
+those constraints. A small problem gets one first, and a large one only if the proof fails.
 """
 
 from __future__ import annotations
@@ -14,16 +14,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends import costs
 from nearpoint.backends.engines.exact_fit import exact_fit
-from nearpoint.backends.engines.lifted import Lifted
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton.augmented import Augmented
-from nearpoint.backends.scaling import typical_sizes
-from nearpoint.data import Array, norm
-from nearpoint.equilibration import column_units, hessian_diagonal
-from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.core import limits
+from nearpoint.core.data import Array, norm
+from nearpoint.core.equilibration import column_scaling, hessian_diagonal
+from nearpoint.core.forms import Candidate, Convex, Program
+from nearpoint.core.sizes import typical_sizes
+from nearpoint.reductions.lift import Lifted
 from nearpoint.verify.certificate import certify
 
 NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
@@ -37,20 +37,23 @@ REBALANCINGS = 4  # each reaches up to twelve orders of magnitude further
 SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
 
 
-def scales(program: Program, scaling: str) -> tuple[Array, float]:
+def scales(program: Program, strategy: str) -> tuple[Array, float]:
     """The unit of each entry and of the objective, in which an engine is given the problem."""
     n = program.size
-    if scaling == "none":
+    if strategy == "none":
         return np.ones(n), 1.0
-    units = column_units(program, by_objective=scaling == "metric")
-    length, force = typical_sizes(program, program.objective.center, units)
-    entry, bend = length / n**0.5, hessian_diagonal(program) * units**2
+    scaling = column_scaling(program, by_objective=strategy == "metric")
+    length, gradient_norm = typical_sizes(program, program.objective.center, scaling)
+    entry, bend = length / n**0.5, hessian_diagonal(program) * scaling**2
     gain = (
-        max(float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, force * entry / n**0.5) or 1.0
+        max(
+            float(np.median(bend[bend > 0])) * entry**2 if bend.any() else 0.0, gradient_norm * entry / n**0.5
+        )
+        or 1.0
     )
-    if scaling == "heaviest":  # balanced columns have unequal weights, and the largest sets the multipliers
+    if strategy == "heaviest":  # balanced columns have unequal weights, and the largest sets the multipliers
         gain = max(gain, float(bend.max()) * entry**2)
-    return units * entry, gain
+    return scaling * entry, gain
 
 
 def matrix_blocks(program: Program) -> int:
@@ -71,7 +74,7 @@ class Interior(Method):
     fell_short = False  # it stalled near the answer
     is_late = False  # it stopped because its next step would have crossed the time limit
     can_rebalance = False
-    stiffness: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
+    penalty: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
@@ -88,11 +91,11 @@ class Interior(Method):
 
     @property
     @abstractmethod
-    def scalings(self) -> tuple[str, ...]:
+    def strategies(self) -> tuple[str, ...]:
         """Those to try in turn, since which suits an engine varies."""
 
     @abstractmethod
-    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
+    def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         """The engine's last iterate, and whether it takes that for an answer."""
 
     def rebalanced(self, scale: float) -> tuple[Candidate | None, bool]:
@@ -106,12 +109,12 @@ class Interior(Method):
         for count in range(REBALANCINGS + 1):
             if again is None or not is_finite(again):
                 return
-            own = certify(self.stated, self.lifted.outward(again), self.tol, sharp=False)
-            yield again, solved, own.error
-            if own.error <= self.tol or count == REBALANCINGS or self.is_late or limits.is_over():
+            certificate = certify(self.stated, self.lifted.outward(again), self.tol, sharp=False)
+            yield again, solved, certificate.error
+            if certificate.error <= self.tol or count == REBALANCINGS or self.is_late or limits.is_over():
                 return
             try:
-                again, solved = self.rebalanced(own.scale)
+                again, solved = self.rebalanced(certificate.scale)
             except limits.Expired:  # the answers so far are still to be handed in
                 return
 
@@ -119,10 +122,10 @@ class Interior(Method):
         if warm:
             yield from self._polished(SMALL_POLISH)
         best, error = self.point, math.inf
-        for scaling in self.scalings:
-            found, solved = self.ask(scaling)
+        for strategy in self.strategies:
+            found, solved = self.ask(strategy)
             if found is None or not is_finite(found):
-                self.doubtful = scaling == self.scalings[0]
+                self.doubtful = strategy == self.strategies[0]
                 yield 1.0
                 continue
             if self.is_late:
@@ -145,7 +148,7 @@ class Interior(Method):
                 )
                 solved |= is_solved
             if found is not first or not is_offered:
-                self.doubtful = not solved and scaling == self.scalings[0]
+                self.doubtful = not solved and strategy == self.strategies[0]
                 self.point, self.settled = found, not (solved and is_cheap)
                 yield self.tol if solved else 1.0
             self.doubtful = False
@@ -166,7 +169,7 @@ class Interior(Method):
 
     def _polished(self, newton_steps: float) -> Iterator[float]:
         polish = Augmented(Convex(self.program), self.point, self.tol)
-        polish.stiffness, polish.allowance = self.stiffness, newton_steps
+        polish.penalty, polish.allowance = self.penalty, newton_steps
         while polish.allowance > 0 and not polish.exhausted:
             residual = polish.step()
             self.point = polish.candidate()

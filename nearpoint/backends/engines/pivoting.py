@@ -11,25 +11,25 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends.method import Method
-from nearpoint.data import EPS, Array
-from nearpoint.forms import Approximation, Candidate, Convex
+from nearpoint.core.data import EPS, Array
+from nearpoint.core.forms import Approximation, Candidate, Convex
 from nearpoint.functions.pieces import Interval
-from nearpoint.numerics.least_distance import least_distance
+from nearpoint.linalg.least_distance import least_distance
 
 MOST_ENTRIES = 4e6  # of the dense rows and their factor: 32 MB
 
 
 def dense_rows(form: Convex, problem: Approximation) -> tuple[Array, Array, Array, list[slice]]:
     """All the rows as one array, their lower and upper sides, and each block's span of them."""
-    memo, inners, pieces = (
+    memo, operators, pieces = (
         form.program.memo,
         [b.map for b in problem.blocks],
         [b.piece for b in problem.blocks],
     )
 
     def stacked() -> tuple[Array, list[slice]]:
-        edges = np.cumsum([0, *(inner.shape[0] for inner in inners)]).tolist()
-        rows = np.vstack([np.zeros((0, len(problem.target))), *(inner.dense() for inner in inners)])
+        edges = np.cumsum([0, *(operator.shape[0] for operator in operators)]).tolist()
+        rows = np.vstack([np.zeros((0, len(problem.target))), *(operator.dense() for operator in operators)])
         return rows, [slice(a, b) for a, b in itertools.pairwise(edges)]
 
     def sides() -> list[Array]:
@@ -37,7 +37,7 @@ def dense_rows(form: Convex, problem: Approximation) -> tuple[Array, Array, Arra
             np.concatenate([[], *(getattr(piece, side) for piece in pieces)]) for side in ("lower", "upper")
         ]
 
-    rows, spans = memo.get("dense rows", inners, stacked)
+    rows, spans = memo.get("dense rows", operators, stacked)
     lower, upper = memo.get("dense sides", pieces, sides)
     return rows, lower, upper, spans
 
@@ -59,7 +59,7 @@ class Pivoting(Method):
             rows += block.piece.size
         if (rows + program.size) * program.size > MOST_ENTRIES:
             return "it is too large to write out densely"
-        if program.objective.units is None:
+        if program.objective.scaling is None:
             problem = form.projection(False)
             if problem.retarget is not None or len(problem.blocks) > len(program.blocks):
                 return "its objective is not a positive definite quadratic"

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits
 from nearpoint.backends import costs
-from nearpoint.data import Array, SparseArray, scaled_entries
-from nearpoint.forms import Candidate, Program, Quadratic
+from nearpoint.core import limits
+from nearpoint.core.data import Array, SparseArray, scaled_entries
+from nearpoint.core.forms import Candidate, Program, Quadratic
 from nearpoint.functions.pieces import Interval
+from nearpoint.linalg.sparse import product
 from nearpoint.maps.cost import dense_fill
-from nearpoint.numerics.sparse import product
 
 # Least squares is multiplied out unless that makes it this many times larger: for a dense solver, and for a sparse
 # one. Even small cliques can mislead an ordering: on flows of 12 goods that share edges, they cost 50 times the time.
@@ -22,7 +22,7 @@ NARROW = 200  # columns, whose dense Gram matrix costs any solver little
 FAR = 1e8  # a slack this large leaves an interior-point method no digits for the duality gap
 INFINITE = 1e30  # PIQP ignores a side from here on, and prints a warning about a row that has two such
 DENSE_SHARE, DENSE_SIDE = 0.25, 3000  # PIQP's dense solver takes data this full, up to this many unknowns
-USUAL_GIVE = 1e-4  # the regularisation that its rows start with
+USUAL_REGULARISATION = 1e-4  # the regularisation that its rows start with
 ABSOLUTE, RELATIVE = 1e-2, 1e-3  # its tolerances over ours, since they are on the scaled residuals
 MOST_STEPS = 150
 PIQP = costs.Engine(steps=20, entry=15, row=120, calls=60)
@@ -57,20 +57,22 @@ def fills_in(objective: Quadratic, densely: bool = False) -> bool:
 
 
 class Flattened:
-    """Its variables are x and then the pieces' auxiliary ones. `units` and `gain` scale x and the cost.
+    """Its variables are x and then the pieces' auxiliary ones. `scaling` and `gain` scale x and the cost.
 
     The `compact` form has the fewest of those. The other suits PIQP: least squares gets its misfit as a variable
     where its Gram matrix would fill in, and |u| is the sum of u's parts, since on ±u ≤ t it can stall.
     """
 
     def __init__(
-        self, program: Program, units: Array, gain: float, unit_rows: bool = True, compact: bool = False
+        self, program: Program, scaling: Array, gain: float, unit_rows: bool = True, compact: bool = False
     ) -> None:
         self.program, self.gain, objective, n = program, gain, program.objective, program.size
         self.blocks = [(k, block) for k, block in enumerate(program.blocks) if k != program.bounds]
         self.lifted = lifted = [block.piece.lifted(by_parts=not compact) for _, block in self.blocks]
-        own = [
-            block.map.sparse if isinstance(block.piece, Interval) else product(part.own, block.map.sparse)
+        on_x = [
+            block.map.sparse
+            if isinstance(block.piece, Interval)
+            else product(part.on_operand, block.map.sparse)
             for (_, block), part in zip(self.blocks, lifted)
         ]
         extra, costs = [part.auxiliary for part in lifted], [part.cost for part in lifted]
@@ -80,11 +82,11 @@ class Flattened:
         apart = not compact and fills_in(objective, densely=added <= n <= DENSE_SIDE)
         slope = objective.gradient(np.zeros(n))
         if apart and factor is not None and objective.observed is not None:  # its misfit becomes a variable
-            own, extra = [*own, factor.sparse], [*extra, -sp.eye_array(factor.shape[0])]
+            on_x, extra = [*on_x, factor.sparse], [*extra, -sp.eye_array(factor.shape[0])]
             lower, upper = [*lower, objective.observed], [*upper, objective.observed]
             costs, slope = [*costs, np.zeros(factor.shape[0])], slope + factor.rmatvec(objective.observed)
-        matrix = sp.vstack([sp.csr_array((0, n)), *own], format="csr") if len(own) != 1 else own[0]
-        matrix, hessian = scaled_entries(matrix, 1.0, units), objective.hessian(with_factor=not apart)
+        matrix = sp.vstack([sp.csr_array((0, n)), *on_x], format="csr") if len(on_x) != 1 else on_x[0]
+        matrix, hessian = scaled_entries(matrix, 1.0, scaling), objective.hessian(with_factor=not apart)
         count = sum(part.shape[1] for part in extra)
         if count:
             auxiliary = sp.block_diag(extra, format="csr")
@@ -92,24 +94,24 @@ class Flattened:
             lengths, pattern = np.sqrt(matrix.power(2) @ np.ones(n)), (auxiliary != 0).T.astype(float)
             sizes = (pattern @ lengths) / np.maximum(pattern @ (lengths > 0), 1)
             sizes = np.where(sizes > 0, sizes, 1.0)
-            matrix, units = (
+            matrix, scaling = (
                 sp.hstack([matrix, scaled_entries(auxiliary, 1.0, sizes)], format="csr"),
-                np.r_[units, sizes],
+                np.r_[scaling, sizes],
             )
             bends = [np.broadcast_to(part.curvature, len(part.cost)) for part in lifted]
             bends.append(np.ones(extra[-1].shape[1] if apart else 0))
             hessian = sp.block_diag([hessian, sp.diags_array(np.concatenate(bends))], format="csr")
-        lengths = np.sqrt(matrix.power(2) @ np.ones(len(units)))
+        lengths = np.sqrt(matrix.power(2) @ np.ones(len(scaling)))
         self.scale = 1 / np.where((lengths > 0) & unit_rows, lengths, 1.0)
-        self.units, box = units, program.box
-        low, high = np.full(len(units), -np.inf), np.full(len(units), np.inf)
+        self.scaling, box = scaling, program.box
+        low, high = np.full(len(scaling), -np.inf), np.full(len(scaling), np.inf)
         least = np.concatenate([[], *(np.broadcast_to(part.least, len(part.cost)) for part in lifted)])
         low[n : n + len(least)] = least
         if box is not None:
-            low[:n], high[:n] = box.lower / units[:n], box.upper / units[:n]
+            low[:n], high[:n] = box.lower / scaling[:n], box.upper / scaling[:n]
         self.qp = Flat(
-            scaled_entries(sp.csr_array(hessian), units / gain, units),
-            np.concatenate([slope, *costs]) * units / gain,
+            scaled_entries(sp.csr_array(hessian), scaling / gain, scaling),
+            np.concatenate([slope, *costs]) * scaling / gain,
             scaled_entries(matrix, self.scale, 1.0),
             np.concatenate([[], *lower]) * self.scale,
             np.concatenate([[], *upper]) * self.scale,
@@ -119,14 +121,16 @@ class Flattened:
 
     def candidate(self, answer: Answer) -> Candidate:
         n, multipliers, first = self.program.size, self.gain * self.scale * answer.rows, 0
-        y = [(self.gain * answer.bounds / self.units)[:n]] * len(self.program.blocks)
+        y = [(self.gain * answer.bounds / self.scaling)[:n]] * len(self.program.blocks)
         for (k, _), part in zip(self.blocks, self.lifted):
-            y[k] = part.own.T @ multipliers[first : first + len(part.lower)]
+            y[k] = part.on_operand.T @ multipliers[first : first + len(part.lower)]
             first += len(part.lower)
-        return Candidate((self.units * answer.v)[:n], y)
+        return Candidate((self.scaling * answer.v)[:n], y)
 
 
-def solve_piqp(qp: Flat, accuracy: float, give: float = USUAL_GIVE, source: Program | None = None) -> Answer:
+def solve_piqp(
+    qp: Flat, accuracy: float, regularisation: float = USUAL_REGULARISATION, source: Program | None = None
+) -> Answer:
     """PIQP's last iterate. `solved` is only its own opinion.
 
     Far sides, such as a 1e20 that stands for none, are left out unless the answer then crosses one. PIQP has no
@@ -135,8 +139,8 @@ def solve_piqp(qp: Flat, accuracy: float, give: float = USUAL_GIVE, source: Prog
     near, whole = _within(qp, FAR), _within(qp, INFINITE)
     cost = 0.0 if source is None else _cost(source)
 
-    def run(own: Flat) -> Answer:
-        return limits.stoppable(cost, _run_piqp, own, accuracy, give, doubt=MISJUDGED)
+    def run(qp: Flat) -> Answer:
+        return limits.stoppable(cost, _run_piqp, qp, accuracy, regularisation, doubt=MISJUDGED)
 
     answer = run(near)
     if all(map(np.array_equal, near[3:], whole[3:])):
@@ -164,7 +168,7 @@ def _within(qp: Flat, reach: float) -> Flat:
     return Flat(qp.P, qp.q, qp.A, *sides(qp.lower, qp.upper), *sides(qp.low, qp.high))
 
 
-def _run_piqp(qp: Flat, accuracy: float, give: float) -> Answer:
+def _run_piqp(qp: Flat, accuracy: float, regularisation: float) -> Answer:
     import piqp
 
     n = len(qp.q)
@@ -173,7 +177,7 @@ def _run_piqp(qp: Flat, accuracy: float, give: float) -> Answer:
     dense = n <= DENSE_SIDE and qp.P.nnz + qp.A.nnz > DENSE_SHARE * n * (n + qp.A.shape[0])
     solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
     settings = solver.settings
-    settings.max_iter, settings.delta_init = MOST_STEPS, give
+    settings.max_iter, settings.delta_init = MOST_STEPS, regularisation
     settings.eps_abs = settings.eps_duality_gap_abs = accuracy * ABSOLUTE
     settings.eps_rel = settings.eps_duality_gap_rel = accuracy * RELATIVE
 

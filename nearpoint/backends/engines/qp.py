@@ -1,4 +1,4 @@
-"""The whole polyhedron as one QP, for problems too stiff for sweeps."""
+"""The whole polyhedron as one QP, for problems too ill-conditioned for sweeps."""
 
 from __future__ import annotations
 
@@ -9,14 +9,23 @@ import scipy.sparse as sp
 
 from nearpoint.backends import costs
 from nearpoint.backends.engines.interior import Interior, scales
-from nearpoint.backends.engines.lifted import Lifted, too_large
-from nearpoint.backends.engines.polyhedron import PIQP, USUAL_GIVE, Answer, Flat, Flattened, solve_piqp
+from nearpoint.backends.engines.polyhedron import (
+    PIQP,
+    USUAL_REGULARISATION,
+    Answer,
+    Flat,
+    Flattened,
+    solve_piqp,
+)
 from nearpoint.backends.method import Method, one_of
-from nearpoint.forms import Candidate, Convex
+from nearpoint.core.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
+from nearpoint.reductions.lift import Lifted, too_large
 
 AFFINE_FACTORISATIONS = 2  # that equations alone need
-FIRST_GIVE = 1e-7  # halves the steps on the differences of a long series; a second try gets the usual one
+FIRST_REGULARISATION = (
+    1e-7  # halves the steps on the differences of a long series; a second try gets the usual one
+)
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
 
 
@@ -33,7 +42,7 @@ def unless_polyhedral(form: Any, rounded: bool = False) -> str | None:
 class Qp(Interior):
     """`engine` is "piqp", an interior-point method, or "osqp"."""
 
-    name, scalings, stiffness = "qp", ("metric", "none", "heaviest", "columns"), 1e6
+    name, strategies, penalty = "qp", ("metric", "none", "heaviest", "columns"), 1e6
 
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
@@ -50,13 +59,13 @@ class Qp(Interior):
         self.engine = one_of(engine, "engine", "piqp", "osqp")
         super().__init__(form, start, tol)
 
-    def ask(self, scaling: str) -> tuple[Candidate | None, bool]:
-        flat = Flattened(self.program, *scales(self.program, scaling), unit_rows=scaling != "none")
-        give = FIRST_GIVE if scaling == self.scalings[0] else USUAL_GIVE
+    def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
+        flat = Flattened(self.program, *scales(self.program, strategy), unit_rows=strategy != "none")
+        regularisation = FIRST_REGULARISATION if strategy == self.strategies[0] else USUAL_REGULARISATION
         answer = (
             self._osqp(flat.qp)
             if self.engine == "osqp"
-            else solve_piqp(flat.qp, self.tol, give, self.program)
+            else solve_piqp(flat.qp, self.tol, regularisation, self.program)
         )
         return (None, False) if answer is None else (flat.candidate(answer), answer.solved)
 

@@ -15,12 +15,12 @@ from nearpoint import maps
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened
 from nearpoint.backends.engines.qp import unless_polyhedral
 from nearpoint.backends.method import Method
-from nearpoint.data import TINY, Array, SparseArray, largest
-from nearpoint.forms import Candidate, Convex, Program
+from nearpoint.core.data import TINY, Array, SparseArray, largest
+from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
-from nearpoint.numerics.least_distance import least_distance
-from nearpoint.numerics.sparse import components, product
+from nearpoint.linalg.least_distance import least_distance
+from nearpoint.linalg.sparse import components, product
 
 LEAST_PARTS = 8
 MOST_UNKNOWNS = 120  # of one part
@@ -33,18 +33,18 @@ DAMPING = 1e-4  # of a proximal step, beside the problem's own curvature
 
 def _is_separable(program: Program) -> bool:
     goal, n = program.objective, program.size
-    inners = [b.map for k, b in enumerate(program.blocks) if k != program.bounds]
-    inners += [part for part in (goal.factor, goal.matrix) if part is not None]
+    operators = [b.map for k, b in enumerate(program.blocks) if k != program.bounds]
+    operators += [part for part in (goal.factor, goal.matrix) if part is not None]
     if n < LEAST_PARTS or any(
-        inner.kind == "dense" and inner.shape[1] == n > MOST_UNKNOWNS for inner in inners
+        operator.kind == "dense" and operator.shape[1] == n > MOST_UNKNOWNS for operator in operators
     ):
         return False
-    if any(inner.shape[0] > MOST_ROWS * n for inner in inners):
+    if any(operator.shape[0] > MOST_ROWS * n for operator in operators):
         return False
     reached = np.arange(n) == n // 2
     for _ in range(PROBES):
         before = 1.0 * reached
-        reached = sum((a.absolute.rmatvec(a.absolute.matvec(before)) for a in inners), before) > 0
+        reached = sum((a.absolute.rmatvec(a.absolute.matvec(before)) for a in operators), before) > 0
         if np.count_nonzero(reached) > min(MOST_UNKNOWNS, n / LEAST_PARTS):
             return False
         if np.array_equal(before, reached):
@@ -93,17 +93,17 @@ def _groups(qp: Flat) -> list[_Group]:
     rows = rows[used]
     labels, by_row = components(sp.vstack([rows, abs(qp.P) + sp.eye_array(n)], format="csr"))
     count, labels = labels.max() + 1, np.r_[labels, by_row[: len(used)]]
-    by_label = [np.argsort(own, kind="stable") for own in (labels[:n], labels[n:])]
-    sizes = [np.bincount(own, minlength=count) for own in (labels[:n], labels[n:])]
+    by_label = [np.argsort(side, kind="stable") for side in (labels[:n], labels[n:])]
+    sizes = [np.bincount(side, minlength=count) for side in (labels[:n], labels[n:])]
     shapes, groups = sizes[0] * (len(used) + 1) + sizes[1], []
     for shape in np.unique(shapes):
         chosen = np.flatnonzero(shapes == shape)
-        columns, own = (
+        columns, row_index = (
             order[(np.cumsum(size) - size)[chosen, None] + np.arange(size[chosen[0]])]
             for order, size in zip(by_label, sizes)
         )
-        places = used[own]
-        matrices, squares = _stacked(rows, own, columns), _stacked(qp.P, columns, columns)
+        places = used[row_index]
+        matrices, squares = _stacked(rows, row_index, columns), _stacked(qp.P, columns, columns)
         groups.append(_group(columns, places, squares, qp.q[columns], matrices, lower[places], upper[places]))
     return groups
 
@@ -123,8 +123,8 @@ def _group(
     diagonal, eye = np.diagonal(squares, axis1=1, axis2=2), np.eye(squares.shape[1])
     sides = np.nan_to_num(np.abs([lower, upper]), posinf=0.0).max(axis=0)
     way = (sides / (np.linalg.norm(rows, axis=2) + TINY)).max(axis=1, initial=0.0)
-    own = np.maximum(diagonal.max(axis=1), np.abs(slopes).max(axis=1) / np.where(way > 0, way, 1.0))
-    curvature = np.where(diagonal > 0, diagonal, np.where(own > 0, own, 1.0)[:, None])
+    gains = np.maximum(diagonal.max(axis=1), np.abs(slopes).max(axis=1) / np.where(way > 0, way, 1.0))
+    curvature = np.where(diagonal > 0, diagonal, np.where(gains > 0, gains, 1.0)[:, None])
     scale = curvature**-0.5
     squares = squares * scale[:, :, None] * scale[:, None]
     # A lift that leaves regular problems alone shows which are singular, without an exception for all.
@@ -135,8 +135,8 @@ def _group(
     lengths = np.linalg.norm(rows, axis=2)
     lengths[lengths == 0] = 1.0
     rows /= lengths[:, :, None]
-    pulls = damping[:, None] * curvature
-    return _Group(columns, places, roots, pulls, rows, lengths, lower / lengths, upper / lengths)
+    proximal = damping[:, None] * curvature
+    return _Group(columns, places, roots, proximal, rows, lengths, lower / lengths, upper / lengths)
 
 
 class Separate(Method):
@@ -166,8 +166,8 @@ class Separate(Method):
     def step(self) -> float:
         before = self.v.copy()
         for group in self.groups:
-            pull = group.damping * before[group.columns] - self.flat.qp.q[group.columns]
-            targets = (pull[:, None] @ group.roots)[:, 0]
+            right = group.damping * before[group.columns] - self.flat.qp.q[group.columns]
+            targets = (right[:, None] @ group.roots)[:, 0]
             points, multipliers = least_distance(targets, group.rows, group.lower, group.upper)
             self.v[group.columns] = (group.roots @ points[:, :, None])[:, :, 0]
             self.y[group.places] = multipliers / group.lengths

@@ -16,13 +16,13 @@ from nearpoint.backends.entropy.geometry import Geometry, held_of
 from nearpoint.backends.entropy.hessian import Hessian
 from nearpoint.backends.entropy.scaling import Sweeps
 from nearpoint.backends.method import Method
-from nearpoint.data import EPS, TINY, Array, largest, with_entries
-from nearpoint.forms import Candidate, Convex
-from nearpoint.numerics.line_search import backtrack, shrinking
+from nearpoint.core.data import EPS, TINY, Array, largest, with_entries
+from nearpoint.core.forms import Candidate, Convex
+from nearpoint.linalg.line_search import backtrack, shrinking
 
 HIGHEST = 600.0  # a logarithm past which sums could overflow
 FLUSHED = -700.0  # and one below which products are subnormal, and slow
-SPARE = 100.0  # the rows are met this much better than the tolerance, since the value's error is their sum
+MARGIN = 100.0  # the rows are met this much better than the tolerance, since the value's error is their sum
 BATCH = 5  # sweeps in one iteration
 ROUGH = 0.3  # a relative error past which a sweep mends rows that are too small for a line search to see
 USUAL_STEPS, USUAL_PRODUCTS = 4, 50  # Newton steps that the sweeps must beat, and conjugate gradients in each
@@ -32,7 +32,7 @@ WARM_SPREAD, COOLING, COOLED = 100.0, 4.0, 0.05  # of the logarithms; each stage
 # Newton steps that do not lower the error by a tenth, after which it gives up: in general, once the direction
 # looks like a proof that the rows clash, and once the error is within the tolerance.
 IDLE, IDLE_ON_RAY, IDLE_AT_FLOOR = 60, 3, 6
-REACH = 1e3  # of a loose entry's proximal step, over its rows' own; its rounding grows with it
+PROXIMAL_STEP = 1e3  # of a loose entry's proximal step, over its rows' own; its rounding grows with it
 FAR = 1e4  # times the largest entry: such a direction leaves no feasible point this near
 
 
@@ -77,21 +77,21 @@ class Bregman(Method):
 
     def _begin(self, multipliers: Array) -> None:
         self.origins = self.geometry.origins / self.heat
-        self.origins[self.geometry.loose] = self.anchors + self._pull(multipliers)[self.geometry.loose]
+        self.origins[self.geometry.loose] = self.anchors + self._aty(multipliers)[self.geometry.loose]
         self._arrive(self._at(multipliers))
         self.is_sweeping, self.best, self.idle = self.sweeps.is_whole, math.inf, 0
 
     def _at(self, multipliers: Array, logarithms: Array = None) -> _Point:
         geometry = self.geometry
         if logarithms is None:
-            logarithms = self.origins - self._pull(multipliers)
+            logarithms = self.origins - self._aty(multipliers)
         free = np.exp(np.clip(logarithms, FLUSHED, HIGHEST))
         free *= logarithms > FLUSHED
         free[geometry.flat] = logarithms[geometry.flat]
         v = np.minimum(np.maximum(free, geometry.least), geometry.most) if self.is_boxed else free
         return _Point(multipliers, logarithms, free, v)
 
-    def _pull(self, multipliers: Array) -> Array:
+    def _aty(self, multipliers: Array) -> Array:
         return self.geometry.matrix.T @ multipliers / self.geometry.weights
 
     def _arrive(self, point: _Point, image: Array = None) -> None:
@@ -113,8 +113,8 @@ class Bregman(Method):
         slopes = np.abs(self.point.v) / geometry.weights
         slopes[loose] = 0.0
         diagonal = squares @ slopes + self.sweeps.rates * np.abs(self.excess)
-        stiffness = (squares.T @ (1 / np.where(diagonal > 0, diagonal, np.inf)))[loose]
-        geometry.weights[loose] = np.where(stiffness > 0, stiffness, stiffness.max() or 1.0) / REACH
+        curvature = (squares.T @ (1 / np.where(diagonal > 0, diagonal, np.inf)))[loose]
+        geometry.weights[loose] = np.where(curvature > 0, curvature, curvature.max() or 1.0) / PROXIMAL_STEP
         self.anchors = self.point.v[loose]
         self.origins[loose] = self.anchors + geometry.origins[loose] / self.heat / geometry.weights[loose]
         self._arrive(self._at(self.point.multipliers))
@@ -133,15 +133,13 @@ class Bregman(Method):
             unheld = np.bincount(held, 1 / geometry.weights[held], len(slopes))
             ridge += self.damping * self.error * (self.hessian.squares @ unheld)
         free = (is_fixed | (signs != 0)) & (diagonal + ridge > 0)
-        accuracy = min(max(self.error, self.tol / SPARE**2 / (self.error + TINY)), 0.1)
+        accuracy = min(max(self.error, self.tol / MARGIN**2 / (self.error + TINY)), 0.1)
         direction = self.hessian.direction(excess, ridge, free, signs, y, accuracy)
-        pull, descent = self._pull(direction), float(direction @ excess)
-        self.ray = (
-            direction if self.idle > 0 and self._separates(direction, pull * geometry.weights) else None
-        )
+        aty, descent = self._aty(direction), float(direction @ excess)
+        self.ray = direction if self.idle > 0 and self._separates(direction, aty * geometry.weights) else None
 
         def attempt(t: float) -> tuple[float, _Point, Array] | None:
-            trial = self._at(y + t * direction, point.logarithms - t * pull)
+            trial = self._at(y + t * direction, point.logarithms - t * aty)
             image = geometry.matrix @ trial.v
             return (t, trial, image) if direction @ (self.sides - image) <= descent / 2 else None
 
@@ -154,11 +152,11 @@ class Bregman(Method):
         )
         self._arrive(*found[1:])
 
-    def _separates(self, direction: Array, forces: Array) -> bool:
+    def _separates(self, direction: Array, aty: Array) -> bool:
         geometry, reach = self.geometry, FAR * largest(self.point.v)
-        ends = np.clip(np.where(forces > 0, geometry.least, geometry.most), -reach, reach)
+        ends = np.clip(np.where(aty > 0, geometry.least, geometry.most), -reach, reach)
         sides = np.where(direction > 0, geometry.upper, geometry.lower)[direction != 0]
-        return bool(forces @ ends > direction[direction != 0] @ sides)
+        return bool(aty @ ends > direction[direction != 0] @ sides)
 
     def _cool(self) -> None:
         """The multipliers are nearly affine in the inverse temperature."""
@@ -170,7 +168,7 @@ class Bregman(Method):
 
     def _sweeps_pay(self, before: float) -> bool:
         """Whether the sweeps, at the rate of the last batch, would finish sooner than Newton steps."""
-        goal, sweep = COOLED if self.heat > 1 else self.tol / SPARE, self.sweeps.cost
+        goal, sweep = COOLED if self.heat > 1 else self.tol / MARGIN, self.sweeps.cost
         if not 0 < self.error < before:
             return False
         batches = math.log(goal / self.error) / math.log(self.error / before)
@@ -189,7 +187,7 @@ class Bregman(Method):
             drift = largest(self.point.v[self.geometry.loose] - self.anchors) / (largest(self.anchors) + TINY)
             if self.error > ROUGH:
                 self._sweep(1)
-            self.error = max(self.error, min(drift, 1.0) / SPARE)
+            self.error = max(self.error, min(drift, 1.0) / MARGIN)
             is_better = self.error < 0.9 * self.best
             self.best, self.idle = (self.error, 0) if is_better else (self.best, self.idle + 1)
         patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE if self.ray is None else IDLE_ON_RAY
@@ -199,7 +197,7 @@ class Bregman(Method):
                 self._cool()
             return 1.0
         self.settled = self.error <= 4 * EPS
-        return min(SPARE * self.error, 1.0)
+        return min(MARGIN * self.error, 1.0)
 
     def candidate(self) -> Candidate:
         return self.geometry.outward(self.point.multipliers, self.point.logarithms, self.point.v)

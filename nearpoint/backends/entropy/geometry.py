@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import EPS, TINY, Array, SparseArray, frozen, scaled_entries, with_entries
-from nearpoint.forms import Block, Candidate, Program
+from nearpoint.core.data import EPS, TINY, Array, SparseArray, frozen, scaled_entries, with_entries
+from nearpoint.core.forms import Block, Candidate, Program
 from nearpoint.functions.catalogue import RelativeEntropy
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
@@ -34,9 +34,9 @@ class _Entropy(NamedTuple):
 
 
 class Held(NamedTuple):
-    """x = edge + sign · v, where an entropy acts on the entry. `own` are the blocks that do."""
+    """x = edge + sign · v, where an entropy acts on the entry. `by_block` has the blocks that do."""
 
-    own: dict[int, Gather]
+    by_block: dict[int, Gather]
     signs: Array
     edges: Array
 
@@ -65,13 +65,20 @@ def _held(program: Program) -> Held | str:
     for k, block in enumerate(program.blocks):
         if not (isinstance(block.piece, Interval) or _entropy(block)) or not block.map.explicit:
             return f"{block.name} is neither an entropy nor rows that can be written out"
-        if _entropy(block) and (inner := maps.as_gather(block.map)) is not None and np.all(inner.weight):
+        if (
+            _entropy(block)
+            and (operator := maps.as_gather(block.map)) is not None
+            and np.all(operator.weight)
+        ):
             signs, edges = found.signs.copy(), found.edges.copy()
-            sign, edge = np.sign(inner.weight), -block.piece.inside(np.zeros(block.piece.size)) / inner.weight
-            signs[inner.index], edges[inner.index] = sign, edge
-            agrees = (signs[inner.index] == sign).all() and (edges[inner.index] == edge).all()
+            sign, edge = (
+                np.sign(operator.weight),
+                -block.piece.inside(np.zeros(block.piece.size)) / operator.weight,
+            )
+            signs[operator.index], edges[operator.index] = sign, edge
+            agrees = (signs[operator.index] == sign).all() and (edges[operator.index] == edge).all()
             if agrees and ((found.signs == 0) | ((signs == found.signs) & (edges == found.edges))).all():
-                found = Held({**found.own, k: inner}, signs, edges)
+                found = Held({**found.by_block, k: operator}, signs, edges)
     if goal.matrix is not None or not goal.explicit or ((found.signs != 0) & (goal.weights > 0)).any():
         return "an entry has both an entropy and a square of its own, or the objective has a quadratic form"
     if np.count_nonzero(found.signs) <= np.count_nonzero((found.signs == 0) & (goal.weights == 0)):
@@ -87,19 +94,19 @@ class Geometry:
         self.program, self.edges, self.signs = program, held.edges, np.where(held.signs < 0, -1.0, 1.0)
         self.terms: dict[int, _Entropy] = {}
         self.spans: dict[int, slice] = {}
-        inners, sides, flat, extra, m, width = [], [], [held.signs == 0], [], 0, n
+        operators, sides, flat, extra, m, width = [], [], [held.signs == 0], [], 0, n
         blocks = [*program.blocks, *goal.coupled_terms()]
         for k, block in enumerate(blocks):
-            piece, inner, function = block.piece, held.own.get(k), _entropy(block)
+            piece, operator, function = block.piece, held.by_block.get(k), _entropy(block)
             if function is not None:
                 assert isinstance(piece, Term)
-                index = slice(width, width + piece.size) if inner is None else inner.index
-                gains = 1.0 if inner is None else np.abs(inner.weight)
+                index = slice(width, width + piece.size) if operator is None else operator.index
+                gains = 1.0 if operator is None else np.abs(operator.weight)
                 self.terms[k] = _Entropy(index, gains, piece.weights, function.origin)
-            if inner is not None or k == program.bounds:
+            if operator is not None or k == program.bounds:
                 continue
             self.spans[k], m = slice(m, m + piece.size), m + piece.size
-            inners.append(block.map.sparse)
+            operators.append(block.map.sparse)
             if isinstance(piece, Interval):
                 sides.append([piece.lower, piece.upper])
             else:
@@ -107,7 +114,11 @@ class Geometry:
                 flat.append(np.full(piece.size, function is None))
                 extra.append(np.arange(m - piece.size, m))
                 width += piece.size
-        matrix = sp.vstack([sp.csr_array((0, n)), *inners], format="csr") if len(inners) != 1 else inners[0]
+        matrix = (
+            sp.vstack([sp.csr_array((0, n)), *operators], format="csr")
+            if len(operators) != 1
+            else operators[0]
+        )
         self.lower, self.upper = np.hstack([np.zeros((2, 0)), *sides]) - matrix @ self.edges
         matrix = scaled_entries(matrix, 1.0, self.signs) if (self.signs < 0).any() else matrix
         if extra:
@@ -115,18 +126,20 @@ class Geometry:
         self.matrix: SparseArray = frozen(matrix)
         self.flat = np.flatnonzero(np.concatenate(flat))  # the Euclidean entries
 
-        self.weights, pull = np.zeros(width), np.zeros(width)
+        self.weights, weighted_origin = np.zeros(width), np.zeros(width)
         self.weights[self.flat] = np.r_[goal.weights, np.ones(width - n)][self.flat]
-        pull[:n] = goal.weights * goal.center - (0.0 if goal.linear is None else self.signs * goal.linear)
+        weighted_origin[:n] = goal.weights * goal.center - (
+            0.0 if goal.linear is None else self.signs * goal.linear
+        )
         for index, gains, weights, origins in self.terms.values():
             onto = Gather(index, width)
             self.weights += onto.scatter(weights * gains)
-            pull += onto.scatter(weights * gains * (origins - np.log(gains)))
+            weighted_origin += onto.scatter(weights * gains * (origins - np.log(gains)))
         self.loose = np.flatnonzero(
             self.weights == 0
         )  # the method gives these a weight, about where they stand
         self.weights[self.loose] = 1.0
-        self.origins = pull / self.weights
+        self.origins = weighted_origin / self.weights
 
         self.least, self.most = np.zeros(width), np.full(width, np.inf)
         self.least[self.flat] = -np.inf
@@ -135,9 +148,9 @@ class Geometry:
             self.least[:n], self.most[:n] = np.maximum(self.least[:n], np.minimum(*ends)), np.maximum(*ends)
         self.most[self.origins == -np.inf] = 0.0
         self.origins[self.origins == -np.inf] = NIL
-        self.forced = self._force()
+        self.forced = self._forced_entries()
 
-    def _force(self) -> list[tuple[Array, Array, Array]]:
+    def _forced_entries(self) -> list[tuple[Array, Array, Array]]:
         """Hold at 0 the entries of each row that can be met in no other way, as under a total of 0.
 
         Returns for each round those rows, the signs of their multipliers, and the entries.
@@ -181,16 +194,16 @@ class Geometry:
             multipliers[rows] += change
             logarithms = logarithms - (part.T @ change) / self.weights
         is_nil = v < TINY
-        own = np.where(is_nil, np.where(self.most > 0, logarithms, np.minimum(logarithms, NIL)), np.log(v))
+        logs = np.where(is_nil, np.where(self.most > 0, logarithms, np.minimum(logarithms, NIL)), np.log(v))
         y = [np.zeros(0)] * len(program.blocks)
         for k, (index, gains, weights, origins) in self.terms.items():
-            y[k] = np.where(origins > -np.inf, weights * (own[index] + (np.log(gains) - origins)), 0.0)
+            y[k] = np.where(origins > -np.inf, weights * (logs[index] + (np.log(gains) - origins)), 0.0)
         for k, span in self.spans.items():
             if k < len(y):
                 y[k] = multipliers[span]
         x = self.edges + self.signs * v[: program.size]
         if program.bounds is not None:
-            bounded = np.where(is_nil, logarithms - own, logarithms - np.log(v))
+            bounded = np.where(is_nil, logarithms - logs, logarithms - np.log(v))
             bounded[self.flat] = (logarithms - v)[self.flat]
             y[program.bounds] = (
                 self.signs * (self.weights * bounded * ((v == self.least) | (v == self.most)))[: len(x)]

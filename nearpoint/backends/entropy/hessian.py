@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.backends import costs
-from nearpoint.data import TINY, Array, SparseArray, with_entries
+from nearpoint.core.data import TINY, Array, SparseArray, with_entries
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.normal_equations import DENSE_SIDE, Solve, Weighted, cholesky, inverse, weighted_gram
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.normal_equations import DENSE_SIDE, Solve, Weighted, cholesky, inverse, weighted_gram
 
 FEW_ROWS = 250  # whose matrix is always written out
 FULL = 0.02  # the data's entries over those of a dense Hessian, from which that is no waste
@@ -67,8 +67,8 @@ class Hessian:
         if 2 * len(kept) < len(slopes):
             self.columns, self.slopes = self._columns[kept], slopes[kept]
             self.rows = self.columns.T
-            own = sp.csc_array((self.rows.data**2, self.rows.indices, self.rows.indptr), self.rows.shape)
-            self.rest = np.maximum(self.diagonal - own @ self.slopes, 0.0)
+            squares = sp.csc_array((self.rows.data**2, self.rows.indices, self.rows.indptr), self.rows.shape)
+            self.rest = np.maximum(self.diagonal - squares @ self.slopes, 0.0)
         else:
             self.rest = np.zeros(len(self.diagonal))
         return self.diagonal
@@ -145,13 +145,13 @@ def _by_complement(matrix: Array, apart: int) -> Solve | None:
     """The inverse of a definite matrix whose first rows meet only on the diagonal."""
     roots = matrix.diagonal()[:apart] ** -0.5
     side = matrix[apart:, :apart] * roots
-    inner = cholesky(matrix[apart:, apart:] - side @ side.T) if apart < len(matrix) else np.asarray
-    if inner is None:
+    solve_schur = cholesky(matrix[apart:, apart:] - side @ side.T) if apart < len(matrix) else np.asarray
+    if solve_schur is None:
         return None
 
     def solve(right: Array) -> Array:
         first = roots * right[:apart]
-        second = inner(right[apart:] - side @ first)
+        second = solve_schur(right[apart:] - side @ first)
         return np.concatenate([roots * (first - second @ side), second])
 
     return solve

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from nearpoint.backends.entropy.geometry import Geometry
-from nearpoint.data import Array, read_only
-from nearpoint.jit import kernel
+from nearpoint.core.data import Array, read_only
+from nearpoint.core.jit import kernel
 
 
 class Sweeps:
@@ -99,10 +99,10 @@ def _sweep(
         for i in range(len(strides)):
             if strides[i] == 0:
                 continue
-            own, entries = columns[pointers[i] : pointers[i + 1]], values[pointers[i] : pointers[i + 1]]
+            places, entries = columns[pointers[i] : pointers[i + 1]], values[pointers[i] : pointers[i + 1]]
             rising, falling = 0.0, 0.0
-            for k in range(len(own)):
-                j = np.uint32(own[k])
+            for k in range(len(places)):
+                j = np.uint32(places[k])
                 term = entries[k] * (min(max(free[j], least[j]), most[j]) if is_boxed else free[j])
                 rising, falling = rising + max(term, 0.0), falling + max(-term, 0.0)
             step = -multipliers[i]
@@ -119,10 +119,10 @@ def _sweep(
             if is_even[i]:
                 shrink = math.exp(max(min(-step * abs(moves[0]), 700.0), -700.0))
                 grow = 1 / shrink
-                for k in range(len(own)):
-                    free[np.uint32(own[k])] *= shrink if entries[k] > 0 else grow
+                for k in range(len(places)):
+                    free[np.uint32(places[k])] *= shrink if entries[k] > 0 else grow
             else:
-                for k in range(len(own)):
-                    free[np.uint32(own[k])] *= math.exp(min(-step * moves[k], 700.0))
+                for k in range(len(places)):
+                    free[np.uint32(places[k])] *= math.exp(min(-step * moves[k], 700.0))
         if longest > 100:
             break

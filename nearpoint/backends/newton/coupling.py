@@ -12,12 +12,12 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.backends import costs
 from nearpoint.backends.newton.holders import Holders
-from nearpoint.data import TINY, Array, SparseArray
-from nearpoint.forms import Program
+from nearpoint.core.data import TINY, Array, SparseArray
+from nearpoint.core.forms import Program
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.dense import lapack
+from nearpoint.linalg.normal_equations import Known, Solve, Weighted, inverse
 from nearpoint.maps import Gather, LinearMap, Matrix
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.dense import lapack
-from nearpoint.numerics.normal_equations import Known, Solve, Weighted, inverse
 from nearpoint.sets.interface import Derivative, LowRank
 
 FEW_ROWS = 300  # up to here the Newton system is factorised even if the rows are sparse
@@ -29,9 +29,10 @@ USUALLY_FREE = 1 / 3  # of the entries
 def is_strong(program: Program, holders: Holders) -> bool:
     """Whether each entry has a curvature of its own."""
     apart = _apart(program, holders)
-    own = program.objective.weights + apart.gather.gram
+    curvature = program.objective.weights + apart.gather.gram
     return bool(
-        own.all() and (apart.rows is None or np.median(own - STRONG * apart.rows.column_norms**2) > 0)
+        curvature.all()
+        and (apart.rows is None or np.median(curvature - STRONG * apart.rows.column_norms**2) > 0)
     )
 
 
@@ -40,8 +41,8 @@ def system_costs(
 ) -> tuple[float, float]:
     """Of one Newton system where it is factorised, and else 0; and of one step of conjugate gradients."""
     goal, n = program.objective, program.size
-    inners = [program.blocks[k].map for k in holders.others] + [a for a in (goal.factor, goal.matrix) if a]
-    m, entries = sum(a.shape[0] for a in inners), sum(a.cost for a in inners)
+    operators = [program.blocks[k].map for k in holders.others] + [a for a in (goal.factor, goal.matrix) if a]
+    m, entries = sum(a.shape[0] for a in operators), sum(a.cost for a in operators)
     product = costs.products(program) + costs.PASSES * m + 2 * costs.CALL_COST
     if not _is_factorised(m, n, entries):
         return 0.0, product
@@ -97,24 +98,26 @@ class Coupling:
         squares += [] if matrix is None else [memo.get("root", (matrix,), lambda: _root(matrix))]
         self.weights = goal.weights + found.gather.gram
         self.linear = (0.0 if goal.linear is None else goal.linear) - goal.weights * goal.center
-        self.observed = np.zeros(sum(inner.shape[0] for inner in squares))
+        self.observed = np.zeros(sum(operator.shape[0] for operator in squares))
         if goal.factor is not None:
             self.linear = self.linear - found.gather.rmatvec(goal.observed[found.single])
-            own = goal.observed[found.coupled]
-            self.observed[: len(own)] = own
+            observed = goal.observed[found.coupled]
+            self.observed[: len(observed)] = observed
         edges = np.cumsum([len(self.observed), *(block.piece.size for block in blocks)]).tolist()
         self.squares = slice(0, edges[0])
         self.spans = [(block, slice(a, b)) for block, a, b in zip(blocks, edges, edges[1:])]
-        inners = [inner for inner in (*squares, *(block.map for block in blocks)) if inner.shape[0]]
-        self.map, self.columns = memo.get("coupling", inners, lambda: _stacked(inners, program.size))
-        self.square_columns = sum((inner.column_norms**2 for inner in squares), np.zeros(program.size))
+        operators = [
+            operator for operator in (*squares, *(block.map for block in blocks)) if operator.shape[0]
+        ]
+        self.map, self.columns = memo.get("coupling", operators, lambda: _stacked(operators, program.size))
+        self.square_columns = sum((operator.column_norms**2 for operator in squares), np.zeros(program.size))
         self.spent = 0.0  # on parts of the Gram matrix
         self.products = 0  # that conjugate gradients last took
         self.direct = self.columns is not None and _is_factorised(*self.map.shape, self.columns.size)
 
     def solve(
         self,
-        inner: Derivative,
+        derivative: Derivative,
         outer: Sequence[tuple[slice, Array, Derivative]],
         ridge: Array,
         right: Array,
@@ -138,17 +141,19 @@ class Coupling:
                 and part.weights is not None
                 and len(used := np.flatnonzero(part.weights))
             ):
-                own = part.vectors[used]
-                rows = sp.csr_array((own.data, own.indices + span.start, own.indptr), shape=(len(used), m))
-                parts.append(Weighted(rows, _at_first(own, step) * part.weights[used]))
-        is_written = self.columns is not None and isinstance(inner, LowRank)
-        if self.columns is not None and isinstance(inner, LowRank):
-            free = np.flatnonzero(inner.diagonal)
-            columns = self.columns if len(free) == len(inner.diagonal) else self.columns[free]
-            parts.append(Weighted(columns, inner.diagonal[free]))
-            if inner.vectors is not None:
-                parts.append(Weighted(inner.vectors @ self.columns, inner.weights))
-            if self.direct and not implicit and (solve := self._inverse(diagonal, parts, inner, free)):
+                basis = part.vectors[used]
+                rows = sp.csr_array(
+                    (basis.data, basis.indices + span.start, basis.indptr), shape=(len(used), m)
+                )
+                parts.append(Weighted(rows, _at_first(basis, step) * part.weights[used]))
+        is_written = self.columns is not None and isinstance(derivative, LowRank)
+        if self.columns is not None and isinstance(derivative, LowRank):
+            free = np.flatnonzero(derivative.diagonal)
+            columns = self.columns if len(free) == len(derivative.diagonal) else self.columns[free]
+            parts.append(Weighted(columns, derivative.diagonal[free]))
+            if derivative.vectors is not None:
+                parts.append(Weighted(derivative.vectors @ self.columns, derivative.weights))
+            if self.direct and not implicit and (solve := self._inverse(diagonal, parts, derivative, free)):
                 return solve(right), 0
             # Sparse columns that have become few are factorised too, once that is quicker than the steps were.
             steps = _in_steps(parts, m)
@@ -162,22 +167,29 @@ class Coupling:
             total = sum((back @ (w * (rows @ h)) for back, (rows, w) in zip(backs, parts)), diagonal * h)
             for span, step, part in implicit:
                 total[span] += step * part.apply(h[span])
-            return total if is_written else total + self.map.matvec(inner.apply(self.map.rmatvec(h)))
+            return total if is_written else total + self.map.matvec(derivative.apply(self.map.rmatvec(h)))
 
         whole = diagonal + sum(w @ rows**2 for rows, w in parts)
         for span, step, _ in implicit:
             whole[span] += step / 2
         if not is_written:
             probe = np.random.default_rng(0).choice([-1.0, 1.0], self.map.shape[1])
-            whole += float(np.mean(probe * inner.apply(probe))) * self.map.row_norms**2
+            whole += float(np.mean(probe * derivative.apply(probe))) * self.map.row_norms**2
         solution = conjugate_gradients(product, right, accuracy, limit, np.maximum(whole, TINY))
         self.products = products
         return solution, products
 
-    def _inverse(self, diagonal: Array, parts: list[Weighted], inner: LowRank, free: Array) -> Solve | None:
+    def _inverse(
+        self, diagonal: Array, parts: list[Weighted], derivative: LowRank, free: Array
+    ) -> Solve | None:
         """The squares' Gram matrix is formed whole once its parts have cost as much."""
         m, n = self.squares.stop, len(self.weights)
-        if not (m and len(free)) or inner.vectors is not None or sp.issparse(self.columns) or n > DENSE_SIDE:
+        if (
+            not (m and len(free))
+            or derivative.vectors is not None
+            or sp.issparse(self.columns)
+            or n > DENSE_SIDE
+        ):
             return inverse(diagonal, parts)
         self.spent += len(free) ** 2 * (len(free) < m)
         if not self.has_gram:
@@ -222,9 +234,9 @@ def _at_first(vectors: SparseArray, values: Array) -> Array:
     return values[vectors.indices[np.minimum(vectors.indptr[:-1], vectors.nnz - 1)]]
 
 
-def _stacked(inners: Sequence[LinearMap], n: int) -> tuple[LinearMap, Array | SparseArray | None]:
+def _stacked(operators: Sequence[LinearMap], n: int) -> tuple[LinearMap, Array | SparseArray | None]:
     """All the rows, and if they can be written out, their transpose, from which columns are quick to pick."""
-    whole = maps.Stack([*inners, maps.zero(0, n)]) if len(inners) != 1 else inners[0]
+    whole = maps.Stack([*operators, maps.zero(0, n)]) if len(operators) != 1 else operators[0]
     if not whole.explicit:
         return whole, None
     matrix = maps.written_out(whole)

@@ -18,14 +18,14 @@ from nearpoint import maps
 from nearpoint.backends import costs
 from nearpoint.backends.method import Method
 from nearpoint.backends.newton.inexact import Inexact
-from nearpoint.data import EPS, TINY, Array, SparseArray, largest, norm
-from nearpoint.forms import Approximation, Block, Candidate, Convex
+from nearpoint.core.data import EPS, TINY, Array, SparseArray, largest, norm
+from nearpoint.core.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.factorisation import solve_definite
+from nearpoint.linalg.newton import damped_step
+from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, LinearMap
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.factorisation import solve_definite
-from nearpoint.numerics.newton import damped_step
-from nearpoint.numerics.normal_equations import weighted_gram
 from nearpoint.sets.interface import Derivative, HermitianPSD
 
 CG_STEPS = 200  # rows that need more are better factorised
@@ -36,7 +36,7 @@ CROWDED = 0.2  # with more of a box's entries free than this, products use the w
 SAME_LENGTH = 1e-12  # columns whose squared lengths differ by this share differ by rounding
 # The accuracy of a direction follows the error from here down, which keeps the rate quadratic.
 COARSEST = 0.02
-SPARE = 0.01  # but no step aims at an error below this share of the tolerance
+MARGIN = 0.01  # but no step aims at an error below this share of the tolerance
 # The ridge over the diagonal: this share of the error, and enough for dependent rows.
 RIDGE, LEAST_RIDGE = 1e-3, 1e-12
 LEAST_DAMPING, MOST_DAMPING = 1e-6, 1e3  # a factor on that share, which a short step raises
@@ -55,14 +55,14 @@ class Parts(NamedTuple):
 
 def parts_of(form: Convex) -> Parts | str:
     """The set and the equations, or why the problem is not of that shape."""
-    program, units = form.program, form.program.objective.units
-    inputs = (*program.blocks, "uniform" if isinstance(units, float) else units)
+    program, scaling = form.program, form.program.objective.scaling
+    inputs = (*program.blocks, "uniform" if isinstance(scaling, float) else scaling)
     return program.memo.get("newton parts", inputs, lambda: _parts(form))
 
 
 def _parts(form: Convex) -> Parts | str:
     program = form.program
-    if program.objective.units is None or not all(block.piece.is_set for block in program.blocks):
+    if program.objective.scaling is None or not all(block.piece.is_set for block in program.blocks):
         return "its objective is not a weighted distance"
     blocks = form.projection(False).blocks
     regions = [k for k, block in enumerate(blocks) if not isinstance(block.piece, Interval)]
@@ -86,18 +86,18 @@ def _parts(form: Convex) -> Parts | str:
 
 def _is_direct(block: Block) -> bool:
     """Whether x + Aᵀ(P(Ax) − Ax)/‖A‖² is the projection on the block's set."""
-    inner, piece = block.map, block.piece
-    if not isinstance(inner, Gather):
+    operator, piece = block.map, block.piece
+    if not isinstance(operator, Gather):
         return False
-    if inner.identity:
+    if operator.identity:
         return True
-    used = inner.gram[inner.gram > 0]
+    used = operator.gram[operator.gram > 0]
     if not used.size or used.max() > (1 + SAME_LENGTH) * used.min():
         return False
-    if len(used) == inner.shape[0]:
+    if len(used) == operator.shape[0]:
         return True
     if isinstance(piece, Member) and isinstance(piece.set, HermitianPSD):
-        probe = piece.inside(inner.matvec(np.random.default_rng(0).random(inner.shape[1]))).reshape(
+        probe = piece.inside(operator.matvec(np.random.default_rng(0).random(operator.shape[1]))).reshape(
             piece.batch
         )
         is_hermitian = (probe[:, 0] == probe[:, 0].mT).all() and (probe[:, 1] == -probe[:, 1].mT).all()
@@ -105,7 +105,9 @@ def _is_direct(block: Block) -> bool:
     if not (isinstance(piece, Member) and piece.hooks.keeps_symmetry and len(piece.batch) == 3):
         return False
     count, rows, columns = piece.batch
-    arrays = [a.reshape(piece.batch) for a in (inner.positions, inner.weights, piece.offset) if a is not None]
+    arrays = [
+        a.reshape(piece.batch) for a in (operator.positions, operator.weights, piece.offset) if a is not None
+    ]
     return (
         rows == columns
         and 2 * len(used) == count * rows * (rows + 1)
@@ -165,7 +167,7 @@ class DualNewton(Inexact):
         self.damping = 1.0
 
     def _at(self, multipliers: Array) -> _Point:
-        inner, piece = self.region.map, self.region.piece
+        operator, piece = self.region.map, self.region.piece
         x = self._shifted(multipliers)
         normal = derivative = None
         # Each new array of a large problem costs more in page faults than its arithmetic does.
@@ -174,8 +176,8 @@ class DualNewton(Inexact):
             x = x if lower is None else np.maximum(x, lower, out=x)
             x = x if upper is None else np.minimum(x, upper, out=x)
         else:
-            _, normal, derivative = piece.linearize(inner.matvec(x), 1.0)
-            x = x - inner.rmatvec(normal) / self.gamma
+            _, normal, derivative = piece.linearize(operator.matvec(x), 1.0)
+            x = x - operator.rmatvec(normal) / self.gamma
         return _Point(multipliers, x, self.equations.matvec(x) - self.right, normal, derivative)
 
     def _shifted(self, multipliers: Array) -> Array:
@@ -194,7 +196,7 @@ class DualNewton(Inexact):
         if not error:
             return 0.0
         ridge = self.damping * RIDGE * min(error, 1.0) + LEAST_RIDGE
-        direction = self._direction(point, ridge, min(max(error, SPARE * self.tol / error), COARSEST))
+        direction = self._direction(point, ridge, min(max(error, MARGIN * self.tol / error), COARSEST))
         rounding = (
             EPS * (size + (self.length if point.normal is None else norm(point.normal))) * norm(direction)
         )
@@ -283,10 +285,10 @@ class DualNewton(Inexact):
 
     def _split_equations(self) -> tuple[SparseArray, SparseArray]:
         """E on the set's own entries, and on the entries of x that it does not hold."""
-        inner, rows = self.region.map, self.equations.sparse
-        assert isinstance(inner, Gather)
-        inside = sp.csr_array((inner.sparse @ rows.T).T) / self.gamma**0.5
-        return inside, rows[:, np.flatnonzero(inner.gram == 0)]
+        operator, rows = self.region.map, self.equations.sparse
+        assert isinstance(operator, Gather)
+        inside = sp.csr_array((operator.sparse @ rows.T).T) / self.gamma**0.5
+        return inside, rows[:, np.flatnonzero(operator.gram == 0)]
 
     def candidate(self) -> Candidate:
         point, first = self.point, 0

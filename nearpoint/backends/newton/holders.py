@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.data import Array, SparseArray, scaled_entries
-from nearpoint.forms import Block, Program
+from nearpoint.core.data import Array, SparseArray, scaled_entries
+from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
@@ -29,8 +29,8 @@ class Holder:
         self.map, self.piece, self.index, self.run = block.map, block.piece, block.map.index, _run(block)
 
     def _steps(self, steps: Array) -> Array:
-        own = (steps[self.index] * self.map.weight**2)[:: self.run]
-        return own if isinstance(self.piece, Term) else own[0]
+        run_steps = (steps[self.index] * self.map.weight**2)[:: self.run]
+        return run_steps if isinstance(self.piece, Term) else run_steps[0]
 
     def prox(self, point: Array, steps: Array) -> Array:
         return self.piece.split(self.map.matvec(point), self._steps(steps))[0] / self.map.weight
@@ -48,7 +48,7 @@ class Holder:
         ):  # by a bound, past the prox
             inside = piece.inside(image)
             step = NUDGE * (np.abs(inside).max() or 1.0) / (np.abs(y).max() or 1.0)
-            y = np.where(moved, piece.own_shrinkage(inside + step * y, step) / step, y)
+            y = np.where(moved, piece.unshifted_shrinkage(inside + step * y, step) / step, y)
         return y
 
 
@@ -104,8 +104,8 @@ class Turnover(Holder):
     def multiplier(self, point: Array, x: Array, steps: Array) -> Array:
         moves, _, prices = self._solve(point, steps)
         signs = np.where(moves != 0, np.sign(moves), self.forced) * np.sign(self.map.weight)
-        pull = (point - x)[self.index] / steps[self.index] / self.map.weight
-        return np.where(signs != 0, signs * prices, np.clip(pull, -prices, prices))
+        subgradient = (point - x)[self.index] / steps[self.index] / self.map.weight
+        return np.where(signs != 0, signs * prices, np.clip(subgradient, -prices, prices))
 
 
 def _run(block: Block) -> int:
@@ -124,35 +124,35 @@ def _is_even(values: Array, run: int) -> bool:
 class Holders(NamedTuple):
     """The blocks with a direct joint prox, by position, and the positions of all others but the bounds."""
 
-    own: dict[int, Holder]
+    by_block: dict[int, Holder]
     others: Sequence[int]
     box: Interval | None
 
     @property
     def by_entry(self) -> bool:
         """Whether each entry may have a step of its own."""
-        return all(holder.run == 1 for holder in self.own.values())
+        return all(holder.run == 1 for holder in self.by_block.values())
 
     def evened(self, curvatures: Array) -> Array:
         """The curvatures, made equal on the entries that one step serves."""
         curvatures = np.array(curvatures)
-        for holder in self.own.values():
+        for holder in self.by_block.values():
             runs = curvatures[holder.index].reshape(-1, holder.run)
             curvatures[holder.index] = np.repeat(runs.mean(axis=1), holder.run)
         return curvatures
 
     def prox(self, point: Array, steps: Array) -> Array:
-        x = np.array(point) if self.own else point
-        for holder in self.own.values():
+        x = np.array(point) if self.by_block else point
+        for holder in self.by_block.values():
             x[holder.index] = holder.prox(point, steps)
         return x if self.box is None else self.box.clip(x)
 
     def derivative(self, point: Array, x: Array, steps: Array) -> Derivative:
-        """The symmetric map that takes a force to the move of x."""
+        """The symmetric map that takes a change of the gradient to the move of x."""
         box, n, roots = self.box, len(x), np.sqrt(steps)
         free = np.ones(n) if box is None else ((box.lower < x) & (x < box.upper)).astype(float)
         vectors, weights, implicit = list[SparseArray](), [], []
-        for holder in self.own.values():
+        for holder in self.by_block.values():
             part, index = holder.derivative(point, steps), holder.index
             scale = (free * roots)[index] * np.sign(holder.map.weight)
             if not isinstance(part, LowRank):
@@ -174,8 +174,8 @@ class Holders(NamedTuple):
 
     def multipliers(self, point: Array, x: Array, steps: Array) -> tuple[dict[int, Array], Array]:
         """Those of the own blocks, and of the bounds, where x is the prox of the point."""
-        found = {k: holder.multiplier(point, x, steps) for k, holder in self.own.items()}
-        return found, (point - x) / steps - sum(self.own[k].map.rmatvec(y) for k, y in found.items())
+        found = {k: holder.multiplier(point, x, steps) for k, holder in self.by_block.items()}
+        return found, (point - x) / steps - sum(self.by_block[k].map.rmatvec(y) for k, y in found.items())
 
 
 def holders_of(program: Program) -> Holders:
@@ -186,19 +186,19 @@ def holders_of(program: Program) -> Holders:
 
 
 def _holders(program: Program) -> Holders:
-    box, taken, own = program.box, np.zeros(program.size, bool), dict[int, Holder]()
+    box, taken, by_block = program.box, np.zeros(program.size, bool), dict[int, Holder]()
     bounded = taken.copy() if box is None else np.isfinite(box.lower) | np.isfinite(box.upper)
     for k, block in enumerate(program.blocks):
-        inner, piece = block.map, block.piece
+        operator, piece = block.map, block.piece
         if isinstance(piece, Interval) or not (
-            isinstance(inner, Gather) and inner.distinct and inner.weights.all()
+            isinstance(operator, Gather) and operator.distinct and operator.weights.all()
         ):
             continue
-        if taken[inner.index].any():
+        if taken[operator.index].any():
             continue
         even = all(
             _is_even(values, _run(block))
-            for values in (inner.weights, program.objective.weights[inner.index])
+            for values in (operator.weights, program.objective.weights[operator.index])
         )
         if (
             isinstance(piece, Member)
@@ -206,11 +206,13 @@ def _holders(program: Program) -> Holders:
             and piece.polyhedral
             and _is_plain(piece)
         ):
-            own[k] = Turnover(block, box)
-        elif piece.by_entry or (even and not bounded[inner.index].any()):
-            own[k] = Holder(block)
-        taken[inner.index] = k in own
-    return Holders(own, [k for k in range(len(program.blocks)) if k not in own and k != program.bounds], box)
+            by_block[k] = Turnover(block, box)
+        elif piece.by_entry or (even and not bounded[operator.index].any()):
+            by_block[k] = Holder(block)
+        taken[operator.index] = k in by_block
+    return Holders(
+        by_block, [k for k in range(len(program.blocks)) if k not in by_block and k != program.bounds], box
+    )
 
 
 def _is_plain(ball: Member) -> bool:

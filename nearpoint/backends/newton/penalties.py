@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.backends.scaling import row_lengths
-from nearpoint.data import Array, norm
-from nearpoint.forms import Block, Cut
+from nearpoint.core.data import Array, norm
+from nearpoint.core.forms import Block, Cut
+from nearpoint.core.sizes import row_lengths
 from nearpoint.functions.catalogue import complement
 from nearpoint.functions.pieces import Interval
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, by_differences
@@ -18,9 +18,9 @@ class Penalty:
     The piece's offset is added once, at the anchor, so that data far from 0 cost the shifts no digits.
     """
 
-    def __init__(self, block: Block, units: Array, y: Array) -> None:
+    def __init__(self, block: Block, scaling: Array, y: Array) -> None:
         self.map, self.piece, self.y = block.map, block.piece, y
-        self.lengths = row_lengths(block.map, units)
+        self.lengths = row_lengths(block.map, scaling)
         if not block.piece.by_entry:
             self.lengths = float(self.lengths[block.map.row_norms > 0].max(initial=0.0)) or 1.0
 
@@ -28,26 +28,26 @@ class Penalty:
         self.image, self.sigma = self.map.matvec(x), sigma / self.lengths**2
         self.inside = self.piece.inside(self.image)
 
-    def blur(self) -> float:
+    def rounding(self) -> float:
         """The rounding error of y⁺ over ε·σ, as a length in x."""
         if not self.y.any():
             return 0.0
-        return norm(self.inside / self.lengths) + self.piece.own_extent / float(np.max(self.lengths))
+        return norm(self.inside / self.lengths) + self.piece.unshifted_extent / float(np.max(self.lengths))
 
-    def force(self, shift: Array) -> Array:
-        return self.sigma * self.piece.own_shrinkage(
+    def multiplier(self, shift: Array) -> Array:
+        return self.sigma * self.piece.unshifted_shrinkage(
             self.inside + shift + self.y / self.sigma, 1 / self.sigma
         )
 
-    def stiffness(self, shift: Array) -> Derivative:
-        """The derivative of `force`, divided by σ."""
+    def derivative(self, shift: Array) -> Derivative:
+        """The derivative of `multiplier`, divided by σ."""
         return complement(
-            self.piece.own_linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1]
+            self.piece.unshifted_linearize(self.inside + shift + self.y / self.sigma, 1 / self.sigma)[1]
         )
 
-    def accept(self, shift: Array, force: Array) -> float:
-        """Take the new multiplier. Returns the length of its change, in the units of a force on x."""
-        change, self.y = norm((force - self.y) * self.lengths), force
+    def accept(self, shift: Array, y: Array) -> float:
+        """Take the new multiplier. Returns the length of its change, as that of a gradient in x."""
+        change, self.y = norm((y - self.y) * self.lengths), y
         return change
 
     def forget(self) -> None:
@@ -60,7 +60,7 @@ class Penalty:
 class RowPenalty(Penalty):
     """Rows. The distances to the bounds are taken once, at the anchor, so σ may be as large as 1e14."""
 
-    def blur(self) -> float:
+    def rounding(self) -> float:
         return 0.0
 
     def anchor(self, x: Array, sigma: float) -> None:
@@ -71,11 +71,11 @@ class RowPenalty(Penalty):
     def _ends(self, shift: Array) -> tuple[Array, Array]:
         return self.y + self.sigma * (self.over + shift), self.y + self.sigma * (self.under + shift)
 
-    def force(self, shift: Array) -> Array:
+    def multiplier(self, shift: Array) -> Array:
         low, high = self._ends(shift)
         return np.minimum(np.maximum(low, 0.0), high)
 
-    def stiffness(self, shift: Array) -> Derivative:
+    def derivative(self, shift: Array) -> Derivative:
         low, high = self._ends(shift)
         return LowRank(((low >= 0) | (high <= 0)).astype(float))
 
@@ -83,8 +83,8 @@ class RowPenalty(Penalty):
 class GradientPenalty(Penalty):
     """A function known by its gradient: y = ∇h for a term, and y⁺ = max(λ + σ h, 0) ∇h for a level set."""
 
-    def __init__(self, block: Block, units: Array, y: Array) -> None:
-        super().__init__(block, units, y)
+    def __init__(self, block: Block, scaling: Array, y: Array) -> None:
+        super().__init__(block, scaling, y)
         self.weight = 0.0 if block.piece.is_set else 1.0
         self.fresh = block.piece.is_set
 
@@ -95,7 +95,7 @@ class GradientPenalty(Penalty):
         if self.fresh:
             self.weight, self.fresh = norm(self.y) / steepness, False
 
-    def blur(self) -> float:
+    def rounding(self) -> float:
         return norm(self.image) / self.lengths if self.y.any() else 0.0
 
     def _weighted(self, shift: Array) -> tuple[float, Array]:
@@ -104,20 +104,20 @@ class GradientPenalty(Penalty):
             return np.nan, slope
         return max(self.weight + self.rate * level, 0.0), slope
 
-    def force(self, shift: Array) -> Array:
+    def multiplier(self, shift: Array) -> Array:
         weight, slope = self._weighted(shift)
         return weight * slope
 
-    def stiffness(self, shift: Array) -> Derivative:
+    def derivative(self, shift: Array) -> Derivative:
         weight, slope = self._weighted(shift)
         if not weight > 0:
             return LowRank(np.zeros_like(slope))
         bend = by_differences(lambda u: self.piece.cut(u)[1], self.image + shift, slope)
         return Implicit(lambda d: (weight * bend.apply(d) + self.rate * (slope @ d) * slope) / self.sigma)
 
-    def accept(self, shift: Array, force: Array) -> float:
+    def accept(self, shift: Array, y: Array) -> float:
         weight, slope = self._weighted(shift)
-        change, self.weight, self.y = abs(weight - self.weight) * norm(slope) * self.lengths, weight, force
+        change, self.weight, self.y = abs(weight - self.weight) * norm(slope) * self.lengths, weight, y
         return float(change)
 
     def forget(self) -> None:
@@ -131,7 +131,7 @@ class GradientPenalty(Penalty):
         return Cut(self.weight, float(self.y @ image) - self.weight * level, [(1.0, image)])
 
 
-def penalty_for(block: Block, units: Array, y: Array) -> Penalty:
+def penalty_for(block: Block, scaling: Array, y: Array) -> Penalty:
     kind = (
         RowPenalty
         if isinstance(block.piece, Interval)
@@ -139,4 +139,4 @@ def penalty_for(block: Block, units: Array, y: Array) -> Penalty:
         if block.piece.has_prox
         else GradientPenalty
     )
-    return kind(block, units, y)
+    return kind(block, scaling, y)

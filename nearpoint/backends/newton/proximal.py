@@ -13,17 +13,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits, maps
-from nearpoint.backends.method import Empty, Method
+from nearpoint import maps
+from nearpoint.backends.method import Infeasible, Method
 from nearpoint.backends.sweeps.admm import Admm
-from nearpoint.data import EPS, TINY, Array, largest, norm
-from nearpoint.forms import Block, Candidate, Convex, Program, Quadratic
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, TINY, Array, largest, norm
+from nearpoint.core.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
+from nearpoint.linalg.factorisation import solve_definite
+from nearpoint.linalg.line_search import backtrack, shrinking
+from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, Matrix
-from nearpoint.numerics.factorisation import solve_definite
-from nearpoint.numerics.line_search import backtrack, shrinking
-from nearpoint.numerics.normal_equations import weighted_gram
 from nearpoint.sets.interface import LowRank
 
 MOST_UNKNOWNS = 2000  # for a dense Hessian
@@ -76,7 +77,7 @@ class _Loss:
             total += weighted_gram(bend.vectors @ matrix, term.weights * bend.weights)
         return total
 
-    def force(self, image: Array) -> Array:
+    def gradient(self, image: Array) -> Array:
         """The model's gradient."""
         return self.slope + self.scale * self.bend.apply(image - self.z)
 
@@ -130,7 +131,7 @@ class ProximalNewton(Method):
         self.x = start.x if program.box is None else program.box.clip(start.x)
         self.losses = {k: _Loss(program.blocks[k], self.x) for k in losses_of(program)}
         self.others = [k for k in range(len(program.blocks)) if k not in self.losses]
-        self.y, self.own = list(start.y), program.objective.hessian().toarray()
+        self.y, self.quadratic = list(start.y), program.objective.hessian().toarray()
         self.value = math.inf  # until x meets the constraints and the domains
         self.error, self.damping, self.idle = 1.0, FIRST_DAMPING, 0
         self.is_splitting = True
@@ -158,9 +159,9 @@ class ProximalNewton(Method):
         if not blocks:
             step = solve_definite(hessian, slope, (0.0, 1e-10))
             return Candidate(x - (np.nan if step is None else step), [])
-        pull = hessian @ x
-        constant = float((pull / 2 - slope) @ x) + (self.value if math.isfinite(self.value) else 0.0)
-        goal = Quadratic(0 * x, 0 * x, slope - pull, matrix=Matrix(hessian), constant=constant)
+        product = hessian @ x
+        constant = float((product / 2 - slope) @ x) + (self.value if math.isfinite(self.value) else 0.0)
+        goal = Quadratic(0 * x, 0 * x, slope - product, matrix=Matrix(hessian), constant=constant)
         bounds = None if program.bounds is None else self.others.index(program.bounds)
         model = Convex(Program(goal, blocks, bounds), self.form.rewrite)
         accuracy = max(min(self.error**2, COARSEST), self.tol / 10 ** (1 + 2 * self.idle))
@@ -179,10 +180,10 @@ class ProximalNewton(Method):
 
     def step(self) -> float:
         x, losses = self.x, self.losses
-        hessian = self.own + sum(loss.model() for loss in losses.values())
+        hessian = self.quadratic + sum(loss.model() for loss in losses.values())
         hessian = (hessian + hessian.T) / 2
         slope = self.form.program.objective.gradient(x)
-        slope = slope + sum(loss.map.rmatvec(loss.force(loss.map.matvec(x))) for loss in losses.values())
+        slope = slope + sum(loss.map.rmatvec(loss.gradient(loss.map.matvec(x))) for loss in losses.values())
         if not np.isfinite(norm(hessian) + norm(slope)):
             self.ended = True
             return math.inf
@@ -193,7 +194,7 @@ class ProximalNewton(Method):
             images = {k: loss.map.matvec(found.x) for k, loss in losses.items()}
             if sum(loss.guard(images[k]) for k, loss in losses.items()):
                 return self.error
-        except Empty:
+        except Infeasible:
             self.ended = True
             return math.inf
         move, pending, work = found.x - x, iter(found.y), 0.0
@@ -202,23 +203,25 @@ class ProximalNewton(Method):
             work += float(self.y[k] @ block.map.matvec(move)) if block.piece.is_set else 0.0
         t = self._length(move, float(move @ hessian @ move), work)
         self.x = found.x if t == 1 else x + t * move
-        errors, forces = [], []
+        errors, gradient_norms = [], []
         for k, loss in losses.items():
-            predicted, image = loss.force(images[k]), loss.clipped(loss.map.matvec(self.x))
+            predicted, image = loss.gradient(images[k]), loss.clipped(loss.map.matvec(self.x))
             if math.isfinite(self.value):
                 loss.z = image
             else:
                 loss.approach(image)
             self.y[k] = loss.term.gradient(loss.z)
             errors.append(norm(self.y[k] - predicted))
-            forces.append(norm(self.y[k]))
+            gradient_norms.append(norm(self.y[k]))
             if loss.guarded.any():
                 self.y[k][loss.guarded] += next(pending)
         self.damping = (
             max(self.damping / 100, LEAST_DAMPING) if t == 1 else min(self.damping / (t or 1e-3) ** 2, 1.0)
         )
         stale = norm(move) / (norm(self.x) + TINY)
-        self.error = min(max(math.hypot(*errors) / (math.hypot(*forces) + TINY), stale**2, 1 - t), 1.0)
+        self.error = min(
+            max(math.hypot(*errors) / (math.hypot(*gradient_norms) + TINY), stale**2, 1 - t), 1.0
+        )
         self.struggling = not self.is_splitting and self.error > FAR
         self.exhausted, self.settled = self.idle > IDLE, self.idle > 1
         return self.error if math.isfinite(self.value) else 1.0

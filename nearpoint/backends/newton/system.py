@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.backends.newton.penalties import Penalty, RowPenalty
-from nearpoint.data import TINY, Array, SparseArray
-from nearpoint.equilibration import hessian_diagonal
-from nearpoint.forms import Program
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.dense import eigh
-from nearpoint.numerics.factorisation import solve_definite, solve_saddle
+from nearpoint.core.data import TINY, Array, SparseArray
+from nearpoint.core.equilibration import hessian_diagonal
+from nearpoint.core.forms import Program
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.dense import eigh
+from nearpoint.linalg.factorisation import solve_definite, solve_saddle
 from nearpoint.sets.interface import Derivative, LowRank
 
 # Multiplications, which take seconds; a dearer factorisation gives way to conjugate gradients.
@@ -25,16 +25,21 @@ CG_STEPS = 1000  # a direction that is cut short still descends
 LIFTS = (1e-15, 1e-12, 1e-9, 1e-6)  # rounding, or a difference quotient, may cost definiteness
 FLAT = 1e-14  # a derivative's eigenvalue that is this share of the largest is rounding
 WEIGHTLESS = 1e-200  # a row's weight whose reciprocal would overflow in the factors
-MEAN_STIFFNESS = 0.5  # a guess at the diagonal of a derivative that is known by products: it lies in [0, 1]
+MEAN_DERIVATIVE = 0.5  # a guess at the diagonal of a derivative that is known by products: it lies in [0, 1]
 
 
 class NewtonSystem:
-    """(∇²f + ρ + Σ σᵢ Aᵢᵀ Sᵢ Aᵢ) d = −g, for x measured in `units`."""
+    """(∇²f + ρ + Σ σᵢ Aᵢᵀ Sᵢ Aᵢ) d = −g, for x divided by `scaling`."""
 
-    def __init__(self, program: Program, penalties: Sequence[Penalty], units: Array, curved: bool) -> None:
-        self.objective, self.penalties, self.units, self.curved = program.objective, penalties, units, curved
+    def __init__(self, program: Program, penalties: Sequence[Penalty], scaling: Array, curved: bool) -> None:
+        self.objective, self.penalties, self.scaling, self.curved = (
+            program.objective,
+            penalties,
+            scaling,
+            curved,
+        )
         n = program.size
-        self.diagonal = hessian_diagonal(program) * units**2 * curved
+        self.diagonal = hessian_diagonal(program) * scaling**2 * curved
         height = sum(p.map.shape[0] for p in penalties)
         small = n <= PROBED_SIDE and n * height <= DENSE_ENTRIES
         self.direct = small or program.fill().work <= FACTOR_WORK
@@ -43,8 +48,8 @@ class NewtonSystem:
         # The dense path forms products of rows, so it is only for penalties whose σ stays moderate.
         self.dense = (small or mostly_full) and not all(isinstance(p, RowPenalty) for p in penalties)
         if self.direct:
-            scale = sp.diags_array(np.array(units))
-            self.maps = [p.map.dense() * units if self.dense else p.map.sparse @ scale for p in penalties]
+            scale = sp.diags_array(np.array(scaling))
+            self.maps = [p.map.dense() * scaling if self.dense else p.map.sparse @ scale for p in penalties]
             self.factor = None
             hessian = sp.csr_array((n, n))
             if curved:
@@ -54,22 +59,22 @@ class NewtonSystem:
                     self.factor = self.objective.factor.sparse @ scale
             self.hessian = hessian.toarray() if self.dense else hessian
 
-    def solve(self, stiffness: Sequence[Derivative], rho: float, gradient: Array, accuracy: float) -> Array:
+    def solve(self, hessians: Sequence[Derivative], rho: float, gradient: Array, accuracy: float) -> Array:
         """The direction, for a gradient that is already in these units."""
         direction = None
         if self.dense:
-            direction = self._dense(stiffness, rho, gradient)
+            direction = self._dense(hessians, rho, gradient)
         elif self.direct and all(
-            isinstance(s, LowRank) or p.piece.size <= PROBED_SIDE for p, s in zip(self.penalties, stiffness)
+            isinstance(s, LowRank) or p.piece.size <= PROBED_SIDE for p, s in zip(self.penalties, hessians)
         ):
-            direction = self._sparse(stiffness, rho, gradient)
+            direction = self._sparse(hessians, rho, gradient)
         if direction is None or not direction @ gradient < 0:
-            direction = self._iterative(stiffness, rho, gradient, accuracy)
+            direction = self._iterative(hessians, rho, gradient, accuracy)
         return direction
 
-    def _dense(self, stiffness: Sequence[Derivative], rho: float, gradient: Array) -> Array | None:
+    def _dense(self, hessians: Sequence[Derivative], rho: float, gradient: Array) -> Array | None:
         total = self.hessian + rho * np.eye(len(gradient))
-        for penalty, matrix, part in zip(self.penalties, self.maps, stiffness):
+        for penalty, matrix, part in zip(self.penalties, self.maps, hessians):
             if isinstance(part, LowRank):
                 total += matrix.T @ ((penalty.sigma * part.diagonal)[:, None] * matrix)
                 if part.vectors is not None:
@@ -84,12 +89,12 @@ class NewtonSystem:
                 total[np.ix_(used, used)] += (block + block.T) / 2
         return solve_definite(total, -gradient, LIFTS)
 
-    def _sparse(self, stiffness: Sequence[Derivative], rho: float, gradient: Array) -> Array:
+    def _sparse(self, hessians: Sequence[Derivative], rho: float, gradient: Array) -> Array:
         n = len(gradient)
         parts: list[tuple[SparseArray, Array]] = [(sp.csr_array((0, n)), np.zeros(0))]
         if self.factor is not None:
             parts.append((self.factor, np.ones(self.factor.shape[0])))
-        for penalty, matrix, part in zip(self.penalties, self.maps, stiffness):
+        for penalty, matrix, part in zip(self.penalties, self.maps, hessians):
             part = part if isinstance(part, LowRank) else _written_out(part, matrix.shape[0])
             used = np.flatnonzero(part.diagonal > FLAT)
             parts.append((matrix[used], (penalty.sigma * part.diagonal)[used]))
@@ -107,26 +112,26 @@ class NewtonSystem:
         return solve_saddle(top, unit_rows, weights[several], -gradient)[:n]
 
     def _iterative(
-        self, stiffness: Sequence[Derivative], rho: float, gradient: Array, accuracy: float
+        self, hessians: Sequence[Derivative], rho: float, gradient: Array, accuracy: float
     ) -> Array:
-        units = self.units
+        scaling = self.scaling
 
         def product(direction: Array) -> Array:
-            move = units * direction
+            move = scaling * direction
             total = self.objective.curvature(move) if self.curved else np.zeros_like(move)
-            for penalty, part in zip(self.penalties, stiffness):
+            for penalty, part in zip(self.penalties, hessians):
                 total += penalty.map.rmatvec(penalty.sigma * part.apply(penalty.map.matvec(move)))
-            return units * total + rho * direction
+            return scaling * total + rho * direction
 
         diagonal = self.diagonal + rho
-        for penalty, part in zip(self.penalties, stiffness):
+        for penalty, part in zip(self.penalties, hessians):
             share = penalty.sigma * (
-                part.diagonal if isinstance(part, LowRank) else np.full(penalty.piece.size, MEAN_STIFFNESS)
+                part.diagonal if isinstance(part, LowRank) else np.full(penalty.piece.size, MEAN_DERIVATIVE)
             )
             if penalty.map.explicit:
-                diagonal = diagonal + units**2 * (penalty.map.sparse.power(2).T @ share)
+                diagonal = diagonal + scaling**2 * (penalty.map.sparse.power(2).T @ share)
             else:
-                diagonal = diagonal + float(np.sum(share * penalty.lengths**2)) / len(units)
+                diagonal = diagonal + float(np.sum(share * penalty.lengths**2)) / len(scaling)
         return conjugate_gradients(product, -gradient, accuracy, CG_STEPS, diagonal)
 
 

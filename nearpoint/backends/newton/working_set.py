@@ -20,16 +20,16 @@ from nearpoint.backends.method import Method
 from nearpoint.backends.newton.coupling import DENSE_SIDE, Coupling, is_strong, system_costs
 from nearpoint.backends.newton.holders import holders_of
 from nearpoint.backends.newton.inexact import Inexact
-from nearpoint.backends.scaling import row_lengths, typical_curvature
-from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.equilibration import column_units
-from nearpoint.forms import Candidate, Convex
+from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.equilibration import column_scaling
+from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.sizes import row_lengths, typical_curvature
 from nearpoint.functions.pieces import Interval, Member, Piece
 from nearpoint.functions.term import Term
-from nearpoint.numerics.newton import damped_step
+from nearpoint.linalg.newton import damped_step
 from nearpoint.sets.interface import Derivative, LowRank
 
-FIRST_REACH, LONGEST_REACH = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
+FIRST_STEP, LONGEST_STEP = 1.0, 1e7  # the proximal step, over the problem's own; its rounding grows with it
 FAST, SLOW = 10.0, 3.0  # its growth after an easy subproblem, and after others
 EASY_STEPS = 4
 MOST_STEPS = 25  # for one subproblem
@@ -61,7 +61,7 @@ def _kinks(piece: Piece) -> int:
 
 class _Point(NamedTuple):
     change: Array  # of the rows' multipliers, since the anchor
-    pull: Array  # Aᵀ change
+    aty: Array  # Aᵀ change
     x: Array
     z: Array  # what the rows' own functions would have their images be
     shifted: Array  # the point whose prox x is
@@ -109,10 +109,10 @@ class WorkingSet(Inexact):
         self.program, self.holders, self.tol = program, holders, tol
         self.rows = rows = Coupling(program, holders)
         bend = rows.weights + rows.square_columns if program.objective.factor is not None else np.zeros(1)
-        units = bend**-0.5 if bend.all() else column_units(program)
-        self.natural = holders.evened(typical_curvature(program, start.x, units) / units**2)
+        scaling = bend**-0.5 if bend.all() else column_scaling(program)
+        self.natural = holders.evened(typical_curvature(program, start.x, scaling) / scaling**2)
         self.lengths = row_lengths(rows.map, self.natural**-0.5) ** 2  # the diagonal of A D⁻¹ Aᵀ at reach 1
-        self.own_steps = [
+        self.prox_steps = [
             self.lengths[span] if block.piece.by_entry else float(self.lengths[span].mean())
             for block, span in rows.spans
         ]
@@ -122,7 +122,7 @@ class WorkingSet(Inexact):
         self.y = np.concatenate(
             [warm * (image[rows.squares] - rows.observed), *(start.y[k] for k in holders.others)]
         )
-        self.reach, self.error, self.best, self.idle = FIRST_REACH, 1.0, math.inf, 0
+        self.proximal_step, self.error, self.best, self.idle = FIRST_STEP, 1.0, math.inf, 0
         self.near_fit, self.product_cost = NEARLY, system_costs(program, holders)[1]
         self._anchor(x, image)
         self.last = (self.point, self.y, self.inverse)
@@ -131,8 +131,8 @@ class WorkingSet(Inexact):
     def _anchor(self, x: Array, z: Array) -> None:
         """Begin the subproblem that is centred at x, and at the images z."""
         rows = self.rows
-        self.stiffness = np.maximum(rows.weights, self.natural / self.reach)
-        self.inverse = 1 / self.stiffness
+        self.penalty = np.maximum(rows.weights, self.natural / self.proximal_step)
+        self.inverse = 1 / self.penalty
         self.x0, self.z0, self.steps = x, z, 0
         self.base = x - (rows.weights * x + rows.linear + rows.map.rmatvec(self.y)) * self.inverse
         self._arrive(self._at(np.zeros_like(self.y), np.zeros_like(x)))
@@ -141,69 +141,79 @@ class WorkingSet(Inexact):
         self.point, self.image = point, self.rows.map.matvec(point.x)
         self.gradient = point.z - self.image
 
-    def _at(self, change: Array, pull: Array) -> _Point:
-        shifted, y = self.base - pull * self.inverse, self.y + change
+    def _at(self, change: Array, aty: Array) -> _Point:
+        shifted, y = self.base - aty * self.inverse, self.y + change
         z = [y[self.rows.squares] + self.rows.observed]
-        for (block, span), step in zip(self.rows.spans, self.own_steps):
-            z.append(block.piece.split(self.z0[span] + self.reach * step * y[span], self.reach * step)[0])
-        return _Point(change, pull, self.holders.prox(shifted, self.inverse), np.concatenate(z), shifted)
+        for (block, span), step in zip(self.rows.spans, self.prox_steps):
+            z.append(
+                block.piece.split(
+                    self.z0[span] + self.proximal_step * step * y[span], self.proximal_step * step
+                )[0]
+            )
+        return _Point(change, aty, self.holders.prox(shifted, self.inverse), np.concatenate(z), shifted)
 
     def step(self) -> float:
         point, rows = self.point, self.rows
         direction = self._direction()
-        pull, descent = rows.map.rmatvec(direction), float(self.gradient @ direction)
+        aty, descent = rows.map.rmatvec(direction), float(self.gradient @ direction)
 
         def along(t: float) -> tuple[_Point, float]:
-            trial = self._at(point.change + t * direction, point.pull + t * pull)
-            return trial, descent + float((trial.z - point.z) @ direction - (trial.x - point.x) @ pull)
+            trial = self._at(point.change + t * direction, point.aty + t * aty)
+            return trial, descent + float((trial.z - point.z) @ direction - (trial.x - point.x) @ aty)
 
         found, self.steps = damped_step(along, descent), self.steps + 1
         if found is not None:
             self._arrive(found[1])
         point, y = self.point, self._multipliers()
         self.last, self.fit = (point, y, self.inverse), None  # a new anchor changes the present ones
-        gap, moved, size, force = self._lengths(point, y)
-        self.error = max(gap, moved / self.reach) / (
-            max(min(size, force), EPS**0.5 * max(size, force)) + TINY
+        gap, moved, size, gradient_norm = self._lengths(point, y)
+        self.error = max(gap, moved / self.proximal_step) / (
+            max(min(size, gradient_norm), EPS**0.5 * max(size, gradient_norm)) + TINY
         )
-        if force < self.near_fit * size:  # the misfit seems to vanish
-            self.fit, self.near_fit = exact_fit(self.program, point.x), force / size * NEARER
+        if gradient_norm < self.near_fit * size:  # the misfit seems to vanish
+            self.fit, self.near_fit = exact_fit(self.program, point.x), gradient_norm / size * NEARER
         self.settled = self.fit is not None
-        if found is None or self.steps >= MOST_STEPS or gap <= INNER_ACCURACY * moved / self.reach**0.5:
+        if (
+            found is None
+            or self.steps >= MOST_STEPS
+            or gap <= INNER_ACCURACY * moved / self.proximal_step**0.5
+        ):
             self._move_on(found is None)
         return self.error
 
     def _lengths(self, point: _Point, y: Array) -> tuple[float, float, float, float]:
-        """The subproblem's error, its move, and the sizes of x and of the forces, in units of curvature 1."""
+        """The subproblem's error, its move, and the sizes of x and of the gradient, in units of curvature 1."""
         rows, roots, lengths = self.rows, np.sqrt(self.natural), np.sqrt(self.lengths)
         move, slip = point.x - self.x0, (y - self.y - point.change) * lengths
-        dragged = float(((self.stiffness - rows.weights) * move) @ move)
-        moved = math.sqrt(dragged * self.reach + float(slip @ slip) * self.reach**2)
-        force = norm(y * lengths) + norm((rows.weights * point.x + rows.linear) / roots)
-        return norm(self.gradient / lengths), moved, norm(point.x * roots), force
+        dragged = float(((self.penalty - rows.weights) * move) @ move)
+        moved = math.sqrt(dragged * self.proximal_step + float(slip @ slip) * self.proximal_step**2)
+        gradient_norm = norm(y * lengths) + norm((rows.weights * point.x + rows.linear) / roots)
+        return norm(self.gradient / lengths), moved, norm(point.x * roots), gradient_norm
 
     def _move_on(self, is_stuck: bool) -> None:
         """End the subproblem, and begin the next with a longer reach."""
-        is_idle = self.error >= self.best and (is_stuck or self.reach == LONGEST_REACH)
+        is_idle = self.error >= self.best and (is_stuck or self.proximal_step == LONGEST_STEP)
         self.y, self.idle = self.y + self.point.change, self.idle + 1 if is_idle else 0
         self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
         growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
-        self.reach = min(self.reach * growth, LONGEST_REACH)
+        self.proximal_step = min(self.proximal_step * growth, LONGEST_STEP)
         self._anchor(self.point.x, self.point.z)
 
     def _direction(self) -> Array:
         """The d with (T + A J D⁻¹ Aᵀ) d = −gradient, where T and J are the derivatives of z and of x."""
         point, y = self.point, self.y + self.point.change
         outer: list[tuple[slice, Array, Derivative]] = []
-        for (block, span), step in zip(self.rows.spans, self.own_steps):
-            step = self.reach * step
+        for (block, span), step in zip(self.rows.spans, self.prox_steps):
+            step = self.proximal_step * step
             outer.append((span, step, block.piece.linearize(self.z0[span] + step * y[span], step)[2]))
-        ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.reach) * self.lengths
-        inner = self.holders.derivative(point.shifted, point.x, self.inverse)
+        ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.proximal_step) * self.lengths
+        derivative = self.holders.derivative(point.shifted, point.x, self.inverse)
         accuracy = min(max(self.error, 0.01 * self.tol / (self.error or 1.0)), COARSEST)
         limit = self.affordable(self.product_cost, CG_STEPS)
-        direction, products = self.rows.solve(inner, outer, ridge, -self.gradient, accuracy, limit)
-        free = np.count_nonzero(inner.diagonal) / len(point.x) if isinstance(inner, LowRank) else 1.0
+        direction, products = self.rows.solve(derivative, outer, ridge, -self.gradient, accuracy, limit)
+        free = (
+            np.count_nonzero(derivative.diagonal) / len(point.x) if isinstance(derivative, LowRank) else 1.0
+        )
         self.work += system_costs(self.program, self.holders, free, self.rows.has_gram)[0]
         self.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
@@ -211,8 +221,8 @@ class WorkingSet(Inexact):
     def _multipliers(self) -> Array:
         """Those of the rows, each an exact normal at its z."""
         point, y = self.point, self.y + self.point.change
-        for (_, span), step in zip(self.rows.spans, self.own_steps):
-            y[span] += (self.z0[span] - point.z[span]) / (self.reach * step)
+        for (_, span), step in zip(self.rows.spans, self.prox_steps):
+            y[span] += (self.z0[span] - point.z[span]) / (self.proximal_step * step)
         return y
 
     def candidate(self) -> Candidate:

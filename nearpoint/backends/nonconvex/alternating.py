@@ -11,8 +11,8 @@ from typing import Any
 
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.regions import View, regions_of
-from nearpoint.data import EPS, norm
-from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.core.data import EPS, norm
+from nearpoint.core.forms import Candidate, Nonconvex
 
 AT_REST = 1e-9  # a move of this share of the distance to the sets will never close it
 

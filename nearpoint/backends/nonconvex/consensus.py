@@ -9,16 +9,16 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends.nonconvex.regions import unit_factors
-from nearpoint.data import Array, norm
-from nearpoint.forms import Block, Nonconvex
+from nearpoint.core.data import Array, norm
+from nearpoint.core.forms import Block, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.normal_equations import Weighted, inverse
 from nearpoint.maps import Gather
 from nearpoint.maps.cost import fill_of
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.normal_equations import Weighted, inverse
 
 # The weight of an equation, which so holds on both sides: with a factorisation, and with conjugate gradients.
-STIFF, FIRM = 1e6, 30.0
+DIRECT_PENALTY, ITERATIVE_PENALTY = 1e6, 30.0
 ANCHOR = 1e-8  # the weight that ties x to its last value, where the maps leave it free
 MOST_WORK = 1e11  # of a factorisation
 CG_ACCURACY, CG_STEPS = 1e-2, 50  # from the last x
@@ -38,13 +38,15 @@ class Consensus:
         edges = np.cumsum([0, *(block.piece.size for block in blocks)]).tolist()
         self.spans = [slice(*pair) for pair in itertools.pairwise(edges)]
         coupling = [block.map for block in blocks if not isinstance(block.map, Gather)]
-        direct = all(inner.explicit for inner in coupling)
+        direct = all(operator.explicit for operator in coupling)
         direct = direct and (
             not coupling or form.size**3 <= MOST_WORK or fill_of(coupling, form.size).work <= MOST_WORK
         )
         self.scales = np.concatenate([[], *map(_scales, blocks)])
         is_equation = np.concatenate([np.zeros(0, bool), *map(_equations, blocks)])
-        self.weights = self.scales**2 * np.where(is_equation, STIFF if direct else FIRM, 1.0)
+        self.weights = self.scales**2 * np.where(
+            is_equation, DIRECT_PENALTY if direct else ITERATIVE_PENALTY, 1.0
+        )
         self.diagonal = np.full(form.size, ANCHOR)  # of the system, but for the maps that couple entries
         parts = []
         for block, span in zip(blocks, self.spans):
@@ -64,21 +66,21 @@ class Consensus:
             [[], *(b.piece.split(z[span], 1.0)[0] for b, span in zip(self.blocks, self.spans))]
         )
 
-    def _pull(self, z: Array, x: Array) -> Array:
-        forces = self.weights * z
-        return sum((b.map.rmatvec(forces[span]) for b, span in zip(self.blocks, self.spans)), ANCHOR * x)
+    def _aty(self, z: Array, x: Array) -> Array:
+        weighted = self.weights * z
+        return sum((b.map.rmatvec(weighted[span]) for b, span in zip(self.blocks, self.spans)), ANCHOR * x)
 
     def nearest(self, z: Array, last: Array) -> Array:
         """The x whose images are nearest to z."""
         if self.is_diagonal:
-            x = self._pull(z, last) / self.diagonal
+            x = self._aty(z, last) / self.diagonal
             return x if self.box is None else self.box.clip(x)
         # As a step from the last point, so that the solve's error shrinks with the step.
-        right = self._pull(z - self.images(last), 0.0)
+        right = self._aty(z - self.images(last), 0.0)
         if self.solve is not None:
             return last + self.solve(right)
         return last + conjugate_gradients(
-            lambda d: self._pull(self.images(d), d), right, CG_ACCURACY, CG_STEPS
+            lambda d: self._aty(self.images(d), d), right, CG_ACCURACY, CG_STEPS
         )
 
     def length(self, z: Array) -> float:
@@ -110,5 +112,7 @@ def _unfolded(block: Block) -> Block:
     if isinstance(piece, Member) and piece.polyhedral and piece.set.manifold:
         rows = piece.lifted()
         if not rows.auxiliary.shape[1]:
-            return Block(maps.compose(maps.Matrix(rows.own), block.map), Interval(rows.lower, rows.upper))
+            return Block(
+                maps.compose(maps.Matrix(rows.on_operand), block.map), Interval(rows.lower, rows.upper)
+            )
     return block

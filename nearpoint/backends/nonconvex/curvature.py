@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from nearpoint.data import EPS, TINY, Array, largest, norm
-from nearpoint.forms import Nonconvex
-from nearpoint.lagrangian import ONE, Image, box_of, gradient_at, images
+from nearpoint.core.data import EPS, TINY, Array, largest, norm
+from nearpoint.core.forms import Nonconvex
+from nearpoint.core.lagrangian import ONE, Image, box_of, gradient_at, images
 from nearpoint.verify.rules import CANCELLING
 
 FIRST_PROBE = 1e-6  # of an entry's size; only a guess, which the change that it makes then corrects
@@ -27,34 +27,34 @@ IDLE_REACH = 1e3  # times the largest entry: the unit of an entry that the objec
 
 
 class Lagrangian:
-    """`residual` is its gradient, `force` that without the bounds' share, and `pull` the size of its terms."""
+    """`residual` is its gradient, `dual_residual` that without the bounds' share, and `gradient_terms` Σ|terms|."""
 
     def __init__(self, form: Nonconvex, x: Array, y: Sequence[Array], seen: list[Image] | None = None):
         self.form, self.x, self.y, self.box = form, x, y, box_of(form)
         self.images = images(form, x) if seen is None else seen
         self.slope = np.zeros(len(x)) if form.objective is None else form.objective.pullback(x, ONE)
-        self.force, self.gradient, pressure = self.slope, self.slope, np.zeros(len(x))
-        for k, (image, own) in enumerate(zip(self.images, y)):
-            if k != form.bounds and own.any():
-                back = image.map.rmatvec(own)
-                self.force = self.force + back
-                pressure += image.map.absolute.rmatvec(np.abs(own))
+        self.dual_residual, self.gradient, aty_terms = self.slope, self.slope, np.zeros(len(x))
+        for k, (image, multiplier) in enumerate(zip(self.images, y)):
+            if k != form.bounds and multiplier.any():
+                back = image.map.rmatvec(multiplier)
+                self.dual_residual = self.dual_residual + back
+                aty_terms += image.map.absolute.rmatvec(np.abs(multiplier))
                 self.gradient = self.gradient + back if k >= len(form.blocks) else self.gradient
-        self.residual = self.force if form.bounds is None else self.force + y[form.bounds]
+        self.residual = self.dual_residual if form.bounds is None else self.dual_residual + y[form.bounds]
         self.sizes = np.where(x == 0, form.length, np.abs(x))
-        self.pull = np.abs(self.slope) + self._credit(pressure) * pressure
+        self.gradient_terms = np.abs(self.slope) + self._credit(aty_terms) * aty_terms
         free = self.sizes * ((self.box.lower < x) & (x < self.box.upper))
         # Multipliers so far above the free entries' gradient cancel each other, and leave it no digits.
-        self.cancels = bool(pressure @ free > CANCELLING * (np.abs(self.slope) @ free) > 0)
+        self.cancels = bool(aty_terms @ free > CANCELLING * (np.abs(self.slope) @ free) > 0)
 
     @cached_property
     def _magnitude(self) -> float:
-        own = 0.0 if self.form.objective is None else self.form.objective.magnitude(self.x)
-        return own + sum(abs(image.piece.value(image.at)) for image in self.images)
+        of_objective = 0.0 if self.form.objective is None else self.form.objective.magnitude(self.x)
+        return of_objective + sum(abs(image.piece.value(image.at)) for image in self.images)
 
-    def _credit(self, pressure: Array) -> float:
+    def _credit(self, aty_terms: Array) -> float:
         """The share of the multipliers that counts. Huge ones that cancel would excuse any point."""
-        work, most = float(pressure @ self.sizes), CANCELLING * float(np.abs(self.slope) @ self.sizes)
+        work, most = float(aty_terms @ self.sizes), CANCELLING * float(np.abs(self.slope) @ self.sizes)
         if work <= most:
             return 1.0
         most += CANCELLING * self._magnitude
@@ -63,7 +63,9 @@ class Lagrangian:
     @cached_property
     def terms(self) -> float:
         """The size of the terms in the value: one evaluation errs by about EPS times this."""
-        return self._magnitude + float(self.pull @ np.abs(self.x)) or float(self.pull @ self.sizes)
+        return self._magnitude + float(self.gradient_terms @ np.abs(self.x)) or float(
+            self.gradient_terms @ self.sizes
+        )
 
     def change(self, step: Array) -> Array | None:
         """Of the gradient, along a step. None if that leaves a domain."""
@@ -77,7 +79,7 @@ class Lagrangian:
         """
         x, step = self.x[i], np.zeros(len(self.x))
         rooms = {1.0: (self.box.upper[i] - x) / 2, -1.0: (x - self.box.lower[i]) / 2}
-        downhill, length = -1.0 if self.force[i] > 0 else 1.0, min(length, max(rooms.values()))
+        downhill, length = -1.0 if self.dual_residual[i] > 0 else 1.0, min(length, max(rooms.values()))
         for _ in range(RESIZINGS):
             for sign in (downhill, -downhill):
                 step[i] = (x + sign * length) - x
@@ -153,13 +155,15 @@ class Lagrangian:
     def _longest(self) -> Array:
         return np.maximum(self.sizes, self.form.length)
 
-    def units(self, curvatures: Array, energy: float) -> Array:
-        """How far each entry must move for its curvature or its forces to change the value by `energy`."""
-        units = np.minimum(np.sqrt(energy / curvatures), energy / self.pull)
-        idle = ((curvatures == 0) & (self.slope == 0)) | ~np.isfinite(units)
-        units = np.where(idle, np.fmin(units, IDLE_REACH * max(largest(self.x), self.form.length)), units)
+    def scaling(self, curvatures: Array, energy: float) -> Array:
+        """How far each entry must move for its curvature or its gradient to change the value by `energy`."""
+        scaling = np.minimum(np.sqrt(energy / curvatures), energy / self.gradient_terms)
+        idle = ((curvatures == 0) & (self.slope == 0)) | ~np.isfinite(scaling)
+        scaling = np.where(
+            idle, np.fmin(scaling, IDLE_REACH * max(largest(self.x), self.form.length)), scaling
+        )
         width = self.box.upper - self.box.lower
-        return np.where(width > 0, np.minimum(units, width), np.minimum(units, self.sizes))
+        return np.where(width > 0, np.minimum(scaling, width), np.minimum(scaling, self.sizes))
 
     def prox_step(self, k: int, reach: float) -> float:
         """The step that moves a set's or a term's image along its multiplier by this share of its size."""

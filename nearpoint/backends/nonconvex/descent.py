@@ -15,25 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.regions import Region
-from nearpoint.data import EPS, Array, norm
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, Array, norm
+from nearpoint.core.forms import Block, Candidate, Nonconvex, Nonlinear
+from nearpoint.core.lagrangian import ONE, gradient_at
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Candidate, Curve, Nonconvex
-from nearpoint.lagrangian import ONE, gradient_at
-from nearpoint.numerics.line_search import backtrack, shrinking
+from nearpoint.linalg.line_search import backtrack, shrinking
 
 Evaluate = Callable[[Array], tuple[float, Array]]  # a function's value and gradient
 
 GROWTH = 3.0  # of σ, when the violation has not fallen by half
-STIFFEST = 1e9  # σ over the objective's curvature
+LARGEST_PENALTY = 1e9  # σ over the objective's curvature
 WARM = 30  # times a cold start's σ: a warm start is already held by the sets
 RUNAWAY = 1e30  # growth of the point that shows it to be on its way to infinity
 IDLE_ITERATIONS, GAIN = 25, 0.9  # so many, none of which brings the residual to this share, are a stall
 NUDGE = 1e-3  # share of the point's length over which the objective's curvature is measured
 LOOSEST, AHEAD = 1e-4, 1e-2  # the gradient that ends a minimisation: at most, and over the last residual
-SPARE = 0.01  # share of the tolerance below which no error needs to fall
+MARGIN = 0.01  # share of the tolerance below which no error needs to fall
 QUASI_NEWTON_STEPS = 500  # of one minimisation; the multipliers are then updated anyway
 PAIRS = 20  # that L-BFGS remembers
 ARMIJO, WOLFE = 1e-4, 0.8  # Hager and Zhang's shares of the first slope: to gain, and to rise by at the end
@@ -54,7 +54,7 @@ class Descent(Method):
         assert form.objective is not None
         self.form, self.objective, self.tol = form, form.objective, tol
         self.x, self.y = start.x, list(start.y)
-        sources: list[Block | Curve] = [*form.blocks, *form.curves]
+        sources: list[Block | Nonlinear] = [*form.blocks, *form.nonlinear]
         self.factors = [Region(source, start.x).factor for source in sources]
         slope = self.objective.pullback(self.x, ONE)
         if not math.isfinite(norm(slope) + self.objective.values(self.x)[0]):
@@ -75,8 +75,10 @@ class Descent(Method):
         return Candidate(self.x, self.y)
 
     def step(self) -> float:
-        force = norm(self.objective.pullback(self.x, ONE)) + self.curvature * (norm(self.x) or self.length)
-        goal = max(2 * SPARE * self.tol, min(AHEAD * self.residual, LOOSEST)) * force
+        gradient_norm = norm(self.objective.pullback(self.x, ONE)) + self.curvature * (
+            norm(self.x) or self.length
+        )
+        goal = max(2 * MARGIN * self.tol, min(AHEAD * self.residual, LOOSEST)) * gradient_norm
         sigmas = [self.sigma * factor**2 for factor in self.factors]
 
         def evaluate(x: Array) -> tuple[float, Array]:
@@ -84,19 +86,23 @@ class Descent(Method):
 
         x, error = quasi_newton(evaluate, self.x, 1 / (self.sigma + self.curvature), goal)
         runaway = not norm(x) < RUNAWAY * self.length
-        if runaway and self.sigma <= STIFFEST * self.curvature:  # a concave objective outweighed the penalty
+        if (
+            runaway and self.sigma <= LARGEST_PENALTY * self.curvature
+        ):  # a concave objective outweighed the penalty
             self.sigma *= GROWTH**2
             return self.residual
-        forces = augmented(self.form, x, self.y, sigmas)[2]
-        moves = (norm((new - y) / factor) for factor, new, y in zip(self.factors, forces, self.y))
+        multipliers = augmented(self.form, x, self.y, sigmas)[2]
+        moves = (norm((new - y) / factor) for factor, new, y in zip(self.factors, multipliers, self.y))
         violation = math.hypot(*moves) / self.sigma
-        self.residual = max(violation / (norm(x) or self.length), error / force)
-        if violation > self.violation / 2 and violation > SPARE * self.tol * norm(x):
+        self.residual = max(violation / (norm(x) or self.length), error / gradient_norm)
+        if violation > self.violation / 2 and violation > MARGIN * self.tol * norm(x):
             self.sigma *= GROWTH
-        self.x, self.y, self.violation = x, forces, violation
+        self.x, self.y, self.violation = x, multipliers, violation
         self.idle = 0 if self.residual < GAIN * self.best else self.idle + 1
         self.best = min(self.best, self.residual)
-        self.exhausted = self.idle >= IDLE_ITERATIONS or self.sigma > STIFFEST * self.curvature or runaway
+        self.exhausted = (
+            self.idle >= IDLE_ITERATIONS or self.sigma > LARGEST_PENALTY * self.curvature or runaway
+        )
         return max(self.residual, 2 * EPS)
 
 
@@ -106,18 +112,20 @@ def augmented(
     """The augmented Lagrangian, its gradient, and the next multipliers. Outside a domain it is infinite."""
     if form.objective is None or not np.isfinite(x).all() or (gradient := gradient_at(form, x)) is None:
         return math.inf, x, y
-    value, forces = float(form.objective.values(x)[0]), []
+    value, multipliers = float(form.objective.values(x)[0]), []
     images = [(b.piece, b.map.matvec(x)) for b in form.blocks]
-    images += [(c.rows, c.function.values(x)) for c in form.curves]
-    for (piece, image), own, sigma in zip(images, y, sigmas):
-        z, excess = piece.split(image + own / sigma, 1 / sigma)
-        forces.append(sigma * excess)
-        value += float(forces[-1] @ excess) / 2 + piece.value(z)
-    for block, force in zip(form.blocks, forces):
-        gradient = gradient + block.map.rmatvec(force)
-    for curve, force in zip(form.curves, forces[len(form.blocks) :] if math.isfinite(value) else ()):
-        gradient = gradient + curve.function.pullback(x, force)
-    return value, gradient, forces
+    images += [(c.rows, c.function.values(x)) for c in form.nonlinear]
+    for (piece, image), multiplier, sigma in zip(images, y, sigmas):
+        z, excess = piece.split(image + multiplier / sigma, 1 / sigma)
+        multipliers.append(sigma * excess)
+        value += float(multipliers[-1] @ excess) / 2 + piece.value(z)
+    for block, y_block in zip(form.blocks, multipliers):
+        gradient = gradient + block.map.rmatvec(y_block)
+    for constraint, y_block in zip(
+        form.nonlinear, multipliers[len(form.blocks) :] if math.isfinite(value) else ()
+    ):
+        gradient = gradient + constraint.function.pullback(x, y_block)
+    return value, gradient, multipliers
 
 
 def quasi_newton(

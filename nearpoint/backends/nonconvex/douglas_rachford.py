@@ -16,9 +16,9 @@ from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Feasibility
 from nearpoint.backends.nonconvex.consensus import Consensus
 from nearpoint.backends.nonconvex.newton_shqp import NewtonShqp
-from nearpoint.data import EPS, TINY, Array, as_count, as_scalar, norm
+from nearpoint.core.data import EPS, TINY, Array, as_count, as_scalar, norm
+from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Nonconvex
 
 # The relaxations. Half steps do nearly as well on manifolds, and better on finite sets.
 USUAL = {"plain": 0.5, "raar": 0.9}
@@ -40,8 +40,8 @@ class DouglasRachford(Feasibility):
 
     @staticmethod
     def refusal(form: Any) -> str | None:
-        if isinstance(form, Nonconvex) and form.curves:
-            return f"the constraint {form.curves[0].name} is nonlinear, and no set with a projection"
+        if isinstance(form, Nonconvex) and form.nonlinear:
+            return f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
         return Feasibility.refusal(form)
 
     @classmethod

@@ -10,10 +10,10 @@ import numpy as np
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import RUNAWAY
-from nearpoint.data import TINY, norm
-from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.core.data import TINY, norm
+from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.core.lagrangian import box_of, gradient_at, is_inside
 from nearpoint.functions.pieces import Interval
-from nearpoint.lagrangian import box_of, gradient_at, is_inside
 from nearpoint.verify.local_checker import check_local
 
 FEW = 50  # unknowns, whose curvatures cost little to measure one by one
@@ -25,7 +25,7 @@ INSET = 0.01  # of an entry's size: how far a start is moved off a bound that is
 
 
 def is_smooth(form: Nonconvex) -> bool:
-    """Whether all constraints are rows or curves, each of which can be scaled by itself."""
+    """Whether all constraints are rows, linear or not, each of which can be scaled by itself."""
     return all(isinstance(block.piece, Interval) for block in form.blocks)
 
 
@@ -69,7 +69,10 @@ class Finisher(Method):
         residual, self.count = self._advance(), self.count + 1
         self.exhausted |= not norm(self.x) < self.limit
         if self.exhausted or residual <= self.tol or self.idle == IDLE_CHECK:
-            verdict = check_local(self.form, self.candidate(), self.tol)
-            self.passed, self.feasible = verdict.error <= self.tol, verdict.primal_residual <= self.tol
+            certificate = check_local(self.form, self.candidate(), self.tol)
+            self.passed, self.feasible = (
+                certificate.error <= self.tol,
+                certificate.primal_residual <= self.tol,
+            )
             self.exhausted |= self.passed
         return residual

@@ -11,8 +11,8 @@ import math
 import numpy as np
 
 from nearpoint.backends.nonconvex.curvature import SHORTEST_PROBE, Lagrangian
-from nearpoint.data import EPS, TINY, Array
-from nearpoint.numerics.dense import eigh
+from nearpoint.core.data import EPS, TINY, Array
+from nearpoint.linalg.dense import eigh
 from nearpoint.verify.rules import CANCELLING
 
 PROBE = 1e-6  # in the entries' units: its error of truncation is as large, and of rounding far smaller
@@ -27,7 +27,7 @@ FLATTEST = EPS  # no curvature is taken to be smaller, unless a probe has clearl
 
 
 class Hessian:
-    """In `units`, and with values divided by `energy`, the curvature along each of `axes` is in `bends`."""
+    """With x divided by `scaling` and values divided by `energy`, the curvature along each of `axes` is in `bends`."""
 
     lengths: Array
     spread: float  # Σ curvature · x², so that rounding x changes the value by EPS² times this
@@ -45,13 +45,13 @@ class Hessian:
         self.lengths, lengths = lengths, self._mend_edges(matrix, lengths.copy())
         self.energy = at.terms + EPS * self.spread or 1.0
         self.curvatures = np.abs(matrix.diagonal() + extra.diagonal())
-        self.units = at.units(self.curvatures, self.energy)
+        self.scaling = at.scaling(self.curvatures, self.energy)
         # Of the two measures of an entry, the one from the probe that is nearer the ideal errs less.
-        shares = lengths / self.units / PROBE
+        shares = lengths / self.scaling / PROBE
         trust = np.minimum(shares, 1 / shares) ** 2 + TINY
         matrix = (matrix * trust + matrix.T * trust[:, None]) / (trust + trust[:, None]) + extra
         for _ in range(4):  # a product of two entries has curvature, though neither has any alone
-            self.units /= np.sqrt(np.maximum(np.abs(self._scaled(matrix)).max(axis=1), 1.0))
+            self.scaling /= np.sqrt(np.maximum(np.abs(self._scaled(matrix)).max(axis=1), 1.0))
         scaled = np.nan_to_num(self._scaled(matrix), posinf=0.0, neginf=0.0)
         self.matrix, curved = matrix, np.flatnonzero(scaled.any(axis=0))
         self.bends, self.axes = np.zeros(len(matrix)), np.eye(len(matrix))
@@ -67,11 +67,11 @@ class Hessian:
         """A constant or a pinned entry's cost is among the terms, but must not lengthen the others' probes."""
         at = self.at
         free = (at.box.lower < at.x) & (at.x < at.box.upper)
-        movable = CANCELLING * (float(at.pull @ (free * at.sizes)) + self.spread) or math.inf
+        movable = CANCELLING * (float(at.gradient_terms @ (free * at.sizes)) + self.spread) or math.inf
         return PROBE**2 * min(at.terms, movable) + (CLEAR * EPS) ** 2 * self.spread + TINY
 
     def _scaled(self, matrix: Array) -> Array:
-        return self.units[:, None] * matrix * (self.units / self.energy)
+        return self.scaling[:, None] * matrix * (self.scaling / self.energy)
 
     def _mend_edges(self, matrix: Array, lengths: Array) -> Array:
         """Near a bound or 0, take a far shorter probe if it shows more curvature, and that is no noise."""
@@ -89,14 +89,14 @@ class Hessian:
 
     def _product(self, axis: Array) -> tuple[Array | None, bool]:
         """The scaled Hessian times an axis, by the shortest step that is clear of rounding, if one is."""
-        found, length, direction = None, math.sqrt(self._wanted() / self.energy), self.units * axis
+        found, length, direction = None, math.sqrt(self._wanted() / self.energy), self.scaling * axis
         bend, agreed = math.nan, 0
         while length <= LONGEST_PROBE:
             changes = self.at.change(length * direction), self.at.change(-length * direction)
             inside = [sign * change for sign, change in zip((1, -1), changes) if change is not None]
             if not inside:
                 break
-            found = (np.mean(inside, axis=0) / length + self.extra @ direction) * self.units / self.energy
+            found = (np.mean(inside, axis=0) / length + self.extra @ direction) * self.scaling / self.energy
             before, bend = bend, float(found @ axis)
             effect, agreed = abs(bend) * length, agreed + 1 if abs(bend - before) < 0.05 * abs(bend) else 0
             is_large = effect >= CLEAR * EPS and effect * length * self.energy >= CLEAR * EPS**2 * self.spread
@@ -117,18 +117,18 @@ class Hessian:
             products[:, k] = products[:, k] if product is None else product
         cross = others.T @ products
         lean = cross / self.bends[strong, None]
-        own = axes.T @ products - cross.T @ lean
-        if not (np.isfinite(own).all() and np.abs(lean).max(initial=0.0) < 0.1):
+        schur = axes.T @ products - cross.T @ lean
+        if not (np.isfinite(schur).all() and np.abs(lean).max(initial=0.0) < 0.1):
             return True
-        sizes, seen = np.abs(own.diagonal()), np.abs((axes * products).sum(axis=0))
+        sizes, seen = np.abs(schur.diagonal()), np.abs((axes * products).sum(axis=0))
         # A flatter axis had the longer step, so its column is the more exact.
-        self.bends[weak], turn = eigh(np.where(sizes <= sizes[:, None], own, own.T))
+        self.bends[weak], turn = eigh(np.where(sizes <= sizes[:, None], schur, schur.T))
         self.axes[:, weak] = (axes - others @ lean) @ turn
         least = np.abs(self.bends[weak]).min()
         settled = least >= seen.min() / 2
         self.floors[weak] = min(FLATTEST, 0.01 * least + EPS**2) if settled and clear.all() else FLATTEST
         # A slope that is clear of rounding, along an axis whose curvature is not, may go on for very long.
-        slopes = np.abs((self.units * self.at.residual / self.energy) @ self.axes[:, weak])
+        slopes = np.abs((self.scaling * self.at.residual / self.energy) @ self.axes[:, weak])
         self.floors[weak[slopes > SLOPED]] = min(self.floors[weak[0]], max(0.01 * least, SLOPED**2))
         # An axis that is truly flat, as a dummy too many makes one, must not hide what the others have shown.
         bends, shares = np.abs(self.bends[weak]), turn**2

@@ -15,12 +15,12 @@ import scipy.linalg
 
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.hessian import FLATTEST, Hessian
-from nearpoint.data import Array, norm
-from nearpoint.forms import Nonconvex
+from nearpoint.core.data import Array, norm
+from nearpoint.core.forms import Nonconvex
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
-from nearpoint.numerics.dense import eigh, eigvalsh, qr_root
-from nearpoint.numerics.dense_qp import ROW_ROUNDING, project
+from nearpoint.linalg.dense import eigh, eigvalsh, qr_root
+from nearpoint.linalg.dense_qp import ROW_ROUNDING, project
 
 MOST_ROWS = 16  # times the limit on the unknowns
 REACH = 1e-2  # how far along its multiplier a set is linearised, relative to its size
@@ -28,12 +28,12 @@ AT_KINK = 1e-9  # share of a term's size within which an entry may cross its kin
 NORMAL = 1e-5  # a direction that a prox shrinks to this share is one that it forbids
 CONCAVE = 1e-6  # a curvature below minus this is no error of the differences
 ACTIVE = 1e-2  # share of a row's terms within which a row with a multiplier counts as active
-STIFFENINGS = (1.0, 30.0, 1e3)  # of the active rows, tried in turn until the model is convex
+PENALTIES = (1.0, 30.0, 1e3)  # of the active rows, tried in turn until the model is convex
 
 
 def fits(form: Nonconvex, most: int) -> bool:
     """Whether the model can be written out, with at most so many unknowns."""
-    sizes = [b.piece.size for b in form.blocks] + [c.rows.size for c in form.curves]
+    sizes = [b.piece.size for b in form.blocks] + [c.rows.size for c in form.nonlinear]
     whole = sum(b.piece.size for b in form.blocks if not isinstance(b.piece, Interval))
     return 0 < form.size <= most and whole <= 2 * most and sum(sizes) * form.size <= MOST_ROWS * most**2
 
@@ -53,10 +53,10 @@ class Rows:
         self.at, n = at, len(at.x)
         self.bend, self.slope = np.zeros((n, n)), at.slope.copy()
         self.sets: dict[int, tuple[Array, Array, Array]] = {}
-        self.forces: dict[int, Array] = {}  # of the sums of kinks
+        self.kink_multipliers: dict[int, Array] = {}  # of the sums of kinks
         parts: list[tuple[Array, ...]] = [(np.zeros((0, n)), *4 * [np.zeros(0)])]
-        for k, (inner, piece, image) in enumerate(at.images):
-            matrix = inner.dense() if inner.explicit else inner.matmat(np.eye(n))
+        for k, (operator, piece, image) in enumerate(at.images):
+            matrix = operator.dense() if operator.explicit else operator.matmat(np.eye(n))
             size = np.abs(matrix) @ np.abs(at.x) + np.abs(image)
             if isinstance(piece, Interval):
                 piece = at.box if k == at.form.bounds else piece
@@ -81,9 +81,9 @@ class Rows:
         )
         up, down = (weights * facet for facet in term.function.facets)
         above = inside + self.at.prox_step(k, AT_KINK) * (y - (up + down) / 2) >= 0
-        force = self.forces[k] = np.where(above, up, down)
-        self.slope += force @ matrix
-        held = np.where(above, np.minimum(y - force, 0.0), np.maximum(y - force, 0.0))
+        multiplier = self.kink_multipliers[k] = np.where(above, up, down)
+        self.slope += multiplier @ matrix
+        held = np.where(above, np.minimum(y - multiplier, 0.0), np.maximum(y - multiplier, 0.0))
         lower, upper = np.where(above, -inside, -math.inf), np.where(above, math.inf, -inside)
         return matrix, lower, upper, held, size
 
@@ -94,17 +94,17 @@ class Rows:
         shares, vectors = eigh((written + written.T) / 2)
         normals, tangents = vectors[:, shares <= NORMAL], vectors[:, shares > NORMAL]
         bend = (tangents * ((1 / shares[shares > NORMAL] - 1) / step)) @ tangents.T
-        force = tangents @ (tangents.T @ excess) / step + bend @ (image - z)
+        multiplier = tangents @ (tangents.T @ excess) / step + bend @ (image - z)
         self.bend += matrix.T @ bend @ matrix
-        self.slope += force @ matrix
-        self.sets[k], side = (normals, force, bend @ matrix), (z - image) @ normals
+        self.slope += multiplier @ matrix
+        self.sets[k], side = (normals, multiplier, bend @ matrix), (z - image) @ normals
         return normals.T @ matrix, side, side, excess @ normals / step, size @ np.abs(normals)
 
     def multipliers(self, weights: Array, d: Array) -> list[Array]:
-        """One array for each block and curve."""
-        y = [weights[span] + self.forces.get(k, 0.0) for k, span in enumerate(self.spans)]
-        for k, (normals, force, bend) in self.sets.items():
-            y[k] = normals @ y[k] + force + bend @ d
+        """One array for each block and nonlinear constraint."""
+        y = [weights[span] + self.kink_multipliers.get(k, 0.0) for k, span in enumerate(self.spans)]
+        for k, (normals, multiplier, bend) in self.sets.items():
+            y[k] = normals @ y[k] + multiplier + bend @ d
         return y
 
 
@@ -113,7 +113,7 @@ class LocalModel:
         self.rows = rows = Rows(at)
         self.hessian = hessian = Hessian(at, rows.bend, before)
         # From here on a step is in the basis of the Hessian's axes, and a value in units of its energy.
-        self.basis = hessian.units[:, None] * hessian.axes
+        self.basis = hessian.scaling[:, None] * hessian.axes
         matrix = rows.matrix @ self.basis
         self.lengths = np.linalg.norm(matrix, axis=1)
         self.lengths[self.lengths == 0] = 1.0
@@ -123,17 +123,17 @@ class LocalModel:
         self.held = rows.held * self.lengths / hessian.energy
         sides = np.where(self.held > 0, rows.upper, rows.lower)
         near = np.where(self.held > 0, sides, -sides) <= ACTIVE * rows.sizes
-        self.stiffened, self.stiffness = self.equal | ((self.held != 0) & near), 0.0
-        if self.bends.min() < -CONCAVE and self.stiffened.any():
-            self._stiffen()
+        self.penalised, self.penalty = self.equal | ((self.held != 0) & near), 0.0
+        if self.bends.min() < -CONCAVE and self.penalised.any():
+            self._raise_penalty()
 
-    def _stiffen(self) -> None:
+    def _raise_penalty(self) -> None:
         """Add the active rows' squares, which changes no step that keeps them active."""
-        active = self.matrix[self.stiffened]
+        active = self.matrix[self.penalised]
         gram, tangents = active.T @ active, scipy.linalg.null_space(active, 1e-10)
         least = eigvalsh((tangents.T * self.bends) @ tangents).min(initial=0.0)
-        for self.stiffness in STIFFENINGS:
-            bends, turn = eigh(np.diag(self.bends) + self.stiffness * gram)
+        for self.penalty in PENALTIES:
+            bends, turn = eigh(np.diag(self.bends) + self.penalty * gram)
             if bends[0] >= 2 * least - CONCAVE:
                 break
         self.bends, self.floors, self.basis = bends, np.full(len(bends), FLATTEST), self.basis @ turn
@@ -143,9 +143,9 @@ class LocalModel:
         """The minimiser between these sides of the rows, with `tilt` added to the gradient. None if they clash."""
         lower, upper = sides / self.lengths
         # The equations' squares are added too: they keep a flat direction from swamping the others.
-        equations, active = self.matrix[self.equal], self.matrix[self.stiffened]
-        aims = np.where(self.held > 0, upper, lower)[self.stiffened]
-        slope = self.slope - lower[self.equal] @ equations - self.stiffness * (aims @ active)
+        equations, active = self.matrix[self.equal], self.matrix[self.penalised]
+        aims = np.where(self.held > 0, upper, lower)[self.penalised]
+        slope = self.slope - lower[self.equal] @ equations - self.penalty * (aims @ active)
         slope = slope if tilt is None else slope + tilt @ self.basis / self.hessian.energy
         roots = np.sqrt(np.abs(self.bends) + damping + self.floors)
         factor = qr_root(np.vstack([equations, np.diag(roots)]))
@@ -157,7 +157,7 @@ class LocalModel:
             return None
         w, energy = whiten @ found[0], self.hessian.energy
         d = self.basis @ w
-        bend = max(float(np.abs(self.bends) @ w**2) - self.stiffness * norm(active @ w) ** 2, 0.0)
+        bend = max(float(np.abs(self.bends) @ w**2) - self.penalty * norm(active @ w) ** 2, 0.0)
         weights = found[1] * energy / self.lengths
         return Step(
             d,

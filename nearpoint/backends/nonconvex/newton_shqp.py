@@ -17,19 +17,19 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.method import one_of
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
-from nearpoint.backends.nonconvex.descent import SPARE, Descent
+from nearpoint.backends.nonconvex.descent import MARGIN, Descent
 from nearpoint.backends.nonconvex.finisher import Finisher, is_badly_scaled, is_smooth
 from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View, apart
 from nearpoint.backends.nonconvex.shortest_step import elastic_step, exact_step, has_inequalities
 from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, finishers, is_small
-from nearpoint.data import EPS, Array, as_count, as_scalar, norm
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, Array, as_count, as_scalar, norm
+from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.linalg.line_search import backtrack
 from nearpoint.maps import Matrix
-from nearpoint.numerics.line_search import backtrack
 from nearpoint.verify.local_checker import check_local
 
 UPHILL_STEPS = 3  # taken on trust before the method goes back to its best point
@@ -41,7 +41,7 @@ CREEP = 1e-5  # sweeps that move by this share of the distance to the sets lead 
 IDLE_STEPS, GAIN = 12, 0.99  # so many, none of which brings the merit to this share, are a stall
 ROUNDING = 1e-14  # a residual so small that two idle steps are a stall
 LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-8, 1e-3, 1e3  # beside rows of unit length; less is none
-STIFFEN, EASE = 10, 3  # of the damping: up on a retreat and down when the merit halves; else down by less
+RAISE, LOWER = 10, 3  # of the damping: up on a retreat and down when the merit halves; else down by less
 LOOSEST = 0.03  # accuracy of a matrix-free QP step, which otherwise follows the residual as Newton's must
 AT_ONCE = 150  # unknowns, up to which Newton steps on a smooth problem cost less than a first-order start
 NEAR = 1e-3  # a relative error at which the piece of each set that holds the answer is known
@@ -160,9 +160,9 @@ class NewtonShqp(Feasibility):
                 trial = self._retreat()
         elif trial.merit < self.best.merit / 2:
             self.trust = UPHILL_STEPS if not self.damping else self.trust
-            self.damping = self.damping / STIFFEN if self.damping > LEAST_DAMPING else 0.0
+            self.damping = self.damping / RAISE if self.damping > LEAST_DAMPING else 0.0
         else:
-            self.damping /= EASE
+            self.damping /= LOWER
         step = trial.x - self.view.x
         self.old = deque(([model.moved(step) for model in models] for models in self.old), self.old.maxlen)
         self.view, self.x, self.best = trial, trial.x, min(self.best, trial, key=lambda view: view.merit)
@@ -203,7 +203,7 @@ class NewtonShqp(Feasibility):
         best, self.trust, self.damping = (
             self.best,
             0,
-            min(max(STIFFEN * self.damping, FIRST_DAMPING), MOST_DAMPING),
+            min(max(RAISE * self.damping, FIRST_DAMPING), MOST_DAMPING),
         )
         self.old.clear()
         bold, safe = self._mass(best.sights), best.averaged()
@@ -231,7 +231,7 @@ class NewtonShqp(Feasibility):
                 if not any(old):
                     break
                 old = old[(len(old) + 1) // 2 :]
-        accuracy = min(max(self.view.residual, SPARE * self.tol / (self.view.residual or 1.0)), LOOSEST)
+        accuracy = min(max(self.view.residual, MARGIN * self.tol / (self.view.residual or 1.0)), LOOSEST)
         return elastic_step(models, self.damping, accuracy)
 
     def _model(self, sight: Sight) -> list[Linear]:

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.data import EPS, Array, norm
+from nearpoint.core.data import EPS, Array, norm
+from nearpoint.core.forms import Block, Nonconvex, Nonlinear
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Curve, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 
-FLATTEST = 10  # times the median: the most that a curve's row is scaled up, as a slope may be 0 by chance
+FLATTEST = 10  # times the median: the most that a nonlinear row is scaled up, as a slope may be 0 by chance
 INSIDE = 16 * EPS  # a gap below this share of the point is rounding, and supports no halfspace
 ON = EPS**0.5  # below this share a gap has lost half its digits, and a manifold is asked for its normals
 
@@ -36,9 +36,9 @@ class Linear(NamedTuple):
         return self._replace(lower=self.lower - shift, upper=self.upper - shift)
 
 
-def unit_factors(inner: LinearMap) -> Array:
+def unit_factors(operator: LinearMap) -> Array:
     """Factors that bring a map's rows to unit length. A row that vanishes is treated as the longest."""
-    lengths = np.nan_to_num(inner.row_norms, posinf=0.0)
+    lengths = np.nan_to_num(operator.row_norms, posinf=0.0)
     return 1 / np.where(lengths > 0, lengths, lengths.max(initial=0.0) or 1.0)
 
 
@@ -54,7 +54,7 @@ class Sight:
         return self.region.map
 
     def toward(self) -> Array:
-        """The projection's step; under a map, the longest step along its pull that is sure to gain."""
+        """The projection's step; under a map, the longest step along Aᵀ(u − P u) that is sure to gain."""
         inner = self.inner()
         return inner.rmatvec(self.gap / -(inner.norm**2 or 1.0))
 
@@ -68,15 +68,15 @@ class Sight:
 
 
 class Region:
-    """A block or a curve, with its map scaled by `factor`."""
+    """A block or a nonlinear constraint, with its map scaled by `factor`."""
 
     map: LinearMap
     linear = False  # it is rows
     whole = False  # it enters every step as it is, as rows do unless they are taken `apart`
 
-    def __init__(self, source: Block | Curve, x: Array) -> None:
+    def __init__(self, source: Block | Nonlinear, x: Array) -> None:
         self.source, self.name = source, source.name
-        if isinstance(source, Curve):
+        if isinstance(source, Nonlinear):
             self.piece, self.owners = source.rows, {source.owner}
             self.factor = unit_factors(source.function.jacobian(x))
             self.factor = np.minimum(self.factor, FLATTEST * np.median(self.factor))
@@ -99,7 +99,7 @@ class _Rows(Sight):
     def __init__(self, region: Region, x: Array) -> None:
         super().__init__(region, x)
         source = region.source
-        self.image = source.function.values(x) if isinstance(source, Curve) else source.map.matvec(x)
+        self.image = source.function.values(x) if isinstance(source, Nonlinear) else source.map.matvec(x)
         self.gap = region.factor * (self.image - region.piece.clip(self.image))
 
     def inner(self) -> LinearMap:
@@ -141,7 +141,7 @@ class _Projected(Sight):
             self.gap = region.factor * piece.split(image, 1.0)[1]
 
     def model(self) -> list[Linear]:
-        inner, gap, local = self.region.map, self.gap, self.local
+        operator, gap, local = self.region.map, self.gap, self.local
         if local is None:
             normal = Matrix(gap[None, :] / (norm(gap) or 1.0))
             return [self._rows(normal, False)] if gap.any() else []
@@ -152,7 +152,7 @@ class _Projected(Sight):
         ]
         if local.normal is not None:
             projector, side = MatrixFree((len(gap), len(gap)), local.normal, local.normal), -local.normal(gap)
-            found.append(Linear(maps.compose(projector, inner), side, side))
+            found.append(Linear(maps.compose(projector, operator), side, side))
         return found
 
     def supporting(self) -> list[Linear]:
@@ -166,8 +166,11 @@ class _Projected(Sight):
             return self.model()
         if not away.any():
             return []
-        units, starts = gaps / np.where(away, lengths, 1.0)[:, None], gaps.shape[1] * np.arange(len(gaps) + 1)
-        normals = Matrix(sp.csr_array((units.ravel(), np.arange(gaps.size), starts))[away])
+        scaling, starts = (
+            gaps / np.where(away, lengths, 1.0)[:, None],
+            gaps.shape[1] * np.arange(len(gaps) + 1),
+        )
+        normals = Matrix(sp.csr_array((scaling.ravel(), np.arange(gaps.size), starts))[away])
         side = -lengths[away]
         lower = side if manifold else np.full_like(side, -np.inf)
         return [Linear(maps.compose(normals, self.region.map), lower, side, support=not manifold)]
@@ -180,8 +183,8 @@ class _Projected(Sight):
         return Linear(maps.compose(rows, self.region.map), lower, side, support=not equal)
 
 
-def _chosen(inner: LinearMap, rows: Array) -> LinearMap:
-    return maps.compose(Gather(np.flatnonzero(rows), len(rows)), inner)
+def _chosen(operator: LinearMap, rows: Array) -> LinearMap:
+    return maps.compose(Gather(np.flatnonzero(rows), len(rows)), operator)
 
 
 def _in_order(regions: list[Region]) -> list[Region]:
@@ -191,7 +194,7 @@ def _in_order(regions: list[Region]) -> list[Region]:
 def regions_of(form: Nonconvex, x: Array) -> list[Region]:
     """The constraints, in the order in which they were stated."""
     regions = [Region(block, x) for block in form.blocks if block.piece.is_set]
-    return _in_order(regions + [Region(curve, x) for curve in form.curves])
+    return _in_order(regions + [Region(constraint, x) for constraint in form.nonlinear])
 
 
 def apart(regions: list[Region], x: Array) -> list[Region]:
@@ -202,10 +205,10 @@ def apart(regions: list[Region], x: Array) -> list[Region]:
         sides = np.array([block.piece.lower, block.piece.upper])
         owners = np.broadcast_to(block.owners, sides.shape)
         for owner in np.unique(owners[np.isfinite(sides)]).tolist():
-            own = np.where(owners == owner, sides, [[-np.inf], [np.inf]])
-            rows = np.isfinite(own).any(axis=0)
+            owned = np.where(owners == owner, sides, [[-np.inf], [np.inf]])
+            rows = np.isfinite(owned).any(axis=0)
             found.append(
-                Region(Block(_chosen(block.map, rows), Interval(*own[:, rows]), owner, block.name), x)
+                Region(Block(_chosen(block.map, rows), Interval(*owned[:, rows]), owner, block.name), x)
             )
             found[-1].whole = False
     return _in_order(found)
@@ -227,7 +230,7 @@ class View:
         return float(self.merit**0.5 / (norm(self.x) or 1.0))
 
     def averaged(self) -> Array:
-        """The step to the mean of the projections. It cannot raise the merit, but for curves."""
+        """The step to the mean of the projections. It cannot raise the merit, but for nonlinear constraints."""
         return sum((sight.toward() for sight in self.sights), np.zeros_like(self.x)) / max(
             len(self.sights), 1
         )

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.backends.method import Empty, Subsolver
-from nearpoint.data import Array, largest
-from nearpoint.forms import Block, Candidate, Nonconvex, Program, Quadratic
+from nearpoint.backends.method import Infeasible, Subsolver
+from nearpoint.core.data import Array, largest
+from nearpoint.core.forms import Block, Candidate, Nonconvex, Program, Quadratic
+from nearpoint.core.lagrangian import ONE, box_of
 from nearpoint.functions.catalogue import Norm, Nuclear
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
-from nearpoint.lagrangian import ONE, box_of
 from nearpoint.maps import Gather
 from nearpoint.sets.interface import Cell
 from nearpoint.verify.certificate import certify
@@ -34,7 +34,7 @@ def _nonconvex(form: Nonconvex) -> list[tuple[int, Member]]:
 def has_relaxation(form: Nonconvex) -> bool:
     """Whether the objective is convex, and widening the sets keeps something of them."""
     pieces = [piece for _, piece in _nonconvex(form)]
-    if form.curves or not pieces or not (form.any_point or form.convex_objective):
+    if form.nonlinear or not pieces or not (form.any_point or form.convex_objective):
         return False
     return any(piece.hooks.counts or piece.hooks.hull(piece.batch[1:]) for piece in pieces) or has_cells(form)
 
@@ -66,12 +66,12 @@ def relaxed(
     elif terms:
         goal = Quadratic(np.zeros(form.size), np.zeros(form.size))
     else:
-        goal = Quadratic(np.ones(form.size), near, units=1.0)
+        goal = Quadratic(np.ones(form.size), near, scaling=1.0)
     bounds = None if form.bounds is None else blocks.index(form.blocks[form.bounds])
     program = Program(goal, [*blocks, *terms], bounds)
     try:
         x = subsolver.solve(form.as_convex(program), program.cold_start(), tol, max_iter)[0].x
-    except Empty:
+    except Infeasible:
         return None
     return x if math.isfinite(largest(x)) else None
 
@@ -112,21 +112,23 @@ class Narrowed:
                 self.blocks.append((k, slice(None), block))
 
     def _narrow(self, k: int, block: Block, cell: Cell) -> None:
-        piece, inner = block.piece, block.map
+        piece, operator = block.piece, block.map
         assert isinstance(piece, Member)
         offset = piece.inside(np.zeros(piece.size))
         lower, upper = cell.lower.ravel() - offset, cell.upper.ravel() - offset
-        if isinstance(inner, Gather) and inner.weights.all():
-            ends = np.array([lower, upper]) / inner.weights
-            np.maximum.at(self.lower, inner.positions, ends.min(axis=0))
-            np.minimum.at(self.upper, inner.positions, ends.max(axis=0))
+        if isinstance(operator, Gather) and operator.weights.all():
+            ends = np.array([lower, upper]) / operator.weights
+            np.maximum.at(self.lower, operator.positions, ends.min(axis=0))
+            np.minimum.at(self.upper, operator.positions, ends.max(axis=0))
             self.on_bounds.append(k)
         else:
-            self.blocks.append((k, slice(None), Block(inner, Interval(lower, upper))))
+            self.blocks.append((k, slice(None), Block(operator, Interval(lower, upper))))
         for chosen, region in cell.sets:
             entries = np.flatnonzero(np.repeat(chosen, piece.size // len(chosen)))
             member = Member(region, int(chosen.sum()), piece.batch[1:], offset[entries])
-            self.blocks.append((k, entries, Block(maps.compose(Gather(entries, piece.size), inner), member)))
+            self.blocks.append(
+                (k, entries, Block(maps.compose(Gather(entries, piece.size), operator), member))
+            )
 
     def solved(self, subsolver: Subsolver, tol: float) -> Best | None:
         """None if the cells have no common point."""
@@ -136,10 +138,10 @@ class Narrowed:
         x, spread = np.where(self.lower == self.upper, self.lower, 0.0), Gather(free, form.size).T
         y, kept = list(form.cold_start().y), []
         for k, entries, block in self.blocks:
-            if (own := _on_free(block, spread, x, tol)) is None:
+            if (restricted := _on_free(block, spread, x, tol)) is None:
                 return None
-            if own.map.row_norms.any():
-                kept.append((k, entries, own))
+            if restricted.map.row_norms.any():
+                kept.append((k, entries, restricted))
             elif isinstance(block.piece, Term):
                 y[k] = block.piece.gradient(block.map.matvec(x))
         if len(free) and form.convex_objective is not None:
@@ -148,7 +150,7 @@ class Narrowed:
             program = Program(goal, [bounds, *(block for *_, block in kept)], 0)
             try:
                 found = subsolver.solve(form.as_convex(program), program.cold_start(), tol)[0]
-            except Empty:
+            except Infeasible:
                 return None
             if not certify(program, found, tol, sharp=False).primal_residual <= MISSED * tol:
                 return None  # the solve has failed, and its value would mislead
@@ -160,26 +162,29 @@ class Narrowed:
         return Best(value, Candidate(x, self._balanced(x, y))) if math.isfinite(value) else None
 
     def _balanced(self, x: Array, y: list[Array]) -> list[Array]:
-        """What force is left falls on the stated bounds where they can bear it, and else on the cells."""
+        """The dual residual falls on the stated bounds where they can bear it, and else on the cells."""
         form, box = self.form, box_of(self.form)
         assert form.objective is not None
-        left = -sum((b.map.rmatvec(own) for b, own in zip(form.blocks, y)), form.objective.pullback(x, ONE))
+        left = -sum(
+            (b.map.rmatvec(multiplier) for b, multiplier in zip(form.blocks, y)),
+            form.objective.pullback(x, ONE),
+        )
         if form.bounds is not None:
             y[form.bounds] = np.where(np.where(left > 0, x >= box.upper, x <= box.lower), left, 0.0)
             left = left - y[form.bounds]
         left = np.where((x <= self.lower) | (x >= self.upper), left, 0.0)
         for k in self.on_bounds:
-            inner = form.blocks[k].map
-            assert isinstance(inner, Gather)
-            y[k] += inner.matvec(left / np.where(inner.gram > 0, inner.gram, np.inf))
-            left = np.where(inner.gram > 0, 0.0, left)
+            operator = form.blocks[k].map
+            assert isinstance(operator, Gather)
+            y[k] += operator.matvec(left / np.where(operator.gram > 0, operator.gram, np.inf))
+            left = np.where(operator.gram > 0, 0.0, left)
         return y
 
 
 def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> Block | None:
     """The block on the free entries. None if the fixed ones alone violate it."""
-    inner, shift, piece = maps.compose(block.map, spread), block.map.matvec(fixed), block.piece
-    idle = inner.row_norms == 0
+    operator, shift, piece = maps.compose(block.map, spread), block.map.matvec(fixed), block.piece
+    idle = operator.row_norms == 0
     if piece.is_set and (isinstance(piece, Interval) or idle.all()):
         misses = np.abs(piece.split(shift, 1.0)[1])
         allowed = tol * np.abs(shift) + ROUNDING * block.map.absolute.matvec(np.abs(fixed))
@@ -191,9 +196,9 @@ def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> 
         )
     elif shift.any():
         piece = copy.copy(piece)
-        offset, piece.extent, piece.offset = piece.inside(shift), piece.own_extent, None
+        offset, piece.extent, piece.offset = piece.inside(shift), piece.unshifted_extent, None
         piece.shift_by(offset)
-    return Block(inner, piece, name=block.name)
+    return Block(operator, piece, name=block.name)
 
 
 def _restricted(goal: Quadratic, free: Array, spread: maps.LinearMap, fixed: Array) -> Quadratic:
@@ -204,6 +209,6 @@ def _restricted(goal: Quadratic, free: Array, spread: maps.LinearMap, fixed: Arr
     if matrix is not None:
         linear = matrix.matvec(fixed) + (0.0 if linear is None else linear)
         matrix = maps.compose(spread.T, maps.compose(matrix, spread))
-    units = goal.units[free] if isinstance(goal.units, np.ndarray) else goal.units
+    scaling = goal.scaling[free] if isinstance(goal.scaling, np.ndarray) else goal.scaling
     linear = None if linear is None else linear[free]
-    return Quadratic(goal.weights[free], goal.center[free], linear, factor, observed, matrix, 0.0, units)
+    return Quadratic(goal.weights[free], goal.center[free], linear, factor, observed, matrix, 0.0, scaling)

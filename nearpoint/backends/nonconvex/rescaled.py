@@ -16,12 +16,12 @@ from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import AHEAD, GAIN, GROWTH, augmented, quasi_newton
 from nearpoint.backends.nonconvex.finisher import PROBE, Finisher, is_smooth
 from nearpoint.backends.nonconvex.regions import unit_factors
-from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.lagrangian import is_inside
+from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.core.lagrangian import is_inside
 
-FIRST_STIFFNESS = 3.0  # of a row of unit length, over an entry's own curvature
-STIFFEST = 1e4  # beyond this the quasi-Newton steps would crawl
+FIRST_PENALTY = 3.0  # of a row of unit length, over an entry's own curvature
+LARGEST_PENALTY = 1e4  # beyond this the quasi-Newton steps would crawl
 ROUND = 60  # quasi-Newton steps, after which the units may be out of date
 IDLE_ROUNDS = 30  # without a gain of a tenth, after which it has ended
 LOOSEST, BESIDE = 1e-3, 0.03  # the gradient that ends a round: at most, and over the last violation
@@ -34,11 +34,11 @@ class Rescaled(Finisher):
     @staticmethod
     def refusal(form: Any) -> str | None:
         takes = isinstance(form, Nonconvex) and is_smooth(form) and form.size and not form.any_point
-        return None if takes else "it needs a smooth objective, and only rows and curves"
+        return None if takes else "it needs a smooth objective, and only equations and inequalities"
 
     def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
         super().__init__(form, start, tol)
-        self.stiffness, self.violation, self.best = FIRST_STIFFNESS, math.inf, math.inf
+        self.penalty, self.violation, self.best = FIRST_PENALTY, math.inf, math.inf
 
     def candidate(self) -> Candidate:
         """A penalty only brings entries near the bounds that hold them."""
@@ -49,28 +49,30 @@ class Rescaled(Finisher):
     def _advance(self) -> float:
         at = Lagrangian(self.form, self.x, self.y)
         energy = at.terms or 1.0
-        units = at.units(at.curvatures(PROBE * energy, local=True), energy)
-        factors = [unit_factors(maps.compose(i.map, maps.diagonal(len(units), units))) for i in at.images]
-        sigmas = [self.stiffness * energy * factor**2 for factor in factors]
+        scaling = at.scaling(at.curvatures(PROBE * energy, local=True), energy)
+        factors = [unit_factors(maps.compose(i.map, maps.diagonal(len(scaling), scaling))) for i in at.images]
+        sigmas = [self.penalty * energy * factor**2 for factor in factors]
         if (k := self.form.bounds) is not None:  # a bound that holds an entry stiffens it alone
-            units = units / np.sqrt(1 + self.stiffness * (self.y[k] != 0))
+            scaling = scaling / np.sqrt(1 + self.penalty * (self.y[k] != 0))
 
         def evaluate(z: Array) -> tuple[float, Array]:
-            value, gradient, _ = augmented(self.form, units * z, self.y, sigmas)
-            return value / energy, units * gradient / energy
+            value, gradient, _ = augmented(self.form, scaling * z, self.y, sigmas)
+            return value / energy, scaling * gradient / energy
 
         goal = min(BESIDE * self.violation, AHEAD * self.best, LOOSEST)
-        z, error = quasi_newton(evaluate, self.x / units, 1 / self.stiffness, goal, ROUND)
-        value, _, forces = augmented(self.form, units * z, self.y, sigmas)
+        z, error = quasi_newton(evaluate, self.x / scaling, 1 / self.penalty, goal, ROUND)
+        value, _, multipliers = augmented(self.form, scaling * z, self.y, sigmas)
         if not math.isfinite(value + error):
             self.exhausted = True
             return math.inf
-        moves = (norm(factor * (new - y) / s) for factor, new, y, s in zip(factors, forces, self.y, sigmas))
-        self.x, violation = units * z, math.hypot(*moves)
-        if error <= max(goal, violation):  # otherwise the round was cut short, and its forces say little
+        moves = (
+            norm(factor * (new - y) / s) for factor, new, y, s in zip(factors, multipliers, self.y, sigmas)
+        )
+        self.x, violation = scaling * z, math.hypot(*moves)
+        if error <= max(goal, violation):  # otherwise the round was cut short, and its multipliers say little
             if violation > self.violation / 4 and violation > error:
-                self.stiffness = min(GROWTH * self.stiffness, STIFFEST)
-            self.y, self.violation = forces, violation + TINY
+                self.penalty = min(GROWTH * self.penalty, LARGEST_PENALTY)
+            self.y, self.violation = multipliers, violation + TINY
         residual = max(violation, error, 2 * EPS)
         self.idle, self.best = 0 if residual < GAIN * self.best else self.idle + 1, min(self.best, residual)
         self.exhausted = self.idle >= IDLE_ROUNDS

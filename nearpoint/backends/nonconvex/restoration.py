@@ -9,22 +9,22 @@ import numpy as np
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.local_model import Rows
 from nearpoint.backends.nonconvex.trials import Trial, Trials
-from nearpoint.data import TINY, Array, norm
-from nearpoint.numerics.dense_qp import project
-from nearpoint.numerics.line_search import backtrack
+from nearpoint.core.data import TINY, Array, norm
+from nearpoint.linalg.dense_qp import project
+from nearpoint.linalg.line_search import backtrack
 
 RIDGES = (1e-12, 1e-9, 1e-6, 1e-4, *(4.0**k for k in range(-4, 16)))  # tried in turn until a step gains
 BALANCINGS = 4  # of rows against columns; the units need only be roughly right
 
 
-def _units(rows: Rows, soft: Array) -> Array:
+def _scaling(rows: Rows, soft: Array) -> Array:
     """Units that give the columns of the normalised rows about equal lengths, from the entries' sizes."""
-    units, misses = rows.at.sizes, np.abs(np.clip(0.0, rows.lower, rows.upper))
+    scaling, misses = rows.at.sizes, np.abs(np.clip(0.0, rows.lower, rows.upper))
     for _ in range(BALANCINGS):
-        lengths = np.linalg.norm(rows.matrix * units, axis=1) + misses + TINY
+        lengths = np.linalg.norm(rows.matrix * scaling, axis=1) + misses + TINY
         widths = np.linalg.norm((rows.matrix / lengths[:, None])[soft], axis=0)
-        units = np.sqrt(units / np.where(widths > 0, widths, 1 / units))
-    return units
+        scaling = np.sqrt(scaling / np.where(widths > 0, widths, 1 / scaling))
+    return scaling
 
 
 def restored(trials: Trials, here: Trial) -> tuple[Trial, float] | None:
@@ -32,8 +32,8 @@ def restored(trials: Trials, here: Trial) -> tuple[Trial, float] | None:
     rows = Rows(Lagrangian(trials.form, here.x, trials.form.cold_start().y))
     soft, zeros = np.ones(len(rows.lower), bool), np.zeros(len(rows.lower))
     soft[rows.box] = False
-    units = _units(rows, soft)
-    lengths = np.linalg.norm(rows.matrix * units, axis=1)
+    scaling = _scaling(rows, soft)
+    lengths = np.linalg.norm(rows.matrix * scaling, axis=1)
     lengths[lengths == 0] = 1.0
     scales = [lengths[span] for span in rows.spans]
     for k in rows.sets:  # its misses are by entry, and its rows by normal direction
@@ -43,11 +43,13 @@ def restored(trials: Trials, here: Trial) -> tuple[Trial, float] | None:
         return sum(norm(miss / scale) ** 2 for miss, scale in zip(trial.misses, scales))
 
     def attempt(ridge: float) -> tuple[Trial, float] | None:
-        elastic = np.hstack([rows.matrix * units / lengths[:, None], ridge**0.5 * np.eye(len(soft))[:, soft]])
+        elastic = np.hstack(
+            [rows.matrix * scaling / lengths[:, None], ridge**0.5 * np.eye(len(soft))[:, soft]]
+        )
         lower, upper = trials.sides(rows) / lengths
         if (found := project(np.zeros(elastic.shape[1]), elastic, lower, upper, zeros, zeros)) is None:
             return None
-        x = trials.box.clip(here.x + units * found[0][: len(units)])
+        x = trials.box.clip(here.x + scaling * found[0][: len(scaling)])
         if (trial := trials.at(x)) is None:
             trials.find_edges(here.x, x)
             return None

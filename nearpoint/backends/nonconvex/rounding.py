@@ -17,8 +17,8 @@ import numpy as np
 
 from nearpoint.backends.method import Method
 from nearpoint.backends.nonconvex.relaxation import Best, Narrowed, cells_at, has_cells, relaxed
-from nearpoint.data import Array, largest
-from nearpoint.forms import Candidate, Nonconvex
+from nearpoint.core.data import Array, largest
+from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.sets.interface import Cell
 
 ACCURACY = 0.1  # of a convex solve, over the tolerance
@@ -35,7 +35,7 @@ class Rounding(Method):
 
     @staticmethod
     def refusal(form: Any) -> str | None:
-        if not isinstance(form, Nonconvex) or form.any_point or form.curves or not has_cells(form):
+        if not isinstance(form, Nonconvex) or form.any_point or form.nonlinear or not has_cells(form):
             return "it needs an objective over sparse, finite or united convex sets"
         if form.convex_objective is None:
             whole = Narrowed(form, cells_at(form, [np.zeros(block.piece.size) for block in form.blocks]))
@@ -77,11 +77,14 @@ class Rounding(Method):
 
     def _neighbours(self, at: Candidate) -> Iterator[dict[int, Cell]]:
         images = self._images(at.x)
-        own = [k for k, block in enumerate(self.form.blocks) if not block.piece.convex]
-        force, size = max(largest(at.y[k]) for k in own), max(largest(images[k]) for k in own)
+        nonconvex = [k for k, block in enumerate(self.form.blocks) if not block.piece.convex]
+        multiplier_norm, size = (
+            max(largest(at.y[k]) for k in nonconvex),
+            max(largest(images[k]) for k in nonconvex),
+        )
         step = SHORTEST
-        while force and step < LONGEST:
-            length, step = step * (size or self.form.length) / force, step * GROWTH
+        while multiplier_norm and step < LONGEST:
+            length, step = step * (size or self.form.length) / multiplier_norm, step * GROWTH
             yield from self._new([image + length * y for image, y in zip(images, at.y)])
 
     def step(self) -> float:

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint import limits
 from nearpoint.backends.nonconvex.regions import Linear
-from nearpoint.data import Array, SparseArray, largest, norm
-from nearpoint.numerics.conjugate_gradients import conjugate_gradients
-from nearpoint.numerics.dense import lstsq
-from nearpoint.numerics.factorisation import solve_definite, solve_saddle
-from nearpoint.numerics.newton import damped_step
+from nearpoint.core import limits
+from nearpoint.core.data import Array, SparseArray, largest, norm
+from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.dense import lstsq
+from nearpoint.linalg.factorisation import solve_definite, solve_saddle
+from nearpoint.linalg.newton import damped_step
 
 LEAST_RIDGE = 1e-13  # lets dependent rows through without slowing the quadratic rate
 DENSE_ENTRIES = 300_000  # so few rows × columns are handled as a dense array

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import GAIN
 from nearpoint.backends.nonconvex.finisher import Finisher, is_smooth
@@ -21,9 +20,10 @@ from nearpoint.backends.nonconvex.local_model import LocalModel, Step, fits
 from nearpoint.backends.nonconvex.rescaled import Rescaled
 from nearpoint.backends.nonconvex.restoration import restored
 from nearpoint.backends.nonconvex.trials import Trial, Trials
-from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Candidate, Nonconvex
-from nearpoint.numerics.line_search import Retry, backtrack, shrinking
+from nearpoint.core import limits
+from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.linalg.line_search import Retry, backtrack, shrinking
 
 MOST_UNKNOWNS = 600  # a step costs about two gradients for each, and a dense factorisation
 MOST_IN_SETS = 120  # a set's normals often repeat other rows, which multiplies the QP's pivots
@@ -32,14 +32,14 @@ IDLE_STEPS = 20  # with no gain beyond rounding, after which it has ended
 ATTEMPTS = 30  # from one point, each half as long as the last
 FIRST_DAMPING = 1e-3  # in the entries' units, in which the curvature is about 1
 MOST_DAMPING = 1e6  # beyond this only the constraints give a step any length
-STIFFEN, EASE, QUICK_EASE = 4, 5, 100  # factors of the damping: after a long, a good and an exact step
-OVERSHOT = 3  # times the objective's slope: multipliers that pull harder come from too long a step
+RAISE, LOWER, QUICK_LOWER = 4, 5, 100  # factors of the damping: after a long, a good and an exact step
+OVERSHOT = 3  # times the objective's slope: multipliers with a larger Aᵀy come from too long a step
 SUFFICIENT, GOOD, EXACT = 0.1, 0.6, 0.98  # shares of the promised gain: to accept, ease, and ease quickly
 CORRECTIONS = 8  # of one step; each costs two gradients and no Hessian
 NO_SHORTER = 0.99  # share of its length that a step keeps under more damping, if the constraints set it
 CAUTION = 10  # times the step's damping, for its corrections
 ACROSS = 1e-2  # a direction with less curvature than this runs along a valley
-STRAY = 0.1  # share of a curve's terms beyond which its violation may not grow
+STRAY = 0.1  # share of a nonlinear row's terms beyond which its violation may not grow
 NOISE = 16 * EPS  # of the merit, relative to the size of its terms
 
 
@@ -89,9 +89,9 @@ class Sqp(Finisher):
             self.y = list(self.form.cold_start().y)
             self.penalties = [np.zeros(len(y)) for y in self.y]
             return Lagrangian(self.form, self.x, self.y, at.images)
-        if self.hessian is not None and self.form.curves:
-            free = self.hessian.units * ((self.box.lower < self.x) & (self.x < self.box.upper))
-            slope, held = norm(free * at.slope), norm(free * (at.force - at.slope))
+        if self.hessian is not None and self.form.nonlinear:
+            free = self.hessian.scaling * ((self.box.lower < self.x) & (self.x < self.box.upper))
+            slope, held = norm(free * at.slope), norm(free * (at.dual_residual - at.slope))
             if held > OVERSHOT * slope > 0:
                 self.y = [y * (slope / held) for y in self.y]
                 self.penalties = [weights * (slope / held) for weights in self.penalties]
@@ -120,7 +120,7 @@ class Sqp(Finisher):
             step = model.step(sides, self.damping)
         while step is not None and step.length > longest and self.damping < MOST_DAMPING:
             bend = step.bend / model.hessian.energy / (step.length**2 + TINY)
-            self.damping = min(max(STIFFEN * self.damping, bend / STIFFEN, EPS**2), MOST_DAMPING)
+            self.damping = min(max(RAISE * self.damping, bend / RAISE, EPS**2), MOST_DAMPING)
             before, step = step.length, model.step(sides, self.damping)
             if step is not None and step.length > NO_SHORTER * before and self.damping > 1:
                 break
@@ -147,12 +147,12 @@ class Sqp(Finisher):
             promised = max(share * self._cost(here) - _rise(at, step.d) - step.bend / 2, 0.0)
             if trial is not None and self._merit(here) - self._merit(trial) + noise < EXACT * promised:
                 trial = self._corrected(model, sides, trial)
-            if trial is not None and not _strays(at, hessian.units, here, trial):
+            if trial is not None and not _strays(at, hessian.scaling, here, trial):
                 gain = self._merit(here) - self._merit(trial)
                 if gain + noise >= SUFFICIENT * promised or self._is_foreseen(at, hessian, step, trial):
                     if share == 1 and gain + noise >= GOOD * promised:
                         exact = abs(gain - promised) <= (1 - EXACT) * promised + noise
-                        self.damping /= QUICK_EASE if exact else EASE
+                        self.damping /= QUICK_LOWER if exact else LOWER
                     self.x, self.y, self.idle = trial.x, step.y, 0 if gain > noise else self.idle + 1
                     error = math.sqrt(max(step.bend - EPS**2 * hessian.spread, 0.0) / hessian.energy)
                     return max(error, _violation(at, trial))
@@ -168,7 +168,10 @@ class Sqp(Finisher):
         these steps out of the flat directions, in which it is no longer true.
         """
         rows, at, best = model.rows, model.rows.at, trial
-        length, in_valley = norm((trial.x - self.x) / model.hessian.units), np.abs(model.bends).min() < ACROSS
+        length, in_valley = (
+            norm((trial.x - self.x) / model.hessian.scaling),
+            np.abs(model.bends).min() < ACROSS,
+        )
         for count in range(CORRECTIONS if in_valley or self._cost(trial) else 0):
             d = trial.x - self.x
             shift, change = rows.matrix @ d, at.change(d)
@@ -195,9 +198,9 @@ class Sqp(Finisher):
         if not (is_short and is_smooth(self.form) and _violation(at, trial) <= self.tol):
             return False
         expected, change = hessian.matrix @ step.d, at.change(trial.x - self.x)
-        if change is None or not float((2 * at.force + change) @ step.d) < 0:
+        if change is None or not float((2 * at.dual_residual + change) @ step.d) < 0:
             return False
-        return norm(hessian.units * (change - expected)) < SUFFICIENT * norm(hessian.units * expected)
+        return norm(hessian.scaling * (change - expected)) < SUFFICIENT * norm(hessian.scaling * expected)
 
 
 def _rise(at: Lagrangian, d: Array) -> float:
@@ -218,13 +221,13 @@ def _violation(at: Lagrangian, trial: Trial) -> float:
     )
 
 
-def _strays(at: Lagrangian, units: Array, here: Trial, trial: Trial) -> bool:
-    """Whether a step leaves a curve so far, or for so flat a place, that it may never find it again."""
-    for k, curve in enumerate(at.form.curves, len(at.form.blocks)):
+def _strays(at: Lagrangian, scaling: Array, here: Trial, trial: Trial) -> bool:
+    """Whether a step leaves a nonlinear constraint so far, or for so flat a place, that it may never find it again."""
+    for k, constraint in enumerate(at.form.nonlinear, len(at.form.blocks)):
         sizes = _sizes(at, k)
         if (worse := trial.misses[k] - here.misses[k] > NOISE * sizes).any():
-            before, after = at.images[k].map.absolute, curve.function.jacobian(trial.x).absolute
-            flat = after.matvec(units) < STRAY * before.matvec(units)
+            before, after = at.images[k].map.absolute, constraint.function.jacobian(trial.x).absolute
+            flat = after.matvec(scaling) < STRAY * before.matvec(scaling)
             if (flat | ((trial.misses[k] > STRAY * sizes) & (sizes > 0)))[worse].any():
                 return True
     return False

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nearpoint.backends.nonconvex.local_model import Rows
-from nearpoint.data import EPS, Array
-from nearpoint.forms import Nonconvex
-from nearpoint.lagrangian import box_of, is_inside
+from nearpoint.core.data import EPS, Array
+from nearpoint.core.forms import Nonconvex
+from nearpoint.core.lagrangian import box_of, is_inside
 
 TO_EDGE = 0.99  # share of the way to a domain's edge that one step may go
 
@@ -34,8 +34,8 @@ class Trials:
         if not is_inside(form, x):
             return None
         value = 0.0 if form.objective is None else float(form.objective.values(x)[0])
-        images = [b.map.matvec(x) for b in form.blocks] + [c.function.values(x) for c in form.curves]
-        pieces = [b.piece for b in form.blocks] + [c.rows for c in form.curves]
+        images = [b.map.matvec(x) for b in form.blocks] + [c.function.values(x) for c in form.nonlinear]
+        pieces = [b.piece for b in form.blocks] + [c.rows for c in form.nonlinear]
         value += sum(piece.value(image) for piece, image in zip(pieces, images))
         misses = [np.abs(p.split(u, 1.0)[1]) if p.is_set else 0 * u for p, u in zip(pieces, images)]
         return Trial(x, value, images, misses) if math.isfinite(value) else None
@@ -66,10 +66,10 @@ class Trials:
     def sides(self, rows: Rows, share: float = 1.0) -> Array:
         """The rows' sides, asking for only a share of each violation, and keeping off the edges."""
         sides = np.array([rows.lower, rows.upper]) - (1 - share) * np.clip(0.0, rows.lower, rows.upper)
-        gaps, own = self.edges - rows.at.x, sides[:, rows.box]
+        gaps, bounds = self.edges - rows.at.x, sides[:, rows.box]
         # Near an edge that is not 0, the rest of the way must be more than rounding.
         room = np.sign(gaps) * np.clip(
             np.abs(gaps) - 16 * EPS * np.abs(self.edges), 0.0, TO_EDGE * np.abs(gaps)
         )
-        sides[:, rows.box] = np.fmax(own[0], room[0]), np.fmin(own[1], room[1])
+        sides[:, rows.box] = np.fmax(bounds[0], room[0]), np.fmin(bounds[1], room[1])
         return sides

@@ -14,16 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Empty, Method, one_of
+from nearpoint.backends.method import Infeasible, Method, one_of
 from nearpoint.backends.nonconvex.finisher import is_badly_scaled
 from nearpoint.backends.nonconvex.sqp import finisher_for, finishers, is_small
 from nearpoint.backends.palm.projectors import Projection, Projector, Secular, projector_for
-from nearpoint.data import EPS, TINY, Array, as_scalar, norm
+from nearpoint.core.data import EPS, TINY, Array, as_scalar, norm
+from nearpoint.core.forms import Candidate, Nonconvex, Part
+from nearpoint.core.lagrangian import ONE
 from nearpoint.errors import ModelError
-from nearpoint.forms import Candidate, Nonconvex, Part
-from nearpoint.lagrangian import ONE
-from nearpoint.numerics.line_search import Retry, backtrack
-from nearpoint.numerics.momentum import Momentum, ahead, turn
+from nearpoint.linalg.line_search import Retry, backtrack
+from nearpoint.linalg.momentum import Momentum, ahead, turn
 
 SCHEDULES: dict[str, Callable[[int], float]] = {
     "polynomial": lambda k: 0.1 / (k + 1) ** 0.75,  # the paper's
@@ -160,7 +160,7 @@ class PalmI(Method):
             state.projector.subsolver = self.subsolver
             try:
                 error, against = self._update(state, weight, accuracy)
-            except Empty as empty:
+            except Infeasible as empty:
                 self.conflict, self.exhausted = empty.conflict, True
                 return math.inf
             worst, turning = max(worst, error), turning + against
@@ -175,9 +175,9 @@ class PalmI(Method):
     def _total(self) -> float:
         return self.value + sum(s.penalty(self.x[s.part.columns]) for s in self.states if s.terms)
 
-    def _value_at(self, state: _PartState, own: Array) -> float:
-        self.x[state.part.columns] = own
-        if self.form.domain is not None and (own < self.form.domain[state.part.columns]).any():
+    def _value_at(self, state: _PartState, entries: Array) -> float:
+        self.x[state.part.columns] = entries
+        if self.form.domain is not None and (entries < self.form.domain[state.part.columns]).any():
             return math.nan  # a root is infinite there, which a negative factor would turn into a gain
         try:
             return float(self.objective.values(self.x)[0])
@@ -196,8 +196,8 @@ class PalmI(Method):
 
     def _update(self, state: _PartState, weight: float, accuracy: float) -> tuple[float, float]:
         """Step one part. Returns its relative error, and how far the step undid the inertia."""
-        own = self.x[state.part.columns].copy()
-        base = ahead(own, state.previous, weight)
+        entries = self.x[state.part.columns].copy()
+        base = ahead(entries, state.previous, weight)
         value = self.value if self.is_valued and not weight else self._value_at(state, base)
         self.is_valued = False
         # A fault at the start is the user's. Later, a step has reached a domain's edge, which a finisher can leave.
@@ -205,7 +205,7 @@ class PalmI(Method):
         gradient = self._gradient(state, forgiving) if math.isfinite(value) else base + math.nan
         if not math.isfinite(norm(gradient)):
             if weight:  # the inertia left the objective's domain
-                self._value_at(state, own)
+                self._value_at(state, entries)
                 return self._update(state, 0.0, accuracy)
             if value == -math.inf:
                 return self._ran_away(state)
@@ -220,18 +220,18 @@ class PalmI(Method):
         self.size = max(abs(value), self.size if self.count else 0.0)
         found = self._search(state, base, value, gradient, accuracy)
         if found is None:
-            self._value_at(state, own)
+            self._value_at(state, entries)
             if weight:
                 return self._update(state, 0.0, accuracy)
             self.exhausted, self.note = True, f"no step in the block {state.part.name} lowers the objective"
             return math.inf, 0.0
         (projection, sigma), self.is_valued = found, True
         step, size = projection.x - base, norm(projection.x)
-        state.previous, self.normals[state] = own, projection.y
+        state.previous, self.normals[state] = entries, projection.y
         if size > RUNAWAY * state.first_size or self.value == -math.inf:
             return self._ran_away(state)
         error = sigma * norm(step) / (norm(gradient) + sigma * size + TINY)
-        return max(error, 0.0), sigma * turn(base, projection.x, own)
+        return max(error, 0.0), sigma * turn(base, projection.x, entries)
 
     def _ran_away(self, state: _PartState) -> tuple[float, float]:
         self.exhausted = self.running_away = True

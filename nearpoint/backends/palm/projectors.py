@@ -14,10 +14,10 @@ import scipy.sparse as sp
 
 from nearpoint import sets
 from nearpoint.backends.method import Subsolver
-from nearpoint.data import Array, largest, norm
-from nearpoint.forms import Block, Candidate, Part
+from nearpoint.core.data import Array, largest, norm
+from nearpoint.core.forms import Block, Candidate, Part
 from nearpoint.functions.pieces import Interval, Member
-from nearpoint.numerics.box_equations import BoxEquations
+from nearpoint.linalg.box_equations import BoxEquations
 from nearpoint.sets.interface import hooks, quadric
 
 FLOOR = 1e-13  # no residual is asked to be smaller: it would be rounding error
@@ -89,8 +89,10 @@ class Projector:
         if self.absolute:
             return violation + max(gap, 0.0)
         # The gap's rounding error grows with the multipliers.
-        pull = sum(largest(y * block.map.row_norms) for block, y in zip(self.part.blocks, point.y)) / sigma
-        return violation / unit + max(gap, 0.0) / (unit * max(unit, pull))
+        multiplier_norm = (
+            sum(largest(y * block.map.row_norms) for block, y in zip(self.part.blocks, point.y)) / sigma
+        )
+        return violation / unit + max(gap, 0.0) / (unit * max(unit, multiplier_norm))
 
 
 class Table(Projector):
@@ -140,11 +142,13 @@ class Direct(Projector):
     ) -> Projection:
         if not self.part.blocks:
             return Projection(target, [], 0)
-        inner, piece = self.part.blocks[0].map, self.part.blocks[0].piece
-        stretch = inner.norm**2
-        z, excess = piece.split(inner.matvec(target), stretch / sigma)
+        operator, piece = self.part.blocks[0].map, self.part.blocks[0].piece
+        stretch = operator.norm**2
+        z, excess = piece.split(operator.matvec(target), stretch / sigma)
         return Projection(
-            inner.rmatvec(z) if stretch == 1 else inner.rmatvec(z) / stretch, [excess * (sigma / stretch)], 1
+            operator.rmatvec(z) if stretch == 1 else operator.rmatvec(z) / stretch,
+            [excess * (sigma / stretch)],
+            1,
         )
 
 

@@ -18,9 +18,9 @@ from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import GUARD, ProxStep, overshoots
 from nearpoint.backends.sweeps.supports import Supports
-from nearpoint.data import Array
-from nearpoint.forms import Block, Candidate, Convex
-from nearpoint.numerics.momentum import Momentum
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Block, Candidate, Convex
+from nearpoint.linalg.momentum import Momentum
 
 
 class Accelerated(DualMethod):
@@ -63,17 +63,17 @@ class Accelerated(DualMethod):
         """A step of length 1/(θL) along the gradient at x: the point, multipliers, supports and squared length."""
         images = [step.map.matvec(x) for step in self.steps]
         while True:
-            y, support, pull, length = [], [], np.zeros_like(x), 0.0
+            y, support, aty, length = [], [], np.zeros_like(x), 0.0
             for step, image, old in zip(self.steps, images, start):
                 new, value = step.multiplier(image, old, theta * self.overlap * step.gamma)
                 y.append(new)
                 support.append(value)
                 change = new - old
-                pull += step.map.rmatvec(change)
+                aty += step.map.rmatvec(change)
                 length += step.gamma * float(change @ change)
-            stretch = float(pull @ pull)
+            stretch = float(aty @ aty)
             if not overshoots(stretch, length, self.overlap):
-                return x - theta * pull, y, support, (theta * self.overlap) ** 2 * length
+                return x - theta * aty, y, support, (theta * self.overlap) ** 2 * length
             self.overlap = GUARD * stretch / length
 
     def sweep(self) -> float:

@@ -14,17 +14,17 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends import costs
-from nearpoint.backends.engines.lifted import Lifted, too_large
 from nearpoint.backends.method import Method
-from nearpoint.backends.scaling import row_lengths, typical_curvature
-from nearpoint.data import TINY, Array, norm
-from nearpoint.equilibration import column_units
-from nearpoint.forms import Block, Candidate, Convex, Program
+from nearpoint.core.data import TINY, Array, norm
+from nearpoint.core.equilibration import column_scaling
+from nearpoint.core.forms import Block, Candidate, Convex, Program
+from nearpoint.core.sizes import row_lengths, typical_curvature
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
+from nearpoint.linalg.anderson import Anderson
+from nearpoint.linalg.normal_equations import Weighted, inverse
 from nearpoint.maps import Gather
-from nearpoint.numerics.anderson import Anderson
-from nearpoint.numerics.normal_equations import Weighted, inverse
+from nearpoint.reductions.lift import Lifted, too_large
 from nearpoint.sets.interface import LowRank
 
 EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
@@ -51,15 +51,15 @@ def _usual_steps(program: Program) -> int:
     if any(map(_has_round_kinks, program.blocks)):
         return DEGENERATE_STEPS
     is_direct = all(isinstance(block.map, Gather) for block in program.blocks)
-    return FEW_STEPS if is_direct and program.objective.units is not None else USUAL_STEPS
+    return FEW_STEPS if is_direct and program.objective.scaling is not None else USUAL_STEPS
 
 
 class _Side:
     """One block, with its span of the state √ρ·(z + y/ρ)."""
 
-    def __init__(self, block: Block, units: Array, curvature: float, first: int) -> None:
+    def __init__(self, block: Block, scaling: Array, curvature: float, first: int) -> None:
         self.map, self.piece, self.span = block.map, block.piece, slice(first, first + block.piece.size)
-        lengths = row_lengths(block.map, units)
+        lengths = row_lengths(block.map, scaling)
         if not self.piece.by_entry:
             lengths = math.exp(np.log(lengths).mean())
         self.base, self.gain = curvature / lengths**2, 1.0
@@ -113,8 +113,8 @@ class Admm(Method):
     def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
         self.lifted = Lifted(form.program)
         program, start = self.lifted.program, self.lifted.inward(start)
-        goal, n, units = program.objective, program.size, column_units(program)
-        curvature = typical_curvature(program, start.x, units)
+        goal, n, scaling = program.objective, program.size, column_scaling(program)
+        curvature = typical_curvature(program, start.x, scaling)
         blocks, y = list(program.blocks), list(start.y)
         held = sum((b.map.gram for b in blocks if isinstance(b.map, Gather)), goal.weights)
         if len(loose := np.flatnonzero(held == 0)):
@@ -123,7 +123,7 @@ class Admm(Method):
             )
             y.append(np.zeros(len(loose)))
         firsts = np.cumsum([0, *(block.piece.size for block in blocks)]).tolist()
-        self.sides = [_Side(block, units, curvature, first) for block, first in zip(blocks, firsts)]
+        self.sides = [_Side(block, scaling, curvature, first) for block, first in zip(blocks, firsts)]
         self.goal, self.count, self.kept = goal, 0, len(program.blocks)
         self.rows = [None if isinstance(s.map, Gather) else maps.written_out(s.map) for s in self.sides]
         self.x, self.y, self.z = start.x, y, [side.map.matvec(start.x) for side in self.sides]
@@ -168,9 +168,11 @@ class Admm(Method):
             self.state = self.anderson.retreat()
             return self.residual
         self.x, self.z, self.y, self.state = x, zs, ys, self.anderson.advance(self.state + step, step)
-        force = math.hypot(*(norm(y / side.root) for side, y in zip(self.sides[: self.kept], ys)))
+        multiplier_norm = math.hypot(*(norm(y / side.root) for side, y in zip(self.sides[: self.kept], ys)))
         size = math.hypot(*(norm(side.root * z) for side, z in zip(self.sides, zs)))
-        self.residual = norm(step) / (max(min(force, size), FLOOR * max(force, size)) + TINY)
+        self.residual = norm(step) / (
+            max(min(multiplier_norm, size), FLOOR * max(multiplier_norm, size)) + TINY
+        )
         if self.count >= self.epoch:
             self._adapt()
         return self.residual
@@ -192,10 +194,10 @@ class Admm(Method):
     def candidate(self) -> Candidate:
         x = np.array(self.x)
         for side, z, y in zip(self.sides, self.z, self.y):
-            if side.piece.by_entry and isinstance(inner := side.map, Gather) and inner.plain:
+            if side.piece.by_entry and isinstance(operator := side.map, Gather) and operator.plain:
                 # A prox puts an entry exactly on its bound or its kink, where the linear system only nears it.
                 derivative = side.piece.linearize(z + y / side.rho, side.step)[2]
                 assert isinstance(derivative, LowRank)
                 held = derivative.diagonal == 0
-                x[inner.positions[held]] = z[held]
+                x[operator.positions[held]] = z[held]
         return self.lifted.outward(Candidate(x, self.y[: self.kept]))

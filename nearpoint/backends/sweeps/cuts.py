@@ -15,13 +15,13 @@ import numpy as np
 
 from nearpoint.backends.engines.halfspaces import USUAL_NOISE, slack_noise
 from nearpoint.backends.sweeps.steps import Move, ProxStep
-from nearpoint.data import EPS, Array, norm
+from nearpoint.core.data import EPS, Array, norm
+from nearpoint.core.forms import Block, Cut
 from nearpoint.errors import ModelError
-from nearpoint.forms import Block, Cut
 from nearpoint.functions.pieces import Piece
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.functions.term import Term
-from nearpoint.numerics.active_set import best_multipliers, compressed
+from nearpoint.linalg.active_set import best_multipliers, compressed
 
 BUNDLE = 64  # cuts kept; a kink where more pieces than this meet is approached only slowly
 BUNDLE_ENTRIES = 4_000_000  # of their slopes
@@ -176,11 +176,13 @@ class PlainCutStep(CutStep):
             if self._is_tight(reached, *self._cut_at(reached)):
                 start = (image, y) if norm(new - y) <= CUT_ACCURACY * norm(y) else (reached, new)
                 new, support = ProxStep.multiplier(self, *start, self.gamma / share)
-        pull = self.map.rmatvec(new - y)
-        return Move(x - pull, new, support, float(pull @ pull) / share)
+        aty = self.map.rmatvec(new - y)
+        return Move(x - aty, new, support, float(aty @ aty) / share)
 
 
 def _mixed(weights: Array, sources: list[list[tuple[float, Array]]]) -> list[tuple[float, Array]]:
     """The tangents of a mean of cuts, without those whose share has faded below rounding."""
     each = zip(weights.tolist(), sources)
-    return [(weight * share, at) for weight, own in each for share, at in own if weight * share > EPS**2]
+    return [
+        (weight * share, at) for weight, shares in each for share, at in shares if weight * share > EPS**2
+    ]

@@ -11,11 +11,11 @@ from abc import abstractmethod
 
 from nearpoint.backends.method import Method
 from nearpoint.backends.sweeps.steps import ProxStep, RowStep
-from nearpoint.data import EPS, TINY, Array, norm
-from nearpoint.forms import Approximation, Block, Candidate
+from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.forms import Approximation, Block, Candidate
 from nearpoint.functions.pieces import Interval
+from nearpoint.linalg.momentum import turn
 from nearpoint.maps import Gather
-from nearpoint.numerics.momentum import turn
 
 # A projection of a sequence is accurate enough once its error is this share of the distance moved.
 ANCHOR_ACCURACY = 0.05

@@ -15,11 +15,11 @@ from nearpoint.backends import costs
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod, sweepable
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
-from nearpoint.data import Array
-from nearpoint.forms import Candidate, Convex
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
-from nearpoint.numerics.anderson import Anderson
-from nearpoint.numerics.momentum import Momentum, ahead
+from nearpoint.linalg.anderson import Anderson
+from nearpoint.linalg.momentum import Momentum, ahead
 
 RELAXATION = 1.5  # of row steps without momentum; it roughly halves the sweeps on sparse polyhedra
 REPEATS = 20  # most sweeps over the active rows between two full ones
@@ -91,8 +91,8 @@ class Dykstra(DualMethod):
     def _cycle(self, x: Array, multipliers: list[Array]) -> tuple[Array, list[Array], float, float]:
         updated, support, change = list(multipliers), 0.0, 0.0
         for k in self.order:
-            x, updated[k], own, length = self.steps[k](x, multipliers[k])
-            support, change = support + own, change + length
+            x, updated[k], block_change, length = self.steps[k](x, multipliers[k])
+            support, change = support + block_change, change + length
         return x, updated, self.value_at(x, support), change
 
     def sweep(self) -> float:
@@ -124,7 +124,7 @@ class Dykstra(DualMethod):
 
     def _mixed_sweep(self, anderson: Anderson) -> float:
         x, y, value, change = self._cycle(*self.next)
-        moves = np.concatenate([own.gamma**0.5 * (a - b) for own, a, b in zip(self.steps, y, self.next[1])])
+        moves = np.concatenate([step.gamma**0.5 * (a - b) for step, a, b in zip(self.steps, y, self.next[1])])
         if anderson.count and (self._is_worse(value) or anderson.refuses(moves)):
             state = anderson.retreat()
         else:

@@ -17,8 +17,8 @@ from nearpoint.backends.method import one_of
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.supports import FAINT, MEMORY, Supports, halfspace_of
-from nearpoint.data import Array, as_count, norm
-from nearpoint.forms import Candidate, Convex
+from nearpoint.core.data import Array, as_count, norm
+from nearpoint.core.forms import Candidate, Convex
 
 PROGRESS = 0.25  # a sweep that does not cut the squared step to this share calls for a new start
 SETTLED = 1e-12  # so does a squared step this small beside the point: e hides errors of its square root
@@ -70,7 +70,7 @@ class Shqp(DualMethod):
         groups = [range(first, min(first + width, count)) for first in range(0, count, width)]
         self.groups = [(group, Supports(self.steps, group, self.memory)) for group in groups]
         # Each multiplier is the block's own correction plus its credit. Both have a support value.
-        self.own, self.own_support = list(self.y), [0.0] * count
+        self.corrections, self.correction_support = list(self.y), [0.0] * count
         self.credit, self.credit_support = [np.zeros_like(y) for y in self.y], [0.0] * count
         self.anew = not self.extended or (self.accelerate and any(y.any() for y in self.y))
         self.sweeps, self.idle, self.last_change, self.least_change = 0, 0, math.inf, math.inf
@@ -111,8 +111,8 @@ class Shqp(DualMethod):
                 self._plain_qp(supports)
             change += norm(self.x - swept) ** 2
             for k in group:
-                self.y[k] = self.own[k] + self.credit[k]
-        self.dual_value = self.value_at(self.x, sum(self.own_support) + sum(self.credit_support))
+                self.y[k] = self.corrections[k] + self.credit[k]
+        self.dual_value = self.value_at(self.x, sum(self.correction_support) + sum(self.credit_support))
         return change
 
     def _project(self, k: int) -> float:
@@ -121,15 +121,21 @@ class Shqp(DualMethod):
         # A cut describes a block's whole multiplier, which therefore is never split. No QP moves a term's.
         if not step.linear or (self.anew and step.piece.is_set):
             self.x, self.credit[k], self.credit_support[k], change = step(self.x, self.y[k])
-            self.own[k], self.own_support[k] = np.zeros_like(self.y[k]), 0.0
+            self.corrections[k], self.correction_support[k] = np.zeros_like(self.y[k]), 0.0
         else:
-            self.x, self.own[k], self.own_support[k], change = step(self.x, self.own[k])
-        self.y[k] = self.own[k] + self.credit[k]
+            self.x, self.corrections[k], self.correction_support[k], change = step(
+                self.x, self.corrections[k]
+            )
+        self.y[k] = self.corrections[k] + self.credit[k]
         return change
 
     def _plain_qp(self, supports: Supports) -> None:
         """Lines 8 to 12 of Algorithm 3.1, or Algorithm 4.8, on the halfspaces that the projections made."""
-        y, support = (self.own, self.own_support) if self.extended else (self.credit, self.credit_support)
+        y, support = (
+            (self.corrections, self.correction_support)
+            if self.extended
+            else (self.credit, self.credit_support)
+        )
         sets = [k for k in supports.members if self.steps[k].linear]
         present = [halfspace_of(self.steps, k, y[k], support[k]) for k in sets if not self._is_faint(k, y[k])]
         if not self.extended:

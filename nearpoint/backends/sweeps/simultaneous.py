@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint import limits
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import Move
 from nearpoint.backends.sweeps.supports import Supports
-from nearpoint.data import Array, as_array, as_count
+from nearpoint.core import limits
+from nearpoint.core.data import Array, as_array, as_count
+from nearpoint.core.forms import OBJECTIVE, Candidate, Convex
 from nearpoint.errors import ModelError
-from nearpoint.forms import OBJECTIVE, Candidate, Convex
 
 
 class Branch(NamedTuple):
@@ -103,7 +103,9 @@ def _shares(weights: Sequence[float] | None, owners: Sequence[set[int]], most: f
         position = int(np.argmin(given))
         raise ModelError(f"weights is {given[position]:g} at index {position}; every weight must be positive")
     given /= given.max()
-    sums = [float(given[sorted(own)].sum() if own else given.mean()) for own in owners]
+    sums = [
+        float(given[sorted(constraints)].sum() if constraints else given.mean()) for constraints in owners
+    ]
     return [part / sum(sums) for part in sums]
 
 
@@ -115,8 +117,8 @@ def _branches(tree: Sequence[Any] | None, owners: Sequence[set[int]], most: floa
     if not isinstance(tree, list | tuple | range):
         raise ModelError(f"tree is {tree!r:.80}; give nested lists of positions, such as [[0, 1], [2, 3]]")
     blocks_of: dict[int, list[int]] = {}
-    for k, own in enumerate(owners):
-        for position in own:
+    for k, constraints in enumerate(owners):
+        for position in constraints:
             blocks_of.setdefault(position, []).append(k)
     branches: list[Branch] = []
     named: set[int] = set()

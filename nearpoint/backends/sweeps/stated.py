@@ -14,12 +14,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.data import Array
-from nearpoint.forms import OBJECTIVE, Approximation, Block, Candidate, Convex
+from nearpoint.core.data import Array
+from nearpoint.core.forms import OBJECTIVE, Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.sets import Box
 
-Grain = Literal["row", "constraint", "run"]
+Granularity = Literal["row", "constraint", "run"]
 
 
 class _Share(NamedTuple):
@@ -31,7 +31,7 @@ class _Share(NamedTuple):
     lengths: Array | None = None  # that the rows were stated with, if they are one box under a map
 
 
-def as_stated(form: Convex, grain: Grain = "row") -> Approximation:
+def as_stated(form: Convex, granularity: Granularity = "row") -> Approximation:
     """The projection with one block for each set, each constraint's bounds and each other row; terms last.
 
     For a step that takes rows in turn, those of one constraint, or of a run of constraints, can stay one block.
@@ -45,17 +45,17 @@ def as_stated(form: Convex, grain: Grain = "row") -> Approximation:
             if owner in form.boxes and k != bounds and isinstance(whole.blocks[k].piece, Interval):
                 lengths = whole.gain / scales[k]
                 ordered[position] = _Share(owner, k, rows, lengths if rows is None else lengths[rows])
-    shares = list(_regrouped(ordered, grain, bounds))
+    shares = list(_regrouped(ordered, granularity, bounds))
     blocks = [_part(whole.blocks[share.block], share, share.block == bounds) for share in shares]
 
     def recover(u: Array, multipliers: Sequence[Array]) -> list[Array]:
         joined = [np.zeros(block.piece.size) for block in whole.blocks]
         for (_, k, rows, lengths), y in zip(shares, multipliers):
-            own = y if lengths is None else y * lengths
+            unscaled = y if lengths is None else y * lengths
             if rows is None:
-                joined[k] = own
+                joined[k] = unscaled
             else:  # a run of bounds may hold an entry twice
-                np.add.at(joined[k], rows, own)
+                np.add.at(joined[k], rows, unscaled)
         return whole.recover(u, joined)
 
     def restate(candidate: Candidate) -> list[Array]:
@@ -75,10 +75,10 @@ def _shares(block: Block, k: int) -> Iterator[_Share]:
     owners = np.broadcast_to(block.owners, (2, piece.size))[sides, rows]
     owners, rows = np.unique([owners, rows], axis=1)
     names, firsts = np.unique(owners, return_index=True)
-    yield from (_Share(owner, k, own) for owner, own in zip(names.tolist(), np.split(rows, firsts[1:])))
+    yield from (_Share(owner, k, index) for owner, index in zip(names.tolist(), np.split(rows, firsts[1:])))
 
 
-def _regrouped(shares: Sequence[_Share], grain: Grain, bounds: int | None) -> Iterator[_Share]:
+def _regrouped(shares: Sequence[_Share], granularity: Granularity, bounds: int | None) -> Iterator[_Share]:
     """The shares, with those that are plain rows cut up or joined."""
 
     def rows_block(share: _Share) -> int | None:
@@ -86,38 +86,40 @@ def _regrouped(shares: Sequence[_Share], grain: Grain, bounds: int | None) -> It
 
     for k, group in itertools.groupby(shares, key=rows_block):
         run = list(group)
-        if k is None or grain == "constraint" or (grain == "row" and k == bounds):
+        if k is None or granularity == "constraint" or (granularity == "row" and k == bounds):
             yield from run
             continue
         each: list[Array] = [share.rows for share in run]
         rows, owners = np.concatenate(each), np.repeat([share.owner for share in run], list(map(len, each)))
-        if grain == "row":
+        if granularity == "row":
             yield from (_Share(owner, k, row) for owner, row in zip(owners.tolist(), rows[:, None]))
         else:
             yield _Share(owners, k, rows)
 
 
 def _part(block: Block, share: _Share, is_bounds: bool) -> Block:
-    piece, inner, rows, lengths = block.piece, block.map, share.rows, share.lengths
+    piece, operator, rows, lengths = block.piece, block.map, share.rows, share.lengths
     if rows is None and lengths is None:
         return block
     assert isinstance(piece, Interval)
     rows = np.arange(piece.size) if rows is None else rows
     sides = np.array([piece.lower[rows], piece.upper[rows]])
     if is_bounds:  # the two bounds of an entry may come from two constraints
-        own = np.broadcast_to(block.owners, (2, piece.size))[:, rows] == share.owner
-        sides = np.where(own, sides, [[-np.inf], [np.inf]])
+        is_owned = np.broadcast_to(block.owners, (2, piece.size))[:, rows] == share.owner
+        sides = np.where(is_owned, sides, [[-np.inf], [np.inf]])
     if len(rows) != piece.size or (np.diff(rows) != 1).any():
-        inner = maps.Matrix(inner.sparse[rows])
+        operator = maps.Matrix(operator.sparse[rows])
     if lengths is None:
-        return Block(inner, Interval(sides[0], sides[1]), share.owner, block.name)
+        return Block(operator, Interval(sides[0], sides[1]), share.owner, block.name)
     box = Member(Box(*(sides * lengths)), 1, lengths.shape)
-    return Block(maps.compose(maps.diagonal(len(lengths), lengths), inner), box, share.owner, block.name)
+    return Block(maps.compose(maps.diagonal(len(lengths), lengths), operator), box, share.owner, block.name)
 
 
 def _held(y: Array, share: _Share, part: Block) -> Array:
     """The share of a block's multiplier that presses on this part."""
-    own = y if share.rows is None else y[share.rows]
+    multiplier = y if share.rows is None else y[share.rows]
     if isinstance(part.piece, Interval):
-        return np.where(np.isfinite(np.where(own > 0, part.piece.upper, part.piece.lower)), own, 0.0)
-    return own if share.lengths is None else own / share.lengths
+        return np.where(
+            np.isfinite(np.where(multiplier > 0, part.piece.upper, part.piece.lower)), multiplier, 0.0
+        )
+    return multiplier if share.lengths is None else multiplier / share.lengths

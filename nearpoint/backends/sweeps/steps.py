@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.data import Array, read_only
-from nearpoint.forms import Block, Cut
+from nearpoint.core.data import Array, read_only
+from nearpoint.core.forms import Block, Cut
+from nearpoint.core.jit import kernel, prefetch
 from nearpoint.functions.pieces import Interval
-from nearpoint.jit import kernel, prefetch
 
 GUARD = 1.05  # the margin by which γ is raised when a step shows it to be too small
-LEEWAY = 1 + 1e-9  # by which rounding may make a step seem to show that
+ROUNDING_MARGIN = 1 + 1e-9  # by which rounding may make a step seem to show that
 UNDERFLOW = 1e-290  # a squared length below this has lost its digits
 CACHED = 200_000  # entries of x past which the rows wait for memory, unless their entries are fetched
 AHEAD = 8  # rows ahead
@@ -27,7 +27,7 @@ REPAID = 1e-3  # active rows are swept again until their squared step is this sh
 
 def overshoots(stretch: float, length: float, gamma: float) -> bool:
     """Whether a step d with ‖d‖² = `length` and ‖Aᵀd‖² = `stretch` shows that γ < ‖A‖²."""
-    return stretch > LEEWAY * gamma * length and length >= UNDERFLOW
+    return stretch > ROUNDING_MARGIN * gamma * length and length >= UNDERFLOW
 
 
 class Move(NamedTuple):
@@ -67,11 +67,11 @@ class ProxStep:
             length = float(change @ change)
             if not (length or change.any()):  # the usual step of a set that is not active
                 return Move(x, new, support, 0.0)
-            pull = self.map.rmatvec(change)
-            stretch = float(pull @ pull)
+            aty = self.map.rmatvec(change)
+            stretch = float(aty @ aty)
             # A norm that was estimated from below would let the dual value rise.
             if not overshoots(stretch, length, self.gamma):
-                return Move(x - pull, new, support, self.gamma * length / share)
+                return Move(x - aty, new, support, self.gamma * length / share)
             self.gamma = GUARD * stretch / length
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from nearpoint.backends.engines.halfspaces import nearest_point
 from nearpoint.backends.sweeps.steps import ProxStep
-from nearpoint.data import EPS, Array, norm
+from nearpoint.core.data import EPS, Array, norm
 from nearpoint.functions.pieces import Interval
 
 MEMORY = 16  # past halfspaces kept; more of them make the QP dearer and seldom save a sweep
@@ -49,16 +49,16 @@ def halfspace_of(steps: Sequence[ProxStep], k: int, y: Array, support: float, he
 def _measured(spaces: Sequence[Halfspace], point: Array) -> tuple[Array, Array]:
     """The unit normals, and how far inside each halfspace the point is."""
     lengths = np.array([norm(space.normal) or 1.0 for space in spaces])
-    units = np.array([space.normal for space in spaces]) / lengths[:, None]
-    return units, np.array([space.offset for space in spaces]) / lengths - units @ point
+    scaling = np.array([space.normal for space in spaces]) / lengths[:, None]
+    return scaling, np.array([space.offset for space in spaces]) / lengths - scaling @ point
 
 
 def _distinct(spaces: list[Halfspace], near: Array, noise: float) -> list[Halfspace]:
     """Without the halfspaces that are parallel to an earlier one and no tighter than it."""
     if not spaces:
         return []
-    units, slack = _measured(spaces, near)
-    repeats = (units @ units.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
+    scaling, slack = _measured(spaces, near)
+    repeats = (scaling @ scaling.T > 1 - PARALLEL**2 / 2) & (slack <= slack[:, None] + noise)
     return [space for space, repeat in zip(spaces, np.tril(repeats, -1).any(axis=1)) if not repeat]
 
 
@@ -131,15 +131,20 @@ class Supports:
         size = norm(image) + step.piece.extent
         if 0 < step.gamma * norm(y) <= FAINT * size:
             return []
-        own = [halfspace_of(self.steps, k, y, support, held=1.0)] if y.any() else []
+        supporting = [halfspace_of(self.steps, k, y, support, held=1.0)] if y.any() else []
         if not step.linear:
-            return own
+            return supporting
         fresh = self._probe(k, image, size, whole)
-        spaces = [*own, *fresh, *(space for space in self.past if space.block == k)]
+        spaces = [*supporting, *fresh, *(space for space in self.past if space.block == k)]
         noise = EPS * size / step.gamma**0.5
-        if own and fresh and np.array_equal(y, whole) and self._breaks_tie(own[0], fresh[0], near, noise):
+        if (
+            supporting
+            and fresh
+            and np.array_equal(y, whole)
+            and self._breaks_tie(supporting[0], fresh[0], near, noise)
+        ):
             # Loosened by a rounding error, the old halfspace makes the QP take the fresh one.
-            loosened = own[0]._replace(offset=support + 2 * TIE * noise * norm(own[0].normal))
+            loosened = supporting[0]._replace(offset=support + 2 * TIE * noise * norm(supporting[0].normal))
             return [loosened, *_distinct(spaces[1:], near, TIE * noise)]
         return _distinct(spaces, near, noise)
 
@@ -162,8 +167,8 @@ class Supports:
 
         That is a Newton step without curvature, which is trusted only while the angles keep halving.
         """
-        units, slack = _measured([old, fresh], near)
-        angle = norm(units[0] - units[1])
+        scaling, slack = _measured([old, fresh], near)
+        angle = norm(scaling[0] - scaling[1])
         if not (abs(slack[0] - slack[1]) <= TIE * noise and SAME < angle < PARALLEL):
             return False
         contracts = angle < self.tie_angles.get(old.block, np.inf) / 2
@@ -172,14 +177,14 @@ class Supports:
 
     def _rows(self, k: int, x: Array, y: Array, most: int) -> list[Halfspace]:
         """The rows that matter most, each as itself, and the sum of the others."""
-        inner, rows = self.steps[k].map, self.steps[k].piece
+        operator, rows = self.steps[k].map, self.steps[k].piece
         assert isinstance(rows, Interval)
-        image = inner.matvec(x)
+        image = operator.matvec(x)
         above = np.where(y != 0, y > 0, image - rows.upper >= rows.lower - image)
         bound, sign = np.where(above, rows.upper, rows.lower), np.where(above, 1.0, -1.0)
         excess = sign * (image - bound)
         urgency = np.where(y != 0, np.abs(excess), excess)
-        picked = np.argsort(-urgency, kind="stable")[: most if inner.explicit else 0]
+        picked = np.argsort(-urgency, kind="stable")[: most if operator.explicit else 0]
         picked = picked[np.isfinite(bound[picked])]
         rest = np.array(y)
         rest[picked] = 0.0
@@ -187,7 +192,7 @@ class Supports:
         spaces = (
             [halfspace_of(self.steps, k, rest, float(rest[used] @ bound[used]), 1.0)] if used.size else []
         )
-        normals = inner.sparse[picked].toarray() if picked.size else ()
+        normals = operator.sparse[picked].toarray() if picked.size else ()
         for i, normal in zip(picked.tolist(), normals):
             equal = bool(rows.lower[i] == rows.upper[i])
             spaces.append(Halfspace(k, i, sign[i], sign[i] * normal, sign[i] * bound[i], abs(y[i]), equal))
