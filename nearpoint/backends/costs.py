@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from nearpoint.core.forms import Program
 from nearpoint.linalg.fill import Fill
+from nearpoint.linalg.kkt import BLAS_SPEED
 
 CALL_COST = 20_000  # one block's step, however small
 DECOMPOSITION_CALLS = 4  # that the smallest eigendecomposition costs
 PASSES = 6  # over each entry, in one sweep
 DENSE_SPEED = 4  # a dense product's multiplications are this much quicker than a sparse one's
 FACTOR_SPEED = 1.5  # and so are those of a sparse factorisation
-BLAS_SPEED = 16  # and those of a dense one
 SETUP_COST = 60  # of assembling and ordering a factorisation, for each entry of the maps
 SETUP_CALLS = 25  # and in calls, however small it is
 LEAST_FILL = 1.5  # a factor's entries over the data's; even a band has about this

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.core.data import Array, SparseArray
 from nearpoint.linalg.dense import eigh
-from nearpoint.linalg.saddle import Band
+from nearpoint.linalg.kkt import Rows
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.sets.interface import Derivative, LowRank
 
@@ -38,7 +38,7 @@ def rows_of(operator: LinearMap, chosen: Array) -> Array | SparseArray:
 
 
 class Eased:
-    """An active Jacobian with J raised to diag(e) + Vᵀ W V, which is regular, as parts of a saddle system.
+    """An active Jacobian with J raised to diag(e) + Vᵀ W V, which is regular, as parts of a KKT system.
 
     Then η = ((1 − e) A d − s + Vᵀ μ) / e, with an unknown μ for each vector. That loses its digits in a `rigid` row,
     whose e is small, so there η is an unknown itself. A derivative that is known only by products is written out and
@@ -58,17 +58,17 @@ class Eased:
         rigid = (ease < 0.5) & (not is_gather)
         self.rigid, self.shares = np.flatnonzero(rigid), np.where(rigid, 0.0, 1 / ease)
         self.curvature, self.gains = curvature, 1 / (1 - ease[self.rigid])
-        self.diagonal, self.bands, self.first = 0.0, list[Band](), 0
+        self.diagonal, self.bands, self.first = 0.0, list[Rows](), 0
         if isinstance(self.map, Gather):
             self.diagonal = self.map.scatter(curvature * self.map.weight**2)
         for chosen in () if is_gather else (~rigid & (curvature > SLACK**2), rigid):
-            self.first = sum(len(band.corner) for band in self.bands)  # of the rigid rows
+            self.first = sum(len(band.weights) for band in self.bands)  # of the rigid rows
             if chosen.any():
-                self.bands.append(Band(rows_of(self.map, chosen), 1 / curvature[chosen]))
+                self.bands.append(Rows(rows_of(self.map, chosen), curvature[chosen]))
         self.vectors: Array | SparseArray = None
         if derivative.vectors is not None and derivative.weights is not None and derivative.weights.any():
             self._add_vectors(derivative.vectors, derivative.weights)
-        self.height = sum(band.rows.shape[0] for band in self.bands)
+        self.height = sum(band.matrix.shape[0] for band in self.bands)
 
     def _add_vectors(self, vectors: SparseArray, weights: Array) -> None:
         if not weights.all():
@@ -85,16 +85,16 @@ class Eased:
         if len(self.rigid):
             band, held = self.bands.pop(), vectors[:, self.rigid]
             side = held * self.gains
-            blocks = [[diagonal(band.corner), -side.T], [-side, corner + side @ held.T]]
+            blocks = [[diagonal(1 / band.weights), -side.T], [-side, corner + side @ held.T]]
             corner = np.block(blocks) if is_small else sp.block_array(blocks, format="csr")
-            if sp.issparse(band.rows):
-                rows = sp.vstack([band.rows, sp.csr_array(rows)], format="csr")
+            if sp.issparse(band.matrix):
+                rows = sp.vstack([band.matrix, sp.csr_array(rows)], format="csr")
             else:
-                rows = np.vstack([band.rows, rows])
-        self.bands.append(Band(rows, corner))
+                rows = np.vstack([band.matrix, rows])
+        self.bands.append(Rows(rows, np.full(rows.shape[0], np.inf), corner))
 
     def inward(self, right: Array, upper: Array, lower: Array) -> Array:
-        """Add a right side s to those of the saddle system."""
+        """Add a right side s to those of the KKT system."""
         right = right if self.turn is None else self.turn @ right
         if right.any():
             multipliers, last = self.shares * right, self.first + len(self.rigid)

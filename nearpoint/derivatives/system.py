@@ -18,8 +18,8 @@ from nearpoint import maps
 from nearpoint.core.data import EPS, TINY, Array, largest, norm
 from nearpoint.derivatives.blocks import SLACK, Active, Eased, HessianBlock, rows_of
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
+from nearpoint.linalg.kkt import Kkt, Rows
 from nearpoint.linalg.minimal_residual import minimal_residual
-from nearpoint.linalg.saddle import Band, saddle_factors
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.cost import fill_of
 from nearpoint.maps.lifting import Lifter, is_worth_lifting
@@ -31,6 +31,7 @@ CHEAP_SIDE, DEAR_SIDE = 36, 2500
 # Factors are made if the rows or the columns are this few, or else if they cost at most this.
 SHORT_SIDE, FACTOR_WORK = 3000, 2e11
 PROBED_COLUMNS = 300  # of an operator, up to which it is written out
+RIGID = 1e4  # the weight from which a row of unit length keeps its multiplier as an unknown
 LEAST_DIAGONAL = 1e-2  # of a preconditioner whose entries are only estimates
 STEPS, PRODUCTS = 600, 20_000  # of the iteration with factors, and of the one without
 
@@ -101,7 +102,7 @@ class System:
         )
 
     def _factorised(self, side: int, pivoted: bool) -> Guess | None:
-        top, matrix, bands = np.full(self.width, SLACK), None, list[Band]()
+        top, matrix, bands = np.full(self.width, SLACK), None, list[Rows]()
         for operator, hessian in self.hessian_blocks:
             if not isinstance(hessian, Gather) and (
                 hessian.explicit or hessian.shape[0] <= max(side, PROBED_COLUMNS)
@@ -115,13 +116,13 @@ class System:
             if isinstance(operator, Gather):
                 top += operator.scatter(weights * operator.weight**2)
             else:
-                bands.append(Band(rows_of(operator, weights > TINY), 1 / weights[weights > TINY]))
-        first = sum(band.rows.shape[0] for band in bands)
+                bands.append(Rows(rows_of(operator, weights > TINY), weights[weights > TINY]))
+        first = sum(band.matrix.shape[0] for band in bands)
         eased = [Eased(active, side) for active in self.actives]
         for one in eased:
             top += one.diagonal
             bands += one.bands
-        if (solve := saddle_factors(top, matrix, bands, pivoted)) is None:
+        if (solve := Kkt(top, bands, matrix, RIGID).factor(pivoted)) is None:
             return None
         ends = list(itertools.accumulate([first, *(one.height for one in eased)]))
 
@@ -129,7 +130,7 @@ class System:
             upper, lower, found = right[: self.width].copy(), np.zeros(ends[-1]), np.empty(self.size)
             each = list(zip(eased, self.spans, ends, ends[1:]))
             turned = [one.inward(right[span], upper, lower[a:b]) for one, span, a, b in each]
-            found[: self.width], multipliers = solve(upper, lower)
+            found[: self.width], multipliers = np.split(solve(np.concatenate([upper, lower])), [self.width])
             for (one, span, a, b), turned_rows in zip(each, turned):
                 found[span] = one.outward(turned_rows, found[: self.width], multipliers[a:b])
             return found

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from nearpoint.core.data import Array
-from nearpoint.linalg.factorisation import solve_definite
+from nearpoint.linalg.kkt import cholesky
 
 MEMORY = 15
 MOST_ENTRIES = 4e7  # of each of the two histories: 320 MB
@@ -52,5 +52,9 @@ class Anderson:
         np.subtract(step, last[1], out=self.changes[slot])
         np.subtract(image, last[0], out=self.images[slot])
         self.gram[slot, :kept] = self.gram[:kept, slot] = self.changes[:kept] @ self.changes[slot]
-        weights = solve_definite(self.gram[:kept, :kept], self.changes[:kept] @ step, LIFTS)
-        return self.retreat() if weights is None else image - weights @ self.images[:kept]
+        solve = cholesky(self.gram[:kept, :kept], LIFTS)
+        return (
+            self.retreat()
+            if solve is None
+            else image - solve(self.changes[:kept] @ step) @ self.images[:kept]
+        )

@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
-from nearpoint.core.data import EPS, Array, SparseArray, scaled_entries
+from nearpoint.core.data import EPS, TINY, Array, SparseArray
 from nearpoint.linalg.dense import qr_root
 from nearpoint.linalg.fill import Fill
-from nearpoint.linalg.normal_equations import Solve, cholesky, weighted_gram
-from nearpoint.linalg.sparse import ldl
+from nearpoint.linalg.kkt import Kkt, Rows, Solve
 from nearpoint.maps.algebra import written_out
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather
@@ -24,7 +22,7 @@ DENSE_ENTRIES = 5e7
 MOST_WORK = 1e11  # multiplications in one factorisation
 FACTOR_SPEED = 20  # a factorisation's multiplications are this much quicker than a step's
 STEP_COST = 20_000  # multiplications that one step of conjugate gradients takes as long as, however small
-LIFT = 1e-10  # added to a unit diagonal before a factorisation without pivoting, whose errors are ε over it
+LIFT = 1e-10  # of the diagonal, which is added before a factorisation without pivoting, whose errors are ε over it
 BRIEF_STEPS = 20  # that the diagonal gets before the fill is even looked at, and that factors get
 PLAIN_STEPS = 2000  # where nothing can be factorised
 ALONE = 0.999  # the share of its diagonal past which an entry is left out of a factorisation
@@ -54,7 +52,7 @@ class System(NamedTuple):
         )
         height = sum(a.shape[0] for a, _ in coupled.parts)
         if n <= FEW_COLUMNS and height * n <= DENSE_ENTRIES:
-            yield coupled._factorised(np.arange(n), True), BRIEF_STEPS
+            yield coupled._factorised(np.arange(n)), BRIEF_STEPS
             yield coupled._orthogonal() if self.matrix is None else None, 2 * BRIEF_STEPS
             return
         step = sum(a.cost / 2 if a.kind == "dense" else 2 * a.cost for a in operators) + 10 * n + STEP_COST
@@ -70,7 +68,7 @@ class System(NamedTuple):
             weak = np.flatnonzero(2 * ridge < self.diagonal)
             share = (len(weak) / k) ** 2 if is_explicit and len(weak) else math.inf
             is_cheap = densely * share <= BRIEF_STEPS * FACTOR_SPEED * step
-            yield coupled._factorised(weak, True) if is_cheap else self.jacobi, BRIEF_STEPS
+            yield coupled._factorised(weak) if is_cheap else self.jacobi, BRIEF_STEPS
             work = densely if is_full else min(densely, fill().work * k / n)
             steps = work / FACTOR_SPEED / step if work <= MOST_WORK else math.inf
             if steps > 2 * BRIEF_STEPS:
@@ -78,32 +76,29 @@ class System(NamedTuple):
         else:
             work = densely
         if work <= MOST_WORK and k:
-            yield coupled._factorised(columns, work == densely), 3 * BRIEF_STEPS
+            yield coupled._factorised(columns), 3 * BRIEF_STEPS
         else:
             yield self.jacobi, BRIEF_STEPS
 
-    def _factorised(self, columns: Array, densely: bool) -> Solve | None:
+    def _factorised(self, columns: Array) -> Solve | None:
         """The inverse on these columns, and of the diagonal elsewhere."""
-        scale = self.diagonal[columns] ** -0.5
-        parts = [(_columns(operator, columns), w) for operator, w in self.parts]
+        ridge, diagonal = self.ridge[columns], self.diagonal[columns]
+        if not np.isfinite(diagonal).all():
+            return None
+        parts = [Rows(_columns(operator, columns), w) for operator, w in self.parts]
+        parts = [Rows(a, w) if (used := w > TINY).all() else Rows(a[used], w[used]) for a, w, _ in parts]
         square = None if self.matrix is None else self.gain * _columns(self.matrix, columns)[columns]
-        if densely:
-            total = sum((weighted_gram(*part) for part in parts), np.diag(self.ridge[columns]))
-            total = total if square is None else total + (square.toarray() if sp.issparse(square) else square)
-            solve = cholesky(scale[:, None] * total * scale) if np.isfinite(total).all() else None
-        else:
-            top = sp.diags_array(self.ridge[columns] * scale**2 + LIFT)
-            top = top if square is None else top + scaled_entries(sp.csr_array(square), scale, scale)
-            rows = [scaled_entries(sp.csr_array(rows), np.sqrt(w), scale) for rows, w in parts]
-            solve = _saddle(sp.vstack([sp.csr_array((0, len(columns))), *rows], format="csr"), top)
+        if (system := Kkt(ridge, parts, square)).way == "sparse":
+            system = Kkt(ridge + LIFT * diagonal, parts, square)
+        if (solve := system.factor()) is None:
+            return None
 
         def inverse(right: Array) -> Array:
-            assert solve is not None
             solution = self.jacobi(right)
-            solution[columns] = scale * solve(scale * right[columns])
+            solution[columns] = solve(right[columns])
             return solution
 
-        return solve and inverse
+        return inverse
 
     def _orthogonal(self) -> Solve:
         """By QR of the rows themselves, for nearly parallel columns, whose Gram matrix has lost too many digits."""
@@ -117,13 +112,3 @@ def _columns(operator: LinearMap, index: Array) -> Array | SparseArray:
     if len(index) == operator.shape[1]:
         return written_out(operator)
     return operator.dense()[:, index] if operator.kind == "dense" else operator.columns(index).tocsr()
-
-
-def _saddle(rows: SparseArray, top: SparseArray) -> Solve | None:
-    rows = sp.csr_array(rows, copy=True)
-    rows.eliminate_zeros()
-    rows = rows[np.flatnonzero(np.diff(rows.indptr))]
-    m, n = rows.shape
-    saddle = sp.block_array([[sp.triu(top), rows.T], [None, -sp.eye_array(m)]], format="csc")
-    solve = ldl(saddle)
-    return solve and (lambda right: solve(np.concatenate([right, np.zeros(m)]))[:n])

@@ -18,7 +18,7 @@ from nearpoint.core.sizes import typical_sizes
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.linalg.dense import eigh, lstsq
-from nearpoint.linalg.normal_equations import weighted_gram
+from nearpoint.linalg.gram import weighted_gram
 
 # A cost that is this many times all the smaller ones is taken to forbid an entry. Below it, methods lose few digits.
 FORBIDDING = 1e4

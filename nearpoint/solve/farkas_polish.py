@@ -9,7 +9,7 @@ from nearpoint.core.data import TINY, Array, largest, norm, with_entries
 from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Candidate, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.linalg.factorisation import solve_saddle
+from nearpoint.linalg.kkt import Rows, solve_refined
 from nearpoint.verify.farkas import EXACT, verify
 
 POLISH_STEPS = 8
@@ -61,11 +61,11 @@ def _polished(program: Program, candidate: Candidate, cutoff: float) -> list[Arr
         if largest(error) <= EXACT / 100:
             break
         rows = sp.diags_array(1 / terms[used]) @ weighted[used]
-        change = solve_saddle(
-            sp.eye_array(len(support)), rows, np.full(len(used), 1e12), np.zeros(len(support)), -error
+        change = solve_refined(
+            np.ones(len(support)), Rows(rows, np.full(len(used), 1e12)), np.zeros(len(support)), -error
         )
         before = y.copy()
-        y[support] += freedom[support] * np.nan_to_num(change[: len(support)])
+        y[support] += freedom[support] * np.nan_to_num(change)
         y[is_row & (y * np.sign(before) < 1e-3 * np.abs(before))] = 0.0  # these were noise
     y[(np.abs(y) * lengths < EXACT * weights.max()) & (lengths > 0)] = (
         0.0  # such an entry cannot cancel itself

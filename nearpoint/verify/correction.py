@@ -7,7 +7,7 @@ which no change of variables alters, so nearly parallel columns cannot hide an e
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ import numpy as np
 from nearpoint.core import limits
 from nearpoint.core.data import TINY, Array, norm
 from nearpoint.core.forms import Program
-from nearpoint.linalg.normal_equations import Solve
+from nearpoint.linalg.conjugate_gradients import conjugate_steps
+from nearpoint.linalg.kkt import Solve
 from nearpoint.maps import diagonal_of
 from nearpoint.maps.preconditioners import PLAIN_STEPS, System
 from nearpoint.verify.blocks import AnyBlocks, Sums
@@ -46,23 +47,21 @@ def correction(
     factor, matrix, gain = program.objective.factor, program.objective.matrix, 2 * budget
     # Each change is summed step by step, which keeps it the cause of its Aᵀδ however inexact the products are.
     move, aty, misfit, bent, taken = 0 * residual, 0 * residual, np.zeros(1), 0 * residual, 0.0
-    for inverse, steps in _preconditioners(program, blocks, ridge, budget, accuracy):
-        if inverse is None:
-            continue
-        left = residual - aty - ridge * move
-        direction = inverse(left)
-        for _ in range(steps):
-            image = 0.0 if factor is None else gain * factor.matvec(direction)
-            bend = 0.0 if matrix is None else gain * matrix.matvec(direction)
-            product = (
-                blocks.product(direction, taken) + bend + (0.0 if factor is None else factor.rmatvec(image))
-            )
-            whole, taken = product + ridge * direction, 0.0
-            if not 0 < (curvature := float(direction @ whole)) < math.inf:
-                break
-            taken = float(direction @ left) / curvature
-            move, misfit, bent = move + taken * direction, misfit + taken * image, bent + taken * bend
-            aty, left = aty + taken * product, left - taken * whole
+    last: tuple[Array, Array, Array] = (0.0, 0.0, 0.0)
+
+    def product(direction: Array) -> Array:
+        nonlocal last, taken
+        image = 0.0 if factor is None else gain * factor.matvec(direction)
+        bend = 0.0 if matrix is None else gain * matrix.matvec(direction)
+        total = blocks.product(direction, taken) + bend + (0.0 if factor is None else factor.rmatvec(image))
+        last, taken = (image, bend, total), 0.0
+        return total + ridge * direction
+
+    for inverse, count in _preconditioners(program, blocks, ridge, budget, accuracy):
+        steps = conjugate_steps(product, inverse, residual - aty - ridge * move) if inverse else ()
+        for direction, taken, _ in itertools.islice(steps, count):
+            move = move + taken * direction
+            misfit, bent, aty = (total + taken * part for total, part in zip((misfit, bent, aty), last))
             if is_enough(aty):
                 slope = -bent if factor is None else -bent - factor.rmatvec(misfit)
                 return Correction(
@@ -70,8 +69,6 @@ def correction(
                 )
             if abs(move @ aty) > HOPELESS or limits.is_over():
                 return None
-            fresh = inverse(left)
-            direction = fresh - float(fresh @ whole) / curvature * direction
     return None
 
 

@@ -13,7 +13,7 @@ from nearpoint.core.equilibration import coupled_groups
 from nearpoint.core.forms import Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.linalg.dense import eigvalsh, lstsq, pivoted_qr_root
-from nearpoint.linalg.normal_equations import weighted_gram
+from nearpoint.linalg.gram import weighted_gram
 from nearpoint.maps import Gather, LinearMap, Matrix, row_norms_in, written_out
 from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.verify.rules import FAINT, FEW_DIGITS, ROUNDING

@@ -16,7 +16,7 @@ from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
 from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
 from nearpoint.linalg.active_set import best_multipliers
-from nearpoint.linalg.factorisation import solve_saddle
+from nearpoint.linalg.kkt import Rows, solve_refined
 from nearpoint.linalg.sparse import symmetric_factors, unpivoted_factors
 
 
@@ -65,8 +65,8 @@ def test_entries_may_be_repeated_unsorted_and_indexed_by_int64(solve, n):
 
 def test_a_sparse_saddle_system_may_lack_a_diagonal():
     weights = np.linspace(1, 2, 200)
-    found = solve_saddle(sp.csr_array((200, 200)), sp.eye_array(200), weights, np.ones(200))
-    assert_allclose(found, np.r_[1 / weights, np.ones(200)])
+    found = solve_refined(np.zeros(200), Rows(sp.eye_array(200, format="csr"), weights), np.ones(200))
+    assert_allclose(found, 1 / weights)
 
 
 @pytest.mark.parametrize("shape", [(4, 9), (9, 4), (30, 30)])

@@ -9,7 +9,6 @@ from scipy.optimize import isotonic_regression
 
 from nearpoint.linalg.anderson import Anderson
 from nearpoint.linalg.box_equations import BoxEquations
-from nearpoint.linalg.normal_equations import Weighted, inverse
 from nearpoint.linalg.total_variation import along_line
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of
@@ -33,19 +32,6 @@ def test_an_infinite_price_for_falling_gives_isotonic_regression():
     values, weights = 1e6 + rng.standard_normal(200) + np.linspace(0, 3, 200), rng.uniform(0.2, 5, 200)
     found = along_line(values, weights, np.full(199, -np.inf), np.zeros(199))
     np.testing.assert_allclose(found, isotonic_regression(values, weights=weights).x, rtol=1e-14)
-
-
-@pytest.mark.parametrize(("m", "n", "density"), [(5, 60, 1), (90, 40, 1), (30, 500, 0.05), (900, 800, 0.003)])
-@pytest.mark.parametrize("faint", [False, True])
-def test_normal_equations_of_every_shape(m, n, density, faint):
-    rng = np.random.default_rng(0)
-    rows = sp.random_array((m, n), density=density, rng=rng, format="csr")
-    diagonal, weights, right = rng.uniform(0.5, 2, n), rng.uniform(0.1, 10, m), rng.standard_normal(n)
-    diagonal[rows.indices[:2]] *= 1e-9 if faint else 1.0
-    solution = inverse(diagonal, [Weighted(rows.toarray() if density == 1 else rows, weights)])(right)
-    whole = np.diag(diagonal) + rows.toarray().T * weights @ rows.toarray()
-    expected = np.linalg.solve(whole, right)
-    np.testing.assert_allclose(solution, expected, atol=1e-6 * np.abs(expected).max())
 
 
 def test_mixing_solves_a_slow_linear_iteration_in_about_its_dimension():

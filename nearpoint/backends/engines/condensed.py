@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from nearpoint.backends import costs
@@ -24,8 +23,8 @@ from nearpoint.core import limits
 from nearpoint.core.data import TINY, Array, largest, scaled_entries
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval
-from nearpoint.linalg.dense import lapack
-from nearpoint.linalg.normal_equations import weighted_gram
+from nearpoint.linalg.gram import weighted_gram
+from nearpoint.linalg.kkt import BLAS_SPEED, bordered, dense_cost
 from nearpoint.maps import Gather, Matrix
 
 PRIVATE = 4  # an unknown in no more rows than this may be a slack
@@ -82,8 +81,8 @@ class Condensed(Interior):
     @classmethod
     def cost(cls, form: Convex, least: bool = False) -> float:
         (height, side), entries = _known_shape(form.program) or (0, 0), costs.entries(form.program)
-        gram = min(height * side**2 / 2 / costs.BLAS_SPEED, 2 * entries**2 / max(height, 1))
-        step = gram + side**3 / 3 / costs.BLAS_SPEED + ROW_COST * height + ENTRY_COST * entries / 2
+        gram = min(height * side**2 / 2 / BLAS_SPEED, 2 * entries**2 / max(height, 1))
+        step = gram + 2 * dense_cost(side) + ROW_COST * height + ENTRY_COST * entries / 2
         step += SQUARE_COST * side**2
         return USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
 
@@ -161,12 +160,9 @@ class _System:
         top = top + self.square + np.diag(diagonal[shared])
         edge = self.border_rows - (self.back @ (across @ self.border_slacks.T).toarray()).T
         corner = (scaled_entries(self.border_slacks, 1.0, 1 / pivots) @ self.border_slacks.T).toarray()
-        whole = np.block([[np.asarray(top), edge.T], [edge, -corner - np.diag(regularisation)]])
-        scale = (np.abs(whole.diagonal()) + REGULARISATION) ** -0.5
-        scale[len(shared) :] = (scale[len(shared) :] ** -2 + edge**2 @ scale[: len(shared)] ** 2) ** -0.5
-        whole *= scale[:, None] * scale
-        whole[np.diag_indices(len(shared))] += REGULARISATION / 100
-        factors, order, _ = lapack("dgetrf", whole.T, overwrite_a=True)
+        inverse = bordered(
+            np.asarray(top), edge, corner + np.diag(regularisation), True, REGULARISATION / 100
+        )
         back = across.T
 
         def solve(right: Array, below: Array) -> tuple[Array, Array]:
@@ -174,7 +170,7 @@ class _System:
             both = np.r_[
                 right[shared] - self.back @ (across @ right[private]), below - self.border_slacks @ alone
             ]
-            both = scale * scipy.linalg.lapack.dgetrs(factors, order, scale * both)[0]
+            both = np.nan * both if inverse is None else inverse(both)
             step, multipliers = np.empty_like(right), both[len(shared) :]
             step[shared] = both[: len(shared)]
             step[private] = (

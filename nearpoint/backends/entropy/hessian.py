@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from nearpoint.backends import costs
 from nearpoint.core.data import TINY, Array, SparseArray, with_entries
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
-from nearpoint.linalg.normal_equations import DENSE_SIDE, Solve, Weighted, cholesky, inverse, weighted_gram
+from nearpoint.linalg.gram import weighted_gram
+from nearpoint.linalg.kkt import BLAS_SPEED, DENSE_SIDE, Kkt, Rows, cholesky
 from nearpoint.maps import Matrix
 from nearpoint.maps.cost import fill_of
 
@@ -53,7 +54,7 @@ class Hessian:
         if not self._is_dense:
             return fill_of([Matrix(self._columns)], m).work + costs.SETUP_COST * self.entries
         rest = m - self._apart
-        return self.entries**2 / max(n, 1) + rest**2 * (m / 2 - rest / 3) / costs.BLAS_SPEED + 2 * m**2
+        return self.entries**2 / max(n, 1) + rest**2 * (m / 2 - rest / 3) / BLAS_SPEED + 2 * m**2
 
     def at(self, slopes: Array) -> Array:
         """Take a new D, and return the diagonal."""
@@ -100,11 +101,11 @@ class Hessian:
         if self._is_dense:
             whole = weighted_gram(columns, self.slopes) if self.whole is None else self.whole.copy()
             whole.flat[:: len(whole) + 1] += ridge + self.rest
-            solve = _by_complement(
-                whole if free.all() else whole[free][:, free], int(free[: self._apart].sum())
+            solve = cholesky(
+                whole if free.all() else whole[free][:, free], diagonal_rows=int(free[: self._apart].sum())
             )
         else:
-            solve = inverse((ridge + self.rest)[free], [Weighted(columns[:, free], self.slopes)])
+            solve = Kkt((ridge + self.rest)[free], [Rows(columns[:, free], self.slopes)]).factor()
         solution[free] = right[free] / (self.diagonal + ridge)[free] if solve is None else solve(right[free])
         return solution
 
@@ -139,19 +140,3 @@ class Hessian:
             if not (free := free & ~is_pinned).any():
                 break
         return step
-
-
-def _by_complement(matrix: Array, apart: int) -> Solve | None:
-    """The inverse of a definite matrix whose first rows meet only on the diagonal."""
-    roots = matrix.diagonal()[:apart] ** -0.5
-    side = matrix[apart:, :apart] * roots
-    solve_schur = cholesky(matrix[apart:, apart:] - side @ side.T) if apart < len(matrix) else np.asarray
-    if solve_schur is None:
-        return None
-
-    def solve(right: Array) -> Array:
-        first = roots * right[:apart]
-        second = solve_schur(right[apart:] - side @ first)
-        return np.concatenate([roots * (first - second @ side), second])
-
-    return solve

@@ -16,7 +16,7 @@ from nearpoint.core.data import TINY, Array, SparseArray
 from nearpoint.core.forms import Program
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
 from nearpoint.linalg.dense import lapack
-from nearpoint.linalg.normal_equations import Known, Solve, Weighted, inverse
+from nearpoint.linalg.kkt import BLAS_SPEED, Kkt, Known, Rows, Solve, dense_cost
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.sets.interface import Derivative, LowRank
 
@@ -47,8 +47,8 @@ def system_costs(
     if not _is_factorised(m, n, entries):
         return 0.0, product
     short, long = sorted((m, free * n))
-    gram = short**2 if has_gram else min(short**2 * long / costs.BLAS_SPEED / 2, entries**2 / n)
-    return gram + short**3 / 6 / costs.BLAS_SPEED + 1, product
+    gram = short**2 if has_gram else min(short**2 * long / BLAS_SPEED / 2, entries**2 / n)
+    return gram + dense_cost(short) + 1, product
 
 
 def _is_factorised(m: int, n: int, entries: float) -> bool:
@@ -124,13 +124,13 @@ class Coupling:
         accuracy: float,
         limit: int,
     ) -> tuple[Array, int]:
-        """(T + ridge + A · inner · Aᵀ)⁻¹ right, and the steps of conjugate gradients that it took.
+        """(T + ridge + A · derivative · Aᵀ)⁻¹ right, and the steps of conjugate gradients that it took.
 
         T is the identity on the squares, and step · derivative on each span of `outer`.
         """
         m, diagonal = len(right), ridge.copy()
         diagonal[self.squares] = 1.0
-        parts, implicit = list[Weighted](), []
+        parts, implicit = list[Rows](), []
         for span, step, part in outer:
             if not isinstance(part, LowRank):
                 implicit.append((span, step, part))
@@ -145,31 +145,36 @@ class Coupling:
                 rows = sp.csr_array(
                     (basis.data, basis.indices + span.start, basis.indptr), shape=(len(used), m)
                 )
-                parts.append(Weighted(rows, _at_first(basis, step) * part.weights[used]))
+                parts.append(Rows(rows, _at_first(basis, step) * part.weights[used]))
         is_written = self.columns is not None and isinstance(derivative, LowRank)
         if self.columns is not None and isinstance(derivative, LowRank):
             free = np.flatnonzero(derivative.diagonal)
             columns = self.columns if len(free) == len(derivative.diagonal) else self.columns[free]
-            parts.append(Weighted(columns, derivative.diagonal[free]))
+            parts.append(Rows(columns, derivative.diagonal[free]))
             if derivative.vectors is not None:
-                parts.append(Weighted(derivative.vectors @ self.columns, derivative.weights))
+                parts.append(Rows(derivative.vectors @ self.columns, derivative.weights))
             if self.direct and not implicit and (solve := self._inverse(diagonal, parts, derivative, free)):
                 return solve(right), 0
             # Sparse columns that have become few are factorised too, once that is quicker than the steps were.
-            steps = _in_steps(parts, m)
-            if not implicit and steps < min(self.products, limit) and (solve := inverse(diagonal, parts)):
-                return solve(right), int(steps)
-        products, backs = 0, [rows.T for rows, _ in parts]
+            if not implicit and 2 * sum(len(part.weights) for part in parts) < m:
+                system = Kkt(diagonal, parts)
+                step_cost = 2 * system.entries + costs.PASSES * m + 2 * costs.CALL_COST
+                factor_cost = (
+                    system.cost + costs.SETUP_CALLS * costs.CALL_COST if system.way == "rows" else np.inf
+                )
+                if factor_cost < step_cost * min(self.products, limit) and (solve := system.factor()):
+                    return solve(right), int(factor_cost / step_cost)
+        products, backs = 0, [part.matrix.T for part in parts]
 
         def product(h: Array) -> Array:
             nonlocal products
             products += 1
-            total = sum((back @ (w * (rows @ h)) for back, (rows, w) in zip(backs, parts)), diagonal * h)
+            total = sum((back @ (w * (rows @ h)) for back, (rows, w, _) in zip(backs, parts)), diagonal * h)
             for span, step, part in implicit:
                 total[span] += step * part.apply(h[span])
             return total if is_written else total + self.map.matvec(derivative.apply(self.map.rmatvec(h)))
 
-        whole = diagonal + sum(w @ rows**2 for rows, w in parts)
+        whole = diagonal + sum(w @ rows**2 for rows, w, _ in parts)
         for span, step, _ in implicit:
             whole[span] += step / 2
         if not is_written:
@@ -179,9 +184,7 @@ class Coupling:
         self.products = products
         return solution, products
 
-    def _inverse(
-        self, diagonal: Array, parts: list[Weighted], derivative: LowRank, free: Array
-    ) -> Solve | None:
+    def _inverse(self, diagonal: Array, parts: list[Rows], derivative: LowRank, free: Array) -> Solve | None:
         """The squares' Gram matrix is formed whole once its parts have cost as much."""
         m, n = self.squares.stop, len(self.weights)
         if (
@@ -190,12 +193,12 @@ class Coupling:
             or sp.issparse(self.columns)
             or n > DENSE_SIDE
         ):
-            return inverse(diagonal, parts)
+            return Kkt(diagonal, parts).factor()
         self.spent += len(free) ** 2 * (len(free) < m)
         if not self.has_gram:
-            return inverse(diagonal, parts)
+            return Kkt(diagonal, parts).factor()
         known = Known(m, lambda: _principal(self._gram, free))
-        return inverse(diagonal, [*parts[-1:], *parts[:-1]], known=known)
+        return Kkt(diagonal, [*parts[-1:], *parts[:-1]], known=known).factor()
 
     @property
     def has_gram(self) -> bool:
@@ -213,18 +216,6 @@ def _principal(matrix: Array, index: Array, chunk: int = 32) -> Array:
     for k in range(0, len(index), chunk):
         matrix[index[k : k + chunk]].take(index, 1, out=part[k : k + chunk], mode="clip")
     return part
-
-
-def _in_steps(parts: Sequence[Weighted], m: int) -> float:
-    """The steps of conjugate gradients that a dense factorisation through these rows costs."""
-    height, entries = sum(len(part.weights) for part in parts), sum(part.rows.size for part in parts)
-    work = (
-        height**3 / 6 / costs.BLAS_SPEED
-        + costs.PASSES * height**2
-        + entries**2 / m
-        + costs.SETUP_CALLS * costs.CALL_COST
-    )
-    return work / (2 * entries + costs.PASSES * m + 2 * costs.CALL_COST) if height < m / 2 else np.inf
 
 
 def _at_first(vectors: SparseArray, values: Array) -> Array:

@@ -22,9 +22,9 @@ from nearpoint.core.data import EPS, TINY, Array, SparseArray, largest, norm
 from nearpoint.core.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
-from nearpoint.linalg.factorisation import solve_definite
+from nearpoint.linalg.gram import weighted_gram
+from nearpoint.linalg.kkt import cholesky
 from nearpoint.linalg.newton import damped_step
-from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.sets.interface import Derivative, HermitianPSD
 
@@ -226,8 +226,8 @@ class DualNewton(Inexact):
             free &= point.x < upper
         if equations.explicit and equations.shape[0] <= DENSE_SIDE:
             matrix = self._gram(free)
-            direction = solve_definite(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), point.residual)
-            return point.residual if direction is None else direction
+            solve = cholesky(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), [0.0])
+            return point.residual if solve is None else solve(point.residual)
         return self._iterated(*self._through_box(free), ridge, accuracy)
 
     def _iterated(self, product: Product, diagonal: Array, ridge: float, accuracy: float) -> Array:

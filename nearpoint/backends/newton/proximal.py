@@ -21,9 +21,9 @@ from nearpoint.core.data import EPS, TINY, Array, largest, norm
 from nearpoint.core.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
-from nearpoint.linalg.factorisation import solve_definite
+from nearpoint.linalg.gram import weighted_gram
+from nearpoint.linalg.kkt import cholesky
 from nearpoint.linalg.line_search import backtrack, shrinking
-from nearpoint.linalg.normal_equations import weighted_gram
 from nearpoint.maps import Gather, Matrix
 from nearpoint.sets.interface import LowRank
 
@@ -157,8 +157,8 @@ class ProximalNewton(Method):
                 y.append(np.zeros(len(rows)))
         hessian = hessian + np.diag(ridge)
         if not blocks:
-            step = solve_definite(hessian, slope, (0.0, 1e-10))
-            return Candidate(x - (np.nan if step is None else step), [])
+            solve = cholesky(hessian)
+            return Candidate(x - (np.nan if solve is None else solve(slope)), [])
         product = hessian @ x
         constant = float((product / 2 - slope) @ x) + (self.value if math.isfinite(self.value) else 0.0)
         goal = Quadratic(0 * x, 0 * x, slope - product, matrix=Matrix(hessian), constant=constant)

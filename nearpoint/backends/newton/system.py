@@ -13,7 +13,7 @@ from nearpoint.core.equilibration import hessian_diagonal
 from nearpoint.core.forms import Program
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
 from nearpoint.linalg.dense import eigh
-from nearpoint.linalg.factorisation import solve_definite, solve_saddle
+from nearpoint.linalg.kkt import Rows, cholesky, solve_refined
 from nearpoint.sets.interface import Derivative, LowRank
 
 # Multiplications, which take seconds; a dearer factorisation gives way to conjugate gradients.
@@ -87,7 +87,8 @@ class NewtonSystem:
                 images = np.array([part.apply(np.ascontiguousarray(matrix[:, j])) for j in used])
                 block = penalty.sigma * images.reshape(len(used), len(matrix)) @ matrix[:, used]
                 total[np.ix_(used, used)] += (block + block.T) / 2
-        return solve_definite(total, -gradient, LIFTS)
+        solve = cholesky(total, LIFTS)
+        return None if solve is None else solve(-gradient)
 
     def _sparse(self, hessians: Sequence[Derivative], rho: float, gradient: Array) -> Array:
         n = len(gradient)
@@ -108,8 +109,7 @@ class NewtonSystem:
         weights = weights * lengths**2
         diagonal = rho + np.bincount(rows.indices[rows.indptr[single]], weights[single], n)
         unit_rows = sp.diags_array(1 / lengths[several]) @ rows[several]
-        top = self.hessian + sp.diags_array(diagonal)
-        return solve_saddle(top, unit_rows, weights[several], -gradient)[:n]
+        return solve_refined(diagonal, Rows(unit_rows, weights[several]), -gradient, quadratic=self.hessian)
 
     def _iterative(
         self, hessians: Sequence[Derivative], rho: float, gradient: Array, accuracy: float

@@ -13,7 +13,7 @@ from nearpoint.core.data import Array, norm
 from nearpoint.core.forms import Block, Nonconvex
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
-from nearpoint.linalg.normal_equations import Weighted, inverse
+from nearpoint.linalg.kkt import Kkt, Rows
 from nearpoint.maps import Gather
 from nearpoint.maps.cost import fill_of
 
@@ -55,8 +55,8 @@ class Consensus:
             elif direct:
                 used = self.weights[span] > 0
                 rows = block.map.dense() if block.map.kind == "dense" else block.map.sparse
-                parts.append(Weighted(rows if used.all() else rows[used], self.weights[span][used]))
-        self.solve: Callable[[Array], Array] | None = inverse(self.diagonal, parts) if direct else None
+                parts.append(Rows(rows if used.all() else rows[used], self.weights[span][used]))
+        self.solve: Callable[[Array], Array] | None = Kkt(self.diagonal, parts).factor() if direct else None
 
     def images(self, x: Array) -> Array:
         return np.concatenate([[], *(block.map.matvec(x) for block in self.blocks)])

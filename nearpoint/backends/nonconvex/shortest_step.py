@@ -13,7 +13,7 @@ from nearpoint.core import limits
 from nearpoint.core.data import Array, SparseArray, largest, norm
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
 from nearpoint.linalg.dense import lstsq
-from nearpoint.linalg.factorisation import solve_definite, solve_saddle
+from nearpoint.linalg.kkt import Rows, cholesky, solve_refined
 from nearpoint.linalg.newton import damped_step
 
 LEAST_RIDGE = 1e-13  # lets dependent rows through without slowing the quadratic rate
@@ -111,14 +111,13 @@ def _least_squares(rows: Array | SparseArray, side: Array, ridge: float) -> Arra
     m, n = rows.shape
     if sp.issparse(rows):
         root = ridge**0.5
-        return solve_saddle(root * sp.eye_array(n), rows, np.full(m, 1 / root), np.zeros(n), side)[:n]
+        return solve_refined(np.full(n, root), Rows(rows, np.full(m, 1 / root)), np.zeros(n), side)
     gram = rows @ rows.T if m <= n else rows.T @ rows
     gram[np.diag_indices_from(gram)] += max(ridge, LEAST_RIDGE * gram.trace() / len(gram))
-    solution = solve_definite(gram, side if m <= n else rows.T @ side)
-    if solution is None:
+    if (solve := cholesky(gram, [0.0])) is None:
         finite = np.isfinite(gram).all()
         return lstsq(rows, side, cond=RANK_CUT) if finite else np.zeros(n)
-    return rows.T @ solution if m <= n else solution
+    return rows.T @ solve(side) if m <= n else solve(rows.T @ side)
 
 
 def _iterative(

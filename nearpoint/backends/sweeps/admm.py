@@ -22,7 +22,7 @@ from nearpoint.core.sizes import row_lengths, typical_curvature
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.linalg.anderson import Anderson
-from nearpoint.linalg.normal_equations import Weighted, inverse
+from nearpoint.linalg.kkt import Kkt, Rows
 from nearpoint.maps import Gather
 from nearpoint.reductions.lift import Lifted, too_large
 from nearpoint.sets.interface import LowRank
@@ -141,10 +141,12 @@ class Admm(Method):
             if isinstance(side.map, Gather):
                 diagonal = diagonal + side.map.scatter(weights * side.map.weight**2)
             else:
-                parts.append(Weighted(rows, weights))
+                parts.append(Rows(rows, weights))
         if goal.factor is not None:
-            parts.append(Weighted(maps.written_out(goal.factor), np.ones(goal.factor.shape[0])))
-        self.solve = inverse(diagonal, parts, None if goal.matrix is None else maps.written_out(goal.matrix))
+            parts.append(Rows(maps.written_out(goal.factor), np.ones(goal.factor.shape[0])))
+        self.solve = Kkt(
+            diagonal, parts, None if goal.matrix is None else maps.written_out(goal.matrix)
+        ).factor()
         # The system is solved for the move from here, so that its rounding errors shrink with that move.
         self.origin, self.slope = self.x, goal.gradient(self.x)
         self.images = [side.map.matvec(self.x) for side in self.sides]
