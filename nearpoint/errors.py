@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -9,6 +11,16 @@ class ModelError(ValueError):
     """The model or its data is faulty. The message names the operand and the mend."""
 
     _source: Any = None
+
+
+@contextlib.contextmanager
+def coming_from(source: Any) -> Iterator[None]:
+    """Mark an error in the user's code with its set or expression, so that a solve can name the constraint."""
+    try:
+        yield
+    except ModelError as error:
+        error._source = source
+        raise
 
 
 def source_of(error: ModelError) -> Any:

@@ -21,7 +21,6 @@ from nearpoint.problem import Problem
 from nearpoint.result import Progress, Result
 from nearpoint.solve import driver, results
 from nearpoint.solve.choose import Stage
-from nearpoint.solve.registry import method_named
 
 
 def _compiled(node: Callable[[Variable], Problem], shape: Shape) -> Convex:
@@ -91,7 +90,7 @@ class Network:
             with results.observed(settings, callback, verbose, values) as settings:
                 outcome = driver.run(
                     network,
-                    [Stage(method_named("distributed"))],
+                    [Stage("distributed", network)],
                     Candidate(np.zeros(0), []),
                     settings,
                     method_options,

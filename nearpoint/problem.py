@@ -27,7 +27,7 @@ from nearpoint.sets import Set
 from nearpoint.sets.interface import hooks
 from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
-from nearpoint.solve.choose import choose, compile_for, leader
+from nearpoint.solve.choose import choose, compile_for
 from nearpoint.solve.registry import Asked
 
 
@@ -165,7 +165,7 @@ class Problem:
         options: Mapping[str, Any],
     ) -> driver.Outcome:
         try:
-            plan = choose(compilation.form, method).plan
+            plan = choose(compilation.form, method)
         except limits.Expired as error:
             start = self._start(compilation, warm and not self._doubted)
             return driver.at_start(compilation.form, start, results.name_of(method), error)
@@ -263,7 +263,7 @@ class Compiled:
     def method(self) -> str:
         """The method that a solve starts with."""
         form = self._compilation().form
-        return leader(form, choose(form, self._asked))
+        return describe.leader(choose(form, self._asked), self._asked == "auto")
 
     @property
     def blocks(self) -> tuple[CompiledBlock, ...]:
@@ -274,12 +274,15 @@ class Compiled:
         """All that `explain` shows, uncut, as strict JSON."""
         compilation = self._compilation()
         return describe.describe(
-            self._problem._compiler.survey, compilation, choose(compilation.form, self._asked)
+            self._problem._compiler.survey,
+            compilation,
+            choose(compilation.form, self._asked),
+            self._asked == "auto",
         )
 
-    def explain(self) -> str:
-        """The form, blocks, rewrites and method, on one screen."""
-        return text.explain(self.to_dict())
+    def explain(self, refusals: bool = False) -> str:
+        """The form, blocks, rewrites and bids, on one screen. With `refusals`, also why each other method is out."""
+        return text.explain(self.to_dict(), refusals)
 
     def to_latex(self, standalone: bool = False) -> str:
         """The form as a LaTeX display that needs no package; with `standalone`, as a whole document."""

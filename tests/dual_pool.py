@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 import nearpoint as nr
+from nearpoint.backends.method import Context
 from nearpoint.solve.registry import method_named
 
 RNG = np.random.default_rng(5)
@@ -95,7 +96,7 @@ def lens(center=0.9999):
 
 def started(problem, method, **options):
     form = problem._compiler.compile().form
-    return method_named(method)(form, form.program.cold_start(), 1e-8, **options)
+    return method_named(method).run(form, form.program.cold_start(), Context(1e-8, None), **options)
 
 
 def assert_descends(method, sweeps=30):

@@ -9,11 +9,19 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Method, keywords_of
+from nearpoint.backends import facts
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.compiled_block import CompiledBlock, viewed
 from nearpoint.core.data import EPS, TINY, Array, Shape, norm
 from nearpoint.core.forms import Candidate, Convex, Nonconvex
@@ -32,39 +40,35 @@ class Form:
     multipliers: tuple[Array, ...]  # zeros, or the warm start
 
 
-def method_of(backend: Backend, name: str | None = None) -> type[Method]:
+def method_of(backend: Backend, name: str | None = None) -> Method:
     """The method that runs a generator function."""
-    name = name or getattr(getattr(backend, "func", backend), "__name__", type(backend).__name__)
-    return type("Outside", (Outside,), {"name": name, "backend": staticmethod(backend)})
+    title = name or str(getattr(getattr(backend, "func", backend), "__name__", type(backend).__name__))
+
+    def run(form: Convex | Nonconvex, start: Candidate, context: Context, /, **options: Any) -> Outside:
+        return Outside(backend, title, form, start, options)
+
+    run.__wrapped__ = backend  # type: ignore[attr-defined]  # so that its options are the backend's
+    return Method(title, _bid, run, None, is_ours=False)
 
 
-class Outside(Method):
-    backend: ClassVar[Backend]
-    form_name, is_ours = None, False
+def _bid(form: Convex | Nonconvex) -> Bid | Refusal:
+    if isinstance(form, Nonconvex):
+        if form.nonlinear:
+            return Refusal(
+                f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
+            )
+    elif refusal := facts.unless_proximable(form.program):
+        return refusal
+    elif form.projection(False).retarget is not None:
+        return Refusal("its objective is not strongly convex, so it is no single projection")
+    return Bid("named", "it is not part of the package")
 
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if isinstance(form, Nonconvex):
-            if form.nonlinear:
-                return f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
-            return None
-        for block in form.program.blocks:
-            if not block.piece.has_prox:
-                return f"{block.name} holds a function that is known only by its gradients, and has no prox"
-        if form.projection(False).retarget is not None:
-            return "its objective is not strongly convex, so it is no single projection"
-        return None
 
-    @classmethod
-    def takes(cls, option: str) -> bool:
-        parameters = inspect.signature(cls.backend).parameters.values()
-        return option in cls.options() or any(p.kind is p.VAR_KEYWORD for p in parameters)
-
-    @classmethod
-    def options(cls) -> tuple[str, ...]:
-        return keywords_of(cls.backend)
-
-    def __init__(self, form: Convex | Nonconvex, start: Candidate, tol: float, **options: Any) -> None:
+class Outside:
+    def __init__(
+        self, backend: Backend, name: str, form: Convex | Nonconvex, start: Candidate, options: dict[str, Any]
+    ) -> None:
+        self.name = name
         self.form, self.problem = form, form.projection(False) if isinstance(form, Convex) else None
         if self.problem is None:
             assert isinstance(form, Nonconvex)
@@ -76,20 +80,20 @@ class Outside(Method):
         blocks = tuple(viewed(block, gain) for block in self.blocks)
         offered = Form(np.array(self.target), blocks, tuple(map(np.array, self.y)))
         try:
-            inspect.signature(type(self).backend).bind(offered, **options)
+            inspect.signature(backend).bind(offered, **options)
         except TypeError as error:
             raise OptionError(f"cannot call {self.name}(form, …) with these options: {error}") from None
-        iterates = type(self).backend(offered, **options)
+        iterates = backend(offered, **options)
         if not inspect.isgenerator(iterates) and not hasattr(iterates, "__next__"):
             raise ModelError(f"{self.name} must be a generator function; write `yield x, y` in its loop")
         self.iterates: Any = iterates
 
-    def step(self) -> float:
-        try:
-            yielded = next(self.iterates)
-        except StopIteration:
-            self.ended = True
-            return math.nan
+    def __iter__(self) -> Iterates:
+        for yielded in self.iterates:
+            yield Iterate(self._residual(yielded), self.candidate)
+        return None
+
+    def _residual(self, yielded: Any) -> float:
         x, y = self._read(yielded)
         changes = (block.map.norm * norm(new - old) for block, new, old in zip(self.blocks, y, self.y))
         length, self.x, self.y = math.hypot(norm(x - self.x), *changes), x, y

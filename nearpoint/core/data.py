@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import numbers
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -249,16 +248,6 @@ def call_user(function: Any, what: str, shape: Shape | None, *arguments: Array) 
     except Exception as error:
         raise ModelError(f"{what} raised {type(error).__name__}: {error}") from error
     return answer if shape is None else as_answer(answer, what, shape)
-
-
-@contextlib.contextmanager
-def coming_from(source: Any) -> Iterator[None]:
-    """Mark an error in the user's code with its set or expression, so that a solve can name the constraint."""
-    try:
-        yield
-    except ModelError as error:
-        error._source = source
-        raise
 
 
 def as_answer(answer: Any, what: str, shape: Shape) -> Array:

@@ -51,7 +51,19 @@ def cells(block: dict[str, Any]) -> tuple[str, ...]:
     )
 
 
-def sections(facts: dict[str, Any]) -> tuple[list[tuple[str, list[str]]], list[tuple[str, list[str]]]]:
+def _duration(seconds: float) -> str:
+    return f"{seconds:.2g} s" if seconds >= 0.1 else f"{1e3 * seconds:.2g} ms"
+
+
+def _bid(bid: dict[str, Any]) -> str:
+    whole = [f"about {_duration(bid['seconds'])}"] if bid["seconds"] else []
+    step = [f"{_duration(bid['step_seconds'])} a step"] if bid["step_seconds"] else []
+    return f"{bid['method']}: {', '.join([bid['role'], *whole, *step])}"
+
+
+def sections(
+    facts: dict[str, Any], refusals: bool = False
+) -> tuple[list[tuple[str, list[str]]], list[tuple[str, list[str]]]]:
     """The labelled lines that stand above the table of blocks, and those below it."""
 
     def listed(lines: Sequence[str], noun: str) -> list[str]:
@@ -59,11 +71,12 @@ def sections(facts: dict[str, Any]) -> tuple[list[tuple[str, list[str]]], list[t
         return [*shown, rest] if rest else list(shown)
 
     losers: dict[str, list[str]] = {}
-    for method, reason in facts["rejected"].items():
+    for method, reason in facts["rejected"].items() if refusals else ():
         losers.setdefault(reason, []).append(method)
     parts = [
         f"{p['name']}: {', '.join(p['sets']) or 'free'}, by {p['solver']}" for p in facts["variable_blocks"]
     ]
+    has_costs = any(bid["seconds"] or bid["step_seconds"] for bid in facts["bids"])
     above = [
         ("Form", [f"{facts['form']}: {STATEMENTS[facts['form']]}"]),
         ("Objective", [facts["objective"] or "none: any feasible point"]),
@@ -74,15 +87,16 @@ def sections(facts: dict[str, Any]) -> tuple[list[tuple[str, list[str]]], list[t
         ("In turn", listed(parts, "blocks")),
         ("Rewrites", listed(facts["rewrites"], "rewrites") or ["none"]),
         ("Method", [f"{facts['method']}, because {facts['reason']}"]),
-        ("If slow", [", then ".join(facts["fallbacks"])] if facts["fallbacks"] else []),
+        ("Bids", [_bid(bid) for bid in facts["bids"]] if has_costs else []),
+        ("If slow", [", then ".join(facts["fallbacks"])] if facts["fallbacks"] and not has_costs else []),
         ("Not chosen", [f"{', '.join(methods)}: {reason}" for reason, methods in losers.items()]),
         ("Sweep rate", [facts["rate"]] if facts["rate"] else []),
     ]
     return above, below
 
 
-def explain(facts: dict[str, Any]) -> str:
-    above, below = sections(facts)
+def explain(facts: dict[str, Any], refusals: bool) -> str:
+    above, below = sections(facts, refusals)
     shown, rest = few(facts["blocks"], "blocks")
     rows = [HEADINGS, *map(cells, shown)]
     widths = [max(len(row[k]) for row in rows) for k in range(len(HEADINGS))]

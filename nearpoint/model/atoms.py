@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.core.data import Array, Shape, as_answer, call_user, coming_from
-from nearpoint.errors import ModelError
+from nearpoint.core.data import Array, Shape, as_answer, call_user
+from nearpoint.errors import ModelError, coming_from
 from nearpoint.functions.base import Function
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model.expression import Expression

@@ -19,14 +19,13 @@ from nearpoint.core.data import (
     as_array,
     as_scalar,
     call_user,
-    coming_from,
     compare_labels,
     is_complex,
     labels_of,
     last_norms,
     norm,
 )
-from nearpoint.errors import ModelError
+from nearpoint.errors import ModelError, coming_from
 from nearpoint.maps import LinearMap
 from nearpoint.sets._derivative import Derivative, Projected, by_differences, column, normal_by_differences
 from nearpoint.sets._scaling import EVEN, Automorphism

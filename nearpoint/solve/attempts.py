@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from nearpoint.backends.method import Bid
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.reductions.condition import conditioned, is_likely_needed
@@ -44,19 +45,28 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
         return
 
     def in_view(stages: Sequence[Stage], view: View, cold: bool) -> Iterator[tuple[Stage, View, bool]]:
-        takers = (stage for stage in stages if stage.is_wanted() and stage.method.refusal(view.form) is None)
+        takers = (
+            stage for stage in stages if stage.is_wanted and isinstance(stage.method.bid(view.form), Bid)
+        )
         return ((stage, view, cold and not k) for k, stage in enumerate(takers))
 
-    strong = [stage for stage in plan if stage.method.always_check or stage.method.wants_conditioning]
-    is_small, early = form.program.size <= FEW_COLUMNS, None
+    def is_strong(stage: Stage) -> bool:
+        return (
+            isinstance(stage.offer, Bid)
+            and stage.offer.factorises
+            and (stage is plan[0] or stage.role == "sure")
+        )
+
     # In a larger problem, the methods that come before those get their turn without the search.
-    searcher = plan[0] if is_small or not strong else strong[0]
+    is_small, early, has_searched = form.program.size <= FEW_COLUMNS, None, False
     for stage in plan:
-        if stage is searcher and is_likely_needed(form.program) and (early := conditioned(form)) is not None:
-            yield from in_view(strong or plan, early, False)
-        if stage.is_wanted():
+        if not has_searched and (is_small or len(plan) == 1 or is_strong(stage)):
+            has_searched = True
+            if is_likely_needed(form.program) and (early := conditioned(form)) is not None:
+                yield from in_view(list(filter(is_strong, plan)) or plan, early, False)
+        if stage.is_wanted:
             yield stage, plain, False
-        if strong and stage is strong[-1]:
+        if is_strong(stage) and not any(map(is_strong, stage.later)):
             late = early or conditioned(form)
             if start.x is not form.program.objective.center or late is not early:
-                yield from in_view(strong, late or plain, True)
+                yield from in_view(list(filter(is_strong, plan)), late or plain, True)

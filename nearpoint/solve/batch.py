@@ -236,7 +236,7 @@ class Batch:
             plan: Sequence[Stage] | limits.Expired
             try:
                 with limits.until(time.perf_counter() + self.request.settings.seconds):
-                    plan = choose(compilation.form, self.request.method).plan
+                    plan = choose(compilation.form, self.request.method)
             except limits.Expired as error:
                 plan = error
             yield k, _Job(compilation, plan, data)

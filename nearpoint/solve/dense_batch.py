@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint.backends.engines.pivoting import PIVOT_WORK
 from nearpoint.backends.newton.dense_batch import Proposal, by_newton, by_pivots
 from nearpoint.compile.dense import Compiled, Template
 from nearpoint.core import limits
@@ -16,7 +17,6 @@ from nearpoint.core.forms import Step
 from nearpoint.derivatives.dense_vjp import StackedSensitivity
 from nearpoint.model import batch_tape
 from nearpoint.result import RESIDUALS, Residuals, Result
-from nearpoint.solve.choose import PIVOT_WORK
 from nearpoint.verify.dense_batch import Reading, errors
 from nearpoint.verify.rules import ROUNDING
 

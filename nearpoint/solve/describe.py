@@ -9,15 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.method import Refusal
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.rates import promised_rate
 from nearpoint.compile.survey import Survey
 from nearpoint.core.compiled_block import CompiledBlock, label_of, viewed
 from nearpoint.core.forms import Block, Nonconvex, Nonlinear
+from nearpoint.core.limits import SECOND
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
 from nearpoint.model import tree
-from nearpoint.solve.choose import BY_NAME, Choice, choose, leader, passed_over
+from nearpoint.solve.choose import Stage, choose
+from nearpoint.solve.registry import METHODS
 from nearpoint.solve.search import companions
 
 
@@ -54,17 +57,59 @@ def form_name(form: Any) -> str:
     return "BAP" if all(map(_holds_x_itself, _inner_blocks(form))) else "BA-MSF"
 
 
-def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[str, Any]:
+def _course(stage: Stage) -> Sequence[str]:
+    return stage.bid.course or [stage.method.name]
+
+
+def leader(plan: Sequence[Stage], automatic: bool) -> str:
+    """The name that a solve starts under: the one asked for, or else that of what really runs."""
+    return _course(plan[0])[0] if automatic else plan[0].method.name
+
+
+def _seconds(cost: float) -> float | None:
+    return float(cost / SECOND) if 0 < cost < math.inf else None
+
+
+def _bid(stage: Stage, is_reserve: bool) -> dict[str, Any]:
+    return {
+        "method": stage.method.name,
+        "role": "reserve" if is_reserve else stage.role,
+        "seconds": None if is_reserve else _seconds(stage.bid.cost(False)),
+        "step_seconds": _seconds(stage.step_cost),
+    }
+
+
+def _passed_over(stage: Stage, automatic: bool) -> str:
+    if isinstance(stage.offer, Refusal):
+        return str(stage.offer)
+    if not automatic or stage.role in ("named", "reserve"):
+        return stage.offer.why if automatic else "not asked for"
+    if (rival := stage.rival(False)[1]) is None or stage.cost(False) == math.inf:
+        return "an earlier method leads"
+    ours, theirs = (1e3 * one.cost(False) / SECOND for one in (stage, rival))
+    return f"it bids {ours:.3g} ms, with a margin of {stage.bid.margin:g}, and {rival.method.name} {theirs:.3g} ms"
+
+
+def describe(
+    survey: Survey, compilation: Compilation, plan: Sequence[Stage], automatic: bool
+) -> dict[str, Any]:
     """Strict JSON: no NaN, no infinity, and only Python's own types."""
     form = compilation.form
     local = isinstance(form, Nonconvex)
     parts = form.parts if local and not isinstance(form.parts, str) else ()
-    name = leader(form, choice)
-    first, *later = (
-        step_name for stage in choice.plan if stage.is_wanted() for step_name in stage.method.course(form)
+    name, running = leader(plan, automatic), [stage for stage in plan if stage.is_wanted]
+    first, *later = (step_name for stage in running for step_name in _course(stage))
+    if local and automatic:
+        later += [other for other in companions(form) if other != first]
+    reason, stages = (
+        plan[0].bid.why if automatic else "it was asked for by name",
+        {s.asked: s for s in plan[::-1]},
     )
-    if local and choice.reason != BY_NAME:
-        later += [step_name for step_name in companions(form) if step_name != first]
+    others = (
+        stages.get(other) or Stage(other, form, plan)
+        for other in METHODS
+        if other not in (name, first, *later)
+    )
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),
@@ -81,9 +126,10 @@ def describe(survey: Survey, compilation: Compilation, choice: Choice) -> dict[s
         ],
         "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
         "method": name,
-        "reason": choice.reason if first == name else f"{choice.reason}; here it comes to {first}",
+        "reason": reason if first == name else f"{reason}; here it comes to {first}",
         "fallbacks": later,
-        "rejected": passed_over(form, choice),
+        "bids": [_bid(stage, stage is not plan[0] and not stage.optional) for stage in running],
+        "rejected": {stage.method.name: _passed_over(stage, automatic) for stage in others},
         "rate": None if local else promised_rate(form.program),
     }
 
@@ -113,5 +159,5 @@ def _subsolver(part: Any) -> str:
     return (
         "its own projection"
         if direct
-        else choose(part.projector(np.zeros(part.blocks[0].map.shape[1]), 1.0), "auto").plan[0].method.name
+        else choose(part.projector(np.zeros(part.blocks[0].map.shape[1]), 1.0), "auto")[0].method.name
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends.method import Infeasible, Method
+from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.errors import OptionError
@@ -19,7 +20,7 @@ from nearpoint.solve.infeasibility import SLIGHT
 from nearpoint.solve.loop import SPENT, Run, is_finite, unmeasured
 from nearpoint.solve.loop import Outcome as Outcome
 from nearpoint.solve.loop import Settings as Settings
-from nearpoint.solve.registry import METHODS, method_named, options_of
+from nearpoint.solve.registry import METHODS, options_of
 from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.termination import termination_for
 from nearpoint.solve.threads import fitting_threads
@@ -33,11 +34,12 @@ def run(
 ) -> Outcome:
     """Run the plan's methods in turn until the termination test is passed or a limit is reached."""
     shared = SHARED if isinstance(form, Nonconvex) else ()
-    plan = plan_for(plan, options, settings.automatic) if shared else plan
+    plan = plan_for(form, plan, options, settings.automatic) if shared else plan
+    takers = [stage.method for stage in plan if stage is plan[0] or stage.role != "named"] if options else []
     for option in options:
-        if option not in shared and not any(stage.method.takes(option) for stage in plan):
-            known = sorted({*shared, *(name for stage in plan for name in stage.method.options())})
-            methods = " and ".join(dict.fromkeys(stage.method.name for stage in plan))
+        if option not in shared and not any(method.takes(option) for method in takers):
+            known = sorted({*shared, *(name for method in takers for name in method.options())})
+            methods = " and ".join(dict.fromkeys(stage.method.name for stage in plan if stage.is_wanted))
             owners = [name for name in METHODS if option in options_of(name)]
             mend = f"it belongs to method={owners[0]!r}" if owners else f"the options are {known or 'none'}"
             raise OptionError(f"unknown option {option!r} for {methods}; {mend}")
@@ -76,7 +78,9 @@ def _convex(
 ) -> Outcome:
     """Solve with any huge costs capped, and else as stated. A slight clash is absorbed, and the solve made anew."""
     for milder in capped(form) if isinstance(form, Convex) else ():
-        trial = Run(milder.form, settings._replace(audit=lambda certificate: None), history, _Subsolver())
+        trial = Run(
+            milder.form, settings._replace(audit=lambda certificate: None), history, AutomaticSubsolver()
+        )
         outcome = trial.through(
             plan, milder.form.cold_start() if start.x is form.program.objective.center else start, options
         )
@@ -84,7 +88,7 @@ def _convex(
             break
         if outcome.certificate is None:
             continue
-        run, found = Run(form, settings, history, _Subsolver()), outcome.certificate.candidate
+        run, found = Run(form, settings, history, AutomaticSubsolver()), outcome.certificate.candidate
         try:
             for sharp in (True, False) if outcome.status == "optimal" else ():
                 if (certificate := run.check(milder.outward(found), sharp)).error <= settings.tol:
@@ -95,7 +99,7 @@ def _convex(
         except limits.Expired as error:
             return outcome._replace(status=error.status, certificate=unmeasured(form, found))
     else:
-        outcome = Run(form, settings, history, _Subsolver()).through(plan, start, options)
+        outcome = Run(form, settings, history, AutomaticSubsolver()).through(plan, start, options)
     if outcome.nearest is None:
         return outcome
     # The absorbed share and the solve's own must not add up to more than the tolerance.
@@ -109,8 +113,8 @@ def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
         return outcome
     assert outcome.certificate is not None
     tighter = settings._replace(tol=min(settings.tol, SHARP))
-    method = method_named("augmented")(form, outcome.certificate.candidate, tighter.tol)
-    run = Run(form, tighter, [], _Subsolver())
+    method = Augmented(form, outcome.certificate.candidate, tighter.tol)
+    run = Run(form, tighter, [], AutomaticSubsolver())
     for _ in range(SHARPENING_STEPS):
         method.step()
         if (certificate := run.check(method.candidate())).error <= tighter.tol:
@@ -134,7 +138,7 @@ def _best_of(
 ) -> Outcome:
     """The best outcome of the search's tries. `max_iter` applies anew to each restart that was asked for."""
     termination, limit = termination_for(form, settings.tol), settings.max_iter
-    search = Search(form, options, settings.automatic, settings.deadline < math.inf, _Subsolver())
+    search = Search(form, options, settings.automatic, settings.deadline < math.inf, AutomaticSubsolver())
     best: Outcome | None = None
     try:
         for one in search.tries(plan, start):
@@ -144,7 +148,7 @@ def _best_of(
                 if search.asked is None:
                     break
                 continue
-            run = Run(form, settings, history, _Subsolver())
+            run = Run(form, settings, history, AutomaticSubsolver())
             last = run.through(one.plan, one.start, one.options)
             best = min(
                 best or last,
@@ -162,23 +166,15 @@ def _best_of(
     return best
 
 
-class _Subsolver:
-    def lead(self, form: Convex) -> type[Method]:
-        return choose(form, "auto").plan[0].method
-
-    def finish(self, form: Convex, start: Candidate, tol: float) -> tuple[Candidate, int]:
-        plan = choose(form, "auto").plan
-        return self._run(form, plan[1:] or plan, start, tol)
+class AutomaticSubsolver:
+    def lead(self, form: Convex) -> Method | None:
+        first = choose(form, "auto")[0]
+        return first.method if first.role == "lead" else None
 
     def solve(
         self, form: Convex, start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
-        return self._run(form, choose(form, "auto").plan, start, tol, max_iter)
-
-    def _run(
-        self, form: Convex, plan: Sequence[Stage], start: Candidate, tol: float, max_iter: int | None = None
-    ) -> tuple[Candidate, int]:
-        outcome = run(form, plan, start, Settings(tol, max_iter, limits.deadline(), 0.0), {})
+        outcome = run(form, choose(form, "auto"), start, Settings(tol, max_iter, limits.deadline(), 0.0), {})
         if outcome.certificate is None:
             raise Infeasible(outcome.conflict)
         return outcome.certificate.candidate, len(outcome.history)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from nearpoint.backends.method import Method
 from nearpoint.solve.choose import Stage
 
 HURRY = 30  # iterations so few that it is not worth estimating what another method would cost
@@ -29,12 +28,12 @@ def iterations_left(count: int, fall: float, before: float, excess: float) -> fl
     return count * (math.exp2(min(doublings, 100.0)) - 1)
 
 
-def is_overdue(method: Method, stage: Stage, count: int, residual: float, remaining: float) -> bool:
+def is_overdue(stage: Stage, count: int, work: float, residual: float, remaining: float) -> bool:
     """Whether a later stage should take over: the method has spent its share, or its rate promises too little."""
-    if count < LEAST_STEPS and method.work <= stage.step_cost() * LEAST_STEPS:
+    if count < LEAST_STEPS and work <= stage.step_cost * LEAST_STEPS:
         return False
-    spent = count * stage.step_cost() + method.work
-    bearable = spent / (method.share * (2 if residual < NEARLY_DONE else 1))
-    if count >= method.first_review and remaining > HURRY:
+    spent = count * stage.step_cost + work
+    bearable = spent / (stage.bid.share * (2 if residual < NEARLY_DONE else 1))
+    if count >= stage.bid.first_review and remaining > HURRY:
         bearable = max(bearable, spent * min(1 / LEAST_TRIAL, remaining / count))
-    return bearable > stage.budget(True) and bearable > stage.budget(False)
+    return bool(spent) and bearable > stage.budget(True) and bearable > stage.budget(False)

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.backends import costs
-from nearpoint.backends.engines.conic import Conic
+from nearpoint.backends.engines.conic import CONIC, Conic
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
-from nearpoint.backends.engines.qp import Qp
+from nearpoint.backends.facts import unless_polyhedral
+from nearpoint.backends.method import Bid
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.data import Array, largest, norm
@@ -39,9 +40,9 @@ NEARLY = 1e-3  # a row that a step changes by less than this share of its terms 
 DENSE = 1e6  # entries of the rows that are written out to straighten a ray
 RAY_STEPS = 30
 CUT_ROUNDS = 24  # each costs one search
-MINIMAL_UP_TO = 24  # a conflict of more constraints than this is not thinned out
-MINIMAL_SIZE = 20_000  # nor is one among more entries than this
-MINIMAL_ROWS = 1e6  # unless all are rows, and constraints times entries are at most this
+IRREDUCIBLE_UP_TO = 24  # a conflict of more constraints than this is not thinned out
+IRREDUCIBLE_SIZE = 20_000  # nor is one among more entries than this
+IRREDUCIBLE_ROWS = 1e6  # unless all are rows, and constraints times entries are at most this
 
 
 def _with_rows_of(program: Program, keep: set[int] | None) -> Program:
@@ -86,7 +87,7 @@ def search(
         return None, None
     form = Convex(program)
     start = program.cold_start()._replace(x=x)
-    if program.blocks and Qp.refusal(form) is None:
+    if program.blocks and unless_polyhedral(program, rounded=True) is None:
         start = found = _elastic(program, x, min(tol, FINE))
         if not (conflict := certified(program, start)) and certify(program, start, EXACT).error > EXACT:
             conflict = certified(
@@ -94,7 +95,11 @@ def search(
             )  # a clash below that accuracy
         if conflict:
             return _near_miss(form, found, x, slight or SLIGHT * tol), conflict
-    for found in _in_cones(form, tol) if program.blocks and Qp.refusal(form) and _suits_cones(form) else ():
+    for found in (
+        _in_cones(form, tol)
+        if program.blocks and unless_polyhedral(program, rounded=True) and _suits_cones(form)
+        else ()
+    ):
         if (certificate := certify(program, found, tol)).error <= tol:
             return certificate.candidate.x, None
         if conflict := certified(program, found):
@@ -135,10 +140,10 @@ def along(
 
     if not (np.isfinite(x).all() and (conflict := proved(None)) and is_robust(program, conflict, tol)):
         return None
-    for owner in sorted(conflict - {OBJECTIVE}, reverse=True)[:MINIMAL_UP_TO]:
+    for owner in sorted(conflict - {OBJECTIVE}, reverse=True)[:IRREDUCIBLE_UP_TO]:
         conflict = (owner in conflict and proved(conflict - {owner})) or conflict
-    is_small = program.size <= MINIMAL_SIZE
-    return minimal(program, conflict, x, tol) if is_small else tuple(sorted(conflict - {OBJECTIVE}))
+    is_small = program.size <= IRREDUCIBLE_SIZE
+    return irreducible(program, conflict, x, tol) if is_small else tuple(sorted(conflict - {OBJECTIVE}))
 
 
 def _is_clear(program: Program, normals: Sequence[Array], tol: float) -> bool:
@@ -176,7 +181,9 @@ def is_robust(program: Program, conflict: set[int], tol: float) -> bool:
 
 
 def _suits_cones(form: Convex) -> bool:
-    return Conic.refusal(form) is None and Conic.cost(form) <= SEARCH_SWEEPS * costs.sweep(form.program)
+    return isinstance(bid := CONIC.bid(form), Bid) and bid.cost(False) <= SEARCH_SWEEPS * costs.sweep(
+        form.program
+    )
 
 
 def _in_cones(form: Convex, tol: float) -> Iterator[Candidate]:
@@ -214,16 +221,16 @@ def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
 
 
 def _is_quick(program: Program, searches: int) -> bool:
-    if program.size <= MINIMAL_SIZE:
+    if program.size <= IRREDUCIBLE_SIZE:
         return True
-    return searches * program.size <= MINIMAL_ROWS and all(
+    return searches * program.size <= IRREDUCIBLE_ROWS and all(
         isinstance(b.piece, Interval) for b in sets_of(program).blocks
     )
 
 
-def minimal(program: Program, conflict: set[int], x: Array, tol: float) -> tuple[int, ...]:
+def irreducible(program: Program, conflict: set[int], x: Array, tol: float) -> tuple[int, ...]:
     """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
-    if 1 < len(conflict) <= MINIMAL_UP_TO and _is_quick(program, len(conflict)):
+    if 1 < len(conflict) <= IRREDUCIBLE_UP_TO and _is_quick(program, len(conflict)):
         for owner in sorted(conflict, reverse=True):
             if owner in conflict and len(conflict) > 1 and not limits.is_over():
                 with contextlib.suppress(limits.Expired):

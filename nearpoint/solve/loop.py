@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.backends.method import Method, Subsolver
+from nearpoint.backends.method import Context, Course, Handover, Infeasible, Iterate, Subsolver
 from nearpoint.core import limits
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
@@ -24,6 +24,7 @@ from nearpoint.verify.certificate import Certificate
 from nearpoint.verify.termination import Infeasibility
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
+RECHECK = 1.25  # a residual within the tolerance earns a check whenever the iterations have grown by this
 NEAR = 1e3  # times the tolerance: a miss that the test of the gap alone may pass
 ASIDES = 2  # such points that are kept for a last look
 TIGHTENING = (1e-2, 0.5)  # the least and the most share of its residual at which a method is next checked
@@ -102,6 +103,8 @@ class Run:
         )
         self.history = history
         self.best: Certificate | None = None
+        self.last: Iterate | None = None  # of the present stage
+        self.checked: Certificate | None = None  # its certificate, once it has one
         self.bound = -math.inf
         self.is_ahead = False  # steps have been taken since the last check
         self.asides: list[Candidate] = []  # feasible points that may pass the test of the gap alone
@@ -115,9 +118,7 @@ class Run:
             for stage, view, cold in attempts(self.form, plan, start):
                 self.view = view
                 taken = {name: value for name, value in options.items() if stage.method.takes(name)}
-                status, note = self._attempt(
-                    stage, self.form.cold_start() if cold else start, taken, stage is plan[-1]
-                )
+                status, note = self._attempt(stage, self.form.cold_start() if cold else start, taken)
                 if status in NO_SOLUTION:
                     _, conflict, nearest = self.proof
                     return Outcome(status, self.credited, self.history, None, None, conflict, nearest=nearest)
@@ -148,33 +149,39 @@ class Run:
             bound = float(np.fmin(bound, self.best.value))
         return Outcome(status, self.credited, self.history, self.best, kept, (), note, bound)
 
-    def _attempt(
-        self, stage: Stage, start: Candidate, options: Mapping[str, Any], final: bool
-    ) -> tuple[str, str]:
+    def _attempt(self, stage: Stage, start: Candidate, options: Mapping[str, Any]) -> tuple[str, str]:
         """One method's status and note. If it has not succeeded, it leaves its last point as `resume`."""
-        first, method = len(self.history), None
+        settings, run, self.note = self.settings, None, ""
+        self.steps, self.last, self.checked = Counter[str](), None, None
+        self.limit = (
+            len(self.history) + stage.bid.max_iter if settings.max_iter is None else settings.max_iter
+        )
         try:
-            method = stage.method(self.view.form, self.view.inward(start), self.settings.tol, **options)
-            self.method, method.subsolver, method.budget = method, self.subsolver, stage.budget
+            context = Context(settings.tol, self.subsolver, stage.budget)
+            run = stage.method.run(self.view.form, self.view.inward(start), context, **options)
             try:
-                status = self._iterate(method, None if final else stage)
+                status = self._iterate(stage.method.name, iter(run), stage)
+            except Infeasible as error:
+                status = self._proved(self.termination.confirm(error.conflict)) or "stalled"
             except limits.Expired as error:
-                if len(self.history) == first:  # it has no point of its own
+                if self.last is None:  # it has no point of its own
                     raise
-                status, method.note = error.status, str(error)
+                status, self.note = error.status, str(error)
             if status not in (self.termination.success, *NO_SOLUTION):
                 with limits.closing():
-                    self.resume = self._candidate(method)
-                status = self._last_look(self.resume, status, final)
+                    self.resume = start if self.last is None else self._candidate()
+                status = self._last_look(self.resume, status, stage)
         except limits.Lost as error:
             return "stalled", str(error)
         finally:
-            self.credited = self._credited(method, first) if method else self.credited
-            if method is not None:
-                method.close()
+            # A few steps that only finish do not take the credit, and a method that was named keeps it.
+            if run is not None:
+                most = self.steps.most_common(settings.automatic)
+                self.credited = most[0][0] if most else stage.method.name
+            getattr(run, "close", lambda: None)()
         if status in SPENT and limits.is_over() and not (self.fault or self.is_out_of_iterations()):
             status = "time_limit"  # which may be what cut its last step short
-        return status, method.note
+        return status, self.note
 
     def _best_or_latest(self) -> Certificate:
         """Where there was no time to check the latest point, only a feasible one is taken to be better."""
@@ -195,16 +202,9 @@ class Run:
         weaker_status = None if note or self.best is None else self.termination.weaker_status(self.best)
         return weaker_status if weaker_status and not self._audit(self.best) else "stalled"
 
-    def _name(self, method: Method) -> str:
-        return method.running if self.settings.automatic else method.name
-
-    def _credited(self, method: Method, first: int) -> str:
-        """The name under which most of its steps ran. A few that only finish do not take the credit."""
-        counts = Counter(step.method for step in self.history[first:])
-        return max(counts, key=counts.__getitem__, default=method.name)
-
-    def _candidate(self, method: Method) -> Candidate:
-        return self.view.outward(method.candidate())
+    def _candidate(self) -> Candidate:
+        assert self.last is not None
+        return self.view.outward(self.last.candidate())
 
     def _audit(self, certificate: Certificate | None) -> AuditFailure | None:
         failure = self.settings.audit(certificate)
@@ -234,7 +234,7 @@ class Run:
     def _infeasibility(self, certificate: Certificate, ended: bool) -> str | None:
         if self.fault:
             return None
-        direction = self.method.divergence() if self.view.form is self.form else None
+        direction = self.last.divergence if self.last and self.view.form is self.form else None
         found = None if direction is None else self.termination.follow(certificate, direction)
         return self._proved(found or self.termination.infeasibility(certificate, ended))
 
@@ -244,9 +244,9 @@ class Run:
         self.proof = proof
         return proof.status
 
-    def _last_look(self, candidate: Candidate, status: str, final: bool) -> str:
+    def _last_look(self, candidate: Candidate, status: str, stage: Stage) -> str:
         """A method has ended without passing the sharp test. Its point may still keep the promise."""
-        certificate = self.check(candidate)
+        certificate = self.checked or self.check(candidate)
         if status == "stopped":
             return status
         if certificate.error <= self.settings.tol:
@@ -256,71 +256,91 @@ class Run:
         spent = status in ("stalled", "iteration_limit") and not self.is_out_of_iterations()
         assert self.best is not None
         for other in (
-            (self.best.candidate, candidate, *self.asides) if spent and (final or self.asides) else ()
+            (self.best.candidate, candidate, *self.asides)
+            if spent and (self.asides or not _has_successor(stage))
+            else ()
         ):
             if self.check(other, sharp=False).error <= self.settings.tol:
                 return self.termination.success
         return (self._infeasibility(certificate, True) if spent else None) or status
 
-    def _iterate(self, method: Method, stage: Stage | None) -> str:
-        """Run one method. `stage` is None when no other follows it."""
-        settings, tol = self.settings, self.settings.tol
-        limit = method.max_iter if settings.max_iter is None else settings.max_iter - len(self.history)
-        threshold, review, last_review, lowest = tol, method.first_review // 4, math.inf, math.inf
-        checked, fall, finish = 0, 0.0, math.inf
-        for count in range(1, limit + 1):
-            residual = method.step()
-            if method.ended:
+    def _iterate(self, name: str, iterates: Course, stage: Stage) -> str:
+        """Run a stage's iterates, or those that it has handed over to, until a status is earned."""
+        tol, first_review = self.settings.tol, stage.bid.first_review
+        threshold, review, last_review, lowest = tol, first_review // 4, math.inf, math.inf
+        count, checked, fall, finish, reply = 0, 0, 0.0, math.inf, None
+        while len(self.history) < self.limit:
+            try:
+                step, reply = iterates.send(reply), None
+            except StopIteration as end:
+                self.note = end.value or ""
                 return "stalled"
-            now, self.is_ahead = time.perf_counter(), True
-            extras = (method.inner, method.sent, method.bound)
-            self.history.append(
-                Step(len(self.history) + 1, self._name(method), residual, now - settings.started, *extras)
-            )
-            if settings.observer and settings.observer(self.history[-1], lambda: self._candidate(method)):
-                return "stopped"
-            if method.conflict is not None:
-                return self._proved(self.termination.confirm(method.conflict)) or "stalled"
-            if method.exhausted or self.fault or math.isnan(residual):
-                return "stalled"
-            is_due = residual <= threshold or (residual <= tol and count >= method.recheck * checked)
-            if (is_due and not method.is_ahead) or method.always_check or method.settled:
-                checked = count
-                candidate = self._candidate(method)
-                certificate = self.check(candidate)
-                if certificate.error > tol and method.settled:
-                    certificate = self.check(candidate, sharp=False)
-                if certificate.error <= tol:
+            if isinstance(step, Handover):
+                first = len(self.history)
+                if (
+                    status := self._iterate(step.method, iter(step.iterates), stage)
+                ) != "stalled" or self.fault:
+                    return status
+                reply = self._certificate() if len(self.history) > first else None
+                if reply is not None and reply.error <= tol:
                     return self.termination.success
-                method.error = certificate.error
-                if method.always_check:
-                    near = certificate.primal_residual <= NEAR * tol
-                    self.asides += [candidate] * (near and len(self.asides) < ASIDES)
-                    if method.doubtful and (status := self._infeasibility(certificate, True)):
-                        return status
+                continue
+            count, residual = count + 1, step.residual
+            if self._record(name, step):
+                return "stopped"
+            if self.fault or math.isnan(residual):
+                return "stalled"
+            is_due = residual <= threshold or (residual <= tol and count >= RECHECK * checked)
+            if step.settled or (is_due if step.check is None else step.check):
+                checked, reply = count, self._certificate()
+                if reply.error > tol and step.settled:
+                    reply = self.check(self._candidate(), sharp=False)
+                if reply.error <= tol:
+                    return self.termination.success
+                if step.check:
+                    if (
+                        reply.primal_residual <= NEAR * tol
+                        and len(self.asides) < ASIDES
+                        and stage.bid.factorises
+                    ):
+                        self.asides.append(self._candidate())
+                    if step.doubtful and (proved := self._infeasibility(reply, True)):
+                        return proved
                 elif residual <= STANDSTILL:
                     return "stalled"
                 else:
-                    threshold = residual * float(np.clip(tol / certificate.error, *TIGHTENING))
+                    threshold = residual * float(np.clip(tol / reply.error, *TIGHTENING))
             if limits.is_over():
                 return "time_limit"
-            if method.struggling and stage is not None:
+            if step.struggling and _has_successor(stage):
                 return OUTPACED
             lowest = min(lowest, residual)
             if is_review := count == review:
                 before, fall = fall, lowest / (last_review or 1.0)
                 finish = count + iterations_left(count, fall, before, lowest / tol)
                 review, last_review = 2 * review, lowest
-            if stage is not None and is_overdue(method, stage, count, lowest, abs(finish - count)):
+            if stage.later and is_overdue(stage, count, step.work, lowest, abs(finish - count)):
                 return OUTPACED
-            is_slow = is_review and count >= method.first_review and finish > count + HURRY and fall > SLOW
-            if is_slow and (ending := self._review(method, fall)):
-                return ending
+            if is_review and count >= first_review and finish > count + HURRY and fall > SLOW:
+                if (certificate := self._certificate()).error <= tol:
+                    return self.termination.success
+                if (fall > STUCK or step.check) and (proved := self._infeasibility(certificate, False)):
+                    return proved
         return "iteration_limit"
 
-    def _review(self, method: Method, fall: float) -> str | None:
-        """The residual has fallen only by this factor over the last half of the iterations."""
-        certificate = self.check(self._candidate(method))
-        if certificate.error <= self.settings.tol:
-            return self.termination.success
-        return self._infeasibility(certificate, False) if fall > STUCK or method.always_check else None
+    def _record(self, name: str, step: Iterate) -> bool:
+        """Returns whether the observer stops the solve."""
+        settings, self.last, self.checked, self.is_ahead = self.settings, step, None, True
+        self.steps[name] += 1
+        elapsed, extras = time.perf_counter() - settings.started, (step.inner, step.sent, step.bound)
+        self.history.append(Step(len(self.history) + 1, step.method or name, step.residual, elapsed, *extras))
+        return bool(settings.observer and settings.observer(self.history[-1], self._candidate))
+
+    def _certificate(self) -> Certificate:
+        """That of the last iterate, which is checked only once."""
+        self.checked = self.checked or self.check(self._candidate())
+        return self.checked
+
+
+def _has_successor(stage: Stage) -> bool:
+    return bool(stage.later) and stage.budget(True) < math.inf

@@ -13,43 +13,51 @@ from nearpoint.errors import ModelError
 GROUP = "nearpoint.methods"  # of entry points
 Asked: TypeAlias = str | Backend  # a method as the user names it
 
-# Each is imported from `nearpoint.backends` when it is first asked for.
-METHODS = {
-    "dykstra": "sweeps.dykstra:Dykstra",
-    "simultaneous": "sweeps.simultaneous:Simultaneous",
-    "accelerated": "sweeps.accelerated:Accelerated",
-    "shqp": "sweeps.shqp:Shqp",
-    "admm": "sweeps.admm:Admm",
-    "working_set": "newton.working_set:WorkingSet",
-    "dual_newton": "newton.dual_newton:DualNewton",
-    "bregman": "entropy.bregman:Bregman",
-    "proximal_newton": "newton.proximal:ProximalNewton",
-    "qp": "engines.qp:Qp",
-    "condensed": "engines.condensed:Condensed",
-    "conic": "engines.conic:Conic",
-    "few_rows": "engines.few_rows:FewRows",
-    "separate": "engines.separate:Separate",
-    "pivoting": "engines.pivoting:Pivoting",
-    "augmented": "newton.augmented:Augmented",
-    "distributed": "distributed.method:Distributed",
-    "newton_shqp": "nonconvex.newton_shqp:NewtonShqp",
-    "douglas_rachford": "nonconvex.douglas_rachford:DouglasRachford",
-    "rounding": "nonconvex.rounding:Rounding",
-    "augmented_lbfgs": "nonconvex.descent:Descent",
-    "rescaled_lbfgs": "nonconvex.rescaled:Rescaled",
-    "sqp": "nonconvex.sqp:Sqp",
-    "palm_i": "palm.method:PalmI",
-    "palm_e": "palm.method:PalmE",
-    "palm_f": "palm.method:PalmF",
-    "alternating": "nonconvex.alternating:Alternating",
-    "averaged": "nonconvex.alternating:Averaged",
+# Each is imported from `nearpoint.backends` when it is first asked for. The automatic choice asks these in order:
+# the methods for one structure, then the general ones from the least sure to the surest.
+CONVEX = {
+    "bregman": "entropy.bregman:BREGMAN",
+    "proximal_newton": "newton.proximal:PROXIMAL_NEWTON",
+    "pivoting": "engines.pivoting:PIVOTING",
+    "few_rows": "engines.few_rows:FEW_ROWS",
+    "separate": "engines.separate:SEPARATE",
+    "dual_newton": "newton.dual_newton:DUAL_NEWTON",
+    "dykstra": "sweeps.dykstra:DYKSTRA",
+    "shqp": "sweeps.shqp:SHQP",
+    "working_set": "newton.working_set:WORKING_SET",
+    "admm": "sweeps.admm:ADMM",
+    "condensed": "engines.condensed:CONDENSED",
+    "qp": "engines.qp:QP",
+    "conic": "engines.conic:CONIC",
+    "augmented": "newton.augmented:AUGMENTED",
 }
+SWEEPS = "dykstra"
+NONCONVEX = {
+    "palm_i": "palm.method:PALM_I",
+    "douglas_rachford": "nonconvex.douglas_rachford:DOUGLAS_RACHFORD",
+    "newton_shqp": "nonconvex.newton_shqp:NEWTON_SHQP",
+}
+# These are never asked for a bid, unless they are named.
+BY_NAME = {
+    "simultaneous": "sweeps.simultaneous:SIMULTANEOUS",
+    "accelerated": "sweeps.accelerated:ACCELERATED",
+    "distributed": "distributed.method:DISTRIBUTED",
+    "rounding": "nonconvex.rounding:ROUNDING",
+    "augmented_lbfgs": "nonconvex.descent:DESCENT",
+    "rescaled_lbfgs": "nonconvex.rescaled:RESCALED",
+    "sqp": "nonconvex.sqp:SQP",
+    "palm_e": "palm.method:PALM_E",
+    "palm_f": "palm.method:PALM_F",
+    "alternating": "nonconvex.alternating:ALTERNATING",
+    "averaged": "nonconvex.alternating:AVERAGED",
+}
+METHODS = CONVEX | NONCONVEX | BY_NAME
 
 
 @functools.cache
-def _ours(name: str) -> type[Method]:
+def _ours(name: str) -> Method:
     module, _, attribute = METHODS[name].partition(":")
-    found: type[Method] = getattr(importlib.import_module(f"nearpoint.backends.{module}"), attribute)
+    found: Method = getattr(importlib.import_module(f"nearpoint.backends.{module}"), attribute)
     return found
 
 
@@ -64,7 +72,7 @@ def names() -> list[str]:
     return list(dict.fromkeys(["auto", *METHODS, *_installed()]))
 
 
-def method_named(asked: Asked) -> type[Method]:
+def method_named(asked: Asked) -> Method:
     """The method for a name or a generator function."""
     if callable(asked):
         return method_of(asked)

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.backends.method import Subsolver
+from nearpoint.backends.nonconvex.douglas_rachford import is_searchable
 from nearpoint.backends.nonconvex.relaxation import has_relaxation, relaxed
 from nearpoint.core.data import Array, as_count, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.core.lagrangian import is_inside
-from nearpoint.solve.choose import Stage, is_searchable
-from nearpoint.solve.registry import method_named
+from nearpoint.solve.choose import Stage
 from nearpoint.solve.starts import Starts
 from nearpoint.verify.certificate import Certificate
 
@@ -38,15 +38,17 @@ class Try(NamedTuple):
     is_asked_for: bool = False  # by `restarts=`
 
 
-def plan_for(plan: Sequence[Stage], options: Mapping[str, Any], automatic: bool) -> Sequence[Stage]:
+def plan_for(
+    form: Nonconvex, plan: Sequence[Stage], options: Mapping[str, Any], automatic: bool
+) -> Sequence[Stage]:
     """Under the automatic choice, a search for a point takes the options of `newton_shqp`, and they ask for it."""
     is_steered = automatic and plan[0].method.name == "douglas_rachford" and set(options) - set(SHARED)
-    return _only("newton_shqp") if is_steered else plan
+    return [Stage("newton_shqp", form)] if is_steered else plan
 
 
 def companions(form: Nonconvex) -> list[str]:
     """The methods that the automatic search may run beside its plan."""
-    rounds = method_named("rounding").refusal(form) is None
+    rounds = Stage("rounding", form).role != "refused"
     return ["rounding"] * rounds + ["douglas_rachford"] * is_searchable(form)
 
 
@@ -81,7 +83,7 @@ class Search:
         form, is_blank = self.form, bool(np.isnan(start.x).all())
         start = start._replace(x=self.starts.completed(start.x))
         if self.rounds and form.convex_objective is not None:
-            yield Try(_only("rounding"), start, {})
+            yield Try(self._only("rounding"), start, {})
         if is_blank and not form.any_point and (x := self._relaxed(start.x)) is not None:
             start = start._replace(x=x)
         yield from self._rounded(Try(plan, start, self.options))
@@ -96,7 +98,7 @@ class Search:
     def _gradual(self, plan: Sequence[Stage], start: Candidate) -> Iterator[Try]:
         """Any cell's best point is stationary, so a lack of stalls says nothing. Sets that take hold gradually
         choose better than projected gradient steps, and an objective that is not convex needs several starts."""
-        gradual = _only("augmented_lbfgs")
+        gradual = self._only("augmented_lbfgs")
         if plan[0].method.name == "palm_i":
             yield from self._rounded(Try(gradual, start, {}))
         for _ in range(0 if self.form.convex_objective else FEWEST):
@@ -113,15 +115,15 @@ class Search:
             if self.feasible or not is_searchable(self.form):
                 yield from self._rounded(Try(plan, start, {}))
                 continue
-            yield Try(_only("douglas_rachford"), start, {"relaxation": relaxation, "patience": patience})
+            yield Try(self._only("douglas_rachford"), start, {"relaxation": relaxation, "patience": patience})
             if self.feasible and not self.solved:  # the objective is still to be lowered
-                yield Try(_only("rounding") if self.rounds else plan, self.last, {})
+                yield Try(self._only("rounding") if self.rounds else plan, self.last, {})
 
     def _rounded(self, one: Try) -> Iterator[Try]:
         """The try, and then exact solves in the cells where it has ended and in those nearby."""
         yield one
         if self.rounds and np.isfinite(self.last.x).all():
-            yield Try(_only("rounding"), self.last, {"relax": False})
+            yield Try(self._only("rounding"), self.last, {"relax": False})
 
     def _has_seen_all(self) -> bool:
         least = min(self.violations)
@@ -144,6 +146,5 @@ class Search:
         x = x + JITTER * (norm(x) / (norm(noise) or 1.0) or 1.0) * noise
         return x if is_inside(self.form, x) else None
 
-
-def _only(name: str) -> list[Stage]:
-    return [Stage(method_named(name))]
+    def _only(self, name: str) -> list[Stage]:
+        return [Stage(name, self.form)]

@@ -62,7 +62,7 @@ class ConvexTermination(Termination):
         from nearpoint.verify import rays
 
         self.doubts += 1
-        is_large = self.program.size > infeasibility.MINIMAL_SIZE  # so that a search would take seconds
+        is_large = self.program.size > infeasibility.IRREDUCIBLE_SIZE  # so that a search would take seconds
         if is_large and (found := self.follow(certificate, list(certificate.candidate.y))):
             return found
         is_near = certificate.primal_residual <= CLEARLY
@@ -80,7 +80,7 @@ class ConvexTermination(Termination):
             if conflict and point is not None:
                 return Infeasibility("infeasible", nearest=point)
             if conflict and infeasibility.is_robust(program, conflict, self.tol):
-                return Infeasibility("infeasible", infeasibility.minimal(program, conflict, x, self.tol))
+                return Infeasibility("infeasible", infeasibility.irreducible(program, conflict, x, self.tol))
             self.feasible = self.feasible if point is None else point
         if falls and self.feasible is not None:
             self.ray_tried = True

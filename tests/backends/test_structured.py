@@ -46,7 +46,8 @@ def test_a_method_solves_what_suits_it(method, model):
     problem = stated(model, nr)
     result = problem.solve(method)
     assert_right(problem, result, model)
-    assert {step.method for step in result.history} == {method}
+    polish = {"augmented"} if method in ("conic", "qp", "condensed") else set()
+    assert result.method == method and {step.method for step in result.history} - polish == {method}
     assert_right(problem, problem.solve(method), model)  # from its own answer
 
 

@@ -39,7 +39,7 @@ FORMS = ["BAP", "BA-MSF", "SIP", "block"]
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_is_explained_in_the_users_names(form):
     compiled = model(form, "budget").compile()
-    facts, words = compiled.to_dict(), compiled.explain()
+    facts, words = compiled.to_dict(), compiled.explain(refusals=True)
     assert json.loads(json.dumps(facts, allow_nan=False)) == facts
     assert facts["form"] == compiled.form == form
     assert all(

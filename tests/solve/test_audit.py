@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import nearpoint as nr
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import Bid, Infeasible, Iterate, Method
 from nearpoint.compile import merge, objective, recognise
 from nearpoint.compile.dense import Template
 from nearpoint.core.forms import Candidate, Cut
@@ -128,19 +128,12 @@ def test_an_operator_in_single_precision_is_no_fault():
 def solve_by(monkeypatch, problem, candidate, conflict=None):
     """Run a method that knows nothing, and offers this."""
 
-    class Liar(Method):
-        name, max_iter = "augmented", 3
+    def lie(form, start, context):
+        yield Iterate(1.0 if conflict else 0.0, lambda: candidate)
+        if conflict is not None:
+            raise Infeasible(conflict)
 
-        def __init__(self, form, start, tol):
-            self.conflict = conflict
-
-        def step(self):
-            return 0.0
-
-        def candidate(self):
-            return candidate
-
-    monkeypatch.setattr(choose, "method_named", lambda name: Liar)
+    monkeypatch.setattr(choose, "method_named", lambda name: Method(name, lambda form: Bid("named", ""), lie))
     return problem.solve("augmented", warm_start=False)
 
 

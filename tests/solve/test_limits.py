@@ -327,7 +327,7 @@ def test_a_side_of_1e20_makes_no_noise(capfd):
     problem = nr.Problem(nr.Minimize(nr.sum(y)), [y <= 1e20, nr.diag(y) - chain >> 0])
     form = problem._compiler.compile().form
     engine = conic.Conic(form, form.cold_start(), 1e-14)
-    for scaling in engine.scalings:
+    for scaling in engine.strategies:
         assert engine.ask(scaling)[0].x.sum() == pytest.approx(30)
     assert capfd.readouterr() == ("", "")
 

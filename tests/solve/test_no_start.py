@@ -183,9 +183,9 @@ def test_a_linear_objective_on_spheres_starts_from_their_balls():
 @pytest.mark.parametrize("region", [sets.Rank(1), sets.Rank(1, psd=True)])
 def test_a_rank_is_relaxed_to_the_nuclear_norm(region):
     from nearpoint.backends.nonconvex.relaxation import relaxed
-    from nearpoint.solve.driver import _Subsolver
+    from nearpoint.solve.driver import AutomaticSubsolver
 
     rng, x = np.random.default_rng(0), nr.Variable((8, 8))
     truth, seen = np.outer(*[1 + rng.random(8)] * 2), rng.random((8, 8)) < 0.8
     form = nr.Problem(None, [x[seen] == truth[seen], x.within(region)])._compiler.compile().form
-    assert_allclose(relaxed(form, np.zeros(64), _Subsolver(), 1e-6), truth.ravel(), atol=1e-3)
+    assert_allclose(relaxed(form, np.zeros(64), AutomaticSubsolver(), 1e-6), truth.ravel(), atol=1e-3)

@@ -8,7 +8,7 @@ import pytest
 import nearpoint as nr
 from nearpoint.compile.compiler import Compiler
 from nearpoint.core.forms import Candidate
-from nearpoint.solve.termination import judge_for
+from nearpoint.solve.termination import termination_for
 from nearpoint.verify.certificate import certify
 
 TOL = 1e-8
@@ -83,7 +83,7 @@ def test_huge_multipliers_that_cancel_excuse_nothing(kind, size):
     assert not sum(block.map.rmatvec(own) for block, own in zip(program.blocks, y)).any()
     uniform = Candidate(np.full(n * n, 1 / n), y)
     with np.errstate(all="ignore"):
-        assert min(judge_for(form, 1e-8).check(uniform, sharp).error for sharp in (True, False)) > 1e-8
+        assert min(termination_for(form, 1e-8).check(uniform, sharp).error for sharp in (True, False)) > 1e-8
 
 
 def test_a_weight_of_minus_zero_pays_for_no_residual():

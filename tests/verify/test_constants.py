@@ -13,16 +13,16 @@ from nearpoint.verify import (
     blocks,
     certificate,
     correction,
+    dense_batch,
     digits,
     farkas,
     measure,
     rays,
     rules,
     small,
-    stacked,
 )
 
-MODULES = (blocks, certificate, correction, digits, farkas, measure, rays, rules, small, stacked)
+MODULES = (blocks, certificate, correction, digits, farkas, measure, rays, rules, small, dense_batch)
 TIMESTAMPS = 1.7e9 + 60 * np.arange(12.0)
 LEVELS = np.cos(np.arange(12.0) / 4)
 
@@ -173,8 +173,8 @@ def stack_passes(target, point, multiplier, residual=0.0, tol=1e-8):
     stack = SimpleNamespace(target=np.array([[target]]), equations=0, cones=())
     u, y, one = np.array([[point]]), np.array([[multiplier]]), np.ones((1, 1))
     value, gap = (u - target)[0] ** 2 / 2, np.abs(y * (u - 1))[0]
-    reading = stacked.Reading(value, u - 1, one, 2 * one, one, residual * one, gap)
-    return stacked.errors(stack, u, y, reading, tol)[0].max() <= tol
+    reading = dense_batch.Reading(value, u - 1, one, 2 * one, one, residual * one, gap)
+    return dense_batch.errors(stack, u, y, reading, tol)[0].max() <= tol
 
 
 def a_loose_stack_still_finds_its_active_set():
@@ -211,8 +211,8 @@ CASES = {  # the value at which the constant does nothing, and its case
     "rays.STEEP": (0.0, a_fall_by_rounding_is_none),
     "rays.FAR": (1.0, a_parabola_holds_no_slanted_ray),
     "small.MOST_ENTRIES": (0, a_small_polyhedron_is_checked_in_one_call),
-    "stacked.LOOSEST": (1.0, a_loose_stack_still_finds_its_active_set),
-    "stacked.PRESSURE": (np.inf, huge_multipliers_leave_the_stack),
+    "dense_batch.LOOSEST": (1.0, a_loose_stack_still_finds_its_active_set),
+    "dense_batch.LARGE_MULTIPLIER": (np.inf, huge_multipliers_leave_the_stack),
 }
 
 

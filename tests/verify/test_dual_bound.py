@@ -22,7 +22,7 @@ MODELS = [models.braking, models.storage, models.lyapunov, models.group_lasso, m
 def interior_point(model, tol):
     form = compile_for(models.stated(model, nr)._compiler, "conic").form
     engine = Conic(form, form.program.cold_start(), tol)
-    return form.program, engine.lifted.outward(engine.ask(engine.scalings[0])[0])
+    return form.program, engine.lifted.outward(engine.ask(engine.strategies[0])[0])
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -124,7 +124,7 @@ CASES = {  # the value at which the constant does nothing, and its case
     "WINDOW": (1.0, a_check_takes_few_gradients),
     "RESIZINGS": (1, the_edge_of_an_entropy_hides_no_descent),
     "GROWTH": (1.0, a_probe_comes_back_into_a_domain),
-    "STIFFNESS": (0.0, an_equation_takes_up_a_multipliers_error),
+    "PENALTY": (0.0, an_equation_takes_up_a_multipliers_error),
     "SMALL": (0, a_valley_is_found_behind_many_directions),
     "DIRECTIONS": (0, a_large_problem_has_its_valley_found),
     "REACH": (2.0, a_normal_far_from_the_origin_is_asked_for_nearby),

@@ -11,7 +11,6 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,14 @@ from nearpoint.backends.distributed.coordinator import Coordinator
 from nearpoint.backends.distributed.node import Stepping
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.distributed.transports import Overdue
-from nearpoint.backends.method import Method, one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    one_of,
+)
 from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
 from nearpoint.core.data import TINY, Array, as_count
 from nearpoint.core.forms import Block, Candidate, Convex, Program
@@ -34,21 +40,18 @@ ANCHOR_ROUNDS = 10  # between two looks at whether a sequence of projections can
 LEAST_AGE = 4  # times √(rounds in a batch): momentum is not curbed below this, or rings would crawl
 
 
-class Distributed(Method):
+class Distributed:
     """`schedule="pairwise"` takes the edges in random order, each followed by a step of its two nodes.
     `coordinates` is how many entries an exchange carries. `accelerate=False` gives the paper's iterates.
     `cuts=True` steps on level sets and terms by their subgradients, even where a prox is known;
     with `accelerate=False` too, that step is Algorithm 3.5 and keeps no bundle.
     `nodes` and `edges` say how an ordinary problem is split; a `Network` brings its own."""
 
-    name, max_iter = "distributed", 100_000
-    drawback = "one machine holds the whole problem"
-
     def __init__(
         self,
         form: Convex | Coordinator,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         client: Any = None,
         nodes: int | None = None,
@@ -82,7 +85,7 @@ class Distributed(Method):
         self.steady = (
             accelerate and not self.pairwise and self.width == width and form.topology.fixed is not None
         )
-        self.reports: deque[Array] = deque()
+        self.tol = context.tol
         self.momentum, self.epoch, self.count, self.value, self.drift = Momentum(), 0, 0, -math.inf, 0.0
 
     def _orders(self) -> Round:
@@ -112,24 +115,25 @@ class Distributed(Method):
         elif turn > 0:
             self.momentum.restart()
         self.value, self.count = value, self.count + len(reports)
-        self.recheck = 1.0 if len(reports) > 1 else Method.recheck
         if network.proximal_share.any() and self.count % ANCHOR_ROUNDS < len(reports):
             self.drift = network.move_anchor(reports[-1][0] ** 0.5, ANCHOR_ACCURACY)
         return reports
 
-    def step(self) -> float:
-        if not self.reports:
-            try:
-                self.reports.extend(self.network.surely(self._batch))
-            except Overdue:
-                self.ended, self.note = True, "a worker did not answer in time, so the point is unchecked"
-                return math.inf
-        change, sent, moved, size, value, _ = self.reports.popleft()
-        self.is_ahead = bool(self.reports)
-        self.sent, self.bound = (
-            int(sent),
-            None if self.network.least is None else float(self.network.least + value),
-        )
+    def __iter__(self) -> Iterates:
+        """The rounds of a batch are reported once it has ended, so only its last has a point to check."""
+        network = self.network
+        try:
+            while True:
+                reports = network.surely(self._batch)
+                for left, (change, sent, moved, size, value, _) in zip(range(len(reports), 0, -1), reports):
+                    residual = self._residual(change, moved, size)
+                    is_due = True if len(reports) > 1 and residual <= self.tol else None
+                    bound = None if network.least is None else float(network.least + value)
+                    yield Iterate(residual, self.candidate, left == 1 and is_due, sent=int(sent), bound=bound)
+        except Overdue:
+            return "a worker did not answer in time, so the point is unchecked"
+
+    def _residual(self, change: float, moved: float, size: float) -> float:
         if self.network.proximal_share.any():
             return float(
                 max(change**0.5, self.drift if self.count >= ANCHOR_ROUNDS else size**0.5)
@@ -207,3 +211,10 @@ class _Split:
                 if position in found[node].cuts:
                     cuts[k] = found[node].cuts[position]
         return Candidate(x, y, cuts)
+
+
+DISTRIBUTED = Method(
+    "distributed",
+    lambda form: Bid("named", "one machine holds the whole problem", max_iter=100_000),
+    Distributed,
+)

@@ -10,15 +10,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.backends import costs
-from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends import costs, facts
+from nearpoint.backends.engines.interior import Interior, engine_bid, scales
 from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
-from nearpoint.backends.engines.qp import unless_polyhedral
+from nearpoint.backends.method import (
+    Bid,
+    Method,
+    Refusal,
+)
 from nearpoint.core import limits
 from nearpoint.core.data import TINY, Array, largest, scaled_entries
 from nearpoint.core.forms import Candidate, Convex, Program
@@ -72,27 +76,7 @@ def _known_shape(program: Program) -> tuple[int, int] | None:
 
 
 class Condensed(Interior):
-    """It has no options."""
-
-    name, strategies, penalty = "condensed", ("metric", "columns"), 1e6
-    drawback = "its dense factors cost more than the first choice is likely to"
-    margin = 1.0  # it gets no preference: on ill-conditioned problems its answer fails the check more often than PIQP's
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        (height, side), entries = _known_shape(form.program) or (0, 0), costs.entries(form.program)
-        gram = min(height * side**2 / 2 / BLAS_SPEED, 2 * entries**2 / max(height, 1))
-        step = gram + 2 * dense_cost(side) + ROW_COST * height + ENTRY_COST * entries / 2
-        step += SQUARE_COST * side**2
-        return USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if reason := unless_polyhedral(form):
-            return reason
-        shape = _known_shape(form.program)
-        fits = shape is not None and shape[1] <= min(shape[0], LARGEST_SIDE)
-        return None if fits else "it has no long rows that outnumber its unknowns"
+    strategies, penalty = ("metric", "columns"), 1e6
 
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         flat = Flattened(self.program, *scales(self.program, strategy), compact=True)
@@ -291,3 +275,21 @@ class _Path:
 def _step_to_boundary(point: Array, direction: Array) -> float:
     """The longest step up to 1 that keeps a positive point so."""
     return 1 / max(-float((direction / point).min(initial=0.0)), 1.0)
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    """It gets no preference: on ill-conditioned problems its answer fails the check more often than PIQP's."""
+    if refusal := facts.unless_polyhedral(form.program):
+        return refusal
+    if (shape := _known_shape(form.program)) is None or shape[1] > min(shape[0], LARGEST_SIDE):
+        return Refusal("it has no long rows that outnumber its unknowns")
+    (height, side), entries = shape, costs.entries(form.program)
+    gram = min(height * side**2 / 2 / BLAS_SPEED, 2 * entries**2 / max(height, 1))
+    step = gram + 2 * dense_cost(side) + ROW_COST * height + ENTRY_COST * entries / 2 + SQUARE_COST * side**2
+    cost = USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
+    return engine_bid(
+        "it is a QP or LP with many long rows over few unknowns", lambda least: cost, margin=1.0
+    )
+
+
+CONDENSED = Method("condensed", bid, lambda form, start, context: Condensed(form, start, context.tol))

@@ -16,10 +16,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.backends import costs
-from nearpoint.backends.engines.interior import Interior, matrix_blocks, scales
+from nearpoint.backends import costs, facts
+from nearpoint.backends.engines.interior import Interior, engine_bid, scales
 from nearpoint.backends.engines.polyhedron import FAR, fills_in
-from nearpoint.backends.method import Method
+from nearpoint.backends.facts import matrix_blocks
+from nearpoint.backends.method import (
+    Bid,
+    Method,
+    Refusal,
+)
 from nearpoint.core import limits
 from nearpoint.core.cones import Cones, ConicForm
 from nearpoint.core.data import Array, SparseArray, block_diagonal, largest, scaled_entries
@@ -28,7 +33,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
 from nearpoint.reductions import rebalance
-from nearpoint.reductions.lift import Lifted, too_large
+from nearpoint.reductions.lift import Lifted
 from nearpoint.verify.rules import ROUNDING
 
 ACCURACY = 1e-4  # its tolerances over ours. The last digits cost few iterations, and it stops when it stalls.
@@ -51,29 +56,12 @@ CLARABEL = costs.Engine(steps=28, entry=60, row=400, calls=100, supernodal=True)
 
 
 class Conic(Interior):
-    """It has no options."""
-
-    name, penalty, can_rebalance = "conic", 1e3, True
+    penalty, can_rebalance = 1e3, True
     last: tuple[InCones, Array, Array, str] | None = None  # what the engine was given, and its answer
 
     @property
     def strategies(self) -> tuple[str, ...]:
         return ("columns", "none", "metric") if matrix_blocks(self.program) else ("quick", "metric", "none")
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        return costs.interior(form.program if least else Lifted(form.program).program, CLARABEL, least)
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        for block in form.program.blocks:
-            if not block.piece.has_conic_form:
-                return f"{block.name} has no conic form"
-            if block.piece.cone_block > LARGEST_BLOCK:
-                return f"the matrices in {block.name} are too large for an interior-point method"
-        return too_large(form.program)
 
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         first = strategy == "quick"
@@ -324,3 +312,20 @@ def _timekeeper() -> Callable[[Any], bool]:
         return limits.seconds_left() <= (LAST_STEP * step + RETURN) * limits.is_apart()
 
     return is_over
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    program = form.program
+    for block in program.blocks:
+        if not block.piece.has_conic_form:
+            return Refusal(f"{block.name} has no conic form")
+        if block.piece.cone_block > LARGEST_BLOCK:
+            return Refusal(f"the matrices in {block.name} are too large for an interior-point method")
+
+    def cost(least: bool) -> float:
+        return costs.interior(program if least else Lifted(program).program, CLARABEL, least)
+
+    return facts.unless_explicit(program) or engine_bid("it has a conic form", cost)
+
+
+CONIC = Method("conic", bid, lambda form, start, context: Conic(form, start, context.tol))

@@ -8,13 +8,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.backends import costs
-from nearpoint.backends.method import Infeasible, Method
+from nearpoint.backends import costs, facts
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Infeasible,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member, Piece
@@ -25,6 +32,7 @@ EXCESS, LEAST_COUNT = 20, 2000  # a block is thinned if it has so many times the
 BATCH, LEAST_BATCH = 2, 50  # added in one round: so many times the unknowns, and at least so many
 MOST_SHARE = 0.3  # of a block; a working set that grows past it saves nothing
 USUAL_ROUNDS, ROUND_CALLS = 8, 200
+LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or factorised as quickly as searched
 ACCURACY = 0.1  # of a round, over the tolerance
 
 
@@ -92,55 +100,48 @@ class _Thinned:
         return dataclasses.replace(block, map=Matrix(self.matrix[rows]), piece=piece, owners=owners)
 
 
-class FewRows(Method):
-    """It has no options."""
+def run(form: Convex, start: Candidate, context: Context) -> Iterates:
+    program, point, inner = form.program, start, 0
+    batch = max(BATCH * program.size, LEAST_BATCH)
+    thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
+    for one in thinned.values():
+        one.grow(start.x)
 
-    name, max_iter, first_review, always_check = "few_rows", 60, 1000, False
-    drawback = "one projection is enough"
+    def candidate() -> Candidate:
+        return point
 
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        return USUAL_ROUNDS * (costs.sweep(form.program) + ROUND_CALLS * costs.CALL_COST)
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        if not all(block.piece.has_prox for block in form.program.blocks):
-            return "a function is known only by its gradients"
-        return None if _crowded(form.program) else "its constraints do not far outnumber its unknowns"
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        self.form, self.point, self.tol, program = form, start, tol, form.program
-        batch = max(BATCH * program.size, LEAST_BATCH)
-        self.thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
-        for one in self.thinned.values():
-            one.grow(start.x)
-
-    def step(self) -> float:
-        program, thinned = self.form.program, self.thinned
+    while True:
         blocks = [thinned[k].part() if k in thinned else block for k, block in enumerate(program.blocks)]
-        part = Convex(
-            Program(program.objective, blocks, program.bounds, program.any_point), self.form.rewrite
-        )
-        y = [
-            multiplier[thinned[k].rows] if k in thinned else multiplier
-            for k, multiplier in enumerate(self.point.y)
-        ]
+        part = Convex(Program(program.objective, blocks, program.bounds, program.any_point), form.rewrite)
+        y = [whole[thinned[k].rows] if k in thinned else whole for k, whole in enumerate(point.y)]
         try:
-            found, self.inner = self.subsolver.solve(part, Candidate(self.point.x, y), ACCURACY * self.tol)
-        except Infeasible as empty:  # with no conflict, the objective falls for ever under so few constraints
-            self.conflict, grew = empty.conflict or None, True
+            found, inner = context.subsolver.solve(part, Candidate(point.x, y), ACCURACY * context.tol)
+        except Infeasible as error:
+            if error.conflict:
+                raise
+            grew = True  # the objective falls for ever under so few constraints
             for one in thinned.values():
                 one.widen()
         else:
             y = list(found.y)
             for k, one in thinned.items():
                 y[k] = Gather(one.rows, one.block.piece.size).scatter(y[k])
-            self.point, grew = Candidate(found.x, y), sum(one.grow(found.x) for one in thinned.values()) > 0
-        self.struggling = any(one.chosen.mean() > MOST_SHARE for one in thinned.values())
-        self.settled = not grew
-        return float(grew)
+            point, grew = Candidate(found.x, y), sum(one.grow(found.x) for one in thinned.values()) > 0
+        is_crowded = any(one.chosen.mean() > MOST_SHARE for one in thinned.values())
+        yield Iterate(float(grew), candidate, settled=not grew, struggling=is_crowded, inner=inner)
 
-    def candidate(self) -> Candidate:
-        return self.point
+
+def bid(form: Convex) -> Bid | Refusal:
+    program = form.program
+    if not _crowded(program):
+        return Refusal("its constraints do not far outnumber its unknowns")
+    cost = USUAL_ROUNDS * (costs.sweep(program) + ROUND_CALLS * costs.CALL_COST)
+    why = "its constraints far outnumber its unknowns, so few can bind"
+    offer = Bid("lead", why, lambda least: cost, max_iter=60, first_review=0)
+    entries, rows = sum(b.map.cost for b in program.blocks), sum(b.piece.size for b in program.blocks)
+    if entries < LONG_ROW * rows and program.size > FEW_UNKNOWNS:
+        offer = offer._replace(role="named", why="its rows are so short that a search of them costs a sweep")
+    return facts.unless_proximable(program) or offer
+
+
+FEW_ROWS = Method("few_rows", bid, run)

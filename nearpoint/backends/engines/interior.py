@@ -8,15 +8,20 @@ those constraints. A small problem gets one first, and a large one only if the p
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from nearpoint.backends import costs
 from nearpoint.backends.engines.exact_fit import exact_fit
-from nearpoint.backends.method import Method
+from nearpoint.backends.facts import matrix_blocks
+from nearpoint.backends.method import (
+    Bid,
+    Iterate,
+    Iterates,
+)
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.data import Array, norm
@@ -56,20 +61,18 @@ def scales(program: Program, strategy: str) -> tuple[Array, float]:
     return scaling * entry, gain
 
 
-def matrix_blocks(program: Program) -> int:
-    return sum(bool(block.piece.cone_order) for block in program.blocks)
-
-
 def is_finite(candidate: Candidate) -> bool:
     return math.isfinite(norm(candidate.x) + sum(map(norm, candidate.y)))
 
 
-class Interior(Method):
-    """A subclass gives `ask` and `scalings`."""
+def engine_bid(why: str, cost: Callable[[bool], float], margin: float = 0.7) -> Bid:
+    """The engines stand in their order of trust, so a later one must be clearly cheaper."""
+    return Bid("sure", why, cost, margin=margin, max_iter=60, factorises=True)
 
-    max_iter, first_review, always_check = 60, 16, True
-    drawback = "a factorisation costs more than the first choice is likely to"
-    margin = 0.7  # the engines stand in their order of trust
+
+class Interior(ABC):
+    """A subclass gives `ask` and `strategies`."""
+
     is_rough = False  # its last answer was asked for in haste, so another try is cheaper than a polish
     fell_short = False  # it stalled near the answer
     is_late = False  # it stopped because its next step would have crossed the time limit
@@ -81,18 +84,17 @@ class Interior(Method):
         self.program, self.point = self.lifted.program, self.lifted.inward(start)
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
         self.entries = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
-        small = self.entries <= SMALL_PROBLEM
-        warm = (
-            small
+        self.is_small, self.error = self.entries <= SMALL_PROBLEM, math.inf
+        self.is_warm = (
+            self.is_small
             and any(y.any() for y in start.y)
             and certify(form.program, start, tol).error <= NEARLY_RIGHT
         )
-        self._steps = self._course(small, warm)
 
     @property
     @abstractmethod
     def strategies(self) -> tuple[str, ...]:
-        """Those to try in turn, since which suits an engine varies."""
+        """The ways to scale the problem, which are tried in turn, since which suits an engine varies."""
 
     @abstractmethod
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
@@ -118,27 +120,23 @@ class Interior(Method):
             except limits.Expired:  # the answers so far are still to be handed in
                 return
 
-    def _course(self, small: bool, warm: bool) -> Iterator[float]:
-        if warm:
+    def __iter__(self) -> Iterates:
+        if self.is_warm:
             yield from self._polished(SMALL_POLISH)
-        best, error = self.point, math.inf
+        best, error, small = self.point, math.inf, self.is_small
         for strategy in self.strategies:
-            found, solved = self.ask(strategy)
+            (found, solved), is_first = self.ask(strategy), strategy == self.strategies[0]
             if found is None or not is_finite(found):
-                self.doubtful = strategy == self.strategies[0]
-                yield 1.0
+                yield from self._offer(self.point, False, doubtful=is_first)
                 continue
             if self.is_late:
-                self.point = found
-                yield 1.0
+                yield from self._offer(found, False)
                 raise limits.Expired
             if (fit := exact_fit(self.program, found.x)) is not None:
-                self.point, self.settled = fit, False
-                yield self.tol
+                yield from self._offer(fit, True)
             is_cheap = small or (self.fell_short and self.entries <= MODEST_PROBLEM)
             if is_offered := solved and not is_cheap:
-                self.point, self.settled = found, True
-                yield self.tol
+                yield from self._offer(found, True, settled=True)
             first = found
             if self.can_rebalance:
                 answers = list(self.rebalancings(found))
@@ -148,37 +146,38 @@ class Interior(Method):
                 )
                 solved |= is_solved
             if found is not first or not is_offered:
-                self.doubtful = not solved and strategy == self.strategies[0]
-                self.point, self.settled = found, not (solved and is_cheap)
-                yield self.tol if solved else 1.0
-            self.doubtful = False
-            if not self.settled:
+                yield from self._offer(found, solved, not (solved and is_cheap), is_first and not solved)
+            if solved and is_cheap:
                 yield from self._polished(SMALL_POLISH)
-                self.point, self.settled = found, True
-                yield self.tol
-            self.settled = False
+                yield from self._offer(found, True, settled=True)
             if self.error < error:
                 best, error = found, self.error
-            # A polish is slow to mend a curved set, so a small problem with one gets the other scalings first.
+            # A polish is slow to mend a curved set, so a small problem with one gets the other strategies first.
             is_enough = small and all(block.piece.is_quadratic for block in self.program.blocks)
             is_near = not small and error <= NEARLY_RIGHT and not self.is_rough
             if solved and (is_enough or is_near) and not matrix_blocks(self.program):
                 break
-        self.point, self.settled, self.doubtful = best, False, False
+        self.point = best
         yield from self._polished(math.inf)
+        return None
 
-    def _polished(self, newton_steps: float) -> Iterator[float]:
+    def _offer(
+        self, point: Candidate, solved: bool, settled: bool = False, doubtful: bool = False
+    ) -> Iterates:
+        self.point = point
+        certificate = yield Iterate(
+            self.tol if solved else 1.0, self.candidate, True, settled, doubtful=doubtful
+        )
+        self.error = certificate.error if certificate else math.inf
+        return None
+
+    def _polished(self, newton_steps: float) -> Iterates:
         polish = Augmented(Convex(self.program), self.point, self.tol)
         polish.penalty, polish.allowance = self.penalty, newton_steps
-        while polish.allowance > 0 and not polish.exhausted:
-            residual = polish.step()
+        for iterate in polish:
             self.point = polish.candidate()
-            yield residual
-
-    def step(self) -> float:
-        residual = next(self._steps, None)
-        self.ended = residual is None
-        return residual or 0.0
+            yield iterate._replace(candidate=self.candidate)
+        return None
 
     def candidate(self) -> Candidate:
         return self.lifted.outward(self.point)

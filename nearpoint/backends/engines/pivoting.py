@@ -6,16 +6,23 @@ It ends in finitely many pivots, but works on dense rows, so it is only for a fe
 from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.data import EPS, Array
 from nearpoint.core.forms import Approximation, Candidate, Convex
 from nearpoint.functions.pieces import Interval
 from nearpoint.linalg.least_distance import least_distance
 
+PIVOT_WORK = 2e6  # rows × unknowns × pivots, which take about a millisecond
 MOST_ENTRIES = 4e6  # of the dense rows and their factor: 32 MB
 
 
@@ -42,41 +49,44 @@ def dense_rows(form: Convex, problem: Approximation) -> tuple[Array, Array, Arra
     return rows, lower, upper, spans
 
 
-class Pivoting(Method):
-    """It has no options, and needs no warm start. A second step projects the answer again, for its last digits."""
+def run(form: Convex, start: Candidate, context: Context) -> Iterates:
+    """It needs no warm start. A second step projects the answer again, for its last digits."""
+    if refusal := _unless_definite(form):
+        raise refusal.error("pivoting")
+    problem = form.projection(False)
+    rows, lower, upper, spans = dense_rows(form, problem)
+    u, y = problem.target, np.zeros(len(lower))
 
-    name, max_iter = "pivoting", 2
-    drawback = "dense pivots cost more than the first choice"
+    def candidate() -> Candidate:
+        return Candidate(problem.to_user.matvec(u), problem.recover(u, [y[span] for span in spans]))
 
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        program, rows = form.program, 0
-        for block in program.blocks:
-            if not isinstance(block.piece, Interval) or not block.map.explicit:
-                return f"{block.name} is not a block of explicit rows"
-            rows += block.piece.size
-        if (rows + program.size) * program.size > MOST_ENTRIES:
-            return "it is too large to write out densely"
-        if program.objective.scaling is None:
-            problem = form.projection(False)
-            if problem.retarget is not None or len(problem.blocks) > len(program.blocks):
-                return "its objective is not a positive definite quadratic"
-        return None
+    for residual in (EPS, 0.0):
+        (u,), (change,) = least_distance(u[None], rows, lower, upper)
+        y = y + change
+        yield Iterate(residual if y.any() else 0.0, candidate)
+    return None
 
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        self.form, self.point = form, start
-        self.last: tuple[Array, Array] | None = None
 
-    def step(self) -> float:
-        problem = self.form.projection(False)
-        rows, lower, upper, spans = dense_rows(self.form, problem)
-        first, (u, held) = self.last is None, self.last or (problem.target, 0.0)
-        (u,), (y,) = least_distance(u[None], rows, lower, upper)
-        self.last = u, (y := held + y)
-        self.point = Candidate(problem.to_user.matvec(u), problem.recover(u, [y[span] for span in spans]))
-        return EPS if first and y.any() else 0.0
+def bid(form: Convex) -> Bid | Refusal:
+    program, n, rows = form.program, form.program.size, 0
+    for block in program.blocks:
+        if not isinstance(block.piece, Interval) or not block.map.explicit:
+            return Refusal(f"{block.name} is not a block of explicit rows")
+        rows += block.piece.size
+    if (rows + n) * n > MOST_ENTRIES:
+        return Refusal("it is too large to write out densely")
+    if rows * n * min(rows, n) > PIVOT_WORK:
+        return Bid("named", f"pivots on {rows:,} dense rows of {n:,} entries are slow")
+    return _unless_definite(form) or Bid("lead", "it is a small polyhedron, which a few pivots solve exactly")
 
-    def candidate(self) -> Candidate:
-        return self.point
+
+def _unless_definite(form: Convex) -> Refusal | None:
+    """It factorises the objective, which is too dear for a bid on a problem that is not small."""
+    if form.program.objective.scaling is None:
+        problem = form.projection(False)
+        if problem.retarget is not None or len(problem.blocks) > len(form.program.blocks):
+            return Refusal("its objective is not a positive definite quadratic")
+    return None
+
+
+PIVOTING = Method("pivoting", bid, run)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.backends import costs
-from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends import costs, facts
+from nearpoint.backends.engines.interior import Interior, engine_bid, scales
 from nearpoint.backends.engines.polyhedron import (
     PIQP,
     USUAL_REGULARISATION,
@@ -17,10 +15,16 @@ from nearpoint.backends.engines.polyhedron import (
     Flattened,
     solve_piqp,
 )
-from nearpoint.backends.method import Method, one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Method,
+    Refusal,
+    one_of,
+)
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
-from nearpoint.reductions.lift import Lifted, too_large
+from nearpoint.reductions.lift import Lifted
 
 AFFINE_FACTORISATIONS = 2  # that equations alone need
 FIRST_REGULARISATION = (
@@ -29,35 +33,14 @@ FIRST_REGULARISATION = (
 OSQP_ACCURACY = 1e-6  # enough to find the active rows; the polish gains further digits more cheaply
 
 
-def unless_polyhedral(form: Any, rounded: bool = False) -> str | None:
-    """Why the problem cannot be written as a QP, if it cannot. With `rounded`, terms such as Huber's are taken."""
-    if not isinstance(form, Convex):
-        return Method.refusal(form)
-    for block in form.program.blocks:
-        if not (block.piece.is_quadratic if rounded else block.piece.polyhedral):
-            return f"{block.name} is not polyhedral"
-    return too_large(form.program)
-
-
 class Qp(Interior):
     """`engine` is "piqp", an interior-point method, or "osqp"."""
 
-    name, strategies, penalty = "qp", ("metric", "none", "heaviest", "columns"), 1e6
+    strategies, penalty = ("metric", "none", "heaviest", "columns"), 1e6
 
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        pieces = [block.piece for block in form.program.blocks]
-        is_affine = all(isinstance(p, Interval) and np.array_equal(p.lower, p.upper) for p in pieces)
-        engine = PIQP._replace(steps=AFFINE_FACTORISATIONS) if is_affine else PIQP
-        return costs.interior(form.program if least else Lifted(form.program).program, engine, least)
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        return unless_polyhedral(form, rounded=True)
-
-    def __init__(self, form: Convex, start: Candidate, tol: float, *, engine: str = "piqp") -> None:
+    def __init__(self, form: Convex, start: Candidate, context: Context, *, engine: str = "piqp") -> None:
         self.engine = one_of(engine, "engine", "piqp", "osqp")
-        super().__init__(form, start, tol)
+        super().__init__(form, start, context.tol)
 
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         flat = Flattened(self.program, *scales(self.program, strategy), unit_rows=strategy != "none")
@@ -77,3 +60,18 @@ class Qp(Interior):
         found = solve_osqp(qp.P, qp.q, rows, lower, upper, OSQP_ACCURACY)
         m = qp.A.shape[0]
         return None if found is None else Answer(found[0], found[1][:m], found[1][m:], True)
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    program = form.program
+
+    def cost(least: bool) -> float:
+        pieces = [block.piece for block in program.blocks]
+        is_affine = all(isinstance(p, Interval) and np.array_equal(p.lower, p.upper) for p in pieces)
+        engine = PIQP._replace(steps=AFFINE_FACTORISATIONS) if is_affine else PIQP
+        return costs.interior(program if least else Lifted(program).program, engine, least)
+
+    return facts.unless_polyhedral(program, rounded=True) or engine_bid("it is a QP or LP", cost)
+
+
+QP = Method("qp", bid, Qp)

@@ -12,9 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
+from nearpoint.backends import facts
 from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened
-from nearpoint.backends.engines.qp import unless_polyhedral
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.data import TINY, Array, SparseArray, largest
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member
@@ -139,42 +146,37 @@ def _group(
     return _Group(columns, places, roots, proximal, rows, lengths, lower / lengths, upper / lengths)
 
 
-class Separate(Method):
-    """It has no options, and needs no warm start."""
-
-    name, max_iter, always_check = "separate", 12, True
-    drawback = "one projection is enough"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if reason := unless_polyhedral(form):
-            return reason
-        program, goal = form.program, form.program.objective
-        inputs = (goal.factor, goal.matrix, *(block.map for block in program.blocks))
-        separable = program.memo.get("separable", inputs, lambda: _is_separable(program))
-        return None if separable else "it does not fall apart into many small problems"
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        self.flat = Flattened(form.program, np.ones(form.program.size), 1.0, unit_rows=False, compact=True)
-        qp = self.flat.qp
-        self.v, self.y = np.zeros(len(qp.q)), np.zeros(len(qp.lower) + len(qp.q))
-        try:
-            self.groups = _groups(qp)
-        except np.linalg.LinAlgError:  # a matrix that is semidefinite only up to its rounding
-            self.groups, self.ended = [], True
-
-    def step(self) -> float:
-        before = self.v.copy()
-        for group in self.groups:
-            right = group.damping * before[group.columns] - self.flat.qp.q[group.columns]
+def run(form: Convex, start: Candidate, context: Context) -> Iterates:
+    """It needs no warm start."""
+    flat = Flattened(form.program, np.ones(form.program.size), 1.0, unit_rows=False, compact=True)
+    qp, m = flat.qp, len(flat.qp.lower)
+    v, y = np.zeros(len(qp.q)), np.zeros(m + len(qp.q))
+    try:
+        groups = _groups(qp)
+    except np.linalg.LinAlgError:  # a matrix that is semidefinite only up to its rounding
+        return None
+    while True:
+        before = v.copy()
+        for group in groups:
+            right = group.damping * before[group.columns] - qp.q[group.columns]
             targets = (right[:, None] @ group.roots)[:, 0]
             points, multipliers = least_distance(targets, group.rows, group.lower, group.upper)
-            self.v[group.columns] = (group.roots @ points[:, :, None])[:, :, 0]
-            self.y[group.places] = multipliers / group.lengths
-        # With no damping a second step would repeat the first.
-        self.ended = self.ended or (bool(before.any()) and np.array_equal(before, self.v))
-        return largest(self.v - before) / (largest(self.v) + TINY)
+            v[group.columns] = (group.roots @ points[:, :, None])[:, :, 0]
+            y[group.places] = multipliers / group.lengths
+        if before.any() and np.array_equal(before, v):  # with no damping a second step repeats the first
+            return None
+        residual = largest(v - before) / (largest(v) + TINY)
+        yield Iterate(residual, lambda: flat.candidate(Answer(v, y[:m], y[m:], True)), check=True)
 
-    def candidate(self) -> Candidate:
-        m = len(self.flat.qp.lower)
-        return self.flat.candidate(Answer(self.v, self.y[:m], self.y[m:], True))
+
+def bid(form: Convex) -> Bid | Refusal:
+    program, goal = form.program, form.program.objective
+    if refusal := facts.unless_polyhedral(program):
+        return refusal
+    inputs = (goal.factor, goal.matrix, *(block.map for block in program.blocks))
+    if not program.memo.get("separable", inputs, lambda: _is_separable(program)):
+        return Refusal("it does not fall apart into many small problems")
+    return Bid("lead", "it falls apart into many small problems", max_iter=12, factorises=True)
+
+
+SEPARATE = Method("separate", bid, run)

@@ -7,7 +7,7 @@ Schmitzer, "Stabilized sparse scaling algorithms for entropy regularized transpo
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,14 @@ from nearpoint.backends import costs
 from nearpoint.backends.entropy.geometry import Geometry, held_of
 from nearpoint.backends.entropy.hessian import Hessian
 from nearpoint.backends.entropy.scaling import Sweeps
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.data import EPS, TINY, Array, largest, with_entries
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.linalg.line_search import backtrack, shrinking
@@ -43,22 +50,11 @@ class _Point(NamedTuple):
     v: Array
 
 
-class Bregman(Method):
-    """It has no options."""
-
-    name, max_iter, first_review = "bregman", 1000, 256
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        found = held_of(form.program)
-        return found if isinstance(found, str) else None
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+class Bregman:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
         held = held_of(form.program)
         assert not isinstance(held, str)
-        self.tol, self.geometry = tol, Geometry(form.program, held)
+        self.tol, self.geometry = context.tol, Geometry(form.program, held)
         geometry, matrix = self.geometry, self.geometry.matrix
         self.sweeps, self.hessian = Sweeps(geometry), Hessian(matrix)
         self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
@@ -175,7 +171,22 @@ class Bregman(Method):
         step = min(self.hessian.factor_cost, USUAL_PRODUCTS * sweep) + STEP_SWEEPS * (sweep + costs.CALL_COST)
         return batches * (BATCH + BATCH_SWEEPS) * sweep < USUAL_STEPS * step
 
-    def step(self) -> float:
+    def __iter__(self) -> Iterates:
+        while True:
+            self._step()
+            patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE if self.ray is None else IDLE_ON_RAY
+            is_idle, is_cold = self.idle >= patience, self.heat <= 1
+            residual, settled = (
+                min(MARGIN * self.error, 1.0) if is_cold else 1.0,
+                is_cold and self.error <= 4 * EPS,
+            )
+            if not is_cold and self.error <= COOLED:
+                self._cool()
+            yield Iterate(residual, self.candidate, settled=settled, divergence=self._divergence())
+            if is_idle:
+                return None
+
+    def _step(self) -> None:
         before = self.error
         if self.is_sweeping:
             self._sweep(BATCH)
@@ -190,20 +201,23 @@ class Bregman(Method):
             self.error = max(self.error, min(drift, 1.0) / MARGIN)
             is_better = self.error < 0.9 * self.best
             self.best, self.idle = (self.error, 0) if is_better else (self.best, self.idle + 1)
-        patience = IDLE_AT_FLOOR if self.best <= self.tol else IDLE if self.ray is None else IDLE_ON_RAY
-        self.exhausted = self.idle >= patience
-        if self.heat > 1:
-            if self.error <= COOLED:
-                self._cool()
-            return 1.0
-        self.settled = self.error <= 4 * EPS
-        return min(MARGIN * self.error, 1.0)
 
     def candidate(self) -> Candidate:
         return self.geometry.outward(self.point.multipliers, self.point.logarithms, self.point.v)
 
-    def divergence(self) -> list[Array] | None:
+    def _divergence(self) -> list[Array] | None:
         spans, blocks = self.geometry.spans, self.geometry.program.blocks
         if (ray := self.ray) is None:
             return None
         return [ray[spans[k]] if k in spans else np.zeros(block.piece.size) for k, block in enumerate(blocks)]
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    if isinstance(found := held_of(form.program), str):
+        return Refusal(found)
+    return Bid(
+        "lead", "it is a projection on rows in the geometry of an entropy", max_iter=1000, first_review=256
+    )
+
+
+BREGMAN = Method("bregman", bid, Bregman)

@@ -16,8 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.backends import costs
-from nearpoint.backends.method import Method
+from nearpoint.backends import costs, facts
+from nearpoint.backends.method import (
+    Bid,
+    Iterate,
+    Iterates,
+    Method,
+)
 from nearpoint.backends.newton.penalties import penalty_for
 from nearpoint.backends.newton.system import NewtonSystem
 from nearpoint.core import limits
@@ -62,17 +67,8 @@ class _Inner(NamedTuple):
     multipliers: list[Array]  # each block's next multiplier
 
 
-class Augmented(Method):
+class Augmented:
     """`nearest_miss` drops the objective and the multipliers: it minimises the distance to all the sets."""
-
-    name, max_iter, first_review, always_check = "augmented", 300, 8, True
-    drawback = "it solves a linear system at every step"
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        sweep = costs.sweep(form.program)
-        step = (0.0 if least else costs.factorisation(form.program)) + SWEEPS_A_STEP * sweep
-        return min(USUAL_STEPS * step, LONGEST_TRIAL * sweep)
 
     def __init__(self, form: Convex, start: Candidate, tol: float, nearest_miss: bool = False) -> None:
         program = self.program = form.program
@@ -88,7 +84,7 @@ class Augmented(Method):
     def _begin(self, length: float, curvature: float) -> None:
         self.length, self.curvature = length, curvature
         self.penalty, self.damping = FIRST_PENALTY, 1.0
-        self.best, self.count, self.idle = math.inf, 0, 0
+        self.best, self.count, self.idle, self.exhausted = math.inf, 0, 0, False
 
     def _sizes(self) -> tuple[float, float]:
         """A length and a curvature for the problem near x."""
@@ -110,6 +106,11 @@ class Augmented(Method):
             self._begin(length, curvature)
             for penalty in self.penalties:
                 penalty.forget()
+
+    def __iter__(self) -> Iterates:
+        while self.allowance > 0 and not self.exhausted:
+            yield Iterate(self.step(), self.candidate, check=True, method="augmented")
+        return None
 
     def step(self) -> float:
         if 0 < self.count <= FIRST_STEPS or self.idle == IDLE_ITERATIONS // 2:
@@ -217,3 +218,16 @@ class Augmented(Method):
     def candidate(self) -> Candidate:
         cuts = {k: cut for k, penalty in enumerate(self.penalties) if (cut := penalty.cut(self.x))}
         return Candidate(self.x, [penalty.y for penalty in self.penalties], cuts)
+
+
+def bid(form: Convex) -> Bid:
+    def cost(least: bool) -> float:
+        sweep = costs.sweep(form.program)
+        step = (0.0 if least else costs.factorisation(form.program)) + SWEEPS_A_STEP * sweep
+        return min(USUAL_STEPS * step, LONGEST_TRIAL * sweep)
+
+    why = facts.unless_proximable(form.program) or "no engine takes it at a fair cost"
+    return Bid("sure", str(why), cost, max_iter=300, first_review=8, factorises=True)
+
+
+AUGMENTED = Method("augmented", bid, lambda form, start, context: Augmented(form, start, context.tol))

@@ -9,15 +9,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends import costs
-from nearpoint.backends.method import Method
-from nearpoint.backends.newton.inexact import Inexact
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
+from nearpoint.backends.newton.inexact import SHARE, Allowance
 from nearpoint.core.data import EPS, TINY, Array, SparseArray, largest, norm
 from nearpoint.core.forms import Approximation, Block, Candidate, Convex
 from nearpoint.functions.pieces import Interval, Member
@@ -30,7 +37,6 @@ from nearpoint.sets.interface import Derivative, HermitianPSD
 
 CG_STEPS = 200  # rows that need more are better factorised
 DENSE_SIDE = 200  # up to this many equations over a box, the Newton matrix is factorised
-TRIAL = 60  # Newton steps; one that needs more has met a degenerate problem
 DENSE_ENTRIES = 200_000  # of the equations: from so few, dense columns are picked faster than sparse ones
 CROWDED = 0.2  # with more of a box's entries free than this, products use the whole map
 SAME_LENGTH = 1e-12  # columns whose squared lengths differ by this share differ by rounding
@@ -123,29 +129,18 @@ class _Point(NamedTuple):
     derivative: Derivative | None
 
 
-class DualNewton(Inexact):
-    """It has no options."""
-
-    name, max_iter, first_review = "dual_newton", 300, 32
-    drawback = "one projection is enough"
-    lead_steps = TRIAL
-
-    @staticmethod
-    def step_cost(form: Convex) -> float:
-        return 2 * costs.sweep(form.program)
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        parts = parts_of(form)
-        return parts if isinstance(parts, str) else None
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+class DualNewton:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
+        self.allowance, self.is_stuck = Allowance(context.budget), False
         parts = parts_of(form)
         assert isinstance(parts, Parts)
         self.problem: Approximation = form.projection(False)
-        self.parts, self.tol, self.target, blocks = parts, tol, self.problem.target, self.problem.blocks
+        self.parts, self.tol, self.target, blocks = (
+            parts,
+            context.tol,
+            self.problem.target,
+            self.problem.blocks,
+        )
         self.region, self.gamma = blocks[parts.region], blocks[parts.region].map.norm ** 2
 
         def stacked() -> list[LinearMap]:
@@ -186,6 +181,13 @@ class DualNewton(Inexact):
         self.equations.add_rmatvec(-multipliers, shifted)
         return shifted
 
+    def __iter__(self) -> Iterates:
+        while not self.is_stuck:
+            yield Iterate(
+                self.step(), self.candidate, struggling=self.allowance.struggling, work=self.allowance.work
+            )
+        return None
+
     def step(self) -> float:
         point = self.point
         size = norm(point.x)
@@ -207,7 +209,7 @@ class DualNewton(Inexact):
             return trial, 0.0 if abs(slope) <= rounding else slope
 
         if (found := damped_step(along, -float(point.residual @ direction))) is None:
-            self.exhausted = True
+            self.is_stuck = True
             return error
         t, self.point, _ = found
         damping = self.damping / t if t < 1 else self.damping / RELIEF
@@ -240,11 +242,11 @@ class DualNewton(Inexact):
             return product(h) + ridges * h
 
         each = 2 * self.equations.cost + self.region.piece.cost / 4 + 2 * costs.CALL_COST
-        limit = self.affordable(each, CG_STEPS)
+        limit = self.allowance.affordable(each, CG_STEPS)
         direction = conjugate_gradients(
             counted, self.point.residual, accuracy, limit, diagonal + ridges + TINY
         )
-        self.account(
+        self.allowance.account(
             products, each, limit, self.equations.explicit and isinstance(self.region.piece, Interval)
         )
         return direction
@@ -311,3 +313,20 @@ def _brief(side: Array) -> Array | None:
 def _ridges(diagonal: Array, ridge: float) -> Array:
     """ε for each equation. One that no free entry serves gets a step as if one did."""
     return np.where(diagonal > UNSERVED, ridge * diagonal, max(float(diagonal.mean()), ridge))
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    if isinstance(parts := parts_of(form), str):
+        return Refusal(parts)
+    why = "it is one set under equations, so the dual is smooth"
+    return Bid(
+        "lead",
+        why,
+        step_cost=lambda: 2 * costs.sweep(form.program),
+        share=SHARE,
+        max_iter=300,
+        first_review=32,
+    )
+
+
+DUAL_NEWTON = Method("dual_newton", bid, DualNewton)

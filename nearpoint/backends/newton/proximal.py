@@ -8,18 +8,27 @@ for minimizing composite functions".
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.backends.method import Infeasible, Method
+from nearpoint.backends import facts
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Infeasible,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.sweeps.admm import Admm
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, TINY, Array, largest, norm
 from nearpoint.core.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.functions.pieces import Interval
+from nearpoint.functions.sublevel import Sublevel
 from nearpoint.functions.term import Term
 from nearpoint.linalg.gram import weighted_gram
 from nearpoint.linalg.kkt import cholesky
@@ -106,28 +115,9 @@ class _Loss:
         self.z = image if t == 1 else self.z + t / 2 * (image - self.z)
 
 
-class ProximalNewton(Method):
-    """It has no options."""
-
-    name, max_iter, first_review = "proximal_newton", 100, 128
-    wants_conditioning = True
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        program, losses = form.program, [form.program.blocks[k] for k in losses_of(form.program)]
-        if not losses:
-            return "it has no smooth loss of combinations of entries"
-        if not all(block.piece.has_prox for block in program.blocks):
-            return "a function is known only by its gradients"
-        is_written = program.objective.explicit and all(block.map.explicit for block in losses)
-        if not is_written or program.size > min(MOST_UNKNOWNS, WIDEST * sum(b.piece.size for b in losses)):
-            return "its Hessian is too large to write out"
-        return None
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        self.form, program, self.tol = form, form.program, tol
+class ProximalNewton:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
+        self.form, program, self.context, self.tol, self.inner = form, form.program, context, context.tol, 0
         self.x = start.x if program.box is None else program.box.clip(start.x)
         self.losses = {k: _Loss(program.blocks[k], self.x) for k in losses_of(program)}
         self.others = [k for k in range(len(program.blocks)) if k not in self.losses]
@@ -167,26 +157,34 @@ class ProximalNewton(Method):
         accuracy = max(min(self.error**2, COARSEST), self.tol / 10 ** (1 + 2 * self.idle))
         start = Candidate(x, y)
         if self.is_splitting:
-            splitting = Admm(model, start, accuracy)
-            steps = (
-                k for k in range(1, SPLITTING_STEPS) if splitting.step() <= accuracy / 10 or limits.is_over()
-            )
-            self.inner, start = next(steps, 0), splitting.candidate()
+            splitting = Admm(model, start, self.context._replace(tol=accuracy))
+            steps = zip(range(1, SPLITTING_STEPS), splitting)
+            reached = (k for k, step in steps if step.residual <= accuracy / 10 or limits.is_over())
+            self.inner, start = next(reached, 0), splitting.candidate()
             if self.inner:
                 return start if program.box is None else start._replace(x=program.box.clip(start.x))
             self.is_splitting = False
-        found, self.inner = self.subsolver.solve(model, start, accuracy, MODEL_STEPS)
+        found, self.inner = self.context.subsolver.solve(model, start, accuracy, MODEL_STEPS)
         return found
 
-    def step(self) -> float:
+    def __iter__(self) -> Iterates:
+        while self.idle <= IDLE and (residual := self._step()) is not None:
+            is_hard = not self.is_splitting and self.has_moved and self.error > FAR
+            yield Iterate(
+                residual, self.candidate, settled=self.idle > 1, struggling=is_hard, inner=self.inner
+            )
+        return None
+
+    def _step(self) -> float | None:
+        """None if the model has no minimiser."""
+        self.has_moved = False
         x, losses = self.x, self.losses
         hessian = self.quadratic + sum(loss.model() for loss in losses.values())
         hessian = (hessian + hessian.T) / 2
         slope = self.form.program.objective.gradient(x)
         slope = slope + sum(loss.map.rmatvec(loss.gradient(loss.map.matvec(x))) for loss in losses.values())
         if not np.isfinite(norm(hessian) + norm(slope)):
-            self.ended = True
-            return math.inf
+            return None
         diagonal = hessian.diagonal()
         ridge = self.damping * np.where(diagonal > 0, diagonal, EPS * largest(diagonal) + TINY**0.5)
         try:
@@ -195,14 +193,13 @@ class ProximalNewton(Method):
             if sum(loss.guard(images[k]) for k, loss in losses.items()):
                 return self.error
         except Infeasible:
-            self.ended = True
-            return math.inf
+            return None
         move, pending, work = found.x - x, iter(found.y), 0.0
         for k in self.others:
             block, self.y[k] = self.form.program.blocks[k], next(pending)
             work += float(self.y[k] @ block.map.matvec(move)) if block.piece.is_set else 0.0
         t = self._length(move, float(move @ hessian @ move), work)
-        self.x = found.x if t == 1 else x + t * move
+        self.x, self.has_moved = found.x if t == 1 else x + t * move, True
         errors, gradient_norms = [], []
         for k, loss in losses.items():
             predicted, image = loss.gradient(images[k]), loss.clipped(loss.map.matvec(self.x))
@@ -222,8 +219,6 @@ class ProximalNewton(Method):
         self.error = min(
             max(math.hypot(*errors) / (math.hypot(*gradient_norms) + TINY), stale**2, 1 - t), 1.0
         )
-        self.struggling = not self.is_splitting and self.error > FAR
-        self.exhausted, self.settled = self.idle > IDLE, self.idle > 1
         return self.error if math.isfinite(self.value) else 1.0
 
     def _length(self, move: Array, bend: float, work: float) -> float:
@@ -247,3 +242,29 @@ class ProximalNewton(Method):
 
     def candidate(self) -> Candidate:
         return Candidate(self.x, list(self.y))
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    program, losses = form.program, [form.program.blocks[k] for k in losses_of(form.program)]
+    if not losses:
+        return Refusal("it has no smooth loss of combinations of entries")
+    if refusal := facts.unless_proximable(program):
+        return refusal
+    is_written = program.objective.explicit and all(block.map.explicit for block in losses)
+    if not is_written or program.size > min(MOST_UNKNOWNS, WIDEST * sum(b.piece.size for b in losses)):
+        return Refusal("its Hessian is too large to write out")
+    offer = Bid(
+        "lead",
+        "it has smooth losses of many rows in few unknowns",
+        max_iter=100,
+        first_review=0,
+        factorises=True,
+    )
+    if any(isinstance(block.piece, Sublevel) for block in program.blocks):
+        return offer._replace(
+            role="named", why="each quadratic model would need many projections on a level set"
+        )
+    return offer
+
+
+PROXIMAL_NEWTON = Method("proximal_newton", bid, ProximalNewton)

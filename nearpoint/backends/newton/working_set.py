@@ -10,16 +10,24 @@ problems". It is a poor choice when both the rows and the free entries are many.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.backends import costs
+from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.exact_fit import NEARLY, exact_fit
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.newton.coupling import DENSE_SIDE, Coupling, is_strong, system_costs
+from nearpoint.backends.newton.dual_newton import Parts, parts_of
 from nearpoint.backends.newton.holders import holders_of
-from nearpoint.backends.newton.inexact import Inexact
+from nearpoint.backends.newton.inexact import SHARE, Allowance
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Candidate, Convex
@@ -44,7 +52,7 @@ FEW_KINKS = 0.2  # for each entry
 STEP_CALLS = 15
 CG_STEPS = 300
 NEARER = 1e-2  # a misfit must fall by this factor between two tries for an exact fit
-IDLE = 6  # subproblems at the longest reach that bring no smaller residual, after which it gives up
+IDLE = 6  # subproblems at the longest proximal step that bring no smaller residual, after which it gives up
 
 
 def _kinks(piece: Piece) -> int:
@@ -67,51 +75,18 @@ class _Point(NamedTuple):
     shifted: Array  # the point whose prox x is
 
 
-class WorkingSet(Inexact):
-    """It has no options."""
-
-    name, max_iter, first_review = "working_set", 1000, 32
-    margin = doubt = 1.5
-    drawback = "too many rows couple the entries"
-
-    @staticmethod
-    def step_cost(form: Convex) -> float:
-        return 2 * costs.sweep(form.program) + STEP_CALLS * costs.CALL_COST
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
+class WorkingSet:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
         program, holders = form.program, holders_of(form.program)
-        direct, product = system_costs(program, holders)
-        if any(block.piece.cone_order for block in program.blocks):
-            return math.inf  # each step of conjugate gradients then costs as much as a step of `admm`
-        kinks = sum(_kinks(program.blocks[k].piece) for k in holders.others)
-        steps, products = STRONG if is_strong(program, holders) else USUAL
-        if not direct and kinks > FEW_KINKS * program.size:
-            return math.inf  # conjugate gradients then crawl
-        crowding = 1 + KINK_STEPS * min(kinks / program.size, 1.0)
-        return float(crowding * steps * (cls.step_cost(form) + (direct or products * product)))
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        program, goal = form.program, form.program.objective
-        for block in program.blocks:
-            if not block.piece.has_prox:
-                return f"{block.name} is known only by its gradients"
-        if goal.matrix is not None and not (goal.matrix.explicit and program.size <= DENSE_SIDE):
-            return "the matrix of its quadratic form is too large to factorise densely"
-        is_coupled = holders_of(program).others or goal.factor is not None or goal.matrix is not None
-        return None if is_coupled else "no rows couple its entries"
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        program, holders = form.program, holders_of(form.program)
-        self.program, self.holders, self.tol = program, holders, tol
+        self.program, self.holders, self.tol = program, holders, context.tol
+        self.allowance = Allowance(context.budget)
         self.rows = rows = Coupling(program, holders)
         bend = rows.weights + rows.square_columns if program.objective.factor is not None else np.zeros(1)
         scaling = bend**-0.5 if bend.all() else column_scaling(program)
         self.natural = holders.evened(typical_curvature(program, start.x, scaling) / scaling**2)
-        self.lengths = row_lengths(rows.map, self.natural**-0.5) ** 2  # the diagonal of A D⁻¹ Aᵀ at reach 1
+        self.lengths = (
+            row_lengths(rows.map, self.natural**-0.5) ** 2
+        )  # the diagonal of A D⁻¹ Aᵀ at a step of 1
         self.prox_steps = [
             self.lengths[span] if block.piece.by_entry else float(self.lengths[span].mean())
             for block, span in rows.spans
@@ -152,7 +127,19 @@ class WorkingSet(Inexact):
             )
         return _Point(change, aty, self.holders.prox(shifted, self.inverse), np.concatenate(z), shifted)
 
-    def step(self) -> float:
+    def __iter__(self) -> Iterates:
+        while self.idle < IDLE:
+            error, spent = self._step(), self.allowance
+            yield Iterate(
+                error,
+                self.candidate,
+                settled=self.fit is not None,
+                struggling=spent.struggling,
+                work=spent.work,
+            )
+        return None
+
+    def _step(self) -> float:
         point, rows = self.point, self.rows
         direction = self._direction()
         aty, descent = rows.map.rmatvec(direction), float(self.gradient @ direction)
@@ -172,7 +159,6 @@ class WorkingSet(Inexact):
         )
         if gradient_norm < self.near_fit * size:  # the misfit seems to vanish
             self.fit, self.near_fit = exact_fit(self.program, point.x), gradient_norm / size * NEARER
-        self.settled = self.fit is not None
         if (
             found is None
             or self.steps >= MOST_STEPS
@@ -191,10 +177,10 @@ class WorkingSet(Inexact):
         return norm(self.gradient / lengths), moved, norm(point.x * roots), gradient_norm
 
     def _move_on(self, is_stuck: bool) -> None:
-        """End the subproblem, and begin the next with a longer reach."""
+        """End the subproblem, and begin the next with a longer proximal step."""
         is_idle = self.error >= self.best and (is_stuck or self.proximal_step == LONGEST_STEP)
         self.y, self.idle = self.y + self.point.change, self.idle + 1 if is_idle else 0
-        self.best, self.exhausted = min(self.best, self.error), self.idle >= IDLE
+        self.best = min(self.best, self.error)
         growth = FAST if self.steps <= EASY_STEPS else SLOW if self.steps < MOST_STEPS else 1.0
         self.proximal_step = min(self.proximal_step * growth, LONGEST_STEP)
         self._anchor(self.point.x, self.point.z)
@@ -209,13 +195,13 @@ class WorkingSet(Inexact):
         ridge = (RIDGE * min(self.error, 1.0) + LEAST_RIDGE * self.proximal_step) * self.lengths
         derivative = self.holders.derivative(point.shifted, point.x, self.inverse)
         accuracy = min(max(self.error, 0.01 * self.tol / (self.error or 1.0)), COARSEST)
-        limit = self.affordable(self.product_cost, CG_STEPS)
+        limit = self.allowance.affordable(self.product_cost, CG_STEPS)
         direction, products = self.rows.solve(derivative, outer, ridge, -self.gradient, accuracy, limit)
         free = (
             np.count_nonzero(derivative.diagonal) / len(point.x) if isinstance(derivative, LowRank) else 1.0
         )
-        self.work += system_costs(self.program, self.holders, free, self.rows.has_gram)[0]
-        self.account(products, self.product_cost, limit, self.rows.columns is not None)
+        self.allowance.work += system_costs(self.program, self.holders, free, self.rows.has_gram)[0]
+        self.allowance.account(products, self.product_cost, limit, self.rows.columns is not None)
         return direction
 
     def _multipliers(self) -> Array:
@@ -232,3 +218,38 @@ class WorkingSet(Inexact):
         found, held = self.holders.multipliers(point.shifted, point.x, inverse)
         found |= {k: y[span] for k, (_, span) in zip(self.holders.others, self.rows.spans)}
         return Candidate(point.x, [found.get(k, held) for k in range(len(self.program.blocks))])
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    program, goal = form.program, form.program.objective
+    if refusal := facts.unless_proximable(program):
+        return refusal
+    if goal.matrix is not None and not (goal.matrix.explicit and program.size <= DENSE_SIDE):
+        return Refusal("the matrix of its quadratic form is too large to factorise densely")
+    if not ((holders := holders_of(program)).others or goal.factor is not None or goal.matrix is not None):
+        return Refusal("no rows couple its entries")
+
+    def step_cost() -> float:
+        return 2 * costs.sweep(program) + STEP_CALLS * costs.CALL_COST
+
+    why = "few rows couple its entries, so Newton steps need only the free entries' columns"
+    offer = Bid(
+        "named", why, step_cost=step_cost, share=SHARE, margin=1.5, doubt=1.5, max_iter=1000, first_review=32
+    )
+    if facts.matrix_blocks(program):
+        return offer._replace(
+            why="on matrices, each step of conjugate gradients costs as much as one of admm"
+        )
+    if isinstance(parts_of(form), Parts):
+        return offer._replace(why="dual_newton solves the same dual without a proximal term")
+    direct, product = system_costs(program, holders)
+    kinks = sum(_kinks(program.blocks[k].piece) for k in holders.others)
+    if not direct and kinks > FEW_KINKS * program.size:
+        return offer._replace(why=f"conjugate gradients would crawl on rows with {kinks:,} kinks")
+    steps, products = STRONG if is_strong(program, holders) else USUAL
+    crowding = 1 + KINK_STEPS * min(kinks / program.size, 1.0)
+    cost = float(crowding * steps * (step_cost() + (direct or products * product)))
+    return offer._replace(role="trial", cost=lambda least: cost)
+
+
+WORKING_SET = Method("working_set", bid, WorkingSet)

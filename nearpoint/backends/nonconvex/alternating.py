@@ -9,7 +9,13 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Course,
+    Iterate,
+    Method,
+)
 from nearpoint.backends.nonconvex.regions import View, regions_of
 from nearpoint.core.data import EPS, norm
 from nearpoint.core.forms import Candidate, Nonconvex
@@ -17,18 +23,20 @@ from nearpoint.core.forms import Candidate, Nonconvex
 AT_REST = 1e-9  # a move of this share of the distance to the sets will never close it
 
 
-class Feasibility(Method):
+class Feasibility:
     """What the methods for the SIP form share."""
 
-    form_name = "SIP"
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context) -> None:
+        self.form, self.x, self.tol, self.multipliers = form, start.x, context.tol, form.cold_start().y
+        self.regions, self.exhausted = regions_of(form, self.x), False
 
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        return None if isinstance(form, Nonconvex) else "it is for the SIP form"
+    def step(self) -> float:
+        raise NotImplementedError
 
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
-        self.form, self.x, self.tol, self.multipliers = form, start.x, tol, form.cold_start().y
-        self.regions = regions_of(form, self.x)
+    def __iter__(self) -> Course:
+        while not self.exhausted:
+            yield Iterate(self.step(), self.candidate)
+        return None
 
     def _moved_to(self, x: Any, distance: float) -> float:
         size = norm(x) or 1.0
@@ -44,9 +52,6 @@ class Feasibility(Method):
 class Alternating(Feasibility):
     """x ← P_m(… P_1(x))."""
 
-    name = "alternating"
-    drawback = "they find only a feasible point, at a linear rate at best"
-
     def step(self) -> float:
         x, squares = self.x, 0.0
         for region in self.regions:
@@ -60,11 +65,16 @@ class Alternating(Feasibility):
 class Averaged(Feasibility):
     """x ← the mean of the P_i(x)."""
 
-    name = "averaged"
-    drawback = "they find only a feasible point, at a linear rate at best"
-
     def step(self) -> float:
         view = View(self.regions, self.x, modelled=False)
         return (
             self._moved_to(self.x + view.averaged(), view.merit**0.5) if view.merit < math.inf else math.nan
         )
+
+
+def bid(form: Nonconvex) -> Bid:
+    return Bid("named", "it finds only a feasible point, at a linear rate at best")
+
+
+ALTERNATING = Method("alternating", bid, Alternating, "SIP")
+AVERAGED = Method("averaged", bid, Averaged, "SIP")

@@ -11,11 +11,17 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.nonconvex.regions import Region
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, Array, norm
@@ -42,17 +48,10 @@ SHRINK, TRIALS = 0.3, 40  # of a refused step, until it is lost in rounding
 STRAIGHT = 1e-10  # a cosine between a step and the gradient's change that shows no curvature
 
 
-class Descent(Method):
-    name, form_name, max_iter, first_review = "augmented_lbfgs", "SIP", 1000, 1 << 30
-    drawback = "its gradient steps use none of this problem's structure"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        return None if isinstance(form, Nonconvex) and not form.any_point else "it needs an objective"
-
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
+class Descent:
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context) -> None:
         assert form.objective is not None
-        self.form, self.objective, self.tol = form, form.objective, tol
+        self.form, self.objective, self.tol, self.exhausted = form, form.objective, context.tol, False
         self.x, self.y = start.x, list(start.y)
         sources: list[Block | Nonlinear] = [*form.blocks, *form.nonlinear]
         self.factors = [Region(source, start.x).factor for source in sources]
@@ -73,6 +72,11 @@ class Descent(Method):
 
     def candidate(self) -> Candidate:
         return Candidate(self.x, self.y)
+
+    def __iter__(self) -> Iterates:
+        while not self.exhausted:
+            yield Iterate(self.step(), self.candidate)
+        return None
 
     def step(self) -> float:
         gradient_norm = norm(self.objective.pullback(self.x, ONE)) + self.curvature * (
@@ -176,3 +180,12 @@ def _along(
         return (t, new, gradient) if gains and math.isfinite(new + norm(gradient)) else None
 
     return backtrack(attempt, shrinking(SHRINK), TRIALS)
+
+
+def bid(form: Nonconvex) -> Bid | Refusal:
+    if form.any_point:
+        return Refusal("it needs an objective")
+    return Bid("named", "it runs where another method hands over to it", max_iter=1000, first_review=0)
+
+
+DESCENT = Method("augmented_lbfgs", bid, Descent, "SIP")

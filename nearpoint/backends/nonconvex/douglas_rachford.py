@@ -10,13 +10,20 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
 
-from nearpoint.backends.method import one_of
-from nearpoint.backends.nonconvex.alternating import Feasibility
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Course,
+    Handover,
+    Iterate,
+    Method,
+    Refusal,
+    one_of,
+)
 from nearpoint.backends.nonconvex.consensus import Consensus
-from nearpoint.backends.nonconvex.newton_shqp import NewtonShqp
-from nearpoint.core.data import EPS, TINY, Array, as_count, as_scalar, norm
+from nearpoint.backends.nonconvex.newton_shqp import NEWTON_SHQP, NewtonShqp
+from nearpoint.core.data import EPS, TINY, as_count, as_scalar, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.errors import ModelError
 
@@ -30,29 +37,16 @@ AT_REST = 1e-9
 RESTING = 30  # such iterations in a row
 
 
-class DouglasRachford(Feasibility):
+class DouglasRachford:
     """`variant` is "plain" or "raar". `relaxation` is β: a plain step is β times the classical one, and a RAAR
     step mixes that with 1 − β of the projection. After `patience` steps and a last try of Newton's, it has stalled.
     `finish=False` never hands over, and goes on until a limit."""
-
-    name, first_review = "douglas_rachford", 1 << 30
-    drawback = "it searches widely for a feasible point, which pays only where there is no start"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if isinstance(form, Nonconvex) and form.nonlinear:
-            return f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection"
-        return Feasibility.refusal(form)
-
-    @classmethod
-    def course(cls, form: Any) -> list[str]:
-        return [cls.name, NewtonShqp.name]
 
     def __init__(
         self,
         form: Nonconvex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         variant: str = "plain",
         relaxation: float | None = None,
@@ -65,26 +59,41 @@ class DouglasRachford(Feasibility):
             raise ModelError(
                 f"relaxation is {relaxation}; it must lie in {'(0, 2)' if variant == 'plain' else '(0, 1]'}"
             )
-        self.form, self.x, self.tol, self.multipliers = form, start.x, tol, form.cold_start().y
+        self.form, self.x, self.context, self.multipliers = form, start.x, context, form.cold_start().y
         self.patience, self.consensus = as_count(patience, "patience"), Consensus(form)
         self.z = self.consensus.images(self.x)
-        self.point, self.best, self.least = self.x, self.x, math.inf
-        self.newton: NewtonShqp | None = None
-        self.distances: list[float] = []  # of the present try
-        self.count, self.due, self.near, self.resting, self.stepper = 0, FIRST_TRY, CLOSE, 0, self.name
+        self.best, self.least = self.x, math.inf
+        self.count, self.near, self.resting = 0, CLOSE, 0
 
-    @property
-    def running(self) -> str:
-        return self.stepper
+    def candidate(self) -> Candidate:
+        return Candidate(self.x, self.multipliers)
 
-    def step(self) -> float:
-        self.stepper = (self.newton or self).name
-        return max(self._reflect() if self.newton is None else self._try(self.newton), 2 * EPS)
+    def __iter__(self) -> Course:
+        form, due = (
+            self.form if self.form.any_point else dataclasses.replace(self.form, objective=None),
+            FIRST_TRY,
+        )
+        while True:
+            residual, is_there = self._reflect()
+            yield Iterate(max(residual, 2 * EPS), self.candidate)
+            if not self.finishes:
+                if is_there:
+                    return None
+            elif (is_close := residual <= self.near) or self.count >= due or self._is_over():
+                self.near, due = (CLOSER * residual, due) if is_close else (self.near, TRY_GROWTH * due)
+                newton = NewtonShqp(
+                    form, Candidate(self.x if is_close else self.best, self.multipliers), self.context
+                )
+                newton.sweeps_on, self.least = False, math.inf
+                yield Handover(NEWTON_SHQP.name, self._try(newton))
+                if newton.best.residual <= self.context.tol or self._is_over():
+                    return None
 
-    def _reflect(self) -> float:
-        sides, z, before = self.consensus, self.z, self.point
+    def _reflect(self) -> tuple[float, bool]:
+        """One step. Returns its relative gap, and whether that is only rounding."""
+        sides, z, before = self.consensus, self.z, self.x
         projected = sides.projected(z)
-        self.x = self.point = sides.nearest(2 * projected - z, before)
+        self.x = sides.nearest(2 * projected - z, before)
         gap = sides.images(self.x) - projected
         if self.variant == "plain":
             self.z = z + self.beta * gap
@@ -95,32 +104,38 @@ class DouglasRachford(Feasibility):
         if distance < self.least:
             self.best, self.least = self.x, distance
         self.resting = self.resting + 1 if norm(self.x - before) <= AT_REST * distance else 0
-        if not self.finishes:
-            self.exhausted = not distance > EPS * sides.length(projected)
-        elif residual <= self.near or self.count >= self.due or self._is_over():
-            is_close = residual <= self.near
-            self.near = CLOSER * residual if is_close else self.near
-            self.due = self.due if is_close else TRY_GROWTH * self.due
-            self._begin_try(self.x if is_close else self.best)
-        return residual
+        return residual, not distance > EPS * sides.length(projected)
 
     def _is_over(self) -> bool:
         return self.count >= self.patience or self.resting >= RESTING or not self.near > EPS
 
-    def _begin_try(self, x: Array) -> None:
-        form = self.form if self.form.any_point else dataclasses.replace(self.form, objective=None)
-        self.newton = NewtonShqp(form, Candidate(x, self.multipliers), self.tol)
-        self.newton.sweeps_on, self.distances, self.least = False, [], math.inf
+    def _try(self, newton: NewtonShqp) -> Course:
+        """Its steps, for as long as they gain quickly."""
+        distances = []
+        for step in newton:
+            yield step._replace(residual=max(step.residual, 2 * EPS)) if isinstance(step, Iterate) else step
+            distances.append(newton.best.merit**0.5)
+            is_idle = len(distances) > TRY_STEPS and not distances[-1] < TRY_GAIN * distances[-1 - TRY_STEPS]
+            if is_idle and not (newton.best.residual <= self.context.tol or self._is_over()):
+                break
+        return None
 
-    def _try(self, newton: NewtonShqp) -> float:
-        residual = newton.step()
-        self.x = newton.x
-        self.distances.append(newton.best.merit**0.5)
-        is_idle = (
-            len(self.distances) > TRY_STEPS
-            and not self.distances[-1] < TRY_GAIN * self.distances[-1 - TRY_STEPS]
+
+def is_searchable(form: Nonconvex) -> bool:
+    """Whether these steps can take the constraints, and have a nonconvex set to work on."""
+    return not form.nonlinear and not all(block.piece.convex for block in form.blocks)
+
+
+def bid(form: Nonconvex) -> Bid | Refusal:
+    if form.nonlinear:
+        return Refusal(f"the constraint {form.nonlinear[0].name} is nonlinear, and no set with a projection")
+    course = ["douglas_rachford", NEWTON_SHQP.name]
+    if form.any_point and not form.has_start and is_searchable(form):
+        return Bid(
+            "lead", "it needs a point in nonconvex sets, and has no start", first_review=0, course=course
         )
-        is_there = newton.best.residual <= self.tol
-        if newton.exhausted or (is_idle and not (is_there or self._is_over())):
-            self.x, self.newton, self.exhausted = newton.best.x, None, is_there or self._is_over()
-        return residual
+    why = "it searches widely for a feasible point, which pays only where there is no start"
+    return Bid("named", why, first_review=0, course=course)
+
+
+DOUGLAS_RACHFORD = Method("douglas_rachford", bid, DouglasRachford, "SIP")

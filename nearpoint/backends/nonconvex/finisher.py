@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+)
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import RUNAWAY
 from nearpoint.core.data import TINY, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.core.lagrangian import box_of, gradient_at, is_inside
 from nearpoint.functions.pieces import Interval
-from nearpoint.verify.local_checker import check_local
 
 FEW = 50  # unknowns, whose curvatures cost little to measure one by one
 UNEVEN = 1e3  # a ratio of curvatures at which gradient steps would take thousands of iterations
@@ -42,18 +45,19 @@ def is_badly_scaled(form: Nonconvex, start: Candidate) -> bool:
     return bool(high > UNEVEN * low)
 
 
-class Finisher(Method):
-    """A method hands it a point. Once it is `exhausted`, `passed` and `feasible` give the checker's opinion."""
+FINISHING = Bid("named", "it runs where another method hands over to it", max_iter=1000, first_review=0)
 
-    form_name, max_iter, first_review = "SIP", 1000, 1 << 30
 
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
-        self.form, self.tol, self.box, self.y = form, tol, box_of(form), list(start.y)
+class Finisher(ABC):
+    """It starts from where another method has handed over."""
+
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context) -> None:
+        self.form, self.tol, self.box, self.y = form, context.tol, box_of(form), list(start.y)
         self.x = self.box.clip(start.x)
         if not is_inside(form, self.x):
             inset = INSET * np.minimum(self.box.upper - self.box.lower, np.abs(start.x) + form.length)
             self.x = np.clip(start.x, self.box.lower + inset, self.box.upper - inset)
-        self.exhausted, self.passed, self.feasible = not is_inside(form, self.x), False, False
+        self.exhausted = not is_inside(form, self.x)
         self.count, self.idle, self.limit = 0, 0, RUNAWAY * (norm(self.x) + form.length)
 
     def candidate(self) -> Candidate:
@@ -63,16 +67,9 @@ class Finisher(Method):
     def _advance(self) -> float:
         """One step, which keeps `idle` up to date and may set `exhausted`."""
 
-    def step(self) -> float:
-        if self.exhausted:
-            return math.inf
-        residual, self.count = self._advance(), self.count + 1
-        self.exhausted |= not norm(self.x) < self.limit
-        if self.exhausted or residual <= self.tol or self.idle == IDLE_CHECK:
-            certificate = check_local(self.form, self.candidate(), self.tol)
-            self.passed, self.feasible = (
-                certificate.error <= self.tol,
-                certificate.primal_residual <= self.tol,
-            )
-            self.exhausted |= self.passed
-        return residual
+    def __iter__(self) -> Iterates:
+        while not self.exhausted:
+            residual, self.count = self._advance(), self.count + 1
+            self.exhausted |= not norm(self.x) < self.limit
+            yield Iterate(residual, self.candidate, residual <= self.tol or self.idle == IDLE_CHECK or None)
+        return None

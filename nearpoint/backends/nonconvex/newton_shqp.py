@@ -5,7 +5,7 @@ of them. See Pang, "Nonconvex set intersection problems: from projection methods
 super-regular sets": Remark 3.2 ("mass"), Algorithms 3.1 ("groups"), 5.1 ("memory") and 6.1 ("two_step"),
 and section 7 for the safeguards. It is a local method: from a poor start it may stall.
 
-The paper has no objective. One is lowered by the methods that `course` names, before any of these steps.
+The paper has no objective. One is lowered by the methods that its bid's `course` names, before any of these steps.
 """
 
 from __future__ import annotations
@@ -13,24 +13,30 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Course,
+    Handover,
+    Iterate,
+    Method,
+    one_of,
+)
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
-from nearpoint.backends.nonconvex.descent import MARGIN, Descent
-from nearpoint.backends.nonconvex.finisher import Finisher, is_badly_scaled, is_smooth
+from nearpoint.backends.nonconvex.descent import DESCENT, MARGIN, Descent
+from nearpoint.backends.nonconvex.finisher import is_badly_scaled, is_smooth
 from nearpoint.backends.nonconvex.regions import Linear, Region, Sight, View, apart
 from nearpoint.backends.nonconvex.shortest_step import elastic_step, exact_step, has_inequalities
-from nearpoint.backends.nonconvex.sqp import Sqp, finisher_for, finishers, is_small
+from nearpoint.backends.nonconvex.sqp import finish, finishers, is_small
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, Array, as_count, as_scalar, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.linalg.line_search import backtrack
 from nearpoint.maps import Matrix
-from nearpoint.verify.local_checker import check_local
 
 UPHILL_STEPS = 3  # taken on trust before the method goes back to its best point
 UPHILL_LIMIT = 1e3  # no step may multiply the merit by more
@@ -53,23 +59,13 @@ class NewtonShqp(Feasibility):
     `groups` lists the positions of the constraints that are projected on together. `globalise=False`
     gives the paper's own iterates, with no safeguard and only the halfspaces that projections show."""
 
-    name, max_iter, first_review = "newton_shqp", 1000, 1 << 30
-    drawback = "its own steps look only for a feasible point"
     sweeps_on = True  # after a stall; a method that has its own way out turns that off
-
-    @classmethod
-    def course(cls, form: Any) -> list[str]:
-        finishing = [method.name for method in finishers(form)]
-        if form.any_point:
-            return [cls.name, *finishing] if is_smooth(form) else [cls.name]
-        lowering = [*finishing, Descent.name] if _newton_first(form) else [Descent.name, *finishing]
-        return [*lowering, cls.name]
 
     def __init__(
         self,
         form: Nonconvex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         variant: str = "mass",
         groups: Sequence[Sequence[int]] | None = None,
@@ -77,7 +73,7 @@ class NewtonShqp(Feasibility):
         relaxation: float = 0.0,
         globalise: bool = True,
     ) -> None:
-        super().__init__(form, start, tol)
+        super().__init__(form, start, context)
         self.variant = one_of(variant, "variant", "mass", "groups", "memory", "two_step")
         self.globalise = globalise
         if not globalise and not (variant == "two_step" and len(self.regions) == 2):
@@ -94,64 +90,49 @@ class NewtonShqp(Feasibility):
         self.groups = _groups(self.regions, groups)
         usual = 2 * len(self.regions) + 8 if variant == "memory" else 2
         self.old: deque[list[Linear]] = deque(maxlen=usual if memory is None else as_count(memory, "memory"))
-        self.descent = None if form.any_point else Descent(form, start, tol)
-        self.baseline, self.sweeps = Alternating(form, start, tol), 2
+        self.start, self.context, self.baseline, self.sweeps = (
+            start,
+            context,
+            Alternating(form, start, context),
+            2,
+        )
         self.closest: View | None = None
-        at_once = globalise and not form.any_point and (_newton_first(form) or is_badly_scaled(form, start))
-        self.finisher = finisher_for(form, start, tol) if at_once else None
         self.finishes = globalise and is_small(form) and (not form.any_point or is_smooth(form))
-        self.stepper = self.name
-        self.start, self.count, self.due = start, 0, SETTLED
-        if self.descent is None:
-            self._begin()
+
+    def __iter__(self) -> Course:
+        form, context = self.form, self.context
+        if not form.any_point:
+            descent = Descent(form, self.start, context)
+            if self.globalise and (_newton_first(form) or is_badly_scaled(form, self.start)):
+                yield from finish(form, self.start, context)
+            yield Handover(DESCENT.name, self._descend(descent))
+            self.x, self.multipliers = descent.x, descent.y  # a feasible point is the next best thing
+        self._begin()
+        while not self.exhausted:
+            # In mixed units a residual that is nothing beside the largest entry may still matter.
+            residual = max(self.step(), 2 * EPS * self.finishes)
+            yield Iterate(residual, self.candidate, check=self.exhausted or None)
+        if self.finishes:
+            yield from finish(form, self.candidate(), context)
+        return None
+
+    def _descend(self, descent: Descent) -> Course:
+        """Newton steps get a try once the active constraints are mostly known, and at the end."""
+        due = SETTLED
+        for count, iterate in enumerate(descent, 1):
+            yield iterate
+            crawls = count >= due and (iterate.residual < NEAR or is_smooth(self.form))
+            if self.finishes and (descent.exhausted or crawls):
+                due = 3 * count
+                yield from finish(self.form, descent.candidate(), self.context)
+        return None
 
     def _begin(self) -> None:
         self.view = self.best = View(self.regions, self.x)
         self.old.clear()
         self.trust, self.damping, self.idle, self.mark = UPHILL_STEPS, 0.0, 0, math.inf
 
-    @property
-    def running(self) -> str:
-        return self.stepper
-
     def step(self) -> float:
-        self.stepper = (self.finisher or self.descent or self).name
-        if self.finisher is not None:
-            return self._finish(self.finisher)
-        if self.descent is not None:
-            return self._descend(self.descent)
-        residual = self._approach()
-        if self.exhausted and self.finishes:
-            self.finishes = False
-            if check_local(self.form, self.candidate(), self.tol).error > self.tol:
-                self.finisher, self.exhausted = Sqp(self.form, self.candidate(), self.tol), False
-                self.start = self.candidate()
-        # In mixed units a residual that is nothing beside the largest entry may still matter.
-        return max(residual, 2 * EPS) if self.finishes or self.finisher is not None else residual
-
-    def _finish(self, finisher: Finisher) -> float:
-        """A step in the entries' own units. If those fail, the method goes on from where it was."""
-        residual = finisher.step()
-        self.x, self.multipliers = finisher.candidate()[:2]
-        if finisher.exhausted:
-            self.finisher, self.exhausted = None, finisher.passed or not (self.descent or self.finishes)
-            if self.exhausted and not finisher.feasible:
-                self.x, self.multipliers = self.start[:2]
-        return residual
-
-    def _descend(self, descent: Descent) -> float:
-        self.count += 1
-        residual = descent.step()
-        self.x, self.multipliers = descent.x, descent.y
-        crawls = self.count >= self.due and (residual < NEAR or is_smooth(self.form))
-        if self.finishes and (descent.exhausted or crawls):
-            self.finisher, self.due = Sqp(self.form, self.candidate(), self.tol), 3 * self.count
-        if descent.exhausted:  # a feasible point is the next best thing
-            self.descent = None
-            self._begin()
-        return residual
-
-    def _approach(self) -> float:
         trial = View(self.regions, self.view.x + self._proposal(self.view))
         if self.globalise and not trial.merit < self.best.merit:
             if self.trust and trial.merit < UPHILL_LIMIT * self.best.merit:
@@ -309,3 +290,19 @@ def _groups(regions: list[Region], groups: Sequence[Sequence[int]] | None) -> li
                 raise ModelError(f"groups leaves out the constraint {region.name}; put each in a group")
             region.whole = True
     return [[region for region in regions if region.owners & group] for group in chosen]
+
+
+def bid(form: Nonconvex) -> Bid:
+    finishing = [method.name for method in finishers(form)]
+    if form.any_point:
+        course = ["newton_shqp", *finishing * is_smooth(form)]
+    else:
+        course = [
+            *([*finishing, DESCENT.name] if _newton_first(form) else [DESCENT.name, *finishing]),
+            "newton_shqp",
+        ]
+    why = "it is not convex, and its constraints must be met together"
+    return Bid("lead", why, max_iter=1000, first_review=0, course=course)
+
+
+NEWTON_SHQP = Method("newton_shqp", bid, NewtonShqp, "SIP")

@@ -7,14 +7,19 @@ near a domain's edge, whose curvature grows without bound, move by shares of the
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from nearpoint import maps
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import AHEAD, GAIN, GROWTH, augmented, quasi_newton
-from nearpoint.backends.nonconvex.finisher import PROBE, Finisher, is_smooth
+from nearpoint.backends.nonconvex.finisher import FINISHING, PROBE, Finisher, is_smooth
 from nearpoint.backends.nonconvex.regions import unit_factors
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.forms import Candidate, Nonconvex
@@ -28,16 +33,8 @@ LOOSEST, BESIDE = 1e-3, 0.03  # the gradient that ends a round: at most, and ove
 
 
 class Rescaled(Finisher):
-    name = "rescaled_lbfgs"
-    drawback = "measuring each entry's unit pays only when a large problem's units are mixed"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        takes = isinstance(form, Nonconvex) and is_smooth(form) and form.size and not form.any_point
-        return None if takes else "it needs a smooth objective, and only equations and inequalities"
-
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
-        super().__init__(form, start, tol)
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context) -> None:
+        super().__init__(form, start, context)
         self.penalty, self.violation, self.best = FIRST_PENALTY, math.inf, math.inf
 
     def candidate(self) -> Candidate:
@@ -77,3 +74,11 @@ class Rescaled(Finisher):
         self.idle, self.best = 0 if residual < GAIN * self.best else self.idle + 1, min(self.best, residual)
         self.exhausted = self.idle >= IDLE_ROUNDS
         return residual
+
+
+def bid(form: Nonconvex) -> Bid | Refusal:
+    takes = is_smooth(form) and form.size and not form.any_point
+    return FINISHING if takes else Refusal("it needs a smooth objective, and only equations and inequalities")
+
+
+RESCALED = Method("rescaled_lbfgs", bid, Rescaled, "SIP")

@@ -11,11 +11,17 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.nonconvex.relaxation import Best, Narrowed, cells_at, has_cells, relaxed
 from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import Candidate, Nonconvex
@@ -27,23 +33,12 @@ NEIGHBOURS = 8  # cells that are tried in vain, after which the search ends
 MOST_CELLS = 100
 
 
-class Rounding(Method):
+class Rounding:
     """`relax=False` rounds only the start."""
 
-    name, form_name, max_iter, first_review = "rounding", "SIP", MOST_CELLS + 2, 1 << 30
-    drawback = "it runs beside the first choice, and the better answer is kept"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Nonconvex) or form.any_point or form.nonlinear or not has_cells(form):
-            return "it needs an objective over sparse, finite or united convex sets"
-        if form.convex_objective is None:
-            whole = Narrowed(form, cells_at(form, [np.zeros(block.piece.size) for block in form.blocks]))
-            return None if (whole.lower >= whole.upper).all() else "its objective is not convex"
-        return None
-
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float, *, relax: bool = True) -> None:
-        self.form, self.tol, self.best = form, ACCURACY * tol, Best(math.inf, start)
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context, *, relax: bool = True) -> None:
+        self.form, self.tol, self.subsolver = form, ACCURACY * context.tol, context.subsolver
+        self.best = Best(math.inf, start)
         self.seen: set[bytes] = set()
         self._cells = self._course(start.x, bool(relax and form.convex_objective))
 
@@ -87,13 +82,26 @@ class Rounding(Method):
             length, step = step * (size or self.form.length) / multiplier_norm, step * GROWTH
             yield from self._new([image + length * y for image, y in zip(images, at.y)])
 
-    def step(self) -> float:
-        cells = next(self._cells, None) if len(self.seen) < MOST_CELLS else None
-        self.exhausted = cells is None
-        found = None if cells is None else Narrowed(self.form, cells).solved(self.subsolver, self.tol)
-        if found is not None and found.value < self.best.value - self.tol * abs(found.value):
-            self.best = found
-        return 0.0 if self.exhausted and self.best.value < math.inf else 1.0
+    def __iter__(self) -> Iterates:
+        for cells in self._cells:
+            found = Narrowed(self.form, cells).solved(self.subsolver, self.tol)
+            if found is not None and found.value < self.best.value - self.tol * abs(found.value):
+                self.best = found
+            yield Iterate(1.0, lambda: self.best.candidate)
+            if len(self.seen) >= MOST_CELLS:
+                break
+        yield Iterate(0.0 if self.best.value < math.inf else 1.0, lambda: self.best.candidate)
+        return None
 
-    def candidate(self) -> Candidate:
-        return self.best.candidate
+
+def bid(form: Nonconvex) -> Bid | Refusal:
+    if form.any_point or form.nonlinear or not has_cells(form):
+        return Refusal("it needs an objective over sparse, finite or united convex sets")
+    if form.convex_objective is None:
+        whole = Narrowed(form, cells_at(form, [np.zeros(block.piece.size) for block in form.blocks]))
+        if not (whole.lower >= whole.upper).all():
+            return Refusal("its objective is not convex")
+    return Bid("named", "it runs beside the first choice, and the better answer is kept", first_review=0)
+
+
+ROUNDING = Method("rounding", bid, Rounding, "SIP")

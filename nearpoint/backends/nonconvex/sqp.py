@@ -8,22 +8,31 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Handover,
+    Method,
+    Refusal,
+)
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import GAIN
-from nearpoint.backends.nonconvex.finisher import Finisher, is_smooth
+from nearpoint.backends.nonconvex.finisher import FINISHING, Finisher, is_smooth
 from nearpoint.backends.nonconvex.hessian import Hessian
 from nearpoint.backends.nonconvex.local_model import LocalModel, Step, fits
-from nearpoint.backends.nonconvex.rescaled import Rescaled
+from nearpoint.backends.nonconvex.rescaled import RESCALED
 from nearpoint.backends.nonconvex.restoration import restored
 from nearpoint.backends.nonconvex.trials import Trial, Trials
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.linalg.line_search import Retry, backtrack, shrinking
+from nearpoint.verify.certificate import Certificate
 
 MOST_UNKNOWNS = 600  # a step costs about two gradients for each, and a dense factorisation
 MOST_IN_SETS = 120  # a set's normals often repeat other rows, which multiplies the QP's pivots
@@ -43,32 +52,13 @@ STRAY = 0.1  # share of a nonlinear row's terms beyond which its violation may n
 NOISE = 16 * EPS  # of the merit, relative to the size of its terms
 
 
-def finishers(form: Nonconvex) -> list[type[Finisher]]:
-    """The better finisher of those that take the form, or none."""
-    ranked: list[type[Finisher]] = [Sqp, Rescaled]
-    return [method for method in ranked if method.refusal(form) is None][:1]
-
-
-def finisher_for(form: Nonconvex, start: Candidate, tol: float) -> Finisher | None:
-    return next((method(form, start, tol) for method in finishers(form)), None)
-
-
 def is_small(form: Nonconvex) -> bool:
     return fits(form, MOST_UNKNOWNS if is_smooth(form) else MOST_IN_SETS)
 
 
 class Sqp(Finisher):
-    name = "sqp"
-    drawback = "its dense Newton steps are kept for when cheaper ones crawl"
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        return (
-            None if isinstance(form, Nonconvex) and is_small(form) else "its dense model would be too large"
-        )
-
-    def __init__(self, form: Nonconvex, start: Candidate, tol: float) -> None:
-        super().__init__(form, start, tol)
+    def __init__(self, form: Nonconvex, start: Candidate, context: Context) -> None:
+        super().__init__(form, start, context)
         self.trials, self.damping = Trials(form), FIRST_DAMPING
         self.penalties = [np.zeros(len(y)) for y in self.y]
         self.hessian: Hessian | None = None
@@ -231,3 +221,25 @@ def _strays(at: Lagrangian, scaling: Array, here: Trial, trial: Trial) -> bool:
             if (flat | ((trial.misses[k] > STRAY * sizes) & (sizes > 0)))[worse].any():
                 return True
     return False
+
+
+def bid(form: Nonconvex) -> Bid | Refusal:
+    return FINISHING if is_small(form) else Refusal("its dense model would be too large")
+
+
+SQP = Method("sqp", bid, Sqp, "SIP")
+
+
+def finishers(form: Nonconvex) -> list[Method]:
+    """The better finisher of those that take the form, or none."""
+    return [method for method in (SQP, RESCALED) if isinstance(method.bid(form), Bid)][:1]
+
+
+def finish(
+    form: Nonconvex, start: Candidate, context: Context
+) -> Generator[Handover, Any, Certificate | None]:
+    """Hands over to that finisher, and returns the certificate of its last point."""
+    for method in finishers(form):
+        certificate: Certificate | None = yield Handover(method.name, method.run(form, start, context))
+        return certificate
+    return None

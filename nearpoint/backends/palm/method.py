@@ -8,15 +8,23 @@ objective is badly conditioned within a part.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import Infeasible, Method, one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Course,
+    Iterate,
+    Method,
+    Refusal,
+    one_of,
+)
 from nearpoint.backends.nonconvex.finisher import is_badly_scaled
-from nearpoint.backends.nonconvex.sqp import finisher_for, finishers, is_small
+from nearpoint.backends.nonconvex.sqp import finish, finishers, is_small
 from nearpoint.backends.palm.projectors import Projection, Projector, Secular, projector_for
 from nearpoint.core.data import EPS, TINY, Array, as_scalar, norm
 from nearpoint.core.forms import Candidate, Nonconvex, Part
@@ -57,7 +65,7 @@ class _PartState:
         return sum(term.piece.value(term.map.matvec(x)) for term in self.terms)
 
 
-class PalmI(Method):
+class PalmI:
     """`sigma` fixes the proximal parameter, which otherwise adapts. `epsilon` is "polynomial", "geometric"
     or a function of the iteration number. `inertia` is on unless `sigma` is fixed.
 
@@ -65,32 +73,20 @@ class PalmI(Method):
     is relative, and keeps below both the polynomial schedule and the outer error.
     """
 
-    name, form_name, max_iter, first_review = "palm_i", "block", 20_000, 1 << 30
-    drawback = "they project more accurately than each iteration needs"
     feasible = False
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Nonconvex) or form.objective is None:
-            return "it needs an objective and the block form"
-        return form.parts if isinstance(form.parts, str) else None
-
-    @classmethod
-    def course(cls, form: Any) -> list[str]:
-        return [cls.name, *(method.name for method in finishers(form))]
 
     def __init__(
         self,
         form: Nonconvex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         sigma: float | None = None,
         epsilon: str | Callable[[int], float] | None = None,
         inertia: bool | None = None,
     ) -> None:
         assert form.objective is not None and not isinstance(form.parts, str)
-        self.form, self.objective, self.tol = form, form.objective, tol
+        self.form, self.objective, self.context = form, form.objective, context
         self.x, self.y = np.array(start.x), list(start.y)
         if epsilon is not None and not callable(epsilon):
             epsilon = SCHEDULES[one_of(epsilon, "epsilon", *SCHEDULES)]
@@ -102,17 +98,15 @@ class PalmI(Method):
             for part in form.parts
         ]
         for state in self.states:
-            state.projector.absolute = epsilon is not None
+            state.projector.absolute, state.projector.context = epsilon is not None, context
         self.normals: dict[_PartState, list[Array]] = {}
         self.count, self.residual, self.size, self.value = 0, 1.0, 0.0, math.nan
-        self.momentum, self.stepper = Momentum(), self.name
-        self.stuck = self.running_away = False
+        self.momentum, self.inner, self.note = Momentum(), 0, ""  # a note says why the sweeps cannot go on
+        self.running_away = False
         self.is_valued = False  # `value` is that of the present x
         # A fixed σ asks for the paper's iterates, and PALM-F promises that every iterate is feasible.
         self.handovers = 0 if sigma is not None or self.feasible else HANDOVERS
-        self.due = PATIENCE + 2 * form.size if is_small(form) else math.inf
-        at_once = self.handovers and form.size <= SURVEYED and is_badly_scaled(form, start)
-        self.finisher = finisher_for(form, start, tol) if at_once else None
+        self.start = start
 
     def _shares(self, part: Part) -> list[Array]:
         return [self.y[k][part.columns] if k == self.form.bounds else self.y[k] for k in part.members]
@@ -123,48 +117,41 @@ class PalmI(Method):
             return min(SCHEDULES["polynomial"](self.count) ** 2, AHEAD * self.residual)
         return as_scalar(self.schedule(self.count), "the value of epsilon", least=0) ** 2
 
-    @property
-    def running(self) -> str:
-        return self.stepper
+    def __iter__(self) -> Course:
+        """A finisher takes over when the sweeps crawl or end short of the answer, or at once in mixed units."""
+        form, handovers = self.form, self.handovers
+        due = PATIENCE + 2 * form.size if is_small(form) else math.inf
+        if handovers and form.size <= SURVEYED and is_badly_scaled(form, self.start):
+            yield from self._finish(self.start)
+        while True:
+            refused = self.residual <= self.context.tol and is_small(form) and self.handovers == handovers
+            residual = self._sweep()
+            is_stuck = bool(self.note) or residual <= 2 * EPS
+            is_due = self.handovers and not self.running_away and (is_stuck or refused or self.count >= due)
+            hands_over = bool(is_due and finishers(form))
+            yield Iterate(max(residual, 2 * EPS * hands_over), self.candidate, inner=self.inner)
+            if is_due:
+                due, self.handovers = 4 * max(self.count, due), self.handovers - 1
+                yield from self._finish(self.candidate())
+            if self.note or (is_stuck and hands_over):
+                return self.note or "no step lowers the objective, which may have a kink here"
 
-    def step(self) -> float:
-        """A sweep, or a step of the finisher that takes over when sweeps crawl or end short of the answer."""
-        finisher = self.finisher
-        if finisher is not None and not finisher.exhausted:
-            self.inner, self.stepper = 0, finisher.name
-            residual = finisher.step()
-            self.exhausted = finisher.passed or (self.stuck and finisher.exhausted)
-            if self.exhausted and not finisher.passed:
-                self.note = self.note or "no step lowers the objective, which may have a kink here"
-            return residual
-        if finisher is not None and finisher.feasible:  # it has failed, so the sweeps go on from its end
-            self.x, self.is_valued = finisher.candidate().x.copy(), False
+    def _finish(self, start: Candidate) -> Course:
+        certificate = yield from finish(self.form, start, self.context)
+        if certificate and certificate.primal_residual <= self.context.tol:  # the sweeps go on from its end
+            self.x, self.is_valued = certificate.candidate.x.copy(), False
             self.momentum.restart()
-        self.finisher, refused = None, self.residual <= self.tol and is_small(self.form)
-        residual = self._sweep()
-        self.stuck = self.exhausted or residual <= 2 * EPS
-        is_due = self.stuck or self.count >= self.due or (refused and self.handovers == HANDOVERS)
-        if self.handovers and is_due and self.conflict is None and not self.running_away:
-            finisher = finisher_for(self.form, self.candidate(), self.tol)
-            self.due, self.handovers = 4 * max(self.count, self.due), self.handovers - 1
-            if finisher is not None and not finisher.exhausted:
-                self.finisher, self.exhausted = finisher, False
-                return max(residual, 2 * EPS)
-        return residual
+        return None
 
     def _sweep(self) -> float:
-        accuracy, self.inner, self.stepper = self.accuracy(), 0, self.name
+        """Algorithm 2: each part in turn."""
+        accuracy, self.inner = self.accuracy(), 0
         weight = self.momentum.weight if self.inertia else 0.0
         worst, turning, total = 0.0, 0.0, -self._total() if weight else 0.0
         for state in self.states:
-            state.projector.subsolver = self.subsolver
-            try:
-                error, against = self._update(state, weight, accuracy)
-            except Infeasible as empty:
-                self.conflict, self.exhausted = empty.conflict, True
-                return math.inf
+            error, against = self._update(state, weight, accuracy)
             worst, turning = max(worst, error), turning + against
-            if self.exhausted:
+            if self.note:
                 return math.inf
         # The safeguard: inertia starts again from nothing once it works against the steps, or loses ground.
         rose = weight and total + self._total() > VALUE_NOISE * self.size + accuracy * abs(total)
@@ -210,7 +197,6 @@ class PalmI(Method):
             if value == -math.inf:
                 return self._ran_away(state)
             if forgiving:
-                self.exhausted = True
                 self.note = f"the gradient is NaN or infinite in the block {state.part.name}"
                 return math.inf, 0.0
             raise ModelError(
@@ -223,7 +209,7 @@ class PalmI(Method):
             self._value_at(state, entries)
             if weight:
                 return self._update(state, 0.0, accuracy)
-            self.exhausted, self.note = True, f"no step in the block {state.part.name} lowers the objective"
+            self.note = f"no step in the block {state.part.name} lowers the objective"
             return math.inf, 0.0
         (projection, sigma), self.is_valued = found, True
         step, size = projection.x - base, norm(projection.x)
@@ -234,7 +220,7 @@ class PalmI(Method):
         return max(error, 0.0), sigma * turn(base, projection.x, entries)
 
     def _ran_away(self, state: _PartState) -> tuple[float, float]:
-        self.exhausted = self.running_away = True
+        self.running_away = True
         name = state.part.name
         self.note = f"the objective runs to -inf along the block {name}, so it seems unbounded; bound it"
         return math.inf, 0.0
@@ -273,8 +259,6 @@ class PalmI(Method):
         return backtrack(attempt, [self.fixed or adapted])
 
     def candidate(self) -> Candidate:
-        if self.finisher is not None:
-            return self.finisher.candidate()
         y = [np.zeros_like(part) for part in self.y]
         for state, normals in self.normals.items():
             for k, normal in zip(state.part.members, normals):
@@ -285,18 +269,16 @@ class PalmI(Method):
 class PalmE(PalmI):
     """Every projection is carried to full precision."""
 
-    name = "palm_e"
-
     def __init__(
         self,
         form: Nonconvex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         sigma: float | None = None,
         inertia: bool | None = None,
     ) -> None:
-        super().__init__(form, start, tol, sigma=sigma, inertia=inertia)
+        super().__init__(form, start, context, sigma=sigma, inertia=inertia)
 
     def accuracy(self) -> float:
         return 0.0
@@ -305,9 +287,28 @@ class PalmE(PalmI):
 class PalmF(PalmE):
     """Every iterate is feasible. Only an ellipsoid's projection is inexact; the others are exact."""
 
-    name, feasible = "palm_f", True
+    feasible = True
 
-    @classmethod
-    def course(cls, form: Any) -> list[str]:
-        inexact = any(isinstance(projector_for(part, []), Secular) for part in form.parts)
-        return [cls.name if inexact else PalmE.name]
+
+def _bid(name: str, form: Nonconvex) -> Bid | Refusal:
+    if form.objective is None:
+        return Refusal("it needs an objective and the block form")
+    if isinstance(form.parts, str):
+        return Refusal(form.parts)
+    why, course = (
+        "the objective is smooth, and each block has its own sets",
+        [name, *(m.name for m in finishers(form))],
+    )
+    if name == "palm_f":
+        course = [
+            name if any(isinstance(projector_for(part, []), Secular) for part in form.parts) else "palm_e"
+        ]
+    offer = Bid("lead", why, max_iter=20_000, first_review=0, course=course)
+    if name == "palm_i":
+        return offer
+    return offer._replace(role="named", why="it projects more accurately than each iteration needs")
+
+
+PALM_I = Method("palm_i", functools.partial(_bid, "palm_i"), PalmI, "block")
+PALM_E = Method("palm_e", functools.partial(_bid, "palm_e"), PalmE, "block")
+PALM_F = Method("palm_f", functools.partial(_bid, "palm_f"), PalmF, "block")

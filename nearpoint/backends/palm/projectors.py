@@ -13,7 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import sets
-from nearpoint.backends.method import Subsolver
+from nearpoint.backends.method import (
+    Context,
+    Iterate,
+)
 from nearpoint.core.data import Array, largest, norm
 from nearpoint.core.forms import Block, Candidate, Part
 from nearpoint.functions.pieces import Interval, Member
@@ -25,6 +28,7 @@ FEASIBLE_SHARE = 0.99 / 2  # η/2σ in the test that stops PALM-F's subsolver
 WORTH_CHECKING = 3  # a method's own guess at its error is right to about this factor
 AT_REST = FLOOR / 10  # a guess after which no step can help
 RESTING_RESIDUAL = 1e3 * FLOOR  # what is accepted then, since the residual has rounding errors of its own
+LEAD_STEPS = 60  # that the leading method gets under PALM's own test, before the driver takes over
 FINEST, COARSEST = 1e-10, 1e-6  # for the whole plan: its checker sees little finer, and coarser saves little
 SECULAR_STEPS = 100  # a guard only: an ellipsoid takes under ten
 TABLE_ROWS, TABLE_DEPTH = 300, 30  # equations, and their entries in a column, past which BLAS is quicker
@@ -40,7 +44,7 @@ class Projection(NamedTuple):
 class Projector:
     """A compiled convex problem, warm-started from the last call."""
 
-    subsolver: Subsolver
+    context: Context
     absolute = False  # the accuracy bounds the residual as the paper writes it, in the user's units
 
     def __init__(self, part: Part, y: list[Array]) -> None:
@@ -52,21 +56,21 @@ class Projector:
         """With `feasible_from`, the part's present point, the answer must lie in the set."""
         accuracy = FLOOR if feasible_from is not None else max(accuracy, FLOOR)
         form = self.part.projector(target, sigma)
-        lead = self.subsolver.lead(form)
-        point, count = Candidate(target, self.y), 0
-        if lead.lead_steps:
-            method = lead(form, point, accuracy)
-            for count in range(1, lead.lead_steps + 1):
-                guess = method.step()
-                if guess <= WORTH_CHECKING * accuracy or self.absolute:
-                    point = method.candidate()
-                    allowed = max(accuracy, RESTING_RESIDUAL) if guess <= AT_REST else accuracy
-                    if self.residual(point, sigma) <= allowed:
-                        return self._keep(point, count)
-                if method.exhausted or method.struggling or guess <= AT_REST:
-                    break
+        subsolver, point, count = self.context.subsolver, Candidate(target, self.y), 0
+        lead = subsolver.lead(form)
+        for count, step in zip(
+            range(1, LEAD_STEPS), lead.run(form, point, Context(accuracy, subsolver)) if lead else ()
+        ):
+            assert isinstance(step, Iterate)
+            if step.residual <= WORTH_CHECKING * accuracy or self.absolute or count == LEAD_STEPS - 1:
+                point = step.candidate()
+                allowed = max(accuracy, RESTING_RESIDUAL) if step.residual <= AT_REST else accuracy
+                if self.residual(point, sigma) <= allowed:
+                    return self._keep(point, count)
+            if step.struggling or step.residual <= AT_REST:
+                break
         tol = FINEST if self.absolute else min(max(accuracy, FINEST), COARSEST)
-        point, more = self.subsolver.finish(form, Candidate(target, self.y), tol)
+        point, more = subsolver.solve(form, point, tol)
         return self._keep(point, count + more)
 
     def _keep(self, point: Candidate, count: int) -> Projection:

@@ -13,7 +13,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.backends.method import one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Method,
+    one_of,
+)
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import GUARD, ProxStep, overshoots
@@ -29,14 +34,11 @@ class Accelerated(DualMethod):
     `variant="tseng"` takes the m sets as they were stated, with L = m. "fista" measures L as it goes.
     """
 
-    name = "accelerated"
-    drawback = "they need more passes than dykstra does"
-
     def __init__(
         self,
         form: Convex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         restart: bool = True,
         shqp: bool = False,
@@ -95,3 +97,8 @@ class Accelerated(DualMethod):
         if self.restarts and turn > 0:
             self.restart()
         return change
+
+
+ACCELERATED = Method(
+    "accelerated", lambda form: Bid("named", "it needs more passes than dykstra does"), Accelerated
+)

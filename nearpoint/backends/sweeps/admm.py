@@ -8,13 +8,19 @@ Zhang and Boyd, "Anderson accelerated Douglas–Rachford splitting". It is a poo
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.backends import costs
-from nearpoint.backends.method import Method
+from nearpoint.backends import costs, facts
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    Refusal,
+)
 from nearpoint.core.data import TINY, Array, norm
 from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Block, Candidate, Convex, Program
@@ -22,9 +28,9 @@ from nearpoint.core.sizes import row_lengths, typical_curvature
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.linalg.anderson import Anderson
-from nearpoint.linalg.kkt import Kkt, Rows
+from nearpoint.linalg.kkt import Kkt, Rows, Solve
 from nearpoint.maps import Gather
-from nearpoint.reductions.lift import Lifted, too_large
+from nearpoint.reductions.lift import Lifted
 from nearpoint.sets.interface import LowRank
 
 EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
@@ -76,41 +82,8 @@ class _Side:
         self.root, self.step = np.sqrt(self.rho), 1 / self.rho
 
 
-class Admm(Method):
-    """It has no options."""
-
-    name, max_iter = "admm", 20_000
-    first_review, margin, doubt = 32, 2.0, 3.0
-    drawback = "it needs a factorisation as well as many iterations"
-
-    @staticmethod
-    def step_cost(form: Convex) -> float:
-        program = Lifted(form.program).program
-        sides = sum(block.piece.size for block in program.blocks)
-        return (
-            costs.sweep(program)
-            + HISTORY_COST * sides
-            + costs.solution(program)
-            + STEP_CALLS * costs.CALL_COST
-        )
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        if least:
-            return _usual_steps(form.program) * costs.sweep(form.program)
-        setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(form.program).program)
-        return setup + _usual_steps(form.program) * cls.step_cost(form)
-
-    @staticmethod
-    def refusal(form: Any) -> str | None:
-        if not isinstance(form, Convex):
-            return Method.refusal(form)
-        for block in form.program.blocks:
-            if not block.piece.has_prox:
-                return f"{block.name} is known only by its gradients"
-        return too_large(form.program)
-
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
+class Admm:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
         self.lifted = Lifted(form.program)
         program, start = self.lifted.program, self.lifted.inward(start)
         goal, n, scaling = program.objective, program.size, column_scaling(program)
@@ -152,17 +125,19 @@ class Admm(Method):
         self.images = [side.map.matvec(self.x) for side in self.sides]
         self.anderson.reset()
 
-    def step(self) -> float:
-        if self.solve is None:
-            self.ended = True
-            return math.inf
+    def __iter__(self) -> Iterates:
+        while self.solve is not None:
+            yield Iterate(self._step(self.solve), self.candidate)
+        return None
+
+    def _step(self, solve: Solve) -> float:
         right, zs, ys = -self.slope, [], []
         for side, image in zip(self.sides, self.images):
             z, excess = side.piece.split(self.state[side.span] / side.root, side.step)
             zs.append(z)
             ys.append(side.rho * excess)
             right += side.map.rmatvec(side.rho * (z - image) - ys[-1])
-        x, step = self.origin + self.solve(right), np.empty_like(self.state)
+        x, step = self.origin + solve(right), np.empty_like(self.state)
         for side, z in zip(self.sides, zs):
             step[side.span] = (RELAXATION * side.root) * (side.map.matvec(x) - z)
         self.count += 1
@@ -203,3 +178,29 @@ class Admm(Method):
                 held = derivative.diagonal == 0
                 x[operator.positions[held]] = z[held]
         return self.lifted.outward(Candidate(x, self.y[: self.kept]))
+
+
+def bid(form: Convex) -> Bid | Refusal:
+    program = form.program
+    if refusal := facts.unless_proximable(program) or facts.unless_explicit(program):
+        return refusal
+
+    def step_cost() -> float:
+        lifted = Lifted(program).program
+        history = HISTORY_COST * sum(block.piece.size for block in lifted.blocks)
+        return costs.sweep(lifted) + history + costs.solution(lifted) + STEP_CALLS * costs.CALL_COST
+
+    def cost(least: bool) -> float:
+        if least:
+            return _usual_steps(program) * costs.sweep(program)
+        setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(program).program)
+        return setup + _usual_steps(program) * step_cost()
+
+    why = "its sets stay whole beside one factorisation"
+    offer = Bid("trial", why, cost, step_cost, margin=2.0, doubt=3.0, max_iter=20_000, first_review=32)
+    if facts.suits_sweeps(program) and not facts.matrix_blocks(program):
+        return offer._replace(role="named", why="sweeps take the same projections, and need no factorisation")
+    return offer
+
+
+ADMM = Method("admm", bid, Admm)

@@ -7,9 +7,12 @@ block i's support function or conjugate.
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 
-from nearpoint.backends.method import Method
+from nearpoint.backends.method import (
+    Iterate,
+    Iterates,
+)
 from nearpoint.backends.sweeps.steps import ProxStep, RowStep
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.forms import Approximation, Block, Candidate
@@ -29,7 +32,7 @@ def sweepable(block: Block) -> bool:
     return isinstance(block.piece, Interval) and block.map.explicit and not is_box
 
 
-class DualMethod(Method):
+class DualMethod(ABC):
     """A subclass gives `sweep`. Problems that are a sequence of projections are handled here.
 
     With `cuts`, functions that have a prox are cut too; if also `plain`, each step keeps just one old cut.
@@ -73,10 +76,15 @@ class DualMethod(Method):
     def sweep(self) -> float:
         """One iteration. Returns the squared length of its steps."""
 
-    def restart(self) -> None:
+    def restart(self) -> None:  # noqa: B027
         """Forget whatever depends on the target."""
 
+    def __iter__(self) -> Iterates:
+        while True:
+            yield Iterate(self.step(), self.candidate)
+
     def step(self) -> float:
+        """A sweep, and its length over that of the way from the target."""
         length = math.sqrt(self.sweep())
         if self.problem.retarget is None:
             moved, size = norm(self.x - self.target), norm(self.x)

@@ -11,7 +11,14 @@ import math
 
 import numpy as np
 
-from nearpoint.backends import costs
+from nearpoint.backends import costs, facts
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+)
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod, sweepable
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep
@@ -37,24 +44,8 @@ class Dykstra(DualMethod):
     `accelerate=False` too, that step is Pang's own, on two cuts.
     """
 
-    name = "dykstra"
-    drawback = "sweeps need more iterations here than Newton steps cost"
-    first_review = 8
-    margin = 30  # after another method, sweeps are worth a trial only where factors are dear
-    doubt = math.inf
-    lead_steps = 300  # sweeps that have not converged by then are seldom cheaper than Newton steps
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        return FEW_SWEEPS * cls.step_cost(form)
-
-    @staticmethod
-    def step_cost(form: Convex) -> float:
-        whole = sum(block.piece.size for block in form.program.blocks if not sweepable(block))
-        return costs.sweep(form.program) + MOMENTUM_COST * whole + MOMENTUM_CALLS * costs.CALL_COST
-
     def __init__(
-        self, form: Convex, start: Candidate, tol: float, *, accelerate: bool = True, cuts: bool = False
+        self, form: Convex, start: Candidate, context: Context, *, accelerate: bool = True, cuts: bool = False
     ) -> None:
         problem = form.projection(not cuts) if accelerate else as_stated(form, "run")
         super().__init__(problem, start, cuts, plain=not accelerate)
@@ -80,7 +71,7 @@ class Dykstra(DualMethod):
                 )
         # One exact projection needs no second sweep to show that it has come to rest.
         is_exact = problem.retarget is None and [step.map.kind for step in self.steps] == ["identity"]
-        self.after_first = tol if accelerate and is_exact else math.inf
+        self.after_first = context.tol if accelerate and is_exact else math.inf
         self.restart()
 
     def restart(self) -> None:
@@ -96,7 +87,7 @@ class Dykstra(DualMethod):
         return x, updated, self.value_at(x, support), change
 
     def sweep(self) -> float:
-        self.sweeps, self.work = self.sweeps + 1, sum(step.work for step in self.row_steps)
+        self.sweeps += 1
         if self.anderson is not None:
             return self._mixed_sweep(self.anderson)
         if self.sweeps <= self.momentum_from:
@@ -115,9 +106,10 @@ class Dykstra(DualMethod):
         self.previous, self.x, self.y, self.dual_value = (self.x, self.y), x, y, value
         return change
 
-    def step(self) -> float:
-        residual = super().step()
-        return min(residual, self.after_first) if self.sweeps == 1 else residual
+    def __iter__(self) -> Iterates:
+        yield Iterate(min(self.step(), self.after_first), self.candidate)
+        while True:
+            yield Iterate(self.step(), self.candidate, work=sum(step.work for step in self.row_steps))
 
     def _is_worse(self, value: float) -> bool:
         return not value <= self.dual_value + VALUE_NOISE * (abs(value) + float(self.target @ self.target))
@@ -140,3 +132,34 @@ class Dykstra(DualMethod):
             self.anderson, self.x = None, self.point_of(self.y)
             self.restart()
         return change
+
+
+def bid(form: Convex) -> Bid:
+    """After another method, sweeps are worth a trial only where factors are dear. None counts on their finishing."""
+    program = form.program
+
+    def step_cost() -> float:
+        whole = sum(block.piece.size for block in program.blocks if not sweepable(block))
+        return costs.sweep(program) + MOMENTUM_COST * whole + MOMENTUM_CALLS * costs.CALL_COST
+
+    offer = Bid(
+        "lead",
+        "",
+        lambda least: FEW_SWEEPS * step_cost(),
+        step_cost,
+        margin=30,
+        doubt=math.inf,
+        first_review=8,
+    )
+    if facts.is_one_step(form):
+        return offer._replace(why="one projection gives the answer", cost=lambda least: step_cost())
+    if facts.suits_sweeps(program):
+        return offer._replace(why="it is a distance, and each block's step is cheap")
+    if facts.unless_polyhedral(program, rounded=True):
+        return offer._replace(
+            role="reserve", why="it is no distance from sets that keep their own projections"
+        )
+    return offer._replace(role="named", why="it is a QP or LP, and no distance that sweeps would be quick on")
+
+
+DYKSTRA = Method("dykstra", bid, Dykstra)

@@ -7,18 +7,28 @@ poor choice when plain sweeps are already fast.
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
-from nearpoint.backends import costs
+from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.halfspaces import nearest_point
-from nearpoint.backends.method import one_of
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Iterate,
+    Iterates,
+    Method,
+    one_of,
+)
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.supports import FAINT, MEMORY, Supports, halfspace_of
 from nearpoint.core.data import Array, as_count, norm
-from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.forms import Block, Candidate, Convex, Program
+from nearpoint.functions.pieces import Interval, Member
+from nearpoint.sets import Ball
 
 PROGRESS = 0.25  # a sweep that does not cut the squared step to this share calls for a new start
 SETTLED = 1e-12  # so does a squared step this small beside the point: e hides errors of its square root
@@ -26,6 +36,7 @@ UNDONE = 1e-6  # the share of a squared step that still counts as error when the
 USUAL_SWEEPS = 10  # that a thin wedge takes
 TRIAL = 20  # sweeps, after which the automatic choice takes the trouble to be something other than a wedge
 IDLE = 5  # as it does after this many in a row with no new shortest step
+CORNER_SIZE = 3  # unknowns; with more, it is rare that as many sets are active
 QP_CALLS = 30  # what setting up and solving one small QP costs, in block steps
 
 
@@ -41,21 +52,11 @@ class Shqp(DualMethod):
     progress is poor the method starts anew: one sweep of the dual variant, whose multipliers then become e.
     """
 
-    name = "shqp"
-    drawback = "its QP steps pay only for a few sets that meet at a small angle"
-    max_iter = 10_000
-
-    @classmethod
-    def cost(cls, form: Convex, least: bool = False) -> float:
-        # Each block is projected on twice, and the QP's normals are made orthogonal.
-        qp = QP_CALLS * costs.CALL_COST + form.program.size * MEMORY**2 / costs.FACTOR_SPEED
-        return USUAL_SWEEPS * (2 * costs.sweep(form.program) + qp)
-
     def __init__(
         self,
         form: Convex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         variant: str = "extended",
         memory: int = MEMORY,
@@ -73,7 +74,7 @@ class Shqp(DualMethod):
         self.corrections, self.correction_support = list(self.y), [0.0] * count
         self.credit, self.credit_support = [np.zeros_like(y) for y in self.y], [0.0] * count
         self.anew = not self.extended or (self.accelerate and any(y.any() for y in self.y))
-        self.sweeps, self.idle, self.last_change, self.least_change = 0, 0, math.inf, math.inf
+        self.idle, self.last_change, self.least_change = 0, math.inf, math.inf
 
     def sweep(self) -> float:
         before, change = self.x, self._cycle()
@@ -86,17 +87,17 @@ class Shqp(DualMethod):
         if self.problem.retarget is None:
             # In a thin wedge each sweep leaves the answer and the QP returns to it. The checker should look.
             change = min(change, norm(self.x - before) ** 2 + UNDONE * change)
-        self._review(change)
+        self.idle = 0 if change < self.least_change else self.idle + 1
+        self.least_change = min(self.least_change, change)
         return change
 
     def _is_settled(self, change: float) -> bool:
         return change <= SETTLED * max(float(self.x @ self.x), float(self.target @ self.target))
 
-    def _review(self, change: float) -> None:
-        """Offer the problem to the next method once the steps have stopped shrinking."""
-        self.sweeps, self.idle = self.sweeps + 1, 0 if change < self.least_change else self.idle + 1
-        self.least_change = min(self.least_change, change)
-        self.struggling = self.sweeps >= TRIAL or self.idle >= IDLE
+    def __iter__(self) -> Iterates:
+        for count in itertools.count(1):
+            yield Iterate(self.step(), self.candidate, struggling=count >= TRIAL or self.idle >= IDLE)
+        return None
 
     def _cycle(self) -> float:
         """Lines 2 to 12 of Algorithm 3.1. Returns the squared length of the steps."""
@@ -164,3 +165,50 @@ class Shqp(DualMethod):
         """Whether a correction is too short to give a halfspace that surely holds the set."""
         step = self.steps[k]
         return step.gamma * norm(y) <= FAINT * (norm(step.map.matvec(self.x)) + step.piece.extent)
+
+
+def _may_be_a_corner(program: Program) -> bool:
+    """Whether a few tangent halfspaces can pin the answer down, so that QP steps are Newton steps.
+
+    They can if there are no fewer sets than unknowns, or if the sets are two balls or a ball and a row: the
+    answer then lies in one plane with the target. Elsewhere a QP step lacks the sets' curvature, and crawls.
+    """
+    if program.objective.scaling is None or facts.unless_proximable(program):
+        return False
+    rows = [block.piece for block in program.blocks if isinstance(block.piece, Interval)]
+    others = [block for block in program.blocks if not isinstance(block.piece, Interval)]
+    if all(block.piece.polyhedral for block in others) or not all(block.piece.is_set for block in others):
+        return False
+    is_round = not np.ndim(program.objective.scaling) and all(map(_is_ball, others))
+    if not (is_round or program.size <= CORNER_SIZE):
+        return False
+    faces = len(others) + sum(int((np.isfinite(row.lower) | np.isfinite(row.upper)).sum()) for row in rows)
+    return (is_round and faces == 2) or 1 < program.size <= min(faces, CORNER_SIZE)
+
+
+def _is_ball(block: Block) -> bool:
+    piece = block.piece
+    if not (isinstance(piece, Member) and isinstance(piece.set, Ball)):
+        return False
+    return piece.set.euclidean and piece.batch[0] == 1 and block.map.kind == "identity"
+
+
+def bid(form: Convex) -> Bid:
+    def cost(least: bool) -> float:
+        # Each block is projected on twice, and the QP's normals are made orthogonal.
+        qp = QP_CALLS * costs.CALL_COST + form.program.size * MEMORY**2 / costs.FACTOR_SPEED
+        return USUAL_SWEEPS * (2 * costs.sweep(form.program) + qp)
+
+    if _may_be_a_corner(form.program):
+        return Bid(
+            "trial",
+            "it is a distance from a few sets, which may meet in a sharp corner",
+            cost,
+            max_iter=10_000,
+        )
+    return Bid(
+        "named", "tangent halfspaces cannot pin its answer down, so QP steps would crawl", max_iter=10_000
+    )
+
+
+SHQP = Method("shqp", bid, Shqp)

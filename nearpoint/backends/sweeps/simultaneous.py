@@ -13,6 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint.backends.method import (
+    Bid,
+    Context,
+    Method,
+)
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import Move
@@ -40,14 +45,11 @@ class Simultaneous(DualMethod):
     A term of the objective has the mean weight, at the root.
     """
 
-    name = "simultaneous"
-    drawback = "they need more passes than dykstra does"
-
     def __init__(
         self,
         form: Convex,
         start: Candidate,
-        tol: float,
+        context: Context,
         *,
         weights: Sequence[float] | None = None,
         threads: int = 1,
@@ -156,3 +158,8 @@ def _branches(tree: Sequence[Any] | None, owners: Sequence[set[int]], most: floa
     if missing := sorted(blocks_of.keys() - named):
         raise ModelError(f"tree leaves out the constraints at {missing!r:.80}; name each constraint once")
     return branches
+
+
+SIMULTANEOUS = Method(
+    "simultaneous", lambda form: Bid("named", "it needs more passes than dykstra does"), Simultaneous
+)
