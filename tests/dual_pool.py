@@ -96,7 +96,7 @@ def lens(center=0.9999):
 
 def started(problem, method, **options):
     form = problem._compiler.compile().form
-    return method_named(method).run(form, form.program.cold_start(), Context(1e-8, None), **options)
+    return method_named(method).run(form, form.program.cold_start(), Context.alone(form, 1e-8), **options)
 
 
 def assert_descends(method, sweeps=30):

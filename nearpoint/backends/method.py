@@ -14,7 +14,8 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.errors import ModelError
-from nearpoint.verify.certificate import Certificate
+from nearpoint.reductions.reduction import Reduction
+from nearpoint.verify.certificate import Certificate, certify
 
 
 class Refusal(str):
@@ -47,6 +48,7 @@ class Bid(NamedTuple):
     max_iter: int = 50_000  # unless the user sets a limit
     first_review: int = 16  # the iteration at which its rate is first looked at; 0 for never
     factorises: bool = False  # so nearly parallel columns are parted for it
+    reductions: Sequence[Reduction] = ()  # that the driver applies before it runs
     course: Sequence[str] = ()  # if it hands over: the methods that may take steps, in order
 
 
@@ -116,7 +118,13 @@ class Context(NamedTuple):
 
     tol: float
     subsolver: Subsolver
+    certify: Callable[[Candidate, bool], Certificate]  # of any point, sharp or not; it earns no status
     budget: Callable[[bool], float] = lambda least: math.inf  # the cost of the cheapest method after it
+
+    @staticmethod
+    def alone(form: Convex, tol: float, subsolver: Any = None) -> Context:
+        """For a method that runs inside another, with no method after it."""
+        return Context(tol, subsolver, lambda candidate, sharp: certify(form.program, candidate, tol, sharp))
 
 
 class Method(NamedTuple):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -228,6 +228,9 @@ class Convex:
     @property
     def any_point(self) -> bool:
         return self.program.any_point
+
+    def with_program(self, program: Program) -> Convex:
+        return replace(self, program=program, _built={})
 
     def projection(self, fuse: bool) -> Approximation:
         if fuse not in self._built:

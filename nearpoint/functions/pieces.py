@@ -29,7 +29,7 @@ Errors = Callable[[], Array] | None
 
 
 class Lifted(NamedTuple):
-    """The least cost @ extra + ½ curvature @ extra² with lower ≤ own @ point + auxiliary @ extra ≤ upper."""
+    """The least cost @ extra + ½ curvature @ extra² with lower ≤ on_operand @ point + auxiliary @ extra ≤ upper."""
 
     on_operand: SparseArray
     auxiliary: SparseArray
@@ -57,7 +57,7 @@ class Gap(NamedTuple):
 class Piece:
     """A closed set or a convex function h, applied to a vector plus `offset`.
 
-    `inside` adds the offset, and the members named `own_…` take a point that already has it.
+    `inside` adds the offset, and the members named `unshifted_…` take a point that already has it.
     """
 
     size: int

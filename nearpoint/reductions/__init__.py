@@ -1,1 +1,1 @@
-"""Rewrites of a program, each with the maps that carry a candidate there and back. They know no method."""
+"""Rewrites of a convex program, each with the maps that carry a candidate there and back. They know no method."""

@@ -28,6 +28,7 @@ from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.maps.base import SMALL
 from nearpoint.maps.cost import fill_of
 from nearpoint.maps.preconditioners import DENSE_ENTRIES, FEW_COLUMNS
+from nearpoint.reductions.reduction import Reduced
 
 WEAK = 1e-3  # the share of a weak column's length that the others leave
 DEPENDENT = 2 * EPS  # and of one that they explain wholly, for each unit of the explanation
@@ -55,7 +56,7 @@ class Basis(NamedTuple):
         return self.after(Gather(chosen, len(self.columns)))
 
     def after(self, operator: LinearMap) -> LinearMap:
-        """inner ∘ T. Its new columns are differences of nearly equal numbers, so they are formed exactly."""
+        """operator ∘ T. Its new columns are differences of nearly equal numbers, so they are formed exactly."""
         n, k = self.columns.shape
         kept, placed = np.ones(n), Gather(self.weak, n).sparse
         kept[self.weak] = 0.0
@@ -216,7 +217,7 @@ def _basis(program: Program) -> Basis | None:
     return Basis(weak, columns_scaling[:, None] * columns / columns_scaling[weak], columns_scaling)
 
 
-class Conditioned:
+class _Conditioned:
     """A convex problem in the new variables. Its blocks are the old ones, and then the mixed entries' bounds."""
 
     def __init__(self, form: Convex, basis: Basis) -> None:
@@ -296,9 +297,15 @@ def is_likely_needed(program: Program) -> bool:
     )
 
 
-def conditioned(form: Convex) -> Conditioned | None:
+def condition(form: Convex) -> Reduced | None:
     """The problem with its weak columns parted from the others; None if it has none."""
     program = form.program
     inputs = [program.objective.factor, *(block.map for block in program.blocks)]
     basis = program.memo.get("basis", inputs, lambda: _basis(program))
-    return None if basis is None else Conditioned(form, basis)
+    if basis is None:
+        return None
+    found, note = (
+        _Conditioned(form, basis),
+        f"parted {len(basis.weak):,} nearly parallel columns from the others",
+    )
+    return Reduced(found.form, found.inward, found.outward, (note,))

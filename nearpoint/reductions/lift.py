@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.core.data import Array, SparseArray
-from nearpoint.core.forms import Block, Candidate, Program, Quadratic
+from nearpoint.core.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import LinearMap, Matrix, diagonal
 from nearpoint.maps.lifting import Lifter, is_worth_lifting, lifted_entries
+from nearpoint.reductions.reduction import Reduced
 
 MOST_ENTRIES = 5e7  # of one map as an engine gets it: 400 MB
 
@@ -33,7 +34,7 @@ def too_large(program: Program) -> str | None:
 
 
 class _Maps(NamedTuple):
-    inners: list[LinearMap | None]  # the objective's factor, and then the blocks' maps
+    operators: list[LinearMap | None]  # the objective's factor, and then the blocks' maps
     equations: SparseArray
     matrix: LinearMap | None
     memo: Memo
@@ -56,18 +57,38 @@ def _lift(program: Program, operators: list[LinearMap | None]) -> _Maps | None:
     return _Maps(wide, lifter.equations(), matrix, Memo())
 
 
-class Lifted:
+def lift(form: Convex) -> Reduced | None:
+    if (found := _maps_of(form.program)) is None:
+        return None
+    wide, note = (
+        _Lifted(form.program, found),
+        f"lifted running sums and products to {found.equations.shape[0]:,} more unknowns",
+    )
+    return Reduced(form.with_program(wide.program), wide.inward, wide.outward, (note,))
+
+
+def lifted(program: Program) -> Program:
+    """What `lift` makes of a program, for an estimate of its cost."""
+    return program if (found := _maps_of(program)) is None else _Lifted(program, found).program
+
+
+def _maps_of(program: Program) -> _Maps | None:
+    operators = [program.objective.factor, *(block.map for block in program.blocks)]
+    return program.memo.get(
+        "lifted", [program.objective.matrix, *operators], lambda: _lift(program, operators)
+    )
+
+
+class _Lifted:
     """`program` has the old unknowns and blocks first. The equations for the extra unknowns come last."""
 
-    def __init__(self, program: Program) -> None:
-        goal, self.size = program.objective, program.size
-        operators = [goal.factor, *(block.map for block in program.blocks)]
-        self.maps = program.memo.get("lifted", [goal.matrix, *operators], lambda: _lift(program, operators))
-        self.program = program if self.maps is None else self._widened(program, self.maps)
+    def __init__(self, program: Program, found: _Maps) -> None:
+        self.size, self.maps = program.size, found
+        self.program = self._widened(program, found)
 
     def _widened(self, program: Program, found: _Maps) -> Program:
         goal, (count, width) = program.objective, found.equations.shape
-        factor, *operators = found.inners
+        factor, *operators = found.operators
 
         def padded(values: Array, value: float = 0.0) -> Array:
             return None if values is None else np.concatenate([values, np.full(count, value)])
@@ -92,18 +113,14 @@ class Lifted:
         from scipy.sparse.linalg import splu
 
         found = self.maps
-        assert found is not None
         triangle = found.equations[:, self.size :]  # triangular, with a unit diagonal
         return found.memo.get("factors", (), lambda: splu(triangle.tocsc(), "NATURAL", diag_pivot_thresh=0.0))
 
     def _extended(self, x: Array) -> Array:
-        assert self.maps is not None
         equations = self.maps.equations
         return np.concatenate([x, self._factors.solve(-(equations @ np.r_[x, np.zeros(equations.shape[0])]))])
 
     def inward(self, candidate: Candidate) -> Candidate:
-        if self.maps is None:
-            return candidate
         program, x, y = self.program, self._extended(candidate.x), list(candidate.y)
         if program.bounds is not None:
             y[program.bounds] = np.r_[y[program.bounds], np.zeros(len(x) - self.size)]
@@ -114,8 +131,6 @@ class Lifted:
         return Candidate(x, [*y, self._factors.solve(-residual[self.size :], "T")])
 
     def outward(self, candidate: Candidate) -> Candidate:
-        if self.maps is None:
-            return candidate
         y, bounds = list(candidate.y[:-1]), self.program.bounds
         if bounds is not None:
             y[bounds] = y[bounds][: self.size]

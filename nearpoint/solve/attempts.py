@@ -2,53 +2,38 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 from nearpoint.backends.method import Bid
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.maps.preconditioners import FEW_COLUMNS
-from nearpoint.reductions.condition import conditioned, is_likely_needed
+from nearpoint.reductions.condition import condition, is_likely_needed
+from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.choose import Stage
 
 
-class View(Protocol):
-    """The form that a method works on, and the ways between its candidates and the checker's."""
-
-    @property
-    def form(self) -> Any: ...
-
-    def inward(self, candidate: Candidate) -> Candidate: ...
-
-    def outward(self, candidate: Candidate) -> Candidate: ...
+def for_stage(chain: Reduced, stage: Stage) -> Reduced:
+    return functools.reduce(Reduced.then, stage.bid.reductions, chain)
 
 
-class AsStated(NamedTuple):
-    form: Any
-
-    def inward(self, candidate: Candidate) -> Candidate:
-        return candidate
-
-    def outward(self, candidate: Candidate) -> Candidate:
-        return candidate
-
-
-def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tuple[Stage, View, bool]]:
-    """Each stage with its view, and whether it starts cold. A view is made only once it is reached.
+def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tuple[Stage, Reduced, bool]]:
+    """Each stage with its chain of reductions, and whether it starts cold. A chain is made only once it is reached.
 
     The methods that factorise go first in conditioned variables, if there are any, and then in the user's, in
     which a bound is exact. If they fail, they get one more try from a cold start: a warm one may be far off.
     """
-    plain = AsStated(form)
+    plain = Reduced(form)
     if not isinstance(form, Convex) or not plan[0].method.is_ours:
         yield from ((stage, plain, False) for stage in plan)
         return
 
-    def in_view(stages: Sequence[Stage], view: View, cold: bool) -> Iterator[tuple[Stage, View, bool]]:
+    def in_view(stages: Sequence[Stage], view: Reduced, cold: bool) -> Iterator[tuple[Stage, Reduced, bool]]:
         takers = (
             stage for stage in stages if stage.is_wanted and isinstance(stage.method.bid(view.form), Bid)
         )
-        return ((stage, view, cold and not k) for k, stage in enumerate(takers))
+        return ((stage, for_stage(view, stage), cold and not k) for k, stage in enumerate(takers))
 
     def is_strong(stage: Stage) -> bool:
         return (
@@ -62,11 +47,11 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
     for stage in plan:
         if not has_searched and (is_small or len(plan) == 1 or is_strong(stage)):
             has_searched = True
-            if is_likely_needed(form.program) and (early := conditioned(form)) is not None:
+            if is_likely_needed(form.program) and (early := condition(form)) is not None:
                 yield from in_view(list(filter(is_strong, plan)) or plan, early, False)
         if stage.is_wanted:
-            yield stage, plain, False
+            yield stage, for_stage(plain, stage), False
         if is_strong(stage) and not any(map(is_strong, stage.later)):
-            late = early or conditioned(form)
+            late = early or condition(form)
             if start.x is not form.program.objective.center or late is not early:
                 yield from in_view(list(filter(is_strong, plan)), late or plain, True)

@@ -14,11 +14,14 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.rates import promised_rate
 from nearpoint.compile.survey import Survey
 from nearpoint.core.compiled_block import CompiledBlock, label_of, viewed
-from nearpoint.core.forms import Block, Nonconvex, Nonlinear
+from nearpoint.core.forms import Block, Convex, Nonconvex, Nonlinear
 from nearpoint.core.limits import SECOND
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
 from nearpoint.model import tree
+from nearpoint.reductions.reduction import Reduced
+from nearpoint.reductions.registry import presolved
+from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage, choose
 from nearpoint.solve.registry import METHODS
 from nearpoint.solve.search import companions
@@ -64,6 +67,13 @@ def _course(stage: Stage) -> Sequence[str]:
 def leader(plan: Sequence[Stage], automatic: bool) -> str:
     """The name that a solve starts under: the one asked for, or else that of what really runs."""
     return _course(plan[0])[0] if automatic else plan[0].method.name
+
+
+def _reductions(form: Convex, plan: Sequence[Stage]) -> list[str]:
+    """The chain that the first method runs under, and then the rewrites behind the blocks."""
+    chain = presolved(form) or Reduced(form)
+    first = next(attempts(chain.form, plan, chain.form.cold_start()))[1]
+    return [*chain.notes, *first.notes, *form.projection(True).rewrites]
 
 
 def _seconds(cost: float) -> float | None:
@@ -124,7 +134,7 @@ def describe(
             {"name": p.name, "sets": [label_of(b.piece) for b in p.blocks], "solver": _subsolver(p)}
             for p in parts
         ],
-        "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
+        "rewrites": [*compilation.rewrites(), *(() if local else _reductions(form, plan))],
         "method": name,
         "reason": reason if first == name else f"{reason}; here it comes to {first}",
         "fallbacks": later,

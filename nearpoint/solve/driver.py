@@ -1,4 +1,4 @@
-"""A whole solve: the restatements and the starts that are tried, each of them by `loop`."""
+"""A whole solve: the reductions and the starts that are tried, each of them by `loop`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.errors import OptionError
-from nearpoint.reductions.presolve import absorbed, capped, consistent
+from nearpoint.reductions.absorb import absorbed, consistent
+from nearpoint.reductions.reduction import Reduced
+from nearpoint.reductions.registry import presolved
 from nearpoint.solve.choose import Stage, choose
 from nearpoint.solve.infeasibility import SLIGHT
 from nearpoint.solve.loop import SPENT, Run, is_finite, unmeasured
@@ -76,35 +78,55 @@ def _convex(
     options: Mapping[str, Any],
     history: list[Step],
 ) -> Outcome:
-    """Solve with any huge costs capped, and else as stated. A slight clash is absorbed, and the solve made anew."""
-    for milder in capped(form) if isinstance(form, Convex) else ():
-        trial = Run(
-            milder.form, settings._replace(audit=lambda certificate: None), history, AutomaticSubsolver()
-        )
-        outcome = trial.through(
-            plan, milder.form.cold_start() if start.x is form.program.objective.center else start, options
-        )
-        if outcome.status == "infeasible" and not settings.audit(None):
-            break
-        if outcome.certificate is None:
-            continue
-        run, found = Run(form, settings, history, AutomaticSubsolver()), outcome.certificate.candidate
-        try:
-            for sharp in (True, False) if outcome.status == "optimal" else ():
-                if (certificate := run.check(milder.outward(found), sharp)).error <= settings.tol:
-                    return outcome._replace(certificate=certificate, bound=certificate.bound)
-            if outcome.status in ("stopped", "time_limit") or run.is_out_of_iterations():
-                status = "iteration_limit" if outcome.status == "optimal" else outcome.status
-                return outcome._replace(status=status, certificate=run.check(found))
-        except limits.Expired as error:
-            return outcome._replace(status=error.status, certificate=unmeasured(form, found))
-    else:
-        outcome = Run(form, settings, history, AutomaticSubsolver()).through(plan, start, options)
+    """Solve the presolved form, and else the stated one. A slight clash is absorbed, and the solve made anew."""
+    chain, outcome = presolved(form) if isinstance(form, Convex) else None, None
+    while chain and not (outcome := _reduced(form, chain, plan, start, settings, options, history)):
+        chain = chain.otherwise()
+    outcome = outcome or Run(form, settings, history, AutomaticSubsolver()).through(plan, start, options)
     if outcome.nearest is None:
         return outcome
     # The absorbed share and the solve's own must not add up to more than the tolerance.
     form, settings = absorbed(form, outcome.nearest), settings._replace(tol=(1 - 2 * SLIGHT) * settings.tol)
     return _convex(form, plan, form.cold_start(), settings, options, history)
+
+
+def _reduced(
+    form: Convex,
+    chain: Reduced,
+    plan: Sequence[Stage],
+    start: Candidate,
+    settings: Settings,
+    options: Mapping[str, Any],
+    history: list[Step],
+) -> Outcome | None:
+    """No reduction is believed: None unless its outcome holds for the form as it was stated, or a limit is reached."""
+    plan = choose(chain.form, "auto") if settings.automatic else [Stage(plan[0].asked, chain.form)]
+    if plan[0].role == "refused":
+        return None
+    observer, run = settings.observer, Run(form, settings, history, AutomaticSubsolver())
+    unaudited = settings._replace(
+        audit=lambda certificate: None,
+        observer=observer and (lambda step, candidate: observer(step, lambda: chain.outward(candidate()))),
+    )
+    outcome = Run(chain.form, unaudited, history, run.subsolver).through(plan, chain.inward(start), options)
+    if outcome.certificate is None:
+        is_same = chain.form.program.blocks is form.program.blocks
+        clashes = outcome.status == "infeasible" and (is_same or run.termination.confirm(outcome.conflict))
+        return (
+            outcome if clashes and (is_same or outcome.nearest is None) and not settings.audit(None) else None
+        )
+    found = chain.outward(outcome.certificate.candidate)
+    outcome = outcome._replace(resume=outcome.resume and chain.outward(outcome.resume))
+    try:
+        for sharp in (True, False) if outcome.status == run.termination.success else ():
+            if (certificate := run.check(found, sharp)).error <= settings.tol:
+                return outcome._replace(certificate=certificate, bound=certificate.bound)
+        if outcome.status in ("stopped", "time_limit") or run.is_out_of_iterations():
+            status = "iteration_limit" if outcome.status == run.termination.success else outcome.status
+            return outcome._replace(status=status, certificate=run.check(found))
+    except limits.Expired as error:
+        return outcome._replace(status=error.status, certificate=unmeasured(form, found))
+    return None
 
 
 def _sharpened(form: Convex, outcome: Outcome, settings: Settings) -> Outcome:
@@ -174,7 +196,13 @@ class AutomaticSubsolver:
     def solve(
         self, form: Convex, start: Candidate, tol: float, max_iter: int | None = None
     ) -> tuple[Candidate, int]:
-        outcome = run(form, choose(form, "auto"), start, Settings(tol, max_iter, limits.deadline(), 0.0), {})
+        outcome = run(
+            form,
+            choose(form, "auto"),
+            start,
+            Settings(tol, max_iter, limits.deadline(), 0.0, automatic=True),
+            {},
+        )
         if outcome.certificate is None:
             raise Infeasible(outcome.conflict)
         return outcome.certificate.candidate, len(outcome.history)

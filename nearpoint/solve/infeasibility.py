@@ -12,9 +12,9 @@ import scipy.sparse as sp
 
 from nearpoint.backends import costs
 from nearpoint.backends.engines.conic import CONIC, Conic
-from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened, solve_piqp
+from nearpoint.backends.engines.piqp import solve_piqp
 from nearpoint.backends.facts import unless_polyhedral
-from nearpoint.backends.method import Bid
+from nearpoint.backends.method import Bid, Context
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.data import Array, largest, norm
@@ -25,7 +25,10 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.linalg.dense import lstsq
 from nearpoint.maps import Gather, as_map, compose
-from nearpoint.reductions.condition import EARLY_COLUMNS, conditioned
+from nearpoint.reductions.condition import EARLY_COLUMNS, condition
+from nearpoint.reductions.flat import Answer, Flat, Flattened
+from nearpoint.reductions.lift import lift
+from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.farkas_polish import certified, covered
 from nearpoint.verify import rays
 from nearpoint.verify.certificate import certify
@@ -173,7 +176,7 @@ def is_robust(program: Program, conflict: set[int], tol: float) -> bool:
     Normals cancel to many digits on such columns by themselves, though a large point may meet the constraints.
     """
     sets = sets_of(program, conflict)
-    if program.size > EARLY_COLUMNS or (view := conditioned(Convex(sets))) is None:
+    if program.size > EARLY_COLUMNS or (view := condition(Convex(sets))) is None:
         return True
     point, again = search(view.form.program, np.zeros(program.size), tol)
     is_polyhedron = all(isinstance(block.piece, Interval) for block in sets.blocks)
@@ -188,9 +191,13 @@ def _suits_cones(form: Convex) -> bool:
 
 def _in_cones(form: Convex, tol: float) -> Iterator[Candidate]:
     """The interior-point method ends inside the sets, or with normals that nearly prove them apart."""
-    engine = Conic(form, form.program.cold_start(), tol)
+    wide = Reduced(form).then(lift)
+    context = Context.alone(form, tol)._replace(
+        certify=lambda found, sharp: certify(form.program, wide.outward(found), tol, sharp)
+    )
+    engine = Conic(wide.form, wide.form.cold_start(), context)
     if (found := engine.ask(engine.strategies[0])[0]) is not None:
-        yield from (engine.lifted.outward(one[0]) for one in engine.rebalancings(found))
+        yield from (wide.outward(one[0]) for one in engine.rebalancings(found))
 
 
 def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:

@@ -157,7 +157,7 @@ class Run:
             len(self.history) + stage.bid.max_iter if settings.max_iter is None else settings.max_iter
         )
         try:
-            context = Context(settings.tol, self.subsolver, stage.budget)
+            context = Context(settings.tol, self.subsolver, self._certify, stage.budget)
             run = stage.method.run(self.view.form, self.view.inward(start), context, **options)
             try:
                 status = self._iterate(stage.method.name, iter(run), stage)
@@ -206,6 +206,9 @@ class Run:
         assert self.last is not None
         return self.view.outward(self.last.candidate())
 
+    def _certify(self, candidate: Candidate, sharp: bool) -> Certificate:
+        return self.termination.check(self.view.outward(candidate), sharp)
+
     def _audit(self, certificate: Certificate | None) -> AuditFailure | None:
         failure = self.settings.audit(certificate)
         if failure and failure.final:
@@ -234,7 +237,7 @@ class Run:
     def _infeasibility(self, certificate: Certificate, ended: bool) -> str | None:
         if self.fault:
             return None
-        direction = self.last.divergence if self.last and self.view.form is self.form else None
+        direction = self.last and self.last.divergence and self.view.direction(self.last.divergence)
         found = None if direction is None else self.termination.follow(certificate, direction)
         return self._proved(found or self.termination.infeasibility(certificate, ended))
 

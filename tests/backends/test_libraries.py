@@ -14,10 +14,11 @@ from numpy.testing import assert_allclose
 import nearpoint as nr
 from nearpoint.backends.distributed.transports import OnDask
 from nearpoint.backends.engines.halfspaces import solve_osqp
-from nearpoint.backends.engines.polyhedron import Flat, solve_piqp
+from nearpoint.backends.engines.piqp import solve_piqp
 from nearpoint.linalg.active_set import best_multipliers
 from nearpoint.linalg.kkt import Rows, solve_refined
 from nearpoint.linalg.sparse import symmetric_factors, unpivoted_factors
+from nearpoint.reductions.flat import Flat
 
 
 def by_piqp(qp):

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose
 
 import nearpoint as nr
 from nearpoint.backends.engines import conic, halfspaces
+from nearpoint.backends.method import Context
 from nearpoint.core import limits, processes
 from nearpoint.linalg import fill, least_distance, sparse
 from nearpoint.solve import batch, infeasibility
@@ -326,7 +327,7 @@ def test_a_side_of_1e20_makes_no_noise(capfd):
     y, chain = nr.Variable(8), 2 * np.eye(8) - np.eye(8, k=1) - np.eye(8, k=-1)
     problem = nr.Problem(nr.Minimize(nr.sum(y)), [y <= 1e20, nr.diag(y) - chain >> 0])
     form = problem._compiler.compile().form
-    engine = conic.Conic(form, form.cold_start(), 1e-14)
+    engine = conic.Conic(form, form.cold_start(), Context.alone(form, 1e-14))
     for scaling in engine.strategies:
         assert engine.ask(scaling)[0].x.sum() == pytest.approx(30)
     assert capfd.readouterr() == ("", "")

@@ -9,7 +9,10 @@ import structured as models
 
 import nearpoint as nr
 from nearpoint.backends.engines.conic import Conic
+from nearpoint.backends.method import Context
 from nearpoint.core.forms import Candidate
+from nearpoint.reductions.lift import lift
+from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.choose import compile_for
 from nearpoint.verify.certificate import certify
 
@@ -21,8 +24,9 @@ MODELS = [models.braking, models.storage, models.lyapunov, models.group_lasso, m
 
 def interior_point(model, tol):
     form = compile_for(models.stated(model, nr)._compiler, "conic").form
-    engine = Conic(form, form.program.cold_start(), tol)
-    return form.program, engine.lifted.outward(engine.ask(engine.strategies[0])[0])
+    wide = Reduced(form).then(lift)
+    engine = Conic(wide.form, wide.form.cold_start(), Context.alone(wide.form, tol))
+    return form.program, wide.outward(engine.ask(engine.strategies[0])[0])
 
 
 @pytest.mark.parametrize("model", MODELS)

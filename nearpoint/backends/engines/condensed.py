@@ -17,7 +17,6 @@ import scipy.sparse as sp
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, engine_bid, scales
-from nearpoint.backends.engines.polyhedron import FAR, Answer, Flat, Flattened
 from nearpoint.backends.method import (
     Bid,
     Method,
@@ -30,6 +29,7 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.linalg.gram import weighted_gram
 from nearpoint.linalg.kkt import BLAS_SPEED, bordered, dense_cost
 from nearpoint.maps import Gather, Matrix
+from nearpoint.reductions.flat import FAR, Answer, Flat, Flattened
 
 PRIVATE = 4  # an unknown in no more rows than this may be a slack
 LONG_ROW = 8  # entries; with fewer on average, sparse factors are as quick
@@ -292,4 +292,4 @@ def bid(form: Convex) -> Bid | Refusal:
     )
 
 
-CONDENSED = Method("condensed", bid, lambda form, start, context: Condensed(form, start, context.tol))
+CONDENSED = Method("condensed", bid, Condensed)

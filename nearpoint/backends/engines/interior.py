@@ -19,6 +19,7 @@ from nearpoint.backends.engines.exact_fit import exact_fit
 from nearpoint.backends.facts import matrix_blocks
 from nearpoint.backends.method import (
     Bid,
+    Context,
     Iterate,
     Iterates,
 )
@@ -28,8 +29,7 @@ from nearpoint.core.data import Array, norm
 from nearpoint.core.equilibration import column_scaling, hessian_diagonal
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.core.sizes import typical_sizes
-from nearpoint.reductions.lift import Lifted
-from nearpoint.verify.certificate import certify
+from nearpoint.reductions.lift import lift
 
 NEARLY_RIGHT = 1e-6  # the error of a start that needs only the polish
 SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no more than stating a constraint
@@ -67,7 +67,7 @@ def is_finite(candidate: Candidate) -> bool:
 
 def engine_bid(why: str, cost: Callable[[bool], float], margin: float = 0.7) -> Bid:
     """The engines stand in their order of trust, so a later one must be clearly cheaper."""
-    return Bid("sure", why, cost, margin=margin, max_iter=60, factorises=True)
+    return Bid("sure", why, cost, margin=margin, max_iter=60, factorises=True, reductions=[lift])
 
 
 class Interior(ABC):
@@ -79,16 +79,15 @@ class Interior(ABC):
     can_rebalance = False
     penalty: ClassVar[float]  # of the polish, which knows the active rows and so needs no soft first steps
 
-    def __init__(self, form: Convex, start: Candidate, tol: float) -> None:
-        self.stated, self.lifted, self.tol = form.program, Lifted(form.program), tol
-        self.program, self.point = self.lifted.program, self.lifted.inward(start)
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
+        self.program, self.point, self.tol, self.certify = form.program, start, context.tol, context.certify
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
         self.entries = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
         self.is_small, self.error = self.entries <= SMALL_PROBLEM, math.inf
         self.is_warm = (
             self.is_small
             and any(y.any() for y in start.y)
-            and certify(form.program, start, tol).error <= NEARLY_RIGHT
+            and self.certify(start, True).error <= NEARLY_RIGHT
         )
 
     @property
@@ -111,7 +110,7 @@ class Interior(ABC):
         for count in range(REBALANCINGS + 1):
             if again is None or not is_finite(again):
                 return
-            certificate = certify(self.stated, self.lifted.outward(again), self.tol, sharp=False)
+            certificate = self.certify(again, False)
             yield again, solved, certificate.error
             if certificate.error <= self.tol or count == REBALANCINGS or self.is_late or limits.is_over():
                 return
@@ -180,4 +179,4 @@ class Interior(ABC):
         return None
 
     def candidate(self) -> Candidate:
-        return self.lifted.outward(self.point)
+        return self.point

@@ -7,14 +7,7 @@ import scipy.sparse as sp
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, engine_bid, scales
-from nearpoint.backends.engines.polyhedron import (
-    PIQP,
-    USUAL_REGULARISATION,
-    Answer,
-    Flat,
-    Flattened,
-    solve_piqp,
-)
+from nearpoint.backends.engines.piqp import PIQP, USUAL_REGULARISATION, solve_piqp
 from nearpoint.backends.method import (
     Bid,
     Context,
@@ -24,7 +17,8 @@ from nearpoint.backends.method import (
 )
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
-from nearpoint.reductions.lift import Lifted
+from nearpoint.reductions.flat import Answer, Flat, Flattened
+from nearpoint.reductions.lift import lifted
 
 AFFINE_FACTORISATIONS = 2  # that equations alone need
 FIRST_REGULARISATION = (
@@ -40,7 +34,7 @@ class Qp(Interior):
 
     def __init__(self, form: Convex, start: Candidate, context: Context, *, engine: str = "piqp") -> None:
         self.engine = one_of(engine, "engine", "piqp", "osqp")
-        super().__init__(form, start, context.tol)
+        super().__init__(form, start, context)
 
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         flat = Flattened(self.program, *scales(self.program, strategy), unit_rows=strategy != "none")
@@ -69,7 +63,7 @@ def bid(form: Convex) -> Bid | Refusal:
         pieces = [block.piece for block in program.blocks]
         is_affine = all(isinstance(p, Interval) and np.array_equal(p.lower, p.upper) for p in pieces)
         engine = PIQP._replace(steps=AFFINE_FACTORISATIONS) if is_affine else PIQP
-        return costs.interior(program if least else Lifted(program).program, engine, least)
+        return costs.interior(program if least else lifted(program), engine, least)
 
     return facts.unless_polyhedral(program, rounded=True) or engine_bid("it is a QP or LP", cost)
 

@@ -13,7 +13,6 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends import facts
-from nearpoint.backends.engines.polyhedron import Answer, Flat, Flattened
 from nearpoint.backends.method import (
     Bid,
     Context,
@@ -28,6 +27,7 @@ from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
 from nearpoint.linalg.least_distance import least_distance
 from nearpoint.linalg.sparse import components, product
+from nearpoint.reductions.flat import Answer, Flat, Flattened
 
 LEAST_PARTS = 8
 MOST_UNKNOWNS = 120  # of one part

@@ -157,7 +157,7 @@ class ProximalNewton:
         accuracy = max(min(self.error**2, COARSEST), self.tol / 10 ** (1 + 2 * self.idle))
         start = Candidate(x, y)
         if self.is_splitting:
-            splitting = Admm(model, start, self.context._replace(tol=accuracy))
+            splitting = Admm(model, start, Context.alone(model, accuracy))
             steps = zip(range(1, SPLITTING_STEPS), splitting)
             reached = (k for k, step in steps if step.residual <= accuracy / 10 or limits.is_over())
             self.inner, start = next(reached, 0), splitting.candidate()

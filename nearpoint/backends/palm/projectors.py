@@ -59,7 +59,8 @@ class Projector:
         subsolver, point, count = self.context.subsolver, Candidate(target, self.y), 0
         lead = subsolver.lead(form)
         for count, step in zip(
-            range(1, LEAD_STEPS), lead.run(form, point, Context(accuracy, subsolver)) if lead else ()
+            range(1, LEAD_STEPS),
+            lead.run(form, point, Context.alone(form, accuracy, subsolver)) if lead else (),
         ):
             assert isinstance(step, Iterate)
             if step.residual <= WORTH_CHECKING * accuracy or self.absolute or count == LEAD_STEPS - 1:

@@ -30,7 +30,7 @@ from nearpoint.functions.term import Term
 from nearpoint.linalg.anderson import Anderson
 from nearpoint.linalg.kkt import Kkt, Rows, Solve
 from nearpoint.maps import Gather
-from nearpoint.reductions.lift import Lifted
+from nearpoint.reductions.lift import lift, lifted
 from nearpoint.sets.interface import LowRank
 
 EQUATION = 1e3  # ρ of an equation over that of an inequality, since it is always active
@@ -84,8 +84,7 @@ class _Side:
 
 class Admm:
     def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
-        self.lifted = Lifted(form.program)
-        program, start = self.lifted.program, self.lifted.inward(start)
+        program = form.program
         goal, n, scaling = program.objective, program.size, column_scaling(program)
         curvature = typical_curvature(program, start.x, scaling)
         blocks, y = list(program.blocks), list(start.y)
@@ -177,7 +176,7 @@ class Admm:
                 assert isinstance(derivative, LowRank)
                 held = derivative.diagonal == 0
                 x[operator.positions[held]] = z[held]
-        return self.lifted.outward(Candidate(x, self.y[: self.kept]))
+        return Candidate(x, self.y[: self.kept])
 
 
 def bid(form: Convex) -> Bid | Refusal:
@@ -186,18 +185,28 @@ def bid(form: Convex) -> Bid | Refusal:
         return refusal
 
     def step_cost() -> float:
-        lifted = Lifted(program).program
-        history = HISTORY_COST * sum(block.piece.size for block in lifted.blocks)
-        return costs.sweep(lifted) + history + costs.solution(lifted) + STEP_CALLS * costs.CALL_COST
+        wide = lifted(program)
+        history = HISTORY_COST * sum(block.piece.size for block in wide.blocks)
+        return costs.sweep(wide) + history + costs.solution(wide) + STEP_CALLS * costs.CALL_COST
 
     def cost(least: bool) -> float:
         if least:
             return _usual_steps(program) * costs.sweep(program)
-        setup = USUAL_FACTORISATIONS * costs.factorisation(Lifted(program).program)
+        setup = USUAL_FACTORISATIONS * costs.factorisation(lifted(program))
         return setup + _usual_steps(program) * step_cost()
 
     why = "its sets stay whole beside one factorisation"
-    offer = Bid("trial", why, cost, step_cost, margin=2.0, doubt=3.0, max_iter=20_000, first_review=32)
+    offer = Bid(
+        "trial",
+        why,
+        cost,
+        step_cost,
+        margin=2.0,
+        doubt=3.0,
+        max_iter=20_000,
+        first_review=32,
+        reductions=[lift],
+    )
     if facts.suits_sweeps(program) and not facts.matrix_blocks(program):
         return offer._replace(role="named", why="sweeps take the same projections, and need no factorisation")
     return offer

@@ -1,0 +1,17 @@
+"""The reductions that every convex solve tries first, in order. Others are asked for by a method's bid."""
+
+from __future__ import annotations
+
+import functools
+
+from nearpoint.core.forms import Convex
+from nearpoint.reductions.cap import cap_costs
+from nearpoint.reductions.reduction import Reduced, Reduction
+
+PRESOLVE: list[Reduction] = [cap_costs]
+
+
+def presolved(form: Convex) -> Reduced | None:
+    """The chain of those that apply; None if none does."""
+    chain = functools.reduce(Reduced.then, PRESOLVE, Reduced(form))
+    return None if chain.form is form else chain
