@@ -39,7 +39,7 @@ def matrix_blocks(program: Program) -> int:
 
 
 def unless_proximable(program: Program) -> Refusal | None:
-    names = (block.name for block in program.blocks if not block.piece.has_prox)
+    names = (block.name for block in program.blocks if not block.piece.traits.has_prox)
     return next((Refusal(f"{name} is known only by its gradients, and has no prox") for name in names), None)
 
 
@@ -52,6 +52,6 @@ def unless_explicit(program: Program) -> Refusal | None:
 def unless_polyhedral(program: Program, rounded: bool = False) -> Refusal | None:
     """Why the problem cannot be written as a QP, if it cannot. With `rounded`, terms such as Huber's are taken."""
     for block in program.blocks:
-        if not (block.piece.is_quadratic if rounded else block.piece.polyhedral):
+        if not (block.piece.is_quadratic if rounded else block.piece.traits.polyhedral):
             return Refusal(f"{block.name} is not polyhedral")
     return unless_explicit(program)

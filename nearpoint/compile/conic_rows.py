@@ -51,11 +51,11 @@ def _comparison(constraint: Comparison, found: ConicRows) -> bool:
 def _bound(function: f.Function, rows: Expression, bounds: Expression, found: ConicRows) -> bool:
     """function(row) ≤ bound, for each row."""
     bounds = bounds.reshape(-1, 1)
-    if function.facets and (function.shared_bound or rows.shape[1] == 1):
-        found.inequalities.extend(sign * rows - bounds for sign in function.facets)
-    elif isinstance(function, f.Norm) and function.p == 2:
+    if function.traits.facets and (function.traits.shared_bound or rows.shape[1] == 1):
+        found.inequalities.extend(sign * rows - bounds for sign in function.traits.facets)
+    elif function.traits.norm == 2:
         found.cones.append(operations.hstack([rows, bounds]))
-    elif isinstance(function, f.SumSquares) and not bounds.has_variables:
+    elif function.traits.is_square and not bounds.has_variables:
         found.cones.append(operations.hstack([rows, functions.sqrt(bounds)]))
     else:
         return False
@@ -66,8 +66,9 @@ def _membership(constraint: Membership, found: ConicRows) -> bool:
     region, set_hooks, shape = constraint.region, hooks(constraint.region), constraint.slice_shape
     if not tree.is_affine(constraint.arranged):
         return False
-    if set_hooks.unfolds or (
-        set_hooks.has_rows and all(p.map.shape[1] == math.prod(shape) for p in set_hooks.rows(shape) or ())
+    if set_hooks.traits.unfolds or (
+        set_hooks.traits.polyhedral
+        and all(p.map.shape[1] == math.prod(shape) for p in set_hooks.rows(shape) or ())
     ):
         for side in sides_of(constraint, {}):
             (found.inequalities if side.sign else found.equations).append(side.root)

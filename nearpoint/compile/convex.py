@@ -218,7 +218,11 @@ class ConvexCompiler:
 
         def restated(x: Array) -> list[Restated]:
             found = merged.restated(x, enumerate(lowered))
-            if goal is not None and not program.any_point and all(b.piece.has_prox for b in split.terms):
+            if (
+                goal is not None
+                and not program.any_point
+                and all(b.piece.traits.has_prox for b in split.terms)
+            ):
                 found.append((OBJECTIVE, np.array([tree.sense(goal) * split.value(x)]), None))
             # A lifted variable stands for its operand only at an answer.
             return [one for one in found if one[0] not in lifted] if lifted else found

@@ -17,6 +17,7 @@ from nearpoint.compile.definite import definiteness
 from nearpoint.compile.expand import Affine, Expander, blame
 from nearpoint.core.data import Array
 from nearpoint.core.memo import Memo
+from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError
 from nearpoint.functions.catalogue import Function
 from nearpoint.functions.quadratic import QuadraticForm
@@ -72,11 +73,13 @@ class _Entries(NamedTuple):
 class _Oracle(Function):
     """An opaque atom as a function of its operands' entries, one operand after another."""
 
-    has_prox = False
+    traits = Traits(has_prox=False)
 
     def __init__(self, atom: Opaque) -> None:
-        self.atom, self.smooth = atom, atom.smooth
-        self.template = str(atom).replace("{", "{{").replace("}", "}}")
+        self.atom, self.traits = atom, self.traits._replace(smooth=atom.smooth)
+
+    def __str__(self) -> str:
+        return str(self.atom)
 
     @property
     def key(self) -> int:
@@ -110,7 +113,9 @@ def confines(node: Expression) -> bool:
     """Whether the node is an atom of a kind that may be finite on only a part of the space."""
     if not (isinstance(node, Apply) and node.has_variables and node.operand.size):
         return False
-    return bool(node.kind.domain) or node.kind.definite or node.kind.limits is not Function.limits
+    return (
+        bool(node.kind.traits.domain) or node.kind.traits.definite or node.kind.limits is not Function.limits
+    )
 
 
 def join(parts: Sequence[Affine], width: int) -> Affine:
@@ -151,11 +156,11 @@ class Atoms:
         """The convex function f and the sign for which the atom is sign · f."""
         if isinstance(atom, Apply):
             function = atom.present()
-            if function.needs_sign and not self._signs(self.expand(atom.operand))[0].all():
+            if function.traits.needs_sign and not self._signs(self.expand(atom.operand))[0].all():
                 raise NotConvex(
                     f"{atom} is convex only for a nonnegative operand; declare it with nonneg=True"
                 )
-            if function.convex:
+            if function.traits.convex:
                 return function, 1.0
         elif isinstance(atom, QuadForm):
             value = graph.evaluate(tree.operands(atom)[1])
@@ -215,7 +220,7 @@ class Atoms:
                     function.of_runs(columns),
                 )
             found.append(Use(function, run, rows, sign * weights, operand, atom, columns))
-            if function.domain != "open" and tree.is_affine(tree.operands(atom)[0]):
+            if function.traits.domain != "open" and tree.is_affine(tree.operands(atom)[0]):
                 self._note_edges(found[-1])
         return found
 
@@ -238,7 +243,7 @@ class Atoms:
                 blame(arg, str(atom))
         if not any(part.atoms for part in parts):
             return join(parts, self.width)
-        if function.monotone is None and not function.last_falls:
+        if function.traits.monotone is None and not function.traits.last_falls:
             raise NotConvex(f"{atom} is convex only for an affine operand")
         if not lift:
             return parts[0]
@@ -263,8 +268,8 @@ class Atoms:
             "down": (False, True),
             "outward": (positive, negative),
             "up from 0": (positive, False),
-        }.get(str(function.monotone), (False, False))
-        if function.last_falls:
+        }.get(str(function.traits.monotone), (False, False))
+        if function.traits.last_falls:
             is_last = (np.arange(len(convex)) + 1) % (len(convex) // atom.size) == 0
             above, below = above & ~is_last, below | is_last
         if ((convex & ~(~concave & above)) | (concave & ~(~convex & below))).any():
@@ -282,7 +287,7 @@ class Atoms:
         for atom, outer in affine.atoms.items():
             rows, _, weights, _, _ = self._entries(atom, outer)
             function, sign = self.function(atom)
-            add(rows, sign * weights * (function.infimum >= 0))
+            add(rows, sign * weights * (function.traits.infimum >= 0))
         if affine.linear is not None:
             if not affine.linear.explicit:
                 return positive & False, negative & False

@@ -81,15 +81,13 @@ def template_of(survey: Survey) -> Template | None:
     ):  # a row that always holds spares a special case
         rows.inequalities.append(0 * survey.variables[0].flatten()[:1] - 1)
     goal = tree.expression(survey.objective)
-    if isinstance(goal, Apply) and goal.kind is Norm and goal.present().p == 2:  # type: ignore[attr-defined]
+    if isinstance(goal, Apply) and goal.kind is Norm and goal.present().traits.norm == 2:
         goal = Apply(SumSquares, goal.shape, goal.operand)
     nodes = graph.ordered(
         [goal, *itertools.chain(*rows)], lambda n: n.has_variables or tree.has_parameters(n)
     )
     for node in nodes:
-        is_quadratic = isinstance(node, QuadForm) or (
-            isinstance(node, Apply) and issubclass(node.kind, SumSquares)
-        )
+        is_quadratic = isinstance(node, QuadForm) or (isinstance(node, Apply) and node.kind.traits.is_square)
         if not 0 < node.size <= MOST_ENTRIES or (
             isinstance(node, Constant) and not is_explicit(tree.held(node))
         ):

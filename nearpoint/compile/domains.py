@@ -51,7 +51,7 @@ def closure(atom: Apply, idle: Array, atoms: Atoms) -> Lowered:
     """What confines these runs. Simple bounds go to `atoms.edges`. Multipliers count as the atom's slopes."""
     function, run, width = atom.present().of_runs(idle), atom.run, atoms.width
     limits = function.limits(run)
-    if function.needs_sign or (limits is None and not function.definite):
+    if function.traits.needs_sign or (limits is None and not function.traits.definite):
         return _NOTHING
     index = (run * idle[:, None] + np.arange(run)).ravel()
     operand = atoms.expand(atom.operand).under(Gather(index, atom.operand.size))

@@ -25,7 +25,6 @@ from nearpoint.core.data import TINY, Array
 from nearpoint.core.forms import Block, Candidate, Convex, Nonconvex, Nonlinear
 from nearpoint.core.memo import Memo
 from nearpoint.errors import ModelError
-from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.model import tree
@@ -61,8 +60,8 @@ def _shell(affine: Affine, equal: bool, atoms: Atoms) -> _Shell | None:
     ):
         return None
     function = atom.present()
-    squared = isinstance(function, f.SumSquares)
-    is_norm = isinstance(function, f.Norm) and (function.p == 2 or atom.run == 1)
+    squared = function.traits.is_square
+    is_norm = function.traits.norm == 2 or (function.traits.norm is not None and atom.run == 1)
     level = -affine.offset / gather.weights
     if not (squared or is_norm) or not np.isfinite(level).all():
         return None
@@ -95,7 +94,7 @@ def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Aff
         try:
             lowered = recognise.lower(constraint, atoms)
             pieces = [part.piece for part in lowered.parts if isinstance(part, Block)]
-            if all(piece.has_prox and not _is_smooth_level(piece) for piece in pieces):
+            if all(piece.traits.has_prox and not _is_smooth_level(piece) for piece in pieces):
                 return lowered
         except NotConvex:
             pass
@@ -107,7 +106,7 @@ def _lower(constraint: Constraint, atoms: Atoms) -> Lowered | _Shell | tuple[Aff
 
 def _is_smooth_level(piece: object) -> bool:
     """Each of such a level set's inequalities has a gradient, which says more than one projection does."""
-    return isinstance(piece, Sublevel) and all(term.function.smooth for term in piece.terms)
+    return isinstance(piece, Sublevel) and all(term.traits.smooth for term in piece.terms)
 
 
 def _batch(shells: Sequence[_Shell], width: int) -> Lowered:
@@ -148,7 +147,7 @@ def _objective(survey: Survey, atoms: Atoms) -> _Goal:
     smooth, split = {}, None
     alone = len(affine.atoms) == 1 and affine.linear is None
     for atom, outer in affine.atoms.items():
-        kinked = isinstance(atom, Apply) and not atom.kind.smooth and tree.is_affine(atom.operand)
+        kinked = isinstance(atom, Apply) and not atom.kind.traits.smooth and tree.is_affine(atom.operand)
         # A lone 2-norm is a distance, which is smooth wherever it is not at its least.
         if kinked and not (alone and atom.size == 1 and getattr(atoms.function(atom)[0], "dual", 0) == 2):
             try:

@@ -65,7 +65,7 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
     squares, others = [], []
     matrices: list[LinearMap] = []
     for use in uses:
-        if isinstance(use.function, f.SumSquares):
+        if use.function.traits.is_square:
             squares.append(
                 (use, 2 * use.weights if len(use.weights) == 1 else np.repeat(2 * use.weights, use.run))
             )
@@ -88,7 +88,7 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
 
 def _is_one_distance(uses: Sequence[Use]) -> bool:
     function = uses[0].function
-    return len(uses) == len(uses[0].weights) == 1 and isinstance(function, f.Norm) and function.p == 2
+    return len(uses) == len(uses[0].weights) == 1 and function.traits.norm == 2
 
 
 def terms_of(uses: Sequence[Use], width: int) -> list[Block]:
@@ -100,7 +100,7 @@ def _groups(uses: Sequence[Use], width: int) -> list[list[Use]]:
     """Uses by function. A smooth one of plain entries stays apart, for methods that treat those so."""
     kinds = dict[float, list[Use]]()
     for use in uses:
-        plain = maps.as_gather(use.operand.map(width)) if use.function.is_curved else None
+        plain = maps.as_gather(use.operand.map(width)) if use.function.traits.is_curved else None
         kinds.setdefault(0.0 if plain is None else np.sign(plain.weights[0]), []).append(use)
     return [group for kind in kinds.values() for group in grouped(kind)]
 

@@ -138,7 +138,7 @@ def partition(form: Nonconvex, layout: Layout, label: Array) -> list[Part] | str
                 blocks.append(dataclasses.replace(block, map=_restricted(block.map, columns, place)))
         name = _name(layout, columns)
         projector = functools.partial(_projector, blocks, bounds, Memo())
-        convex = all(block.piece.convex for block in blocks)
+        convex = all(block.piece.traits.convex for block in blocks)
         if not convex and not (len(blocks) == 1 and _is_rearrangement(blocks[0].map)):
             return f"the block {name} has a nonconvex set under a map or beside other constraints"
         is_run = columns[-1] - columns[0] + 1 == len(columns)

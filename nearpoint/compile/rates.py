@@ -7,16 +7,16 @@ and Examples 4.1 and 4.2 for the p-norm sets.
 from __future__ import annotations
 
 from nearpoint.core.forms import Program
-from nearpoint.functions.pieces import Member, Piece
+from nearpoint.functions.pieces import Member, Prox
 
 CONDITIONS = "if the sets' relative interiors meet and strict complementarity holds at the answer"
 
 
-def _smoothness(piece: Piece) -> float | None:
+def _smoothness(piece: Prox) -> float | None:
     """The α for which the piece is C^{1,α}-cone reducible, if that is known."""
-    if piece.polyhedral:
+    if piece.traits.polyhedral:
         return 1.0
-    return piece.hooks.reducibility if isinstance(piece, Member) else None
+    return piece.traits.reducibility if isinstance(piece, Member) else None
 
 
 def promised_rate(program: Program) -> str:
@@ -24,7 +24,7 @@ def promised_rate(program: Program) -> str:
     orders = [_smoothness(piece) for piece in pieces]
     if not all(piece.is_set for piece in pieces) or None in orders:
         return "none is known for these blocks, though sweeps converge if multipliers exist"
-    if all(piece.polyhedral for piece in pieces):
+    if all(piece.traits.polyhedral for piece in pieces):
         return "linear, if the polyhedra have a common point"
     alpha = min(order for order in orders if order is not None)
     if alpha == 1:

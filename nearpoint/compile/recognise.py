@@ -112,7 +112,7 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
     """A convex constraint's parts. Raises `NotConvex` for any other."""
     if isinstance(constraint, Membership):
         lowered = membership(constraint, atoms.expand(constraint.arranged), atoms.width)
-        if not all(isinstance(part, Rows) or part.piece.convex for part in lowered.parts):
+        if not all(isinstance(part, Rows) or part.piece.traits.convex for part in lowered.parts):
             raise NotConvex(f"{constraint.region} is not a convex set")
         return lowered
     assert isinstance(constraint, Comparison)
@@ -177,7 +177,7 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
     region, count, shape = constraint.bound_set(), constraint.slices, constraint.slice_shape
     if not tree.expression(constraint).size:
         return Lowered([], lambda shares: np.zeros(0))
-    if hooks(region).unfolds:
+    if hooks(region).traits.unfolds:
         return _unfolded(constraint, hooks(region).rows(shape) or [], affine, width)
     sign, view = 1.0, None
     if isinstance(constraint, Semidefinite):
@@ -234,17 +234,19 @@ def inequality(affine: Affine, atoms: Atoms) -> Lowered:
     if (affine.offset == math.inf).any():
         return _never(size, width)
     alone = len(uses) == 1 and np.array_equal(uses[0].rows, np.arange(size))
-    if np.isinf(affine.offset).any() or (size > 1 and not all(use.function.has_prox for use in uses)):
+    if np.isinf(affine.offset).any() or (size > 1 and not all(use.function.traits.has_prox for use in uses)):
         finite = np.flatnonzero(np.isfinite(affine.offset))
         picks = [Gather(part, size) for part in (np.split(finite, size) if len(finite) == size else [finite])]
         return _together([(inequality(affine.under(pick), atoms), pick) for pick in picks], size)
     function = uses[0].function
-    entrywise = alone and function.facets and (function.shared_bound or uses[0].run == 1)
-    if entrywise and (not uses[0].operand.atoms or function.monotone == "up"):
+    entrywise = alone and function.traits.facets and (function.traits.shared_bound or uses[0].run == 1)
+    if entrywise and (not uses[0].operand.atoms or function.traits.monotone == "up"):
         return _facets(uses[0], affine._replace(atoms={}), atoms)
     uses = atoms.uses(affine) if any(use.operand.atoms for use in uses) else uses
     if affine.linear is None:
-        least = affine.offset + sum(np.bincount(u.rows, u.weights * u.function.infimum, size) for u in uses)
+        least = affine.offset + sum(
+            np.bincount(u.rows, u.weights * u.function.traits.infimum, size) for u in uses
+        )
         if (least > 0).any():
             return _never(size, width)
     if size == 1 and not alone and (found := _one_norm(uses, width)):
@@ -259,7 +261,7 @@ def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
     size = len(rest.offset)
     spread = Gather(np.repeat(np.arange(size), use.run), size) if use.run > 1 else maps.diagonal(size)
     pieces, weights = [], np.repeat(use.weights, use.run)
-    for sign in use.function.facets:
+    for sign in use.function.traits.facets:
         row = rest.under(spread)
         if sign:
             row = row.plus(use.operand.under(maps.diagonal(size * use.run, sign * weights)))
@@ -267,7 +269,7 @@ def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
     whole = _together(pieces, size, "wrote a bound on abs, pos, max or an inf-norm entry by entry")
 
     def slopes(shares: Sequence[Share]) -> Slopes:
-        each = zip(use.function.facets, _dealt(pieces, shares))
+        each = zip(use.function.traits.facets, _dealt(pieces, shares))
         total = sum(sign * lowered.dual(share) for sign, (lowered, _, share) in each)
         return [(use, weights * total), *whole.slopes(shares)]
 
@@ -277,9 +279,9 @@ def _facets(use: Use, rest: Affine, atoms: Atoms) -> Lowered:
 def _one_norm(uses: Sequence[Use], width: int) -> tuple[Use, Array] | None:
     """A weighted sum of squares, or of magnitudes, as one norm under a weighted map; and the map's weights."""
     function: f.Function
-    if all(isinstance(use.function, f.SumSquares) for use in uses):
+    if all(use.function.traits.is_square for use in uses):
         function, power = f.SumSquares(), 0.5
-    elif all(isinstance(use.function, f.Norm) and use.function.p == 1 for use in uses):
+    elif all(use.function.traits.norm == 1 for use in uses):
         function, power = f.Norm(1.0), 1.0
     else:
         return None
@@ -306,13 +308,15 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
     bound = affine._replace(atoms={}).under(maps.diagonal(size, -1 / use.weights))
     if isinstance(function, QuadraticForm):
         return _ellipsoid(function, use, bound, width) if size == 1 else None
-    if isinstance(function, f.Norm) and bound.linear is not None:
+    if function.traits.norm and bound.linear is not None:
         order = np.column_stack(
             [np.arange(size * run).reshape(size, run), size * run + np.arange(size)]
         ).ravel()
         both = join([operand, bound], width)
         both = both if size == 1 else both.under(Gather(order, len(order)))
-        block = Block(both.map(width), Member(sets.NormCone(function.p), size, (run + 1,), both.offset))
+        block = Block(
+            both.map(width), Member(sets.NormCone(function.traits.norm), size, (run + 1,), both.offset)
+        )
         if size == 1:
             block.piece.level = functools.partial(_cone_level, function)
 
@@ -329,10 +333,12 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         )
     if isinstance(function, f.LambdaMax):
         return _eigenvalue_bound(use, bound, width)
-    if bound.linear is not None or not isinstance(function, f.Norm | f.SumSquares | f.Nuclear):
+    squared = function.traits.is_square
+    if bound.linear is not None or not (
+        p := 2.0 if squared else function.traits.norm or function.traits.schatten
+    ):
         return None
-    squared = isinstance(function, f.SumSquares)
-    radii, p = np.sqrt(bound.offset) if squared else bound.offset, getattr(function, "p", 2.0)
+    radii = np.sqrt(bound.offset) if squared else bound.offset
     radius, slope = float(radii.max()), use.weights * (2 * radii if squared else 1.0)
     stretch: Array = 1.0
     if radii.min() != radius:
@@ -423,14 +429,14 @@ def _level_set(uses: Sequence[Use], affine: Affine, width: int) -> Lowered:
 
     def dual(shares: Sequence[Share]) -> Array:
         y, x, cut = shares[0]
-        if not piece.has_prox:
+        if not piece.traits.has_prox:
             return np.array([0.0 if cut is None else cut.weight])
         if free or not y.any():
             return y[-piece.count :] if free else np.zeros(piece.count)
         image = operator.matvec(x)
         return piece.multipliers(image, y, (norm(image) + piece.extent or 1.0) / norm(y))
 
-    how = "projected exactly through its prox" if piece.has_prox else "handled by cuts"
-    restated = (lambda readings: piece.unshifted_excess(readings[0])) if piece.has_prox else None
+    how = "projected exactly through its prox" if piece.traits.has_prox else "handled by cuts"
+    restated = (lambda readings: piece.unshifted_excess(readings[0])) if piece.traits.has_prox else None
     note, in_order = f"kept a convex inequality as a level set, {how}", [u for group in groups for u in group]
     return Lowered([Block(operator, piece)], dual, note, restated, slopes=lambda s: by_use(in_order, s[0].y))

@@ -62,7 +62,7 @@ class Smooth:
             function = self._function(node)
             if not (isinstance(node, Apply) and function and tree.is_affine(node.operand)):
                 continue
-            if function.domain and not function.needs_sign:
+            if function.traits.domain and not function.traits.needs_sign:
                 operand = self.expand(node.operand)
                 gather = maps.as_gather(operand.map(self.layout.width))
                 if gather is not None:
@@ -74,7 +74,7 @@ class Smooth:
         linear, atoms, offset = self.affine
         for atom, outer in atoms.items():
             function = self._function(atom)
-            if not (function and function.is_loss) or outer.rmatvec(np.ones(1)).min(initial=0) < 0:
+            if not (function and function.traits.is_loss) or outer.rmatvec(np.ones(1)).min(initial=0) < 0:
                 return -np.inf
         return float(offset[0]) if linear is None else -np.inf
 

@@ -12,7 +12,7 @@ import numpy as np
 from nearpoint.core.data import Array, as_array, as_scalar
 from nearpoint.core.forms import Block
 from nearpoint.errors import ModelError
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.maps import LinearMap
 
 
@@ -28,7 +28,7 @@ class CompiledBlock:
     set: str
     shape: tuple[int, int]
     _map: LinearMap | None = field(repr=False)
-    _piece: Piece = field(repr=False)
+    _piece: Prox = field(repr=False)
     _gain: float = 1.0
 
     @property
@@ -71,10 +71,10 @@ class CompiledBlock:
         return self._prox(as_array(flat, "the point of prox").ravel(), as_scalar(step, "step", least=0))
 
     def _prox(self, flat: Array, step: float) -> Array:
-        if flat.size != self.shape[0] or not self._piece.has_prox:
+        if flat.size != self.shape[0] or not self._piece.traits.has_prox:
             cause = (
                 f"has {self.shape[0]} rows, not {flat.size}"
-                if self._piece.has_prox
+                if self._piece.traits.has_prox
                 else "is known only by cuts"
             )
             raise ModelError(f"cannot project on the block {self.name}: it {cause}")
@@ -85,7 +85,7 @@ class CompiledBlock:
         return f"<CompiledBlock {self.name}: {self.set}, {self.shape[0]}×{self.shape[1]}>"
 
 
-def label_of(piece: Piece) -> str:
+def label_of(piece: Prox) -> str:
     if not isinstance(piece, Interval) or piece.label != "rows":
         return piece.label
     equal = int(np.count_nonzero(piece.lower == piece.upper))

@@ -14,7 +14,7 @@ from nearpoint.core.data import TINY, Array, SparseArray, last_norms
 from nearpoint.core.memo import Memo
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.functions.minorants import Cut as Cut
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.term import Term
 from nearpoint.linalg.fill import Fill
@@ -29,7 +29,7 @@ class Block:
     """A set that holds map @ x, or an objective term of map @ x."""
 
     map: LinearMap
-    piece: Piece
+    piece: Prox
     # The position of the constraint behind it. For an `Interval`, an array that broadcasts to
     # (2, rows): the constraint behind each lower bound and each upper bound.
     owners: Array | int = OBJECTIVE

@@ -14,7 +14,7 @@ import numpy as np
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Nonconvex
 from nearpoint.errors import ModelError
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.maps import LinearMap
 
 ONE = np.ones(1)
@@ -24,7 +24,7 @@ class Image(NamedTuple):
     """A block or a nonlinear constraint, to first order."""
 
     map: LinearMap
-    piece: Piece
+    piece: Prox
     at: Array
 
 

@@ -35,10 +35,10 @@ def typical_sizes(program: Program, x: Array, scaling: Array) -> tuple[float, fl
             continue
         data.append(piece.extent / lengths.max())
         if isinstance(piece, Term):
-            defined = piece.has_prox and np.isfinite(piece.value(image))
+            defined = piece.traits.has_prox and np.isfinite(piece.value(image))
             slope = np.nan_to_num(piece.gradient(image), posinf=0.0, neginf=0.0) if defined else 0 * image
             gradient_norm += lengths.max() * (norm(slope) or norm(piece.weights))
-        elif piece.has_prox:
+        elif piece.traits.has_prox:
             squares += (norm(piece.split(image, 1.0)[1]) / lengths.max()) ** 2
             data.append(piece.radius / lengths.max() if piece.radius < np.inf else 0.0)
     positive = [size for size in data if size > 0]

@@ -102,7 +102,7 @@ def _stand_in(translation: Translation, source: Any, arg: Expression) -> Express
 
 def _magnitude(translation: Translation, atom: Any, arg: Expression) -> Expression:
     """The operand of a function that grows with magnitude, for which CVXPY may know a sign that we do not."""
-    if isinstance(arg, Apply) and arg.kind.infimum >= 0:
+    if isinstance(arg, Apply) and arg.kind.traits.infimum >= 0:
         return arg
     return _stand_in(translation, atom.args[0], arg)
 

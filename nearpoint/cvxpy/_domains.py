@@ -28,13 +28,17 @@ LEAST_MARGIN = 1e-30  # its powers down to −10 are finite, so a weight of 0 st
 
 def _edge(node: Apply) -> str | None:
     """Whether an atom's domain is "open" or "closed"; None if it needs no constraint."""
-    if not node.has_variables or not (node.kind.domain or node.kind.definite or node.run > 1):
+    if not node.has_variables or not (node.kind.traits.domain or node.kind.traits.definite or node.run > 1):
         return None
     function = node.present()
-    if not function.domain:
-        return "closed" if function.definite or function.limits(node.run) else None
+    if not function.traits.domain:
+        return "closed" if function.traits.definite or function.limits(node.run) else None
     # Under a function that rises from 0, a nonlinear operand is one that is never negative.
-    return None if function.monotone == "up from 0" and not tree.is_affine(node.operand) else function.domain
+    return (
+        None
+        if function.traits.monotone == "up from 0" and not tree.is_affine(node.operand)
+        else function.traits.domain
+    )
 
 
 def _closure(atom: Apply, idle: Array) -> list[Constraint]:

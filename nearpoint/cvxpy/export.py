@@ -15,6 +15,7 @@ from nearpoint.core.data import Array, Shape
 from nearpoint.core.extras import require
 from nearpoint.cvxpy._slices import Slices, refusal
 from nearpoint.errors import ModelError
+from nearpoint.functions.catalogue import SAVED
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Formula, QuadForm, as_matrix
@@ -285,18 +286,18 @@ class Writer:
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
         kind = node.kind
         numbers = [self.shaped(datum, node.shape if kind.data_by_run else ()) for datum in data]
-        operand = arg if kind.entrywise else self.shaped(arg, (node.size, node.run))
+        operand = arg if kind.traits.entrywise else self.shaped(arg, (node.size, node.run))
         numbers = [
             number if number.parameters() or number.shape else float(number.value) for number in numbers
         ]
-        if kind.last_falls:  # CVXPY gives a stack one curvature, so it gets the two sides apart
+        if kind.traits.last_falls:  # CVXPY gives a stack one curvature, so it gets the two sides apart
             places = tree.positions(node.operand).reshape(node.size, node.run)
             operand, numbers = (
                 self.picked(node.operand, places[:, :-1]),
                 [self.picked(node.operand, places[:, -1])],
             )
         # A subclass with no name of its own may mean something else than the hook that it inherits.
-        item = kind.cvxpy_form(self, operand, *numbers) if kind.saved else None
+        item = kind.cvxpy_form(self, operand, *numbers) if kind in SAVED.values() else None
         if item is None:
             raise refusal(str(node), "it has no such function")
         return item

@@ -16,7 +16,6 @@ from nearpoint.core.sizes import STEEPEST, row_lengths, typical_sizes
 from nearpoint.derivatives.outline import Outline
 from nearpoint.derivatives.tape import Flow, Tape
 from nearpoint.functions.base import Entrywise
-from nearpoint.functions.quadratic import SumSquares
 from nearpoint.functions.term import Term
 from nearpoint.model import tree
 from nearpoint.model.atoms import Apply
@@ -53,7 +52,7 @@ class Answer(NamedTuple):
         for member, y in zip(outline.members.values(), self.normals):
             add(flow, member.arranged, y)
         for node in reversed(nodes):
-            if node in self.slopes and isinstance(node, Apply) and not issubclass(node.kind, SumSquares):
+            if node in self.slopes and isinstance(node, Apply) and not node.kind.traits.is_square:
                 add(flow, node.operand, self.slopes[node].ravel())
             else:
                 tape.reverse_sweep([node], flow, False)

@@ -24,7 +24,6 @@ from nearpoint.derivatives.outline import RowGroup
 from nearpoint.derivatives.tape import finite, from_datum
 from nearpoint.errors import SolveError
 from nearpoint.functions.exponential import NegatedLog
-from nearpoint.functions.quadratic import SumSquares
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 from nearpoint.maps.lifting import is_worth_lifting
 from nearpoint.model import graph, tree
@@ -126,7 +125,7 @@ class LinearisedKkt:
         weights = self.weights.get(atom, np.zeros(atom.size))
         if not root.size:
             return
-        if isinstance(atom, Apply) and not issubclass(atom.kind, SumSquares):
+        if isinstance(atom, Apply) and not atom.kind.traits.is_square:
             if atom in self.answer.slopes:
                 self.curved.append(self._of_function(atom, operator, np.maximum(weights, 0.0)))
         elif weights.any():
@@ -156,14 +155,17 @@ class LinearisedKkt:
         # As its weight w rises from 0, a run that rests on the edge with multiplier y moves to w·f'(u) = y. So
         # du/dw = lim u·f'(u)/y, which is 0 if f(0) is finite and −1/y for −log. It stands in for the infinite slope.
         release = None
-        if function.entrywise and (resting := (steps == 0) & (rows[:, 0] < 0) & (image[:, 0] == 0)).any():
+        if (
+            function.traits.entrywise
+            and (resting := (steps == 0) & (rows[:, 0] < 0) & (image[:, 0] == 0)).any()
+        ):
             if isinstance(function, NegatedLog):
                 release = atom, np.where(resting, -1 / slopes[:, 0], 0.0)
             gradients[resting & (np.isfinite(function.values(image)) | (release is not None))] = 0.0
         self.tape.points[atom], self.tape.gradients[atom] = image, finite(gradients)
         used = (steps > 0) | slopes.any(axis=1)
         select = maps.diagonal(rows.size, np.repeat(used / np.sqrt(squares), atom.run))
-        active = Active(_selected(select, operator), derivative, atom.size, not function.facets)
+        active = Active(_selected(select, operator), derivative, atom.size, not function.traits.facets)
         if not (function.parametric and tree.has_parameters(datum := tree.operands(atom)[1])):
             return Link(active, atom.operand, select, release=release)
         change = function.in_datum(image[:, 0], self.tape.gradients[atom][:, 0], steps)[1]

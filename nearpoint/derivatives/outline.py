@@ -106,7 +106,7 @@ class Outline:
                 yield RowGroup(root, np.full(root.size, constraint.relation == "=="), [Source(k)])
                 continue
             assert isinstance(constraint, Membership)
-            if hooks(constraint.region).unfolds:
+            if hooks(constraint.region).traits.unfolds:
                 for side in sides_of(constraint, data):
                     equal = np.full(side.root.size, not side.sign)
                     yield RowGroup(side.root, equal, [Source(k, side.part, side.sign)])

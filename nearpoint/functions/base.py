@@ -7,61 +7,30 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import TINY, Array
+from nearpoint.core.traits import Traits
 from nearpoint.sets.interface import Derivative, Implicit, LowRank
 
-SAVED: dict[str, type[Function]] = {}  # filled by `class Name(Function, saved=...)`
 NEWTON_STEPS = 100  # in a prox; a guard only, since the steps are monotone and converge quadratically
 
 
 class Function:
     """A function from each row of an array to a number. Its data, such as an exponent, are numbers."""
 
-    template: str  # its text, with {} for the operand and then for each datum
-    latex: str | None = None  # the same in plain LaTeX, with #1, #2, …; by default the text is set
-    saved: ClassVar[str | None] = None
-    entrywise = False  # every run is one entry
-    needs_entries = False  # it has no value on an empty run
+    traits = Traits()  # its constructor may sharpen them by its data
     data_count = 0  # the constructor's arguments
     parametric = False  # a datum may be a parameter
-
     data_by_run = False  # a datum is a vector with an entry for each run
-    convex = True
-    smooth = False
-    is_curved = False  # its `hessian` is continuous, and positive wherever Newton steps need it to be
-    has_prox = True
-    prox_cost = 0.0  # for each entry, in multiplications, where it solves an equation of its own
-    infimum = -math.inf  # a lower bound on its values, which also gives their sign
-    homogeneous = False  # f(t·u) = t·f(u) for t ≥ 0, so all its subgradients are subgradients at 0
-    is_loss = False  # never negative, and 0 at a perfect fit
-    # "up", "down", "up from 0", or "outward" for one that grows with the magnitude of each entry
-    monotone: str | None = None
-    last_falls = False  # whatever it does in the others, it falls as the last entry of a run grows
-    # The half-line to which the prox keeps, if any: "open" for u > 0, or "closed" for u ≥ 0.
-    domain: str | None = None
-    definite = False  # each run is a matrix, whose symmetric part must be positive definite
-    needs_sign = False  # it has values below that half-line too, but is not convex across 0
-    # A polyhedral function is the least t with sign·u ≤ t for these signs: one t, or one an entry, summed.
-    facets: tuple[float, ...] = ()
-    shared_bound = False
-    # One with two slopes and a parabola between them, as Huber's has: those slopes, and the parabola's curvature.
-    rounded: tuple[tuple[float, ...], float] | None = None
-
-    def __init_subclass__(cls, saved: str | None = None) -> None:
-        """`saved` is the function's name in files. It never changes, and no subclass inherits it."""
-        cls.saved = saved
-        if saved is not None:
-            SAVED[saved] = cls
 
     @classmethod
     def suits(cls, run: int, *data: float) -> bool:
         """Whether runs of this length, and these data, make sense. A file's are not believed."""
-        return run > 0 or not cls.needs_entries
+        return run > 0 or not cls.traits.needs_entries
 
     @property
     def key(self) -> Hashable:
@@ -78,17 +47,7 @@ class Function:
 
     def limits(self, run: int) -> tuple[Array, Array] | None:
         """The least box around its domain, as sides that broadcast to the rows. None for the whole space."""
-        return (0.0, math.inf) if self.domain else None
-
-    def _shown(self) -> list[str]:
-        return [f"{value:g}" for value in vars(self).values() if type(value) is float]
-
-    def labels(self) -> tuple[str, str | None]:
-        """Its text and its LaTeX, with a dot for the operand. The data are its attributes that are floats."""
-        data, formula = self._shown(), self.latex
-        for k, part in enumerate([r"{\cdot}", *data], 1):
-            formula = formula and formula.replace(f"#{k}", r"\infty" if part == "inf" else part)
-        return self.template.format("·", *data), formula
+        return (0.0, math.inf) if self.traits.domain else None
 
     def values(self, rows: Array) -> Array:
         raise NotImplementedError
@@ -104,7 +63,7 @@ class Function:
         """
         return (
             (self.shrinkage(slopes, np.ones(len(slopes))), np.zeros(len(slopes)))
-            if self.homogeneous
+            if self.traits.homogeneous
             else None
         )
 
@@ -113,10 +72,12 @@ class Function:
 
         Between two facets a slope has room, at the cost of its change times the distance from the kink.
         """
-        if len(self.facets) != 2 or self.shared_bound:
+        if len(self.traits.facets) != 2 or self.traits.shared_bound:
             return 0.0
         return within_kink(
-            np.minimum(max(self.facets) - slopes, slopes - min(self.facets)), np.abs(rows), budget
+            np.minimum(max(self.traits.facets) - slopes, slopes - min(self.traits.facets)),
+            np.abs(rows),
+            budget,
         )
 
     def hessian(self, rows: Array) -> Derivative:
@@ -147,7 +108,7 @@ class Function:
 
     @property
     def has_conic_form(self) -> bool:
-        return bool(self.facets) or type(self).epigraph is not Function.epigraph
+        return bool(self.traits.facets) or type(self).epigraph is not Function.epigraph
 
     def cone_order(self, run: int) -> int:
         """The order of the semidefinite cone that a run takes, if it takes one."""
@@ -155,9 +116,9 @@ class Function:
 
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
         """For each row, a bound that the cones keep at or above the value, and that can reach it."""
-        assert self.facets, "ask has_conic_form first"
-        bounds = cones.variables(len(rows), 1 if self.shared_bound else rows.shape[1])
-        for sign in self.facets:
+        assert self.traits.facets, "ask has_conic_form first"
+        bounds = cones.variables(len(rows), 1 if self.traits.shared_bound else rows.shape[1])
+        for sign in self.traits.facets:
             cones.nonnegative(bounds - sign * rows if sign else bounds)
         return bounds.sum()
 
@@ -178,7 +139,7 @@ class Function:
 class Entrywise(Function):
     """A function of one number, given by its value, slope and curvature."""
 
-    smooth = entrywise = True
+    traits = Traits(entrywise=True, smooth=True)
 
     def value(self, u: Array) -> Array:
         raise NotImplementedError
@@ -191,7 +152,7 @@ class Entrywise(Function):
 
     def dual_radius(self, rows: Array, slopes: Array, budget: Array) -> Array:
         """A change δ costs δ²/2f″, as long as it is small beside the slope."""
-        if not self.smooth:
+        if not self.traits.smooth:
             return super().dual_radius(rows, slopes, budget)
         bend = np.nan_to_num(self.curvature(rows[:, 0]), posinf=0.0)[:, None]
         return np.minimum(np.sqrt(2 * budget * bend), np.maximum(np.abs(slopes), 1.0) / 10)

@@ -9,6 +9,7 @@ import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder, concatenate, triangle_places
 from nearpoint.core.data import EPS, Array
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import Function
 from nearpoint.functions.entropy import NegatedEntropy
 from nearpoint.functions.exponential import NegatedLog
@@ -35,10 +36,10 @@ class _OfEigenvalues(Function):
     inner: Function
 
     def _runs(self, spectra: Array) -> Array:
-        return spectra.reshape(-1, 1) if self.inner.entrywise else spectra
+        return spectra.reshape(-1, 1) if self.inner.traits.entrywise else spectra
 
     def _steps(self, spectra: Array, steps: Array) -> Array:
-        return np.repeat(steps, spectra.shape[1]) if self.inner.entrywise else steps
+        return np.repeat(steps, spectra.shape[1]) if self.inner.traits.entrywise else steps
 
     def _decomposed(self, rows: Array) -> tuple[Array, Array]:
         matrices = symmetric_part(_squares(rows))
@@ -108,11 +109,11 @@ class _OfEigenvalues(Function):
         return [(part + part.T) / 2 for part in out.slices(operand, 2 * (math.isqrt(operand.shape[1]),))]
 
 
-class LambdaMax(_OfEigenvalues, saved="lambda_max"):
+class LambdaMax(_OfEigenvalues):
     """The largest eigenvalue."""
 
-    template, latex = "lambda_max({})", r"\lambda_{\max}(#1)"
-    inner, homogeneous = Max(), True
+    traits = Traits(homogeneous=True)
+    inner = Max()
 
     def cone_order(self, run: int) -> int:
         return math.isqrt(run)
@@ -127,15 +128,15 @@ class LambdaMax(_OfEigenvalues, saved="lambda_max"):
         return out.cp.hstack([out.cp.lambda_max(matrix) for matrix in cls._matrices(out, operand)])
 
 
-class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
+class NegatedLogDet(_OfEigenvalues):
     """−log det, of a positive definite matrix.
 
     The small eigenvalues of a covariance in its own units are lost beside the large ones. So it is evaluated at
     unit diagonal, by log det X = log det D⁻¹XD⁻¹ + Σ log Dᵢ².
     """
 
-    template, latex = "-log_det({})", r"-\log\det(#1)"
-    inner, smooth, definite, is_curved = NegatedLog(), True, True, True
+    traits = Traits(smooth=True, is_curved=True, definite=True)
+    inner = NegatedLog()
 
     @staticmethod
     def _sizes(rows: Array) -> tuple[Array, Array]:
@@ -191,8 +192,8 @@ class NegatedLogDet(_OfEigenvalues, saved="negated_log_det"):
 class NegatedSpectralEntropy(_OfEigenvalues):
     """tr(X log X), of a positive semidefinite matrix. It is minus von Neumann's entropy."""
 
-    template, latex = "-von_neumann_entr({})", r"\mathrm{tr}(#1 \log #1)"
-    inner, smooth, definite = NegatedEntropy(), True, True
+    traits = Traits(smooth=True, definite=True)
+    inner = NegatedEntropy()
 
     def _spectra(self, rows: Array) -> Array:
         spectra = super()._spectra(rows)

@@ -10,6 +10,7 @@ import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder, Operand
 from nearpoint.core.data import EPS, Array
+from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Entrywise, Function
 from nearpoint.functions.exponential import NegatedLog
@@ -22,8 +23,7 @@ LARGE_RATIO = 1e30  # of a point to its step, past which the prox moves it by le
 class _Divergence(Function):
     """x·log(x/y) + mass·(y − x), whichever of x and y vary."""
 
-    template, latex = "rel_entr({}, {})", r"#1 \log(#1 / #2)"
-    smooth, mass = True, 0.0
+    mass = 0.0
 
     def _of(self, x: Array, y: Array) -> Array:
         from scipy.special import rel_entr
@@ -44,23 +44,20 @@ class _Divergence(Function):
 
 
 class _WithMass(_Divergence):
-    template, latex, mass, infimum = "kl_div({}, {})", r"\mathrm{KL}(#1 \,\|\, #2)", 1.0, 0.0
+    mass = 1.0
 
 
 class _FromData(_Divergence, Entrywise):
     """One of x and y is data, with an entry for each run or one for all."""
 
     data_count, parametric, data_by_run = 1, True, True
-    domain: str | None = "closed"
-    is_curved = True
 
     def __init__(self, data: Array) -> None:
         self.data = data
         if not 0 <= np.min(data, initial=0.0) <= np.max(data, initial=0.0) < math.inf:
             entry = np.ravel(data)[np.argmin(np.isfinite(data) & (data >= 0))]
-            raise ModelError(
-                f"the data in {self.labels()[0]} hold {entry:g}; they must be finite and not negative"
-            )
+            name = "kl_div" if self.mass else "rel_entr"
+            raise ModelError(f"the data in {name} hold {entry:g}; they must be finite and not negative")
 
     @property
     def key(self) -> Hashable:
@@ -74,14 +71,11 @@ class _FromData(_Divergence, Entrywise):
             return self
         return type(self)(np.concatenate([self.data, *(other.data for other in others)]))
 
-    def _shown(self) -> list[str]:
-        return ["q"]
 
-
-class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
+class RelativeEntropy(_FromData):
     """u·log(u/q) for a prior q. Where q is 0, so is u."""
 
-    prox_cost = 60.0
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, prox_cost=60.0, domain="closed")
 
     @property
     def origin(self) -> Array:
@@ -142,14 +136,18 @@ class RelativeEntropy(_FromData, saved="rel_entr_from_data"):
         return cls._theirs(out, operand, data[0])
 
 
-class KlDivergence(_WithMass, RelativeEntropy, saved="kl_div_from_data"):
+class KlDivergence(_WithMass, RelativeEntropy):
     """u·log(u/q) − u + q."""
 
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, prox_cost=60.0, infimum=0.0, domain="closed")
 
-class NegatedEntropy(RelativeEntropy, saved="negated_entr"):
+
+class NegatedEntropy(RelativeEntropy):
     """u·log u."""
 
-    template, latex, infimum = "-entr({})", r"#1 \log(#1)", -1 / math.e
+    traits = Traits(
+        entrywise=True, smooth=True, is_curved=True, prox_cost=60.0, infimum=-1 / math.e, domain="closed"
+    )
     data_count, parametric, data_by_run = 0, False, False
 
     def __init__(self) -> None:
@@ -160,11 +158,10 @@ class NegatedEntropy(RelativeEntropy, saved="negated_entr"):
         return -out.cp.entr(operand)
 
 
-class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
+class ReverseEntropy(_FromData):
     """p·log(p/u) for counts p."""
 
-    template, latex = "rel_entr({1}, {0})", r"#2 \log(#2 / #1)"
-    monotone: str | None = "down"
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, monotone="down", domain="closed")
 
     def value(self, u: Array) -> Array:
         return self._of(self.data, u)
@@ -203,17 +200,16 @@ class ReverseEntropy(_FromData, saved="rel_entr_of_data"):
         return cls._theirs(out, data[0], operand)
 
 
-class ReverseKl(_WithMass, ReverseEntropy, saved="kl_div_of_data"):
+class ReverseKl(_WithMass, ReverseEntropy):
     """p·log(p/u) − p + u, the deviance of Poisson counts."""
 
-    template, latex, monotone = "kl_div({1}, {0})", r"\mathrm{KL}(#2 \,\|\, #1)", None
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, infimum=0.0, domain="closed")
 
 
-class JointEntropy(_Divergence, saved="rel_entr"):
+class JointEntropy(_Divergence):
     """x·log(x/y) of a pair (x, y)."""
 
-    template, latex = "rel_entr({})", r"\mathrm{rel\_entr}(#1)"
-    last_falls, homogeneous, prox_cost = True, True, 300.0
+    traits = Traits(smooth=True, prox_cost=300.0, homogeneous=True, last_falls=True)
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return 0.0, math.inf
@@ -268,10 +264,10 @@ class JointEntropy(_Divergence, saved="rel_entr"):
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
-        return cls._theirs(out, operand[:, 0], data[0] if cls.last_falls else operand[:, 1])
+        return cls._theirs(out, operand[:, 0], data[0] if cls.traits.last_falls else operand[:, 1])
 
 
-class JointKl(_WithMass, JointEntropy, saved="kl_div"):
+class JointKl(_WithMass, JointEntropy):
     """x·log(x/y) − x + y of a pair (x, y)."""
 
-    template, latex, last_falls = "kl_div({})", r"\mathrm{KL}(#1)", False
+    traits = Traits(smooth=True, prox_cost=300.0, infimum=0.0, homogeneous=True)

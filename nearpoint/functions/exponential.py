@@ -8,6 +8,7 @@ import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder, concatenate
 from nearpoint.core.data import EPS, TINY, Array
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
@@ -17,11 +18,10 @@ def _negentropy(shares: Array) -> Array:
     return (shares * np.log(np.where(shares > 0, shares, 1.0))).sum(axis=1)
 
 
-class Exp(Entrywise, saved="exp"):
+class Exp(Entrywise):
     """eᵘ."""
 
-    template, latex, monotone, infimum = "exp({})", r"\exp(#1)", "up", 0.0
-    is_curved = True
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, infimum=0.0, monotone="up")
     value = gradients = curvature = staticmethod(np.exp)  # type: ignore[assignment]
 
     def conjugate(self, slopes: Array) -> tuple[Array, Array]:
@@ -45,11 +45,10 @@ class Exp(Entrywise, saved="exp"):
         return out.cp.exp(operand)
 
 
-class NegatedLog(Entrywise, saved="negated_log"):
+class NegatedLog(Entrywise):
     """−log u."""
 
-    template, latex, monotone, domain = "-log({})", r"-\log(#1)", "down", "open"
-    is_curved = True
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, monotone="down", domain="open")
 
     def value(self, u: Array) -> Array:
         return -np.log(np.maximum(u, 0.0))
@@ -78,11 +77,10 @@ class NegatedLog(Entrywise, saved="negated_log"):
         return -out.cp.log(operand)
 
 
-class Logistic(Entrywise, saved="logistic"):
+class Logistic(Entrywise):
     """log(1 + eᵘ)."""
 
-    template, latex, monotone, infimum = "logistic({})", r"\log(1 + e^{#1})", "up", 0.0
-    is_curved, prox_cost = True, 120.0
+    traits = Traits(entrywise=True, smooth=True, is_curved=True, prox_cost=120.0, infimum=0.0, monotone="up")
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0.0) + np.log1p(np.exp(-np.abs(u)))
@@ -124,11 +122,10 @@ class Logistic(Entrywise, saved="logistic"):
         return out.cp.logistic(operand)
 
 
-class LogSumExp(Function, saved="log_sum_exp"):
+class LogSumExp(Function):
     """log Σ exp(uᵢ)."""
 
-    template, latex, monotone, smooth = "log_sum_exp({})", r"\log \sum \exp(#1)", "up", True
-    needs_entries, is_curved, prox_cost = True, True, 400.0
+    traits = Traits(needs_entries=True, smooth=True, is_curved=True, prox_cost=400.0, monotone="up")
 
     def values(self, rows: Array) -> Array:
         top = rows.max(axis=1)

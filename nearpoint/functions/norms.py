@@ -9,6 +9,7 @@ import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import TINY, Array
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import Function, complement, within_kink
 from nearpoint.functions.piecewise import Max
 from nearpoint.linalg.dense import svd, svdvals
@@ -24,16 +25,16 @@ from nearpoint.sets.interface import (
 )
 
 
-class Norm(Function, saved="norm"):
+class Norm(Function):
     """‖u‖ₚ. By Moreau's identity its prox is what a projection on the dual ball leaves."""
 
-    template, latex, data_count = "norm({}, {})", r"\|#1\|_{#2}", 1
-    monotone, infimum, is_loss = "outward", 0.0, True
-    homogeneous = True
+    traits = Traits(infimum=0.0, homogeneous=True, is_loss=True, monotone="outward")
+    data_count = 1
 
     def __init__(self, p: float) -> None:
         self.p, self.dual = float(p), dual_order(p)
-        self.facets, self.shared_bound = (1.0, -1.0) if p in (1, math.inf) else (), p == math.inf
+        facets = (1.0, -1.0) if p in (1, math.inf) else ()
+        self.traits = self.traits._replace(norm=self.p, facets=facets, shared_bound=p == math.inf)
 
     def values(self, rows: Array) -> Array:
         return norms(rows, self.p)
@@ -59,7 +60,7 @@ class Norm(Function, saved="norm"):
         return rows - image, complement(derivative)
 
     def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
-        if self.facets:
+        if self.traits.facets:
             return super().epigraph(cones, rows)
         bounds = cones.variables(len(rows))
         bound_norms(cones, rows, self.p, bounds)
@@ -74,10 +75,11 @@ class Norm(Function, saved="norm"):
         return out.norms(operand, data[0])
 
 
-class Abs(Norm, saved="abs"):
+class Abs(Norm):
     """|u|."""
 
-    template, latex, data_count, entrywise = "abs({})", "|#1|", 0, True
+    traits = Traits(entrywise=True, infimum=0.0, homogeneous=True, is_loss=True, monotone="outward", norm=1.0)
+    data_count = 0
 
     def __init__(self) -> None:
         super().__init__(1.0)
@@ -91,10 +93,10 @@ class Abs(Norm, saved="abs"):
         return out.cp.abs(operand)
 
 
-class Modulus(Norm, saved="modulus"):
+class Modulus(Norm):
     """|z|, for a run that holds the two parts of z."""
 
-    template, latex, data_count = "abs({})", "|#1|", 0
+    data_count = 0
 
     def __init__(self) -> None:
         super().__init__(2.0)
@@ -108,12 +110,12 @@ class Modulus(Norm, saved="modulus"):
         return out.norms(operand, 2)
 
 
-class Nuclear(Function, saved="nuclear_norm"):
+class Nuclear(Function):
     """The sum of the singular values of a matrix with `height` rows."""
 
-    template, latex, data_count = "norm({}, nuc)", r"\|#1\|_*", 1
-    infimum, p = 0.0, 1.0
-    homogeneous = True
+    traits = Traits(infimum=0.0, homogeneous=True, schatten=1.0)
+    data_count = 1
+    p = 1.0
 
     def __init__(self, height: float) -> None:
         self.height = int(height)
@@ -157,7 +159,8 @@ class Nuclear(Function, saved="nuclear_norm"):
         return out.cp.hstack([norm(matrix) for matrix in matrices])
 
 
-class Spectral(Nuclear, saved="spectral_norm"):
+class Spectral(Nuclear):
     """The largest singular value of a matrix with `height` rows."""
 
-    template, latex, p = "norm({}, 2)", r"\sigma_{\max}(#1)", math.inf
+    traits = Traits(infimum=0.0, homogeneous=True, schatten=math.inf)
+    p = math.inf

@@ -1,4 +1,4 @@
-"""Pieces: the sets and objective terms of a compiled problem, on flat vectors."""
+"""`Prox`, the one protocol of a compiled problem's sets and objective terms, on flat vectors."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder, ConicForm
 from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
+from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut, minorant, secant
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, Violation, hooks
@@ -54,8 +55,8 @@ class Gap(NamedTuple):
     cut: Cut | None = None
 
 
-class Piece:
-    """A closed set or a convex function h, applied to a vector plus `offset`.
+class Prox:
+    """A function h, or a set as its indicator, applied to a vector plus `offset`.
 
     `inside` adds the offset, and the members named `unshifted_…` take a point that already has it.
     """
@@ -64,10 +65,8 @@ class Piece:
     label: str
     latex: str | None = None  # the label as mathematics
     is_set = True
-    convex = True
-    polyhedral = False
+    traits = Traits()
     has_conic_form = False
-    has_prox = True
     # For a set that was recognised in g ≤ 0: the value and a subgradient of g, at a vector plus `offset`.
     level: Callable[[Array], tuple[float, Array]] | None = None
     offset: Array | None = None
@@ -139,7 +138,7 @@ class Piece:
 
         `allowed` is the violation that each inequality of `violation` may have.
         """
-        if not self.has_prox:
+        if not self.traits.has_prox:
             found = self.gap(point, y, step, cut)
             shortfall = found.gap + (
                 found.cut.weight * self.cut(point)[0] if found.cut and self.is_set else 0.0
@@ -152,7 +151,7 @@ class Piece:
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
         """By default through a prox, whose z and y satisfy h*(y) = ⟨y, z⟩ − h(z); or else through a minorant."""
-        if not self.has_prox:
+        if not self.traits.has_prox:
             value, below = self.value(point), minorant(self.cut, point, y, cut, self.is_set)
             return Gap(below.y, value - below.height, abs(below.height), value, below.terms, below.cut)
         inside, stretch = self.inside(point), 1.0
@@ -184,7 +183,7 @@ class Piece:
 
     def curvature(self, point: Array, rise: float) -> Callable[[Array], Array] | None:
         """For a term that has no conjugate: products with its Hessian, over steps that add `rise` to the value."""
-        return None if self.is_set or self.has_prox else secant(self.cut, point, rise)
+        return None if self.is_set or self.traits.has_prox else secant(self.cut, point, rise)
 
     def is_at_zero(self, point: Array, terms: Array, precision: float) -> bool:
         """Whether h is never negative, and is 0 but for this relative error in the point's terms."""
@@ -193,7 +192,7 @@ class Piece:
     @property
     def is_quadratic(self) -> bool:
         """Whether a QP can state it, by parts."""
-        return self.polyhedral
+        return self.traits.polyhedral
 
     def lifted(self, by_parts: bool = False) -> Lifted:
         """A polyhedral piece as linear inequalities, or if `by_parts` and it can be, as equations."""
@@ -230,10 +229,10 @@ class Piece:
         raise NotImplementedError
 
 
-class Interval(Piece):
+class Interval(Prox):
     """lower ≤ u ≤ upper, entry by entry. Under a map these are the rows of a polyhedron."""
 
-    polyhedral = has_conic_form = by_entry = True
+    traits, has_conic_form, by_entry = Traits(polyhedral=True), True, True
 
     def __init__(self, lower: Array, upper: Array, label: str = "rows") -> None:
         self.lower, self.upper, self.size, self.label = lower, upper, len(lower), label
@@ -283,17 +282,17 @@ class Interval(Piece):
         cones.between(self.lower, point, self.upper)
 
 
-class Member(Piece):
+class Member(Prox):
     """Each of `count` consecutive arrays of one shape lies in a set."""
 
     def __init__(self, set: Set, count: int, shape: Shape, offset: Array | None = None) -> None:
         self.set, self.batch, self.size = set, (count, *shape), count * math.prod(shape)
         self.slices = count
-        self.convex, self.label = set.convex, repr(set) if count == 1 else f"{count} × {set!r}"
+        self.label = repr(set) if count == 1 else f"{count} × {set!r}"
         self.hooks = set_hooks = hooks(set)
-        self.polyhedral, self.has_conic_form = set_hooks.has_rows, set_hooks.has_conic_form
+        self.traits, self.has_conic_form = set_hooks.traits, set_hooks.has_conic_form
         self.extent, self.radius = set_hooks.extent * count**0.5, set_hooks.radius or math.inf
-        if set_hooks.of_matrices and not self.polyhedral and len(shape) == 2:
+        if self.traits.of_matrices and not self.traits.polyhedral and len(shape) == 2:
             self.cone_count, self.cone_order = count, shape[0] if isinstance(set, PSD) else sum(shape)
         elif isinstance(set, HermitianPSD):
             self.cone_count, self.cone_order = count, 2 * shape[1]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import Array
+from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError
 from nearpoint.functions.base import Entrywise, Function
 from nearpoint.sets import CappedSimplex
@@ -24,12 +25,10 @@ from nearpoint.sets.interface import (
 )
 
 
-class Max(Function, saved="max"):
+class Max(Function):
     """maxᵢ uᵢ."""
 
-    template, latex = "max({})", r"\max(#1)"
-    monotone, facets, shared_bound = "up", (1.0,), True
-    homogeneous = needs_entries = True
+    traits = Traits(needs_entries=True, homogeneous=True, monotone="up", facets=(1.0,), shared_bound=True)
 
     def values(self, rows: Array) -> Array:
         return rows.max(axis=1)
@@ -52,11 +51,11 @@ class Max(Function, saved="max"):
         return out.cp.max(operand, axis=1)
 
 
-class SumLargest(Function, saved="sum_largest"):
+class SumLargest(Function):
     """The sum of the k largest entries. A fraction of k takes that share of the next."""
 
-    template, latex, data_count = "sum_largest({}, {})", r"\mathrm{sum\_largest}(#1, #2)", 1
-    monotone, homogeneous, needs_entries = "up", True, True
+    traits = Traits(needs_entries=True, homogeneous=True, monotone="up")
+    data_count = 1
 
     def __init__(self, k: float) -> None:
         self.k = float(k)
@@ -106,12 +105,12 @@ class SumLargest(Function, saved="sum_largest"):
         return out.cp.hstack([out.cp.sum_largest(row, min(data[0], row.size)) for row in rows])
 
 
-class Pos(Entrywise, saved="pos"):
+class Pos(Entrywise):
     """max(u, 0)."""
 
-    template, latex = "pos({})", r"\max(#1, 0)"
-    monotone, infimum, is_loss, smooth, facets = "up", 0.0, True, False, (1.0, 0.0)
-    homogeneous = True
+    traits = Traits(
+        entrywise=True, infimum=0.0, homogeneous=True, is_loss=True, monotone="up", facets=(1.0, 0.0)
+    )
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0.0)
@@ -133,17 +132,17 @@ class Pos(Entrywise, saved="pos"):
         return out.cp.pos(operand)
 
 
-class Huber(Entrywise, saved="huber"):
+class Huber(Entrywise):
     """u² up to |u| = M, and linear beyond."""
 
-    template, data_count, parametric = "huber({}, {})", 1, True
-    monotone, infimum, is_loss = "outward", 0.0, True
+    traits = Traits(entrywise=True, smooth=True, infimum=0.0, is_loss=True, monotone="outward")
+    data_count, parametric = 1, True
 
     def __init__(self, threshold: float) -> None:
         if not self.suits(1, threshold):
             raise ModelError(f"M of huber is {threshold:g}; it must be positive and finite")
         self.threshold = float(threshold)
-        self.rounded = ((2 * self.threshold, -2 * self.threshold), 2.0)
+        self.traits = self.traits._replace(rounded=((2 * self.threshold, -2 * self.threshold), 2.0))
 
     def value(self, u: Array) -> Array:
         quadratic_part = np.minimum(np.abs(u), self.threshold)

@@ -9,23 +9,27 @@ import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder, concatenate
 from nearpoint.core.data import EPS, Array
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
 from nearpoint.linalg.roots import decreasing_roots
 from nearpoint.sets.interface import Derivative, LowRank, block_rows
 
 
-class Power(Entrywise, saved="power"):
+class Power(Entrywise):
     """uᵖ. Unless p is even and positive, it is convex only on u ≥ 0, which is then the prox's domain."""
 
-    template, latex, data_count = "power({}, {})", "(#1)^{#2}", 1
-    infimum, sign = 0.0, 1.0
-    domain: str | None = "closed"
+    traits = Traits(entrywise=True, smooth=True, infimum=0.0, domain="closed")
+    data_count = 1
+    sign = 1.0
 
     def __init__(self, p: float) -> None:
         self.p, self.even = float(p), p > 0 and p % 2 == 0
-        self.needs_sign = p == int(p) and not self.even
-        self.is_loss, self.domain = self.even, None if self.even else "closed" if p > 0 else "open"
-        self.monotone = "down" if p < 1 else "outward" if self.even else "up from 0"
+        self.traits = self.traits._replace(
+            needs_sign=p == int(p) and not self.even,
+            is_loss=self.even,
+            domain=None if self.even else "closed" if p > 0 else "open",
+            monotone="down" if p < 1 else "outward" if self.even else "up from 0",
+        )
 
     def value(self, u: Array) -> Array:
         return np.where((u >= 0) | (self.p == int(self.p)), self.sign * u**self.p, np.inf)
@@ -80,10 +84,11 @@ class Power(Entrywise, saved="power"):
         return out.power(operand, data[0])
 
 
-class NegatedRoot(Power, saved="negated_root"):
+class NegatedRoot(Power):
     """−uᵖ for 0 < p < 1."""
 
-    template, latex, sign, infimum = "-power({}, {})", "-(#1)^{#2}", -1.0, -math.inf
+    traits = Traits(entrywise=True, smooth=True, domain="closed")
+    sign = -1.0
 
     @classmethod
     def suits(cls, run: int, *data: float) -> bool:
@@ -94,14 +99,14 @@ class NegatedRoot(Power, saved="negated_root"):
         return -out.cp.power(operand, data[0])
 
 
-class HalfLinePower(Power, saved="half_line_power"):
+class HalfLinePower(Power):
     """uᵖ on u ≥ 0 alone, also for a whole p."""
 
     def __init__(self, p: float) -> None:
-        super().__init__(p)
-        self.even = self.needs_sign = self.is_loss = False
-        self.domain = "closed" if p > 0 else "open"
-        self.monotone = "down" if p < 1 else "up from 0"
+        self.p, self.even = float(p), False
+        self.traits = self.traits._replace(
+            domain="closed" if p > 0 else "open", monotone="down" if p < 1 else "up from 0"
+        )
 
     def value(self, u: Array) -> Array:
         return np.where(u >= 0, np.abs(u) ** self.p, np.inf)
@@ -111,12 +116,12 @@ class HalfLinePower(Power, saved="half_line_power"):
         return out.cp.power(operand, data[0])
 
 
-class QuadOverLin(Function, saved="quad_over_lin"):
+class QuadOverLin(Function):
     """‖x‖² / y, where y ≥ 0 is the last entry of the run."""
 
-    template, latex = "quad_over_lin({})", r"\mathrm{quad\_over\_lin}(#1)"
-    monotone, last_falls, infimum, smooth = "outward", True, 0.0, True
-    needs_entries = homogeneous = True
+    traits = Traits(
+        needs_entries=True, smooth=True, infimum=0.0, homogeneous=True, monotone="outward", last_falls=True
+    )
 
     def limits(self, run: int) -> tuple[Array, Array]:
         return np.r_[np.full(run - 1, -math.inf), 0.0], math.inf

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import EPS, Array, SparseArray
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import Function
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
 from nearpoint.linalg.dense import eigh
@@ -21,11 +22,10 @@ from nearpoint.sets.interface import Derivative, Implicit, LowRank
 EIGEN_SIDE = 1500  # past this, an eigendecomposition of a sparse matrix costs more than CG solves do
 
 
-class SumSquares(Function, saved="sum_squares"):
+class SumSquares(Function):
     """‖u‖²."""
 
-    template, latex = "sum_squares({})", r"\|#1\|_2^2"
-    smooth, monotone, infimum, is_loss = True, "outward", 0.0, True
+    traits = Traits(smooth=True, infimum=0.0, is_loss=True, monotone="outward", is_square=True)
 
     def values(self, rows: Array) -> Array:
         return np.einsum("ij,ij->i", rows, rows)
@@ -59,10 +59,12 @@ class SumSquares(Function, saved="sum_squares"):
         return cp.sum_squares(operand) if operand.shape[0] == 1 else cp.sum(cp.square(operand), axis=1)
 
 
-class Square(SumSquares, saved="square"):
+class Square(SumSquares):
     """u²."""
 
-    template, latex, entrywise = "square({})", "(#1)^2", True
+    traits = Traits(
+        entrywise=True, smooth=True, infimum=0.0, is_loss=True, monotone="outward", is_square=True
+    )
 
     @classmethod
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
@@ -72,7 +74,7 @@ class Square(SumSquares, saved="square"):
 class QuadraticForm(Function):
     """uᵀ P u for a symmetric P."""
 
-    template, smooth, infimum = "quad_form({})", True, 0.0
+    traits = Traits(smooth=True, infimum=0.0)
 
     def __init__(self, matrix: LinearMap) -> None:
         self.matrix = matrix

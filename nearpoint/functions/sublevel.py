@@ -13,8 +13,9 @@ import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import EPS, TINY, Array, norm
+from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut
-from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Piece
+from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Prox
 from nearpoint.functions.term import Term
 from nearpoint.linalg.roots import decreasing_root, decreasing_roots
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, Violation
@@ -24,7 +25,7 @@ OPERAND_ROUNDING = 16 * EPS  # over the terms of an operand: what the certificat
 IDLE = 1e-100  # stands for a weight of 0, under which a function still keeps its domain
 
 
-class Sublevel(Piece):
+class Sublevel(Prox):
     """The vector holds each term's entries, then the s_g if they are not constants.
 
     `groups[j]` gives the inequality to which each run of `terms[j]` belongs. If a term has no prox, there
@@ -38,9 +39,11 @@ class Sublevel(Piece):
         self.edges = np.cumsum([0, *(term.size for term in terms)]).tolist()
         self.size = self.edges[-1] + free * self.count
         self.levels = np.zeros(self.count) if free else levels
-        self.polyhedral = all(term.polyhedral for term in terms)
         self.has_conic_form = all(term.has_conic_form for term in terms)
-        self.has_prox = all(term.has_prox for term in terms)
+        self.traits = Traits(
+            has_prox=all(term.traits.has_prox for term in terms),
+            polyhedral=all(term.traits.polyhedral for term in terms),
+        )
         self.cone_order, self.cone_count = max((term.cone_order, term.cone_count) for term in terms)
         self.iterations = SEARCH_STEPS * sum(term.iterations for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
@@ -89,7 +92,9 @@ class Sublevel(Piece):
             self.unshifted_excess(inside),
             np.abs(inside[self.edges[-1] :] if self.free else self.levels),
         )
-        if (is_outside := ~np.isfinite(excess)).any() and self.has_prox:  # of a domain, so a distance must do
+        if (
+            is_outside := ~np.isfinite(excess)
+        ).any() and self.traits.has_prox:  # of a domain, so a distance must do
             away = inside - self.unshifted_prox(inside, 1.0)
             distances = np.sqrt(each(away**2))
             excess, side = np.where(is_outside, distances, excess), np.where(is_outside, 0.0, side)
@@ -109,7 +114,7 @@ class Sublevel(Piece):
         Otherwise the slope of a logarithm at 1e-20 would excuse any excess. Such an entry only moves downhill by
         its rounding, from the edge of its domain if it is within that error of it.
         """
-        if self.polyhedral:
+        if self.traits.polyhedral:
             return point, np.abs(self._slopes(point))
         rounding = OPERAND_ROUNDING * terms
         reach = rounding if errors is None else np.maximum(errors(), rounding)
@@ -125,7 +130,7 @@ class Sublevel(Piece):
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
         """For any λ ≥ 0, σ(y) ≤ Σ (λ·w·f)*(y) − λ·level. So it is the gap of those terms, less λ times the excess."""
-        if not self.has_prox:
+        if not self.traits.has_prox:
             return super().gap(point, y, step, cut)
         if not y.any():
             return Gap(y, 0.0)
@@ -144,7 +149,7 @@ class Sublevel(Piece):
 
     def dual_radius(self, point: Array, y: Array, envelope: Array, budget: float, accuracy: float) -> Array:
         least, inside = super().dual_radius(point, y, envelope, budget, accuracy), self.inside(point)
-        if self.has_prox and y.any():
+        if self.traits.has_prox and y.any():
             for term, span in self._weighted(self._of_bound(point, y, (norm(inside) or 1.0) / norm(y))):
                 of_term = term.function.dual_radius(
                     term.rows(inside[span]),

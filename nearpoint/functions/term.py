@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import TINY, Array, last_norms, norm
 from nearpoint.functions.base import Function
+from nearpoint.functions.catalogue import labels
 from nearpoint.functions.minorants import Cut
 from nearpoint.functions.pieces import (
     ITERATING,
@@ -19,31 +20,31 @@ from nearpoint.functions.pieces import (
     Interval,
     Lifted,
     Member,
-    Piece,
+    Prox,
 )
 from nearpoint.sets import PSD
 from nearpoint.sets.interface import Derivative, Violation
 
 
-class Term(Piece):
+class Term(Prox):
     """Σₖ weightsₖ · f(uₖ), where the uₖ are consecutive runs of the vector."""
 
     is_set = False
 
     def __init__(self, function: Function, weights: Array, run: int, offset: Array | None = None) -> None:
         self.function, self.weights, self.run, self.size = function, weights, run, len(weights) * run
-        self.polyhedral, self.has_prox = bool(function.facets), function.has_prox
-        self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.has_prox
+        self.traits = function.traits._replace(polyhedral=bool(function.traits.facets))
+        self.has_conic_form, self.by_entry = function.has_conic_form, run == 1 and function.traits.has_prox
         self.slices, self.cone_count, self.cone_order = len(weights), len(weights), function.cone_order(run)
-        self.iterations = function.prox_cost * self.size + ITERATING * bool(function.prox_cost)
-        name, formula = function.labels()
+        self.iterations = function.traits.prox_cost * self.size + ITERATING * bool(function.traits.prox_cost)
+        name, formula = labels(function)
         self.label = name if len(weights) == 1 else f"{len(weights)} × {name}"
         self.latex = formula if len(weights) == 1 or not formula else rf"{len(weights)} \times {formula}"
         self.shift_by(offset)
 
     @property
     def is_quadratic(self) -> bool:
-        return self.polyhedral or self.function.rounded is not None
+        return self.traits.polyhedral or self.traits.rounded is not None
 
     def rows(self, point: Array) -> Array:
         return point.reshape(-1, self.run)
@@ -56,10 +57,10 @@ class Term(Piece):
         sizes = self.function.magnitudes(self.rows(self.inside(point)))
         return 0.0 if sizes is None else float(self.weights @ np.nan_to_num(sizes, posinf=0.0))
 
-    def domain(self) -> Piece | None:
+    def domain(self) -> Prox | None:
         """The closure of the set on which it is finite, unless that is everything."""
         offset = self.inside(np.zeros(self.size))
-        if self.function.definite:
+        if self.traits.definite:
             return Member(PSD(), len(self.weights), 2 * (math.isqrt(self.run),), offset)
         if (limits := self.function.limits(self.run)) is None:
             return None
@@ -83,7 +84,9 @@ class Term(Piece):
     def normal(
         self, point: Array, y: Array, step: float, allowed: Array, cut: Cut | None
     ) -> tuple[Array, float]:
-        if self.function.smooth and self.has_prox:  # a prox moves the point by no more than step · ‖∇h − y‖
+        if (
+            self.traits.smooth and self.traits.has_prox
+        ):  # a prox moves the point by no more than step · ‖∇h − y‖
             gradient = self.gradient(point)
             if (moved := norm(gradient - y)) <= UNMOVED * norm(y):
                 return y, step * moved
@@ -91,7 +94,9 @@ class Term(Piece):
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
         value, moved, weights = self.value(point), 0.0, self.weights[:, None]
-        if self.has_prox and not math.isfinite(value):  # a rounding error outside the domain, or far outside
+        if self.traits.has_prox and not math.isfinite(
+            value
+        ):  # a rounding error outside the domain, or far outside
             z = self.split(point + step * y, step)[0]
             point, value, moved = z, self.value(z), float(np.abs(y) @ np.abs(point - z))
         if (found := self.function.conjugate(self.rows(y) / weights)) is None:
@@ -110,13 +115,13 @@ class Term(Piece):
             self.rows(y),
             self.weights,
         )
-        slope_norms = last_norms(slopes) if function.smooth or not self.has_prox else weights
+        slope_norms = last_norms(slopes) if function.traits.smooth or not self.traits.has_prox else weights
         least = slope_norms * min(budget / (norm(slope_norms * last_norms(runs)) or TINY), accuracy)
         per_weight = function.dual_radius(runs, slopes / weights[:, None], budget / weights[:, None])
         return np.maximum(least[:, None], weights[:, None] * per_weight + np.zeros(runs.shape)).ravel()
 
     def is_at_zero(self, point: Array, terms: Array, precision: float) -> bool:
-        if self.function.infimum != 0:
+        if self.traits.infimum != 0:
             return False
         nothing, errors = (self.function.values(self.rows(part * terms)) for part in (0.0, precision))
         return self.value(point) <= precision * self.magnitude(point) + float(
@@ -134,8 +139,8 @@ class Term(Piece):
         return image.ravel(), derivative
 
     def _lifted(self) -> Lifted:
-        signs, eye = self.function.facets, sp.eye_array(self.size)
-        share = self.run if self.function.shared_bound else 1
+        signs, eye = self.traits.facets, sp.eye_array(self.size)
+        share = self.run if self.traits.shared_bound else 1
         bounds = sp.kron(sp.eye_array(self.size // share), np.ones((share, 1)))
         on_operand = sp.vstack([sign * eye for sign in signs], format="csr")
         on_operand.eliminate_zeros()
@@ -150,9 +155,9 @@ class Term(Piece):
     def _by_parts(self) -> Lifted | None:
         """u is its positive part less its negative part, and each has its price. A rounded kink adds a third."""
         eye, nothing = sp.eye_array(self.size, format="csr"), np.zeros(self.size)
-        if self.function.shared_bound:
+        if self.traits.shared_bound:
             return None
-        slopes, bend = self.function.rounded or (self.function.facets, 0.0)
+        slopes, bend = self.traits.rounded or (self.traits.facets, 0.0)
         weights, parts = np.repeat(self.weights, self.run), 3 if bend else 2
         auxiliary = sp.hstack([-eye, eye, -eye][:parts], format="csr")
         prices = np.outer([max(slopes), -min(slopes), 0.0][:parts], weights).ravel()

@@ -5,20 +5,21 @@ from __future__ import annotations
 import numpy as np
 
 from nearpoint.core.data import Array
+from nearpoint.core.traits import Traits
 from nearpoint.functions.base import Entrywise
 
 
-class Sin(Entrywise, saved="sin"):
+class Sin(Entrywise):
     """sin u."""
 
-    template, convex = "sin({})", False
+    traits = Traits(entrywise=True, convex=False, smooth=True)
     value, gradients = staticmethod(np.sin), staticmethod(np.cos)  # type: ignore[assignment]
 
 
-class Cos(Entrywise, saved="cos"):
+class Cos(Entrywise):
     """cos u."""
 
-    template, convex = "cos({})", False
+    traits = Traits(entrywise=True, convex=False, smooth=True)
     value = staticmethod(np.cos)  # type: ignore[assignment]
 
     def gradients(self, rows: Array) -> Array:

@@ -12,6 +12,7 @@ from nearpoint import maps
 from nearpoint.core.data import Array, Shape, as_answer, call_user
 from nearpoint.errors import ModelError, coming_from
 from nearpoint.functions.base import Function
+from nearpoint.functions.catalogue import NAMES
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.graph import dense
@@ -60,7 +61,7 @@ class Apply(Expression):
         return (self._gradients(values) * cotangent[:, None]).ravel()
 
     def _text(self, *operands: str) -> str:
-        return self.kind.template.format(*operands, *"…" * 3)
+        return NAMES[self.kind].text.format(*operands, *"…" * 3)
 
 
 def as_matrix(value: Any) -> LinearMap:

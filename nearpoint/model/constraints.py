@@ -108,7 +108,7 @@ class Membership(Constraint):
             mend = f"write {set.__name__}(...)" if isinstance(set, type) else "take one from nearpoint.sets"
             raise ModelError(f"within needs a set, not {set!r}; {mend}")
         axes = axes_of(expression, axis, "within")
-        if hooks(set).of_matrices and len(axes) == 1 and expression.ndim == 3:
+        if hooks(set).traits.of_matrices and len(axes) == 1 and expression.ndim == 3:
             axes = tuple(k for k in range(3) if k not in axes)
         self.given = set
         if expression._complex:

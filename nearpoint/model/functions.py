@@ -36,7 +36,7 @@ def reduction(
     """The function of each slice along the axes. A Euclidean length takes both parts of complex entries."""
     axes = axes_of(arg, axis, name)
     shape = reduced_shape(arg.shape, axes, keepdims)
-    if kind.needs_entries and not arg.size:
+    if kind.traits.needs_entries and not arg.size:
         raise ModelError(f"{name} needs at least one entry, but {arg} has shape {arg.shape}")
     if arg._complex and kind in (f.SumSquares, f.Norm, f.Modulus):
         arg, axes = parts.stacked(arg), (0, *(k + 1 for k in axes))

@@ -126,7 +126,7 @@ def _without_edges(program: Program) -> list[Block]:
             or not (isinstance(term, Term) and isinstance(operator, Gather))
         ):
             continue
-        if term.function.is_curved and term.function.domain == "closed":
+        if term.traits.is_curved and term.traits.domain == "closed":
             edges = -term.inside(np.zeros(term.size)) / operator.weight
             lower, upper = box.lower.copy(), box.upper.copy()
             lower[operator.positions[(operator.weights > 0) & (lower[operator.index] == edges)]] = -np.inf

@@ -11,16 +11,17 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.core.data import Array, SparseArray
 from nearpoint.core.forms import Block, Program
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.core.traits import Traits
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.reductions.lines import parted
 from nearpoint.sets.interface import knapsack
 
 
-class Fused(Piece):
+class Fused(Prox):
     """The intersection of several blocks."""
 
-    polyhedral = True
+    traits = Traits(polyhedral=True)
 
     def separate(self, u: Array, y: Array) -> list[Array]:
         """The members' multipliers, from a point near the set and a normal there."""

@@ -12,8 +12,9 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.core.data import EPS, Array
 from nearpoint.core.forms import Block
+from nearpoint.core.traits import Traits
 from nearpoint.functions.catalogue import Abs, Pos
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.functions.term import Term
 from nearpoint.linalg.total_variation import along_line
 from nearpoint.maps import Gather, Matrix
@@ -23,10 +24,10 @@ LEAST_SHARE = 0.2  # of a block's rows that one direction must hold
 LEAST_LINKS = 8  # fewer are swept as quickly
 
 
-class Lines(Piece):
+class Lines(Prox):
     """Σ max(down·d, up·d), over differences d of the entries units·u that lie `stride` apart."""
 
-    polyhedral = True
+    traits = Traits(polyhedral=True)
 
     def __init__(
         self, scaling: Array, stride: int, firsts: Array, entries: Array, slopes: Array, is_set: bool
@@ -77,15 +78,15 @@ class Parted(NamedTuple):
         ]
 
 
-def _slopes(piece: Piece) -> Array | None:
+def _slopes(piece: Prox) -> Array | None:
     """For each row, the two slopes of its function about 0; NaN where it is no such function."""
     if isinstance(piece, Interval):
         sides = np.array([piece.lower, piece.upper])
         fits = (sides == 0).any(axis=0) & np.isinf(sides).any(axis=0)
         return np.where(fits, np.where(sides == 0, [[-np.inf], [np.inf]], 0.0), np.nan)
-    if not isinstance(piece, Term) or len(piece.function.facets) != 2 or piece.function.shared_bound:
+    if not isinstance(piece, Term) or len(piece.traits.facets) != 2 or piece.traits.shared_bound:
         return None
-    slopes = np.outer(piece.function.facets, np.repeat(piece.weights, piece.run))
+    slopes = np.outer(piece.traits.facets, np.repeat(piece.weights, piece.run))
     return slopes if piece.offset is None else np.where(piece.offset == 0, slopes, np.nan)
 
 
@@ -128,10 +129,10 @@ def parted(block: Block, scaling: Array) -> Parted | None:
     return found if found.blocks else None
 
 
-def _some(piece: Piece, rows: Array) -> Piece:
+def _some(piece: Prox, rows: Array) -> Prox:
     if isinstance(piece, Interval):
         return Interval(piece.lower[rows], piece.upper[rows])
     assert isinstance(piece, Term)
-    function = Abs() if all(piece.function.facets) else Pos()
+    function = Abs() if all(piece.traits.facets) else Pos()
     weights = np.repeat(piece.weights, piece.run)[rows]
     return Term(function, weights, 1, None if piece.offset is None else piece.offset[rows])

@@ -84,7 +84,7 @@ class _OneRow(Set):
         return [rows_between(Matrix(self._a.reshape(1, -1)), self._lower, self._upper)]
 
 
-class Halfspace(_OneRow, saved="halfspace"):
+class Halfspace(_OneRow):
     """{x : ⟨a, x⟩ ≤ b}, where a has the shape of the point."""
 
     _row_arguments = (("a", None, "b"),)
@@ -96,7 +96,7 @@ class Halfspace(_OneRow, saved="halfspace"):
         return [*out.at_most(out.rows @ out.vector("a"), out.number("b"))]
 
 
-class Hyperplane(_OneRow, saved="hyperplane"):
+class Hyperplane(_OneRow):
     """{x : ⟨a, x⟩ = b}, where a has the shape of the point."""
 
     manifold, _row_arguments = True, (("a", "b", "b"),)
@@ -109,7 +109,7 @@ class Hyperplane(_OneRow, saved="hyperplane"):
         return [out.rows @ out.vector("a") == out.number("b")]
 
 
-class Affine(Set, saved="affine"):
+class Affine(Set):
     """{x : Ax = b}, where A is dense, sparse or matrix-free and acts on the flattened point.
 
     Rows may be dependent and in any units. Nothing is factorised before the first projection, which
@@ -204,13 +204,13 @@ class _Banded(Set):
         return [rows_between(differences, 0.0, 0.0)]
 
 
-class Hankel(_Banded, saved="hankel"):
+class Hankel(_Banded):
     """{X : X[i, j] depends only on i + j}, square or rectangular."""
 
     _direction = -1
 
 
-class Toeplitz(_Banded, saved="toeplitz"):
+class Toeplitz(_Banded):
     """{X : X[i, j] depends only on i − j}, square or rectangular."""
 
     _direction = 1

@@ -25,12 +25,11 @@ from nearpoint.core.data import (
     last_norms,
     norm,
 )
+from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError, coming_from
 from nearpoint.maps import LinearMap
 from nearpoint.sets._derivative import Derivative, Projected, by_differences, column, normal_by_differences
 from nearpoint.sets._scaling import EVEN, Automorphism
-
-SAVED: dict[str, type[Set]] = {}  # filled by `class Name(Set, saved=...)`
 
 
 class Rows(NamedTuple):
@@ -88,13 +87,13 @@ class Set:
     manifold = False
     separable = False
 
-    _of_matrices = False  # its points are matrices
-    _keeps_symmetry = False  # the projection of a symmetric matrix is symmetric
-    _unfolds = False  # the compiler does better with its `_rows` than with its projection
-    _counts = False  # it limits how many entries, or singular values of a matrix, are not 0
+    # The rest of its `Traits`, which say what each means.
+    _of_matrices = _keeps_symmetry = _unfolds = _counts = False
+    _norm: float | None = None
+    _reducibility: float | None = None
+
     _extent = 0.0  # the Euclidean size of its own data, such as a centre: it scales rounding errors
     _radius = math.inf  # about how large a bounded set is, if it is more than a point
-    _reducibility: float | None = None  # the α for which it is C^{1,α}-cone reducible, if that is known
     _sparse_arguments: tuple[str, ...] = ()  # those that the constructor does not make dense
     # If it unfolds: for each of its `_rows`, the arguments that are the map, the lower side and the upper side.
     _row_arguments: tuple[tuple[str | None, str | None, str | None], ...] = ()
@@ -107,13 +106,8 @@ class Set:
         self._arguments = {}
         return self
 
-    def __init_subclass__(cls, recorded: bool = True, saved: str | None = None) -> None:
-        """`saved` is a built-in set's name in files. It never changes, and no subclass inherits it."""
-        if not cls.__module__.startswith("nearpoint."):
-            return
-        if saved is not None:
-            SAVED[saved] = cls
-        if recorded and "__init__" in vars(cls):
+    def __init_subclass__(cls, recorded: bool = True) -> None:
+        if cls.__module__.startswith("nearpoint.") and recorded and "__init__" in vars(cls):
             cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
     def _bound(self) -> Set:
@@ -285,6 +279,20 @@ class Set:
         The data must come from `out`, which keeps a parameter a parameter.
         """
         return None
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(
+            self.convex,
+            polyhedral=self._has_rows,
+            norm=self._norm,
+            cone=self.cone,
+            of_matrices=self._of_matrices,
+            keeps_symmetry=self._keeps_symmetry,
+            unfolds=self._unfolds,
+            counts=self._counts,
+            reducibility=self._reducibility,
+        )
 
     @property
     def _has_automorphisms(self) -> bool:

@@ -17,7 +17,7 @@ from nearpoint.sets._norms import norms
 from nearpoint.sets._polyhedral import Box
 
 
-class Sparse(Set, saved="sparse"):
+class Sparse(Set):
     """{x : at most k entries are not zero}. Among entries of equal magnitude the first are kept."""
 
     cone = _counts = True
@@ -46,7 +46,7 @@ class Sparse(Set, saved="sparse"):
         return Cell(-reach, reach)
 
 
-class Finite(Set, saved="finite"):
+class Finite(Set):
     """{x : each entry is one of `values`}, or, if `values` is a matrix, {x : x is one of its rows}.
 
     A tie goes to the smaller value, or to the earlier row.
@@ -92,7 +92,7 @@ class Finite(Set, saved="finite"):
         return Cell(image := self._project(batch), image)
 
 
-class Union(Set, recorded=False, saved="union"):
+class Union(Set, recorded=False):
     """{x : x lies in at least one of the sets}. A tie goes to the earlier set."""
 
     def __init__(self, *sets: Set) -> None:

@@ -22,7 +22,7 @@ INDEFINITE = 1e-10  # a negative eigenvalue below this share of the largest is t
 STEPS = 2000  # an ellipsoid takes under ten; on a paraboloid λ may grow by only half at each
 
 
-class Ellipsoid(Set, saved="ellipsoid"):
+class Ellipsoid(Set):
     """{x : ½xᵀBx + cᵀx ≤ alpha}, for a positive semidefinite B that acts on the flattened point.
 
     B is dense, sparse, or the vector of its diagonal. A singular B gives a cylinder or a paraboloid.

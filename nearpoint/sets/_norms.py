@@ -139,7 +139,7 @@ def _absolute_rows(entries: Array, caps: Array, center: Array | float, width: in
     ]
 
 
-class Ball(Set, saved="ball"):
+class Ball(Set):
     """{x : ‖x − center‖ₚ ≤ radius}, for p ≥ 1 or "inf". The norm is entrywise, whatever the shape."""
 
     convex = True
@@ -148,7 +148,7 @@ class Ball(Set, saved="ball"):
         self._center = as_array(center, "center of Ball")
         self._size = as_scalar(radius, "radius of Ball", least=0, infinite=True)
         self._p = parse_order(p, "p of Ball")
-        self.euclidean = self._p == 2
+        self._norm, self.euclidean = self._p, self._p == 2
         self._centered = not self._center.any()
         self.polyhedral = self._p in (1, math.inf)
         self.separable = self._unfolds = self._p == math.inf
@@ -217,7 +217,7 @@ class Ball(Set, saved="ball"):
         return [*out.at_most(lengths, out.number("radius"))]
 
 
-class NormCone(Set, saved="norm_cone"):
+class NormCone(Set):
     """{(x, t) : ‖x‖ₚ ≤ t}, for p ≥ 1 or "inf". The bound t is the last entry of the vector."""
 
     convex = cone = True
@@ -225,7 +225,7 @@ class NormCone(Set, saved="norm_cone"):
     def __init__(self, p: Any = 2) -> None:
         self._p = parse_order(p, "p of NormCone")
         self.polyhedral, self._unfolds = self._p in (1, math.inf), self._p == math.inf
-        self.euclidean = self._p == 2
+        self._norm, self.euclidean = self._p, self._p == 2
         self._reducibility = min(self._p - 1, 1.0)
 
     def _accept(self, shape: Shape) -> None:

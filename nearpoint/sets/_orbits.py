@@ -20,7 +20,7 @@ ROUNDING = 64 * EPS  # relative to the largest of the data, values this close ar
 MISMATCH = 1e-12  # relative to the largest magnitude, more than a transform's rounding can explain
 
 
-class Stiefel(Set, saved="stiefel"):
+class Stiefel(Set):
     """{X : XᵀX = I}, the matrices with orthonormal columns. The projection of UΣVᵀ is UVᵀ."""
 
     manifold = _of_matrices = True
@@ -50,7 +50,7 @@ class Stiefel(Set, saved="stiefel"):
         return Local(image, normal=normal)
 
 
-class Spectrum(Set, saved="spectrum"):
+class Spectrum(Set):
     """{Q diag(eigenvalues) Qᵀ : QᵀQ = I}, the symmetric matrices with these eigenvalues, in any order.
 
     The projection keeps the eigenvectors of the symmetric part and matches the eigenvalues in order.
@@ -102,7 +102,7 @@ class Spectrum(Set, saved="spectrum"):
         return Local(image, normal=normal)
 
 
-class FourierMagnitude(Set, saved="fourier_magnitude"):
+class FourierMagnitude(Set):
     """{x real : |fftn(x)| = magnitudes}, for NumPy's unnormalised transform over all the axes.
 
     The projection keeps each coefficient's phase, and takes phase 0 where the coefficient is 0.

@@ -28,7 +28,7 @@ from nearpoint.sets._derivative import Derivative, LowRank
 from nearpoint.sets._knapsack import knapsack, project_simplex
 
 
-class Box(Set, saved="box"):
+class Box(Set):
     """{x : lower ≤ x ≤ upper}. The bounds broadcast to the point; an infinite one, or None, is no bound."""
 
     convex = polyhedral = separable = _unfolds = True
@@ -96,7 +96,7 @@ def _centering(free: Array) -> LowRank:
     return tangential(mask, mask)
 
 
-class Simplex(Set, saved="simplex"):
+class Simplex(Set):
     """{x : x ≥ 0, Σx = total}, over all the entries of a point."""
 
     convex = polyhedral = _unfolds = _keeps_symmetry = True
@@ -129,7 +129,7 @@ class Simplex(Set, saved="simplex"):
         return _cvxpy_budget(out)
 
 
-class CappedSimplex(Set, saved="capped_simplex"):
+class CappedSimplex(Set):
     """{x : 0 ≤ x ≤ upper, Σx = total}, over all the entries of a point, to which `upper` broadcasts."""
 
     convex = polyhedral = _unfolds = True
@@ -175,7 +175,7 @@ class CappedSimplex(Set, saved="capped_simplex"):
         return [*_cvxpy_budget(out), *out.at_most(out.rows, out.each("upper"))]
 
 
-class Monotone(Set, saved="monotone"):
+class Monotone(Set):
     """{x : x₀ ≤ x₁ ≤ … ≤ xₙ₋₁}, the nondecreasing vectors."""
 
     convex = polyhedral = cone = True

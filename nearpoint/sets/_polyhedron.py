@@ -27,7 +27,7 @@ RESTARTS = 4
 FACTORISATIONS = 10  # that a solve costs about as much as
 
 
-class Polyhedron(Set, saved="polyhedron"):
+class Polyhedron(Set):
     """{x : Ax ≤ b}, where A is dense, sparse or matrix-free and acts on the flattened point.
 
     A projection solves a quadratic program and checks its optimality conditions. It raises `SolveError`

@@ -26,7 +26,7 @@ LIFTS = (1e-14, 1e-12)
 CHUNK = 2**16  # entries gathered at a time, so that they stay in the cache
 
 
-class PSD(Set, saved="psd"):
+class PSD(Set):
     """{X : X = Xᵀ, X ⪰ floor · I}. A square matrix is projected by way of its symmetric part."""
 
     convex = _of_matrices = _keeps_symmetry = True

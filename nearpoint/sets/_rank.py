@@ -19,7 +19,7 @@ SWEEPS = 30  # about where it costs as much as a full decomposition, at that wid
 GAP = 0.9  # the part dropped is proved this much smaller than the part kept, which bounds the error
 
 
-class Rank(Set, saved="rank"):
+class Rank(Set):
     """{X : rank X ≤ r}, or {X : X = Xᵀ, X ⪰ 0, rank X ≤ r} with `psd`.
 
     The projection keeps the r largest singular values (Eckart and Young, "The approximation of one matrix

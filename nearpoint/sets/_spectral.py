@@ -128,13 +128,13 @@ class _SchattenBall(Set):
         return [*out.at_most(out.cp.hstack([norm(matrix) for matrix in out.points()]), out.number("radius"))]
 
 
-class NuclearBall(_SchattenBall, saved="nuclear_ball"):
+class NuclearBall(_SchattenBall):
     """{X : Σσᵢ(X) ≤ radius}, for the singular values σ."""
 
     _p = 1.0
 
 
-class SpectralBall(_SchattenBall, saved="spectral_ball"):
+class SpectralBall(_SchattenBall):
     """{X : max σᵢ(X) ≤ radius}, for the singular values σ."""
 
     _p = math.inf

@@ -80,7 +80,7 @@ class Shells(Set):
         return Local(image, equal if equal.shape[0] else None, below, room=room[thick])
 
 
-class Annulus(Shells, saved="annulus"):
+class Annulus(Shells):
     """{x : inner ≤ ‖x − center‖₂ ≤ outer}, over all the entries. `outer` may be infinite."""
 
     def __init__(self, center: Any, inner: Any, outer: Any) -> None:
@@ -96,7 +96,7 @@ class Annulus(Shells, saved="annulus"):
         self._set_radii(inner, outer)
 
 
-class Sphere(Annulus, saved="sphere"):
+class Sphere(Annulus):
     """{x : ‖x − center‖₂ = radius}, over all the entries. The centre is projected along the first axis."""
 
     def __init__(self, center: Any = 0, radius: Any = 1) -> None:

@@ -84,7 +84,7 @@ class _Triples(Set):
         return image, LowRank(1.0 * kept.ravel(), vectors, np.concatenate([1.0 * curved, shares]))
 
 
-class ExpCone(_Triples, saved="exp_cone"):
+class ExpCone(_Triples):
     """{(x, y, z) : y·exp(x/y) ≤ z, y > 0}, with its limits as y falls to 0."""
 
     def _plain(self, points: Array) -> tuple[Array, Array]:
@@ -161,7 +161,7 @@ def _exponents(points: Array) -> Array:
     return found
 
 
-class PowerCone(_Triples, saved="power_cone"):
+class PowerCone(_Triples):
     """{(x, y, z) : xᵅ·y¹⁻ᵅ ≥ |z|, x ≥ 0, y ≥ 0}, for 0 < α < 1."""
 
     def __init__(self, alpha: Any) -> None:

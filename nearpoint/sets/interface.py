@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import Array, Shape
+from nearpoint.core.traits import Traits
 from nearpoint.maps import LinearMap
-from nearpoint.sets._base import SAVED, Cell, Local, Rows, Set, Violation
+from nearpoint.sets._base import Cell, Local, Rows, Set, Violation
 from nearpoint.sets._common import block_rows, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected, by_differences
 from nearpoint.sets._discrete import Union
 from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._knapsack import knapsack, project_simplex
+from nearpoint.sets._names import SAVED
 from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms, parse_order, project_ball
 from nearpoint.sets._psd import HermitianPSD
 from nearpoint.sets._rotated import RotatedCone, turned
@@ -86,15 +88,10 @@ class Hooks(NamedTuple):
     conic_form: Callable[[Builder, AffineArray], None]
     cvxpy_form: Callable[[Any], list[Any] | None]
     has_automorphisms: bool
-    has_rows: bool
     has_conic_form: bool
-    of_matrices: bool
-    keeps_symmetry: bool
-    unfolds: bool
-    counts: bool
     extent: float
     radius: float
-    reducibility: float | None
+    traits: Traits
     row_arguments: Sequence[tuple[str | None, str | None, str | None]]
     arguments: Mapping[str, Any]
     labels: tuple[Any, ...]

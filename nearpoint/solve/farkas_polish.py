@@ -45,7 +45,10 @@ def _polished(program: Program, candidate: Candidate, cutoff: float) -> list[Arr
     y = np.concatenate(candidate.y)
     is_row = np.concatenate([np.full(b.piece.size, isinstance(b.piece, Interval)) for b in blocks])
     whole = np.concatenate(
-        [np.full(b.piece.size, largest(part) * b.piece.has_prox) for b, part in zip(blocks, candidate.y)]
+        [
+            np.full(b.piece.size, largest(part) * b.piece.traits.has_prox)
+            for b, part in zip(blocks, candidate.y)
+        ]
     )
     lengths = np.sqrt(matrix.power(2) @ column_scaling(program) ** 2)
     weights = np.where(is_row, np.abs(y), np.maximum(whole, np.abs(y))) * lengths

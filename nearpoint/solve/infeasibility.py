@@ -67,7 +67,7 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
     for k, block in enumerate(_with_rows_of(program, keep).blocks):
         piece = block.piece
         if isinstance(piece, Term) and (domain := piece.domain()) is not None:
-            is_in_bounds = isinstance(block.map, Gather) and piece.function.domain == "closed"
+            is_in_bounds = isinstance(block.map, Gather) and piece.traits.domain == "closed"
             if not is_in_bounds:
                 blocks.append(dataclasses.replace(block, piece=domain))
             continue
@@ -118,7 +118,7 @@ def search(
             return None, conflict
         if limits.is_over() or not math.isfinite(certificate.error):
             break
-    if limits.is_over() or all(block.piece.has_prox for block in program.blocks):
+    if limits.is_over() or all(block.piece.traits.has_prox for block in program.blocks):
         return None, None
     return None, _clash_of_cuts(program, candidate.x, tol)
 
@@ -206,7 +206,9 @@ def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
     This finds the certificates that need several subgradients of one function, as at a kink or a minimum.
     """
     blocks = list(program.blocks)
-    cuts = {k: list[tuple[Array, float]]() for k, block in enumerate(blocks) if not block.piece.has_prox}
+    cuts = {
+        k: list[tuple[Array, float]]() for k, block in enumerate(blocks) if not block.piece.traits.has_prox
+    }
     for _ in range(CUT_ROUNDS):
         for k, known in cuts.items():
             block = program.blocks[k]

@@ -36,7 +36,7 @@ class ConvexTermination(Termination):
         self.exact = min(
             tol,
             EXACT
-            if all(b.piece.polyhedral for b in self.program.blocks if b.piece.is_set)
+            if all(b.piece.traits.polyhedral for b in self.program.blocks if b.piece.is_set)
             else infeasibility.FINE,
         )
         self.doubts, self.searches, self.ray_tried = 0, 0, False
@@ -118,12 +118,14 @@ class LocalTermination(Termination):
         """Once for all restarts, since the convex constraints are the same."""
         if not ended or certificate.primal_residual <= self.tol:
             return None
-        owners = tuple({int(k) for b in self.form.blocks if b.piece.convex for k in np.unique(b.owners)})
+        owners = tuple(
+            {int(k) for b in self.form.blocks if b.piece.traits.convex for k in np.unique(b.owners)}
+        )
         return self.form.memo.get("infeasibility", (), lambda: self.confirm(owners)) if owners else None
 
     def confirm(self, conflict: tuple[int, ...]) -> Infeasibility | None:
         form, nothing = self.form, np.zeros(self.form.size)
-        kept = [k for k, block in enumerate(form.blocks) if block.piece.convex]
+        kept = [k for k, block in enumerate(form.blocks) if block.piece.traits.convex]
         bounds = None if form.bounds is None else kept.index(form.bounds)
         program = Program(Quadratic(nothing, nothing), [form.blocks[k] for k in kept], bounds)
         return _clash(program, conflict, self.tol)

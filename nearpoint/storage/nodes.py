@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.functions.base import SAVED, Function
+from nearpoint.functions.base import Function
+from nearpoint.functions.catalogue import NAMES, SAVED
 from nearpoint.model import tree
 from nearpoint.model.atoms import Apply, Callback, Formula, QuadForm
 from nearpoint.model.expression import Expression
@@ -82,7 +83,7 @@ def _describe(node: Expression, numbers: dict[Expression, int], out: Writer) -> 
                 "write it with nr.formula or the built-in functions"
             )
     kind = node.kind if isinstance(node, Apply) else type(node)
-    name = node.kind.saved if isinstance(node, Apply) else _NAMES.get(kind)
+    name = NAMES[node.kind].saved if isinstance(node, Apply) else _NAMES.get(kind)
     if name is None:
         raise ValueError(f"{node} is a {kind.__name__}, which the file format does not have")
     return name, {}
@@ -182,7 +183,7 @@ def _along(record: Any, args: list[Expression], source: Reader) -> Expression:
 
 def _function(record: Any, args: list[Expression], source: Reader) -> Expression:
     operation, kind, (arg, *data) = record["op"], SAVED[record["op"]], args
-    shape = arg.shape if kind.entrywise else shape_of(record)
+    shape = arg.shape if kind.traits.entrywise else shape_of(record)
     size = math.prod(shape)
     run = arg.size // size if size else 0
     if run * size != arg.size or not (data or kind.suits(run)):

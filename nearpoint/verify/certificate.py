@@ -134,7 +134,7 @@ def _at_least_point(measure: Measure, found: Certificate) -> Certificate:
     extent, ratio = digits.least_extent(
         program, candidate.x, scaling, found.rounding > tol * abs(found.value)
     )
-    in_cones = any(block.piece.is_set and not block.piece.polyhedral for block in program.blocks)
+    in_cones = any(block.piece.is_set and not block.piece.traits.polyhedral for block in program.blocks)
     if in_cones and cancelled > tol * net and ratio > digits.WILD:
         return found._replace(gap=1.0, note=digits.LOST_DIGITS)
     if extent is not None:

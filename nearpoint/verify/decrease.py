@@ -26,7 +26,7 @@ import numpy as np
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.forms import Nonconvex
 from nearpoint.core.lagrangian import ONE, Image, box_of, gradient_at
-from nearpoint.functions.pieces import Interval, Piece
+from nearpoint.functions.pieces import Interval, Prox
 from nearpoint.functions.term import Term
 from nearpoint.verify.rules import CANCELLING, FAINT, FEW_DIGITS, ROUNDING
 
@@ -301,12 +301,12 @@ class _Model:
         return product
 
 
-def _margin(piece: Piece, y: Array) -> Array | None:
+def _margin(piece: Prox, y: Array) -> Array | None:
     """How far each multiplier of rows, or of a sum of kinks, can change and stay one. None for other pieces."""
     if isinstance(piece, Interval):
         return np.where(piece.lower == piece.upper, math.inf, np.abs(y))
-    if isinstance(piece, Term) and piece.function.facets and not piece.function.shared_bound:
-        slopes = np.outer(piece.function.facets, np.repeat(piece.weights, piece.run))
+    if isinstance(piece, Term) and piece.traits.facets and not piece.traits.shared_bound:
+        slopes = np.outer(piece.traits.facets, np.repeat(piece.weights, piece.run))
         return np.abs(slopes - y).min(axis=0)
     return None
 

@@ -53,7 +53,7 @@ def sums_of(block: Block, x: Array, y: Array) -> Sums:
     piece, image = block.piece, block.map.matvec(x)
     if not 0 < norm(y) < np.inf:
         return NO_NORMALS
-    image = piece.split(image, 1.0)[0] if piece.has_prox else image
+    image = piece.split(image, 1.0)[0] if piece.traits.has_prox else image
     found = piece.exact_gap(image, y, (norm(image) + piece.extent or norm(y)) / norm(y))
     y, sizes = found.y, np.abs(found.y)
     if is_rows := isinstance(piece, Interval):

@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint.core.data import TINY, Array, largest, norm
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.core.lagrangian import ONE, Image, images, is_inside
-from nearpoint.functions.pieces import Interval, Member, Piece
+from nearpoint.functions.pieces import Interval, Member, Prox
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
 from nearpoint.verify.certificate import Certificate
@@ -52,7 +52,7 @@ def check_local(form: Nonconvex, candidate: Candidate, tol: float) -> Certificat
 def _snapped(form: Nonconvex, x: Array) -> Array:
     for block in form.blocks:
         operator = block.map
-        if not block.piece.convex and isinstance(operator, Gather) and operator.plain:
+        if not block.piece.traits.convex and isinstance(operator, Gather) and operator.plain:
             image, x = block.piece.split(operator.matvec(x), 1.0)[0], x.copy()
             x[operator.index] = image
     return x
@@ -134,13 +134,13 @@ def _rows(
     return error, np.where(active, y, 0.0), np.where(active, sides, image)
 
 
-def _violation(piece: Piece, image: Array, nearest: Array, size: Array, tol: float) -> float:
+def _violation(piece: Prox, image: Array, nearest: Array, size: Array, tol: float) -> float:
     """A convex set measures itself. Else it is the worst slice's distance, over the least of its terms, its operand
     and the radius.
 
     That is taken in the largest entry too, since many entries that hold would otherwise excuse one that does not.
     """
-    if piece.convex:
+    if piece.traits.convex:
         terms = size + np.abs(piece.inside(np.zeros(1)))
         violation = piece.violation(image, 0 * image, terms, size, ROUNDING / tol * terms)
         assert violation is not None
@@ -159,7 +159,7 @@ def _violation(piece: Piece, image: Array, nearest: Array, size: Array, tol: flo
     return float(np.max(errors))
 
 
-def _normal(piece: Piece, z: Array, y: Array, size: Array, tol: float) -> Array:
+def _normal(piece: Prox, z: Array, y: Array, size: Array, tol: float) -> Array:
     """A normal near y, at a point of the set within `tol` of z; 0 if there is none.
 
     The projection is asked at z + step·y, within the set's reach, which is unknown and so is tried in turn.

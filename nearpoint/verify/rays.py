@@ -21,7 +21,7 @@ FAR = 1e20  # times the size of a block's data: where a ray has shown its true c
 def may_fall(program: Program) -> bool:
     """Whether anything in the objective could fall without end."""
     objective = program.objective
-    sinking = any(isinstance(b.piece, Term) and b.piece.function.infimum < 0 for b in program.blocks)
+    sinking = any(isinstance(b.piece, Term) and b.piece.traits.infimum < 0 for b in program.blocks)
     return (objective.linear is not None or sinking) and not objective.weights.all()
 
 
@@ -82,7 +82,7 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
     # must get far, however slowly it does.
     t = (
         FAR
-        * max(data, FAR if piece.has_prox and not piece.is_set else 1.0)
+        * max(data, FAR if piece.traits.has_prox and not piece.is_set else 1.0)
         / np.abs(course[course != 0]).min()
     )
     far = image + t * course
@@ -103,6 +103,10 @@ def _chord(term: Term, half: Array, far: Array) -> float:
     rise, function, rows = term.value(far) - term.value(half), term.function, term.rows(term.inside(far))
     if not -np.inf < rise < 0:
         return rise if np.isfinite(rise) else np.inf
-    is_joint = term.run > 1 and function.has_prox and not (function.definite or function.facets)
+    is_joint = (
+        term.run > 1 and function.traits.has_prox and not (function.traits.definite or function.traits.facets)
+    )
     terms = np.linalg.norm(rows, axis=1) if is_joint else np.abs(function.values(rows))
-    return rise if function.infimum == -np.inf and -rise > CURVED * float(term.weights @ terms) else 0.0
+    return (
+        rise if function.traits.infimum == -np.inf and -rise > CURVED * float(term.weights @ terms) else 0.0
+    )

@@ -6,7 +6,7 @@ from differences import check_batch, check_derivatives, parameter
 
 import nearpoint as nr
 from nearpoint import sets
-from nearpoint.functions.base import SAVED as FUNCTIONS
+from nearpoint.functions.catalogue import SAVED as FUNCTIONS
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply
 from nearpoint.sets.interface import SAVED as SETS
@@ -77,7 +77,7 @@ def test_a_set(name, place):
 
 def test_every_convex_set_has_a_case():
     covered = {type(make(np.random.default_rng(0))) for _, make in REGIONS.values()}
-    assert {kind for kind in SETS.values() if kind.convex} <= covered
+    assert {kind for kind in SETS.values() if kind.traits.convex} <= covered
 
 
 def square_of(u):
@@ -146,4 +146,4 @@ def test_a_function(name, place):
 def test_every_convex_function_has_a_case():
     terms = [make(nr.Variable(6)) for make in FUNCTIONS_OF.values()]
     covered = {node.kind for node in graph.ordered(terms) if isinstance(node, Apply)}
-    assert {kind for kind in FUNCTIONS.values() if kind.convex} <= covered
+    assert {kind for kind in FUNCTIONS.values() if kind.traits.convex} <= covered

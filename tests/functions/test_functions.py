@@ -11,7 +11,7 @@ from scipy.special import entr, huber, kl_div, logsumexp, rel_entr
 from nearpoint import maps
 from nearpoint.functions import catalogue as f
 from nearpoint.functions import quadratic
-from nearpoint.functions.base import SAVED
+from nearpoint.functions.catalogue import SAVED
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.functions.term import Term
@@ -198,25 +198,25 @@ def test_conic_form_of_a_sparse_singular_quadratic(monkeypatch):
 @pytest.mark.parametrize("name", CONVEX)
 def test_declarations_hold(name):
     (function, run, _), rng = CONVEX[name], np.random.default_rng(6)
-    assert (function.domain is not None) == (name in ON_HALF_LINE)
-    assert not function.entrywise or run == 1
+    assert (function.traits.domain is not None) == (name in ON_HALF_LINE)
+    assert not function.traits.entrywise or run == 1
     rows = in_domain(name, 3 * rng.standard_normal((200, run)))
-    assert (function.values(rows) >= function.infimum).all()
-    if function.is_loss:
-        assert function.infimum == function.values(np.zeros((1, run)))[0] == 0
-    if function.homogeneous:
+    assert (function.values(rows) >= function.traits.infimum).all()
+    if function.traits.is_loss:
+        assert function.traits.infimum == function.values(np.zeros((1, run)))[0] == 0
+    if function.traits.homogeneous:
         np.testing.assert_allclose(function.values(2.5 * rows), 2.5 * function.values(rows))
-    if function.domain and not name.endswith("of data"):  # closed where a count is 0
-        assert np.isfinite(function.values(np.zeros((1, 1)))[0]) == (function.domain == "closed")
-    if function.is_curved:
+    if function.traits.domain and not name.endswith("of data"):  # closed where a count is 0
+        assert np.isfinite(function.values(np.zeros((1, 1)))[0]) == (function.traits.domain == "closed")
+    if function.traits.is_curved:
         direction = rng.standard_normal(rows.shape)
         expected = slope(function.gradients, rows, direction).ravel()
         assert_allclose(function.hessian(rows).apply(direction.ravel()), expected, rtol=1e-4, atol=1e-7)
-    if function.last_falls:
+    if function.traits.last_falls:
         assert (function.gradients(rows)[:, -1] <= 0).all()
-    if function.monotone:
-        uphill = {"up": 1, "up from 0": 1, "down": -1, "outward": np.sign(rows)}[function.monotone]
-        assert (uphill * function.gradients(rows) >= 0)[:, : run - function.last_falls].all()
+    if function.traits.monotone:
+        uphill = {"up": 1, "up from 0": 1, "down": -1, "outward": np.sign(rows)}[function.traits.monotone]
+        assert (uphill * function.gradients(rows) >= 0)[:, : run - function.traits.last_falls].all()
 
 
 def test_every_saved_function_has_a_case():

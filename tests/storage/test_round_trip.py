@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint import sets, storage
-from nearpoint.functions.base import SAVED
+from nearpoint.functions.catalogue import SAVED
 from nearpoint.sets import interface
 from nearpoint.storage import formulas, model, nodes
 

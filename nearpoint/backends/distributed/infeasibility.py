@@ -74,7 +74,7 @@ class Miss:
 
 def _excess(block: Block, image: Array) -> tuple[Array, Derivative]:
     """The way from the set to a point, and the projection's derivative. A cut stands for a set with no projection."""
-    if block.piece.has_prox:
+    if block.piece.traits.has_prox:
         return block.piece.linearize(image, 1.0)[1:]
     level, slope = block.piece.cut(image)
     unit = (level > 0) * slope / (norm(slope) + TINY)

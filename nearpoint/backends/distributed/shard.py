@@ -75,7 +75,7 @@ class Shard:
         shared = functools.reduce(Summary.plus, (one.part(slice(self.shared)) for one in each))
         private = {index: one.part(slice(self.shared, None)) for index, one in zip(self.nodes, each)}
         nodes = self.nodes.values()
-        exact = all(block.piece.has_prox for node in nodes for block in node.blocks)
+        exact = all(block.piece.traits.has_prox for node in nodes for block in node.blocks)
         return shared, private, any(node.has_goal for node in nodes), exact
 
     def configure(

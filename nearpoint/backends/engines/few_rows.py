@@ -24,7 +24,7 @@ from nearpoint.backends.method import (
 )
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Member, Piece
+from nearpoint.functions.pieces import Interval, Member, Prox
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
 
@@ -36,11 +36,11 @@ LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or fact
 ACCURACY = 0.1  # of a round, over the tolerance
 
 
-def _run(piece: Piece) -> int:
+def _run(piece: Prox) -> int:
     """How many entries each of its constraints has; 0 if it has no constraints that can be left out."""
     if isinstance(piece, Member):
         return math.prod(piece.batch[1:])
-    is_maximum = isinstance(piece, Term) and piece.function.shared_bound and len(piece.weights) == 1
+    is_maximum = isinstance(piece, Term) and piece.traits.shared_bound and len(piece.weights) == 1
     return int(is_maximum or isinstance(piece, Interval))
 
 
@@ -72,7 +72,7 @@ class _Thinned:
         """Add the most violated constraints, and since those are often alike, others that are violated."""
         piece, image = self.block.piece, self.block.map.matvec(x)
         if isinstance(piece, Term):
-            heights = np.max(np.outer(piece.function.facets, piece.inside(image)), axis=0)
+            heights = np.max(np.outer(piece.traits.facets, piece.inside(image)), axis=0)
             excess = heights - heights[self.chosen].max()
         else:
             excess = np.linalg.norm(piece.split(image, 1.0)[1].reshape(-1, self.run), axis=1)

@@ -71,7 +71,7 @@ def _is_separable(program: Program) -> bool:
 
 def _ties(piece: Any) -> SparseArray:
     """One row for each group of the piece's entries that its inequalities tie together."""
-    if isinstance(piece, Interval) or (isinstance(piece, Term) and not piece.function.shared_bound):
+    if isinstance(piece, Interval) or (isinstance(piece, Term) and not piece.traits.shared_bound):
         return sp.eye_array(piece.size, format="csr")
     if isinstance(piece, Term | Member):
         run = piece.run if isinstance(piece, Term) else piece.size // piece.batch[0]

@@ -99,7 +99,7 @@ class Augmented:
 
     def _look_again(self) -> None:
         """An exponential can be steeper at the start than near the answer by any factor. Begin anew if so."""
-        if all(p.piece.is_set or p.piece.polyhedral for p in self.penalties):
+        if all(p.piece.is_set or p.piece.traits.polyhedral for p in self.penalties):
             return
         length, curvature = self._sizes()
         if curvature < OVERRATED * self.curvature:

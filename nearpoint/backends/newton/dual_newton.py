@@ -83,7 +83,7 @@ def _parts(form: Convex) -> Parts | str:
     if region is None or len(regions) > 1 or not equations:
         return "it needs exactly one set, and equations"
     block = blocks[region]
-    if not block.piece.has_prox or not _is_direct(block):
+    if not block.piece.traits.has_prox or not _is_direct(block):
         return f"{block.name} is not a set that x can be projected on in one step"
     if regions and not all(blocks[k].map.explicit for k, _ in equations):
         return "its equations are matrix-free"
@@ -108,7 +108,7 @@ def _is_direct(block: Block) -> bool:
         )
         is_hermitian = (probe[:, 0] == probe[:, 0].mT).all() and (probe[:, 1] == -probe[:, 1].mT).all()
         return bool(is_hermitian) and 2 * len(used) == piece.size
-    if not (isinstance(piece, Member) and piece.hooks.keeps_symmetry and len(piece.batch) == 3):
+    if not (isinstance(piece, Member) and piece.traits.keeps_symmetry and len(piece.batch) == 3):
         return False
     count, rows, columns = piece.batch
     arrays = [

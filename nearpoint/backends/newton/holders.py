@@ -14,7 +14,6 @@ from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
-from nearpoint.sets import Ball
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, knapsack
 
 SAME = 1e-12  # weights that differ by this share differ by rounding
@@ -202,8 +201,8 @@ def _holders(program: Program) -> Holders:
         )
         if (
             isinstance(piece, Member)
-            and isinstance(piece.set, Ball)
-            and piece.polyhedral
+            and piece.traits.norm == 1
+            and not piece.traits.cone
             and _is_plain(piece)
         ):
             by_block[k] = Turnover(block, box)

@@ -7,7 +7,7 @@ import numpy as np
 from nearpoint.core.data import Array, norm
 from nearpoint.core.forms import Block, Cut
 from nearpoint.core.sizes import row_lengths
-from nearpoint.functions.catalogue import complement
+from nearpoint.functions.base import complement
 from nearpoint.functions.pieces import Interval
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, by_differences
 
@@ -136,7 +136,7 @@ def penalty_for(block: Block, scaling: Array, y: Array) -> Penalty:
         RowPenalty
         if isinstance(block.piece, Interval)
         else Penalty
-        if block.piece.has_prox
+        if block.piece.traits.has_prox
         else GradientPenalty
     )
     return kind(block, scaling, y)

@@ -53,7 +53,7 @@ def losses_of(program: Program) -> list[int]:
         k
         for k, block in enumerate(program.blocks)
         if isinstance(block.piece, Term)
-        and block.piece.function.is_curved
+        and block.piece.traits.is_curved
         and not isinstance(block.map, Gather)
     ]
 
@@ -92,7 +92,7 @@ class _Loss:
 
     def guard(self, image: Array) -> bool:
         """State the domain on the rows that left it and have no barrier of their own, and tell if there are any."""
-        if self.term.function.domain != "closed":
+        if self.term.traits.domain != "closed":
             return False
         at_edge = self.term.function.gradients(np.zeros((self.term.size, 1)))[:, 0]
         fresh = (image < self.edge) & np.isfinite(at_edge) & ~self.guarded
@@ -104,7 +104,7 @@ class _Loss:
 
     def approach(self, image: Array) -> None:
         """Move z towards an image that may be outside the domain."""
-        if self.term.function.domain:
+        if self.term.traits.domain:
             image = (
                 image if self.holds(image) else np.maximum(image, self.edge + NEARER * (self.z - self.edge))
             )

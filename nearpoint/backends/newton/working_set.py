@@ -32,7 +32,7 @@ from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.core.sizes import row_lengths, typical_curvature
-from nearpoint.functions.pieces import Interval, Member, Piece
+from nearpoint.functions.pieces import Interval, Member, Prox
 from nearpoint.functions.term import Term
 from nearpoint.linalg.newton import damped_step
 from nearpoint.sets.interface import Derivative, LowRank
@@ -55,7 +55,7 @@ NEARER = 1e-2  # a misfit must fall by this factor between two tries for an exac
 IDLE = 6  # subproblems at the longest proximal step that bring no smaller residual, after which it gives up
 
 
-def _kinks(piece: Piece) -> int:
+def _kinks(piece: Prox) -> int:
     """At how many places its prox changes course."""
     if isinstance(piece, Interval):
         return int(np.count_nonzero(piece.lower < piece.upper))
@@ -64,7 +64,7 @@ def _kinks(piece: Piece) -> int:
         if isinstance(piece, Member)
         else isinstance(piece, Term) and piece.run == piece.size
     )
-    return 1 if is_whole and not piece.polyhedral else piece.size
+    return 1 if is_whole and not piece.traits.polyhedral else piece.size
 
 
 class _Point(NamedTuple):

@@ -109,7 +109,7 @@ def _equations(block: Block) -> Array:
 def _unfolded(block: Block) -> Block:
     """A subspace, such as that of the Toeplitz matrices, as its equations."""
     piece = block.piece
-    if isinstance(piece, Member) and piece.polyhedral and piece.set.manifold:
+    if isinstance(piece, Member) and piece.traits.polyhedral and piece.set.manifold:
         rows = piece.lifted()
         if not rows.auxiliary.shape[1]:
             return Block(

@@ -169,6 +169,6 @@ class Lagrangian:
         """The step that moves a set's or a term's image along its multiplier by this share of its size."""
         image, y = self.images[k], self.y[k]
         size = min(norm(image.map.absolute.matvec(np.abs(self.x))) + image.piece.extent, image.piece.radius)
-        if not image.piece.convex:  # a far centre lengthens the terms, but not the reach of the set
+        if not image.piece.traits.convex:  # a far centre lengthens the terms, but not the reach of the set
             size = min(size, norm(image.piece.inside(image.at)) or size)
         return reach * (size or 1.0) / (norm(y) or self.terms / (size or 1.0) or 1.0)

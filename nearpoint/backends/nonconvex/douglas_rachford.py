@@ -123,7 +123,7 @@ class DouglasRachford:
 
 def is_searchable(form: Nonconvex) -> bool:
     """Whether these steps can take the constraints, and have a nonconvex set to work on."""
-    return not form.nonlinear and not all(block.piece.convex for block in form.blocks)
+    return not form.nonlinear and not all(block.piece.traits.convex for block in form.blocks)
 
 
 def bid(form: Nonconvex) -> Bid | Refusal:

@@ -61,7 +61,7 @@ class Rows:
             if isinstance(piece, Interval):
                 piece = at.box if k == at.form.bounds else piece
                 parts.append((matrix, piece.lower - image, piece.upper - image, at.y[k], size))
-            elif isinstance(piece, Term) and piece.function.facets and not piece.function.shared_bound:
+            elif isinstance(piece, Term) and piece.traits.facets and not piece.traits.shared_bound:
                 parts.append(self._of_kinks(k, piece, matrix, size))
             else:
                 parts.append(self._of_set(k, matrix, size))
@@ -79,7 +79,7 @@ class Rows:
             image if term.offset is None else image + term.offset,
             np.repeat(term.weights, term.run),
         )
-        up, down = (weights * facet for facet in term.function.facets)
+        up, down = (weights * facet for facet in term.traits.facets)
         above = inside + self.at.prox_step(k, AT_KINK) * (y - (up + down) / 2) >= 0
         multiplier = self.kink_multipliers[k] = np.where(above, up, down)
         self.slope += multiplier @ matrix

@@ -27,7 +27,9 @@ MISSED = 10  # times the tolerance
 
 def _nonconvex(form: Nonconvex) -> list[tuple[int, Member]]:
     return [
-        (k, b.piece) for k, b in enumerate(form.blocks) if isinstance(b.piece, Member) and not b.piece.convex
+        (k, b.piece)
+        for k, b in enumerate(form.blocks)
+        if isinstance(b.piece, Member) and not b.piece.traits.convex
     ]
 
 
@@ -36,7 +38,9 @@ def has_relaxation(form: Nonconvex) -> bool:
     pieces = [piece for _, piece in _nonconvex(form)]
     if form.nonlinear or not pieces or not (form.any_point or form.convex_objective):
         return False
-    return any(piece.hooks.counts or piece.hooks.hull(piece.batch[1:]) for piece in pieces) or has_cells(form)
+    return any(piece.traits.counts or piece.hooks.hull(piece.batch[1:]) for piece in pieces) or has_cells(
+        form
+    )
 
 
 def relaxed(
@@ -50,7 +54,7 @@ def relaxed(
     blocks, terms = [], []
     for block in (block for block in form.blocks if block.piece.is_set):
         piece = block.piece
-        if not isinstance(piece, Member) or piece.convex:
+        if not isinstance(piece, Member) or piece.traits.convex:
             blocks.append(block)
             continue
         count, shape = piece.batch[0], piece.batch[1:]
@@ -58,8 +62,8 @@ def relaxed(
             blocks.append(
                 Block(block.map, Member(hull, count, shape, piece.offset), block.owners, block.name)
             )
-        if piece.hooks.counts:
-            function = Nuclear(shape[0]) if piece.hooks.of_matrices else Norm(1.0)
+        if piece.traits.counts:
+            function = Nuclear(shape[0]) if piece.traits.of_matrices else Norm(1.0)
             terms.append(Block(block.map, Term(function, np.ones(count), math.prod(shape), piece.offset)))
     if form.convex_objective is not None:
         goal, terms = form.convex_objective[0], list(form.convex_objective[1])

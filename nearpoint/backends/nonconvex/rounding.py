@@ -72,7 +72,7 @@ class Rounding:
 
     def _neighbours(self, at: Candidate) -> Iterator[dict[int, Cell]]:
         images = self._images(at.x)
-        nonconvex = [k for k, block in enumerate(self.form.blocks) if not block.piece.convex]
+        nonconvex = [k for k, block in enumerate(self.form.blocks) if not block.piece.traits.convex]
         multiplier_norm, size = (
             max(largest(at.y[k]) for k in nonconvex),
             max(largest(images[k]) for k in nonconvex),

@@ -192,7 +192,9 @@ def projector_for(part: Part, y: list[Array]) -> Projector:
         region = piece.set
         if isinstance(region, sets.Ellipsoid) and piece.batch[0] == 1 and hooks(region).radius < math.inf:
             return Secular(part, y, region)
-    plain = not blocks or (len(blocks) == 1 and blocks[0].piece.has_prox and blocks[0].map.kind == "identity")
+    plain = not blocks or (
+        len(blocks) == 1 and blocks[0].piece.traits.has_prox and blocks[0].map.kind == "identity"
+    )
     if plain or not part.convex:
         return Direct(part, y)
     return Table(part, y) if Table.fits(part) else Projector(part, y)

@@ -54,7 +54,7 @@ class Accelerated(DualMethod):
 
     def step_for(self, block: Block) -> ProxStep:
         # Rows are not swept in turn: the momentum needs a true gradient step.
-        return ProxStep(block, self.problem.gain) if block.piece.has_prox else super().step_for(block)
+        return ProxStep(block, self.problem.gain) if block.piece.traits.has_prox else super().step_for(block)
 
     def restart(self) -> None:
         self.momentum, self.lead = Momentum(), self.y

@@ -49,7 +49,9 @@ FLOOR = 1e-6  # multipliers near 0 are taken to have this share of the point's s
 def _has_round_kinks(block: Block) -> bool:
     """Whether it sums many Euclidean norms of rows that depend on each other, whose multipliers are not unique."""
     piece = block.piece
-    is_round = isinstance(piece, Term) and piece.run > 1 and not (piece.polyhedral or piece.function.smooth)
+    is_round = (
+        isinstance(piece, Term) and piece.run > 1 and not (piece.traits.polyhedral or piece.traits.smooth)
+    )
     return is_round and piece.size > block.map.shape[1] and not isinstance(block.map, Gather)
 
 

@@ -18,7 +18,7 @@ from nearpoint.backends.sweeps.steps import Move, ProxStep
 from nearpoint.core.data import EPS, Array, norm
 from nearpoint.core.forms import Block, Cut
 from nearpoint.errors import ModelError
-from nearpoint.functions.pieces import Piece
+from nearpoint.functions.pieces import Prox
 from nearpoint.functions.sublevel import Sublevel
 from nearpoint.functions.term import Term
 from nearpoint.linalg.active_set import best_multipliers, compressed
@@ -30,7 +30,7 @@ CUT_ACCURACY = 1e-6  # cuts find a normal to about this, so a smaller change wou
 ENOUGH = 0.1  # no more cuts are sought once one moves the point by less than this share of the step
 
 
-def oracle_of(piece: Piece) -> Callable[[Array], tuple[float, Array]] | None:
+def oracle_of(piece: Prox) -> Callable[[Array], tuple[float, Array]] | None:
     """The value and a subgradient of the one function behind a term or a set, if there is one."""
     if (level := piece.level) is not None:
         return lambda point: level(point if piece.offset is None else point + piece.offset)
@@ -87,7 +87,7 @@ class CutStep(ProxStep):
 
         The two are then the same step, but cuts find a curved function's normal only to √eps.
         """
-        return self.piece.has_prox and not self.piece.polyhedral and bool(self.weights.any())
+        return self.piece.traits.has_prox and not self.piece.traits.polyhedral and bool(self.weights.any())
 
     def _mean(self) -> tuple[Array, float]:
         """The multiplier and its support value."""
@@ -106,7 +106,11 @@ class CutStep(ProxStep):
             raise ModelError(
                 f"the {part} of {self.name} is not finite at {np.array2string(point, threshold=6)}; "
                 "a function that is handled by cuts must be finite everywhere, "
-                + ("so solve without cuts=True" if self.piece.has_prox else "so extend it past its domain")
+                + (
+                    "so solve without cuts=True"
+                    if self.piece.traits.has_prox
+                    else "so extend it past its domain"
+                )
             )
         return slope, float(slope @ point) - level
 
@@ -135,7 +139,9 @@ class CutStep(ProxStep):
         self.slopes = np.concatenate([self.slopes, slope[None]])
         self.intercepts = np.concatenate([self.intercepts, [intercept]])
         self.weights = np.concatenate([self.weights, [weight]])
-        self.sources.append([] if self.piece.has_prox else [(1.0, point)])  # the checker prefers a prox
+        self.sources.append(
+            [] if self.piece.traits.has_prox else [(1.0, point)]
+        )  # the checker prefers a prox
 
     def _make_room(self) -> None:
         """Drop the oldest idle cut, or else merge the two oldest. The multiplier stays the same."""

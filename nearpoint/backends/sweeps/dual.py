@@ -50,7 +50,7 @@ class DualMethod(ABC):
         self.dual_value = math.inf
 
     def step_for(self, block: Block) -> ProxStep:
-        if self.cuts or not block.piece.has_prox:
+        if self.cuts or not block.piece.traits.has_prox:
             from nearpoint.backends.sweeps.cuts import CutStep, PlainCutStep, oracle_of
 
             if oracle_of(block.piece) is not None:

@@ -59,11 +59,13 @@ class Dykstra(DualMethod):
         ]
         self.order = sorted(range(len(is_last)), key=is_last.__getitem__)
         if accelerate and all(step.linear for step in self.steps):
-            polyhedral = self.row_steps and all(step.piece.polyhedral for step in self.steps)
+            polyhedral = self.row_steps and all(step.piece.traits.polyhedral for step in self.steps)
             self.momentum_from = PLAIN_SWEEPS if polyhedral else 0
             for step in self.row_steps:
                 step.relaxation, step.repeats = RELAXATION if polyhedral else 1.0, REPEATS
-            kinds = {step.piece.polyhedral for step in self.steps if not isinstance(step.piece, Interval)}
+            kinds = {
+                step.piece.traits.polyhedral for step in self.steps if not isinstance(step.piece, Interval)
+            }
             if kinds == {False} and problem.retarget is None and len(self.x) <= MIXED_SIZE:
                 self.edges = np.cumsum([len(y) for y in self.y])
                 self.anderson = (

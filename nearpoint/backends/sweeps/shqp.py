@@ -27,8 +27,7 @@ from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.supports import FAINT, MEMORY, Supports, halfspace_of
 from nearpoint.core.data import Array, as_count, norm
 from nearpoint.core.forms import Block, Candidate, Convex, Program
-from nearpoint.functions.pieces import Interval, Member
-from nearpoint.sets import Ball
+from nearpoint.functions.pieces import Interval
 
 PROGRESS = 0.25  # a sweep that does not cut the squared step to this share calls for a new start
 SETTLED = 1e-12  # so does a squared step this small beside the point: e hides errors of its square root
@@ -177,7 +176,9 @@ def _may_be_a_corner(program: Program) -> bool:
         return False
     rows = [block.piece for block in program.blocks if isinstance(block.piece, Interval)]
     others = [block for block in program.blocks if not isinstance(block.piece, Interval)]
-    if all(block.piece.polyhedral for block in others) or not all(block.piece.is_set for block in others):
+    if all(block.piece.traits.polyhedral for block in others) or not all(
+        block.piece.is_set for block in others
+    ):
         return False
     is_round = not np.ndim(program.objective.scaling) and all(map(_is_ball, others))
     if not (is_round or program.size <= CORNER_SIZE):
@@ -188,9 +189,8 @@ def _may_be_a_corner(program: Program) -> bool:
 
 def _is_ball(block: Block) -> bool:
     piece = block.piece
-    if not (isinstance(piece, Member) and isinstance(piece.set, Ball)):
-        return False
-    return piece.set.euclidean and piece.batch[0] == 1 and block.map.kind == "identity"
+    is_ball = piece.is_set and piece.traits.norm == 2 and not piece.traits.cone
+    return is_ball and piece.slices == 1 and block.map.kind == "identity"
 
 
 def bid(form: Convex) -> Bid:
