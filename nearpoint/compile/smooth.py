@@ -119,14 +119,9 @@ class Smooth:
         wanted = [v for v in self.variables if spans[v].start < last and first < spans[v].stop]
         mask = sum(self.masks[variable] for variable in wanted)
         flowing = {atom: outer.rmatvec(cotangent) for atom, outer in atoms.items() if self.masks[atom] & mask}
-        for node in reversed(self.inner):
-            seed = flowing.pop(node, None)
-            if seed is not None:
-                operands = [known[arg] for arg in tree.operands(node)]
-                for k, arg in enumerate(tree.operands(node)):
-                    if self.masks.get(arg, 0) & mask:
-                        part = tree.pullback(node, k, operands, seed)
-                        flowing[arg] = flowing[arg] + part if arg in flowing else part
+        graph.reverse_sweep(
+            self.inner, flowing, lambda arg: self.masks.get(arg, 0) & mask, self._pullback, keep=False
+        )
         total = np.zeros(len(x)) if linear is None else np.array(linear.rmatvec(cotangent))
         for variable in wanted:
             if tree.is_symmetric(variable):
@@ -135,23 +130,26 @@ class Smooth:
                 total[spans[variable]] += flowing[variable]
         return total[columns]
 
+    def _pullback(self, node: Expression, k: int, cotangent: Array) -> Array:
+        return tree.pullback(node, k, [self.known[arg] for arg in tree.operands(node)], cotangent)
+
     def magnitude(self, x: Array) -> float:
         """A running error bound: each node's value, times the derivative of the result in that node."""
         known, (linear, atoms, offset) = self._at(x), self.affine
         ones = np.ones(len(offset))
         total = np.abs(offset).sum() + (0.0 if linear is None else linear.absolute.matvec(np.abs(x)).sum())
-        flowing = {atom: outer.rmatvec(ones) for atom, outer in atoms.items()}
-        for node in reversed(self.inner):
-            seed = flowing.pop(node, None)
-            if seed is None:
-                continue
+
+        def step(node: Expression, k: int, cotangent: Array) -> Array:
+            nonlocal total
             operands = [known[arg] for arg in tree.operands(node)]
-            total += np.abs(seed) @ (np.abs(np.ravel(known[node])) + getattr(node, "cancelled", 0.0))
-            for k, arg in enumerate(tree.operands(node)):
-                if arg in self.masks:
-                    part = tree.pullback(node, k, operands, seed)
-                    flowing[arg] = flowing[arg] + part if arg in flowing else part
-                    if isinstance(node, MatMul):  # its terms may cancel, and are no nodes of their own
-                        part = tree.partial(node, k, operands).absolute.rmatvec(np.abs(seed))
-                    total += np.abs(part) @ np.abs(np.ravel(operands[k]))
+            part = size = tree.pullback(node, k, operands, cotangent)
+            if isinstance(node, MatMul):  # its terms may cancel, and are no nodes of their own
+                size = tree.partial(node, k, operands).absolute.rmatvec(np.abs(cotangent))
+            total += np.abs(size) @ np.abs(np.ravel(operands[k]))
+            return part
+
+        seeds = {atom: outer.rmatvec(ones) for atom, outer in atoms.items()}
+        flow = graph.reverse_sweep(self.inner, seeds, self.masks.__contains__, step)
+        for node in self.inner:
+            total += np.abs(flow[node]) @ (np.abs(np.ravel(known[node])) + getattr(node, "cancelled", 0.0))
         return float(total)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -100,12 +101,9 @@ class Tape:
 
     def reverse_sweep(self, nodes: Sequence[Expression], flow: Flow, to_parameters: bool) -> Flow:
         """Pass the cotangents of the nodes on, towards the parameters or else towards the variables."""
-        for node in reversed(nodes):
-            if node in flow:
-                for k, arg in enumerate(tree.operands(node)):
-                    if tree.has_parameters(arg) if to_parameters else arg.has_variables:
-                        self.pass_on(flow, node, k, flow[node])
-        return flow
+        return graph.reverse_sweep(
+            nodes, flow, graph.towards(to_parameters), functools.partial(self.pass_on, flow)
+        )
 
     def pass_on(
         self, flow: Flow, node: Expression, k: int, cotangent: Array, operands: Sequence[Any] | None = None

@@ -147,10 +147,8 @@ def reverse_sweep(
     nodes: Sequence[Expression], values: Arrays, flow: Arrays, to_parameters: bool = False
 ) -> Arrays:
     """Pass the cotangents of the nodes on, towards the variables or else towards the parameters."""
-    for node in reversed(nodes):
-        if node in flow:
-            operands = [values[arg] for arg in node._args]
-            for k, arg in enumerate(node._args):
-                if arg._has_parameters if to_parameters else arg.has_variables:
-                    graph.add(flow, arg, pullback(node, k, operands, flow[node]))
-    return flow
+
+    def step(node: Expression, k: int, cotangent: Array) -> Array:
+        return pullback(node, k, [values[arg] for arg in node._args], cotangent)
+
+    return graph.reverse_sweep(nodes, flow, graph.towards(to_parameters), step)

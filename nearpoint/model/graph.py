@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,31 @@ def evaluate(root: Expression, values: dict[Expression, Any] | None = None) -> A
 def add(flow: dict[Expression, Any], node: Expression, part: Array) -> None:
     """Add to a node's cotangent. Never in place, since nodes may share an array."""
     flow[node] = flow[node] + part if node in flow else part
+
+
+def reverse_sweep(
+    nodes: Sequence[Expression],
+    flow: dict[Expression, Any],
+    wanted: Callable[[Expression], object],
+    pullback: Callable[[Expression, int, Any], Array | None],
+    keep: bool = True,
+) -> dict[Expression, Any]:
+    """Reverse-mode differentiation: each node adds `pullback(node, k, its cotangent)` to each operand that is `wanted`.
+
+    `nodes` come after their operands. A pullback of None adds nothing. Without `keep`, a used cotangent is freed.
+    """
+    for node in reversed(nodes):
+        if node in flow:
+            cotangent = flow[node] if keep else flow.pop(node)
+            for k, arg in enumerate(node._args):
+                if wanted(arg) and (part := pullback(node, k, cotangent)) is not None:
+                    add(flow, arg, part)
+    return flow
+
+
+def towards(parameters: bool) -> Callable[[Expression], object]:
+    """For a sweep towards the parameters, or else towards the variables."""
+    return operator.attrgetter("_has_parameters" if parameters else "has_variables")
 
 
 def text(root: Expression, depth: int = TEXT_DEPTH) -> str:
