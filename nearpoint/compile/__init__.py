@@ -1,1 +1,1 @@
-"""From a model to a form: recognise sets, rewrite, choose a method, explain."""
+"""From a model to a form: expand the expressions, recognise the sets, and merge the rows."""

@@ -240,7 +240,7 @@ def compile_nonconvex(survey: Survey, wanted: str | None, cause: str | None) -> 
 
     notes = [f"not convex: {cause}"] * bool(cause)
     notes += list(dict.fromkeys(one.rewrite for one in lowered.values() if one.rewrite))
-    notes += ["recognised spheres"] * bool(shells) + ["kept nonlinear constraints as curves"] * bool(
+    notes += ["recognised spheres"] * bool(shells) + ["kept the nonlinear constraints as they are"] * bool(
         nonlinear
     )
     in_order = sorted(lowered.items())

@@ -111,7 +111,8 @@ class Smooth:
         return maps.add(parts if linear is None and parts else [self.affine.map(len(x)), *parts])
 
     def pullback(self, x: Array, cotangent: Array, columns: Array | slice = slice(None)) -> Array:
-        known, (linear, atoms, _) = self._at(x), self.affine
+        self._at(x)
+        linear, atoms, _ = self.affine
         first, last = (
             (columns.indices(len(x))[:2]) if isinstance(columns, slice) else (columns[0], columns[-1] + 1)
         )

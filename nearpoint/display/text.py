@@ -87,6 +87,7 @@ def sections(
         ("In turn", listed(parts, "blocks")),
         ("Rewrites", listed(facts["rewrites"], "rewrites") or ["none"]),
         ("Method", [f"{facts['method']}, because {facts['reason']}"]),
+        ("Runs under", listed(facts["reductions"], "reductions")),
         ("Bids", [_bid(bid) for bid in facts["bids"]] if has_costs else []),
         ("If slow", [", then ".join(facts["fallbacks"])] if facts["fallbacks"] and not has_costs else []),
         ("Not chosen", [f"{', '.join(methods)}: {reason}" for reason, methods in losers.items()]),

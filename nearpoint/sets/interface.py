@@ -7,9 +7,11 @@ A set's hooks are private, so that they stay out of the manual and out of the wa
 from __future__ import annotations
 
 import operator
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from nearpoint import sets
 from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import Array, Shape
 from nearpoint.core.traits import Traits
@@ -20,7 +22,6 @@ from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected,
 from nearpoint.sets._discrete import Union
 from nearpoint.sets._ellipsoid import Ellipsoid
 from nearpoint.sets._knapsack import knapsack, project_simplex
-from nearpoint.sets._names import SAVED
 from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms, parse_order, project_ball
 from nearpoint.sets._psd import HermitianPSD
 from nearpoint.sets._rotated import RotatedCone, turned
@@ -66,6 +67,14 @@ __all__ = [
     "turned",
     "with_arguments",
 ]
+
+
+# A built-in set's name in files is its public one in snake case, so it never changes either.
+SAVED: dict[str, type[Set]] = {
+    re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(sets, name)
+    for name in sets.__all__
+    if name not in ("Set", "FromProjection")
+}
 
 
 class Hooks(NamedTuple):
@@ -116,7 +125,7 @@ def over_complex(region: Set) -> Set:
 
 
 def saved_name(region: Set) -> str | None:
-    """The name that the set's own class declares for files. A user's class has none."""
+    """Its name in files. A user's class has none, even if it inherits from one of ours."""
     return next((name for name, kind in SAVED.items() if kind is type(region)), None)
 
 

@@ -70,10 +70,10 @@ def leader(plan: Sequence[Stage], automatic: bool) -> str:
 
 
 def _reductions(form: Convex, plan: Sequence[Stage]) -> list[str]:
-    """The chain that the first method runs under, and then the rewrites behind the blocks."""
+    """The chain that the first method runs under."""
     chain = presolved(form) or Reduced(form)
     first = next(attempts(chain.form, plan, chain.form.cold_start()))[1]
-    return [*chain.notes, *first.notes, *form.projection(True).rewrites]
+    return [*chain.notes, *first.notes]
 
 
 def _seconds(cost: float) -> float | None:
@@ -134,7 +134,8 @@ def describe(
             {"name": p.name, "sets": [label_of(b.piece) for b in p.blocks], "solver": _subsolver(p)}
             for p in parts
         ],
-        "rewrites": [*compilation.rewrites(), *(() if local else _reductions(form, plan))],
+        "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
+        "reductions": [] if local else _reductions(form, plan),
         "method": name,
         "reason": reason if first == name else f"{reason}; here it comes to {first}",
         "fallbacks": later,

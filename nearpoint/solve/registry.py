@@ -11,7 +11,7 @@ from nearpoint.backends.outside import Backend, method_of
 from nearpoint.errors import ModelError
 
 GROUP = "nearpoint.methods"  # of entry points
-Asked: TypeAlias = str | Backend  # a method as the user names it
+Asked: TypeAlias = str | Backend | Method  # as the user names it; or one of ours that is not registered yet
 
 # Each is imported from `nearpoint.backends` when it is first asked for. The automatic choice asks these in order:
 # the methods for one structure, then the general ones from the least sure to the surest.
@@ -74,6 +74,8 @@ def names() -> list[str]:
 
 def method_named(asked: Asked) -> Method:
     """The method for a name or a generator function."""
+    if isinstance(asked, Method):
+        return asked
     if callable(asked):
         return method_of(asked)
     if isinstance(asked, str) and asked in METHODS:

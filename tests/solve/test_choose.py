@@ -5,6 +5,7 @@ import pytest
 from pool import POOL, nearest
 
 import nearpoint as nr
+from nearpoint.solve.registry import METHODS
 
 
 @pytest.mark.parametrize(
@@ -73,3 +74,18 @@ def test_a_named_method_is_never_replaced():
 )
 def test_explain_gives_the_rate_and_its_conditions(name, promise):
     assert f"Sweep rate {promise}" in " ".join(POOL[name].build()[0].compile().explain().split())
+
+
+def test_explain_gives_the_bids_briefly_and_the_refusals_on_request():
+    compiled = POOL["correlation"].build()[0].compile()
+    facts, lines = compiled.to_dict(), compiled.explain().splitlines()
+    assert len(lines) <= 20 and "bregman" not in compiled.explain()
+    assert [bid["method"] for bid in facts["bids"]] == [facts["method"], *facts["fallbacks"]]
+    assert "bregman: its objective has no entropy" in compiled.explain(refusals=True)
+    assert {*facts["rejected"], facts["method"], *facts["fallbacks"]} == set(METHODS)
+
+
+def test_explain_gives_the_chain_of_reductions():
+    x, costs = nr.Variable(400, bounds=(0, 1)), np.r_[1e20, -np.ones(399)]
+    reductions = nr.Problem(nr.Minimize(costs @ x), [nr.cumsum(x) <= 3]).compile("qp").to_dict()["reductions"]
+    assert [line.split()[0] for line in reductions] == ["capped", "lifted"]

@@ -75,3 +75,11 @@ def test_curves_that_do_not_meet_get_no_promise(name):
     problem = nr.Problem(nr.Minimize(nr.sum_squares(x)), [x[0] * x[1] == 2, x[0] * x[1] == -1])
     with pytest.warns(nr.ConvergenceWarning):
         assert problem.solve(name).status in ("stalled", "iteration_limit")
+
+
+def test_a_named_solve_says_whose_steps_it_took():
+    result = curve()[0].solve("newton_shqp")
+    assert result.method == "newton_shqp" and {step.method for step in result.history} == {"sqp"}
+    x = nr.Variable(2, value=[-1.2, 1.0])
+    valley = nr.Problem(nr.Minimize(100 * nr.square(x[1] - nr.square(x[0])) + nr.square(1 - x[0])))
+    assert [step.method for step in valley.solve("palm_i").history][-1] == "sqp"

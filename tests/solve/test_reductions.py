@@ -1,0 +1,70 @@
+"""No reduction is believed, and a chain maps points back link by link."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import nearpoint as nr
+from nearpoint.core.forms import Candidate
+from nearpoint.core.memo import Memo
+from nearpoint.functions.pieces import Interval
+from nearpoint.reductions import registry
+from nearpoint.reductions.reduction import Reduced
+
+
+def with_sides(lower, upper):
+    """A wrong reduction, which gives every block of rows other sides."""
+
+    def reduction(form):
+        program = form.program
+        blocks = [
+            block
+            if k == program.bounds
+            else dataclasses.replace(block, piece=Interval(np.r_[lower], np.r_[upper]))
+            for k, block in enumerate(program.blocks)
+        ]
+        return Reduced(
+            form.with_program(dataclasses.replace(program, blocks=blocks, memo=Memo())), notes=("wrong",)
+        )
+
+    return reduction
+
+
+def shifted(form):
+    """A right one, for a distance under rows: x = u + 10."""
+    program, goal = form.program, form.program.objective
+    moves = [block.map.matvec(np.full(program.size, 10.0)) for block in program.blocks]
+    blocks = [
+        dataclasses.replace(block, piece=Interval(block.piece.lower - move, block.piece.upper - move))
+        for block, move in zip(program.blocks, moves)
+    ]
+    goal = dataclasses.replace(goal, center=goal.center - 10)
+    moved = form.with_program(dataclasses.replace(program, objective=goal, blocks=blocks, memo=Memo()))
+    return Reduced(
+        moved, lambda c: Candidate(c.x - 10, c.y), lambda c: Candidate(c.x + 10, c.y), ("shifted",)
+    )
+
+
+def model():
+    x = nr.Variable(2, bounds=(0, 1))
+    return x, nr.Problem(nr.Minimize(nr.sum_squares(x - [2, 1])), [nr.sum(x) <= 1.5])
+
+
+@pytest.mark.parametrize(
+    "sides", [(-np.inf, np.inf), (-np.inf, 0.5), (7.0, 8.0)], ids=["wider", "narrower", "empty"]
+)
+def test_a_wrong_reduction_costs_only_time(sides, monkeypatch):
+    monkeypatch.setattr(registry, "PRESOLVE", [with_sides(*sides)])
+    x, problem = model()
+    assert problem.solve().status == "optimal"
+    assert_allclose(x.value, [1, 0.5])
+
+
+def test_a_callback_sees_the_users_point_through_a_chain(monkeypatch):
+    monkeypatch.setattr(registry, "PRESOLVE", [shifted, shifted])
+    (x, problem), seen = model(), []
+    result = problem.solve("pivoting", callback=lambda progress: seen.append(progress[x]))
+    assert (result.status, result.iterations) == ("optimal", 1)
+    assert_allclose([*seen, x.value], [[1, 0.5]] * 2)
