@@ -118,7 +118,7 @@ class Context(NamedTuple):
 
     tol: float
     subsolver: Subsolver
-    certify: Callable[[Candidate, bool], Certificate]  # of any point, sharp or not; it earns no status
+    certify: Callable[[Candidate, bool], Certificate]  # any point's, with `certify`'s `sharp`
     budget: Callable[[bool], float] = lambda least: math.inf  # the cost of the cheapest method after it
 
     @staticmethod
@@ -131,9 +131,8 @@ class Method(NamedTuple):
     name: str
     bid: Callable[[Any], Bid | Refusal]
     run: Callable[..., Run]  # its keyword-only arguments are the method's options
-    form: str | None = (
-        "BA-MSF"  # what a model is compiled to if it is asked for; None for whichever form fits
-    )
+    # What a model is compiled to if it is asked for: the convex form, "SIP" or "block"; None for whichever fits.
+    form: str | None = "BA-MSF"
     is_ours: bool = True
 
     def options(self) -> tuple[str, ...]:

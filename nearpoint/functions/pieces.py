@@ -13,8 +13,8 @@ from nearpoint.core.cones import AffineArray, Builder, ConicForm
 from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
 from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut, minorant, secant
-from nearpoint.sets import PSD, Set
-from nearpoint.sets.interface import Derivative, HermitianPSD, LowRank, Violation, hooks
+from nearpoint.sets import Set
+from nearpoint.sets.interface import Derivative, LowRank, Violation, hooks
 
 JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
 ITERATING = 50_000  # the calls that a prox makes to solve an equation, however small it is
@@ -292,10 +292,8 @@ class Member(Prox):
         self.hooks = set_hooks = hooks(set)
         self.traits, self.has_conic_form = set_hooks.traits, set_hooks.has_conic_form
         self.extent, self.radius = set_hooks.extent * count**0.5, set_hooks.radius or math.inf
-        if self.traits.of_matrices and not self.traits.polyhedral and len(shape) == 2:
-            self.cone_count, self.cone_order = count, shape[0] if isinstance(set, PSD) else sum(shape)
-        elif isinstance(set, HermitianPSD):
-            self.cone_count, self.cone_order = count, 2 * shape[1]
+        self.cone_order = set_hooks.cone_order(shape)
+        self.cone_count = count * bool(self.cone_order)
         self.shift_by(offset)
 
     def unshifted_prox(self, point: Array, step: float) -> Array:

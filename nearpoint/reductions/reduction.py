@@ -23,7 +23,7 @@ class Reduced(NamedTuple):
 
     form: Any
     inward: Callable[[Candidate], Candidate] = _same  # for a start
-    outward: Callable[[Candidate], Candidate] = _same  # linear in the multipliers
+    outward: Callable[[Candidate], Candidate] = _same  # affine in the multipliers
     notes: tuple[str, ...] = ()  # for `explain`
     otherwise: Callable[[], Reduced | None] = lambda: None  # to try if its answer is none of the old form
 
@@ -43,7 +43,9 @@ class Reduced(NamedTuple):
 
     def direction(self, multipliers: list[Array]) -> list[Array]:
         """A Farkas certificate of this form, as one of the old."""
-        return list(self.outward(Candidate(np.zeros(self.form.program.size), multipliers)).y)
+        x = np.zeros(self.form.program.size)
+        far, near = (self.outward(Candidate(x, [share * y for y in multipliers])).y for share in (1.0, 0.0))
+        return [a - b for a, b in zip(far, near)]
 
 
 Reduction: TypeAlias = Callable[[Convex], Reduced | None]

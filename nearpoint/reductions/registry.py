@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 
+import numpy as np
+
 from nearpoint.core.forms import Convex
 from nearpoint.reductions.cap import cap_costs
 from nearpoint.reductions.reduction import Reduced, Reduction
@@ -11,6 +13,7 @@ from nearpoint.reductions.reduction import Reduced, Reduction
 PRESOLVE: list[Reduction] = [cap_costs]
 
 
+@np.errstate(all="ignore")
 def presolved(form: Convex) -> Reduced | None:
     """The chain of those that apply; None if none does."""
     chain = functools.reduce(Reduced.then, PRESOLVE, Reduced(form))

@@ -273,6 +273,10 @@ class Set:
         for part in parts:
             cones.between(part.lower, lifted[:, : part.map.shape[1]] @ part.map.sparse.T, part.upper)
 
+    def _cone_order(self, shape: Shape) -> int:
+        """The order of the semidefinite cone in its conic form, which sets its cost. By default, that of a dilation."""
+        return sum(shape) if self._of_matrices and not self._has_rows and len(shape) == 2 else 0
+
     def _cvxpy_form(self, out: Any) -> list[Any] | None:
         """CVXPY's constraints on `out.rows`, for a `cvxpy._slices.Slices`. None leaves it to the conic form.
 

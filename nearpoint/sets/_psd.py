@@ -113,6 +113,9 @@ class PSD(Set):
         excess = np.hypot(last_norms(np.minimum(eigvalsh(whole), 0.0)), last_norms(flat(batch - whole)))
         return excess, excess * last_norms(flat(y))
 
+    def _cone_order(self, shape: Shape) -> int:
+        return shape[0]
+
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         i, j = np.triu_indices(batch.shape[1], 1)
         cones.semidefinite(batch - self._floor * np.eye(batch.shape[1]))
@@ -169,6 +172,9 @@ class HermitianPSD(Set):
 
     def _outside(self, batch: Array) -> Array:
         return _parted(self._whole._outside(_joined(batch)))
+
+    def _cone_order(self, shape: Shape) -> int:
+        return 2 * shape[1]
 
     def _conic_form(self, cones: Builder, batch: AffineArray) -> None:
         a, b = batch[:, 0] - self._whole._floor * np.eye(batch.shape[2]), batch[:, 1]

@@ -95,6 +95,7 @@ class Hooks(NamedTuple):
     violation: Callable[[Array, Array, Array, Array, Array], Violation]
     rows: Callable[[Shape], list[Rows] | None]
     conic_form: Callable[[Builder, AffineArray], None]
+    cone_order: Callable[[Shape], int]
     cvxpy_form: Callable[[Any], list[Any] | None]
     has_automorphisms: bool
     has_conic_form: bool

@@ -19,6 +19,7 @@ from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core.forms import Convex, Nonconvex
 from nearpoint.errors import ModelError
+from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.registry import CONVEX, NONCONVEX, SWEEPS, Asked, method_named
 
 
@@ -125,6 +126,12 @@ def choose(form: Any, asked: Asked) -> list[Stage]:
     structure = (*program.blocks, goal.weights, goal.factor, goal.matrix)
     plan: list[Stage] = program.memo.get("choice", structure, lambda: _by_bids(form))
     return plan
+
+
+def plan_under(chain: Reduced, plan: Sequence[Stage], automatic: bool) -> list[Stage] | None:
+    """The plan for a reduced form, given that for the stated one. None if a named method refuses it."""
+    again = choose(chain.form, "auto") if automatic else [Stage(plan[0].asked, chain.form)]
+    return None if again[0].role == "refused" else again
 
 
 @np.errstate(all="ignore")

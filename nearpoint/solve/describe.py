@@ -22,7 +22,7 @@ from nearpoint.model import tree
 from nearpoint.reductions.reduction import Reduced
 from nearpoint.reductions.registry import presolved
 from nearpoint.solve.attempts import attempts
-from nearpoint.solve.choose import Stage, choose
+from nearpoint.solve.choose import Stage, choose, plan_under
 from nearpoint.solve.registry import METHODS
 from nearpoint.solve.search import companions
 
@@ -64,16 +64,17 @@ def _course(stage: Stage) -> Sequence[str]:
     return stage.bid.course or [stage.method.name]
 
 
+def _first_try(plan: Sequence[Stage], automatic: bool) -> tuple[Sequence[Stage], Reduced]:
+    """The plan that a solve begins with, and the presolve's chain that it is for."""
+    form = plan[0].form
+    chain = presolved(form) if isinstance(form, Convex) else None
+    again = chain and plan_under(chain, plan, automatic)
+    return (again, chain) if chain and again else (plan, Reduced(form))
+
+
 def leader(plan: Sequence[Stage], automatic: bool) -> str:
     """The name that a solve starts under: the one asked for, or else that of what really runs."""
-    return _course(plan[0])[0] if automatic else plan[0].method.name
-
-
-def _reductions(form: Convex, plan: Sequence[Stage]) -> list[str]:
-    """The chain that the first method runs under."""
-    chain = presolved(form) or Reduced(form)
-    first = next(attempts(chain.form, plan, chain.form.cold_start()))[1]
-    return [*chain.notes, *first.notes]
+    return _course(_first_try(plan, automatic)[0][0])[0] if automatic else plan[0].method.name
 
 
 def _seconds(cost: float) -> float | None:
@@ -100,6 +101,7 @@ def _passed_over(stage: Stage, automatic: bool) -> str:
     return f"it bids {ours:.3g} ms, with a margin of {stage.bid.margin:g}, and {rival.method.name} {theirs:.3g} ms"
 
 
+@np.errstate(all="ignore")
 def describe(
     survey: Survey, compilation: Compilation, plan: Sequence[Stage], automatic: bool
 ) -> dict[str, Any]:
@@ -107,7 +109,9 @@ def describe(
     form = compilation.form
     local = isinstance(form, Nonconvex)
     parts = form.parts if local and not isinstance(form.parts, str) else ()
-    name, running = leader(plan, automatic), [stage for stage in plan if stage.is_wanted]
+    name, (plan, chain) = leader(plan, automatic), _first_try(plan, automatic)
+    running = [stage for stage in plan if stage.is_wanted]
+    first_chain = next(attempts(chain.form, plan, chain.form.cold_start()))[1]
     first, *later = (step_name for stage in running for step_name in _course(stage))
     if local and automatic:
         later += [other for other in companions(form) if other != first]
@@ -116,7 +120,7 @@ def describe(
         {s.asked: s for s in plan[::-1]},
     )
     others = (
-        stages.get(other) or Stage(other, form, plan)
+        stages.get(other) or Stage(other, chain.form, plan)
         for other in METHODS
         if other not in (name, first, *later)
     )
@@ -135,7 +139,7 @@ def describe(
             for p in parts
         ],
         "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
-        "reductions": [] if local else _reductions(form, plan),
+        "reductions": [*chain.notes, *first_chain.notes],
         "method": name,
         "reason": reason if first == name else f"{reason}; here it comes to {first}",
         "fallbacks": later,

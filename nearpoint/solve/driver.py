@@ -17,7 +17,7 @@ from nearpoint.errors import OptionError
 from nearpoint.reductions.absorb import absorbed, consistent
 from nearpoint.reductions.reduction import Reduced
 from nearpoint.reductions.registry import presolved
-from nearpoint.solve.choose import Stage, choose
+from nearpoint.solve.choose import Stage, choose, plan_under
 from nearpoint.solve.infeasibility import SLIGHT
 from nearpoint.solve.loop import SPENT, Run, is_finite, unmeasured
 from nearpoint.solve.loop import Outcome as Outcome
@@ -100,15 +100,16 @@ def _reduced(
     history: list[Step],
 ) -> Outcome | None:
     """No reduction is believed: None unless its outcome holds for the form as it was stated, or a limit is reached."""
-    plan = choose(chain.form, "auto") if settings.automatic else [Stage(plan[0].asked, chain.form)]
-    if plan[0].role == "refused":
+    if (reduced_plan := plan_under(chain, plan, settings.automatic)) is None:
         return None
     observer, run = settings.observer, Run(form, settings, history, AutomaticSubsolver())
     unaudited = settings._replace(
         audit=lambda certificate: None,
         observer=observer and (lambda step, candidate: observer(step, lambda: chain.outward(candidate()))),
     )
-    outcome = Run(chain.form, unaudited, history, run.subsolver).through(plan, chain.inward(start), options)
+    outcome = Run(chain.form, unaudited, history, run.subsolver).through(
+        reduced_plan, chain.inward(start), options
+    )
     if outcome.certificate is None:
         is_same = chain.form.program.blocks is form.program.blocks
         clashes = outcome.status == "infeasible" and (is_same or run.termination.confirm(outcome.conflict))

@@ -20,7 +20,7 @@ from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
 from nearpoint.solve.termination import termination_for
-from nearpoint.verify.certificate import Certificate
+from nearpoint.verify.certificate import Certificate, certify
 from nearpoint.verify.termination import Infeasibility
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
@@ -207,7 +207,7 @@ class Run:
         return self.view.outward(self.last.candidate())
 
     def _certify(self, candidate: Candidate, sharp: bool) -> Certificate:
-        return self.termination.check(self.view.outward(candidate), sharp)
+        return certify(self.form.program, self.view.outward(candidate), self.settings.tol, sharp)
 
     def _audit(self, certificate: Certificate | None) -> AuditFailure | None:
         failure = self.settings.audit(certificate)

@@ -8,7 +8,7 @@ from nearpoint.backends.sweeps.cuts import CutStep
 
 def step_of(model, **options):
     problem = pool.started(pool.stated(model)[1], "dykstra").problem
-    return CutStep(next(b for b in problem.blocks if not b.piece.has_prox), problem.gain, **options)
+    return CutStep(next(b for b in problem.blocks if not b.piece.traits.has_prox), problem.gain, **options)
 
 
 @pytest.mark.parametrize("model", [pool.cut_sets, pool.cut_term, pool.cut_linear])

@@ -77,7 +77,7 @@ def test_a_set(name, place):
 
 def test_every_convex_set_has_a_case():
     covered = {type(make(np.random.default_rng(0))) for _, make in REGIONS.values()}
-    assert {kind for kind in SETS.values() if kind.traits.convex} <= covered
+    assert {kind for kind in SETS.values() if kind.convex} <= covered
 
 
 def square_of(u):

@@ -68,3 +68,24 @@ def test_a_callback_sees_the_users_point_through_a_chain(monkeypatch):
     result = problem.solve("pivoting", callback=lambda progress: seen.append(progress[x]))
     assert (result.status, result.iterations) == ("optimal", 1)
     assert_allclose([*seen, x.value], [[1, 0.5]] * 2)
+
+
+def test_explain_names_the_method_that_takes_the_reduced_form(monkeypatch):
+    def without_rows(form):
+        bounds = form.program.blocks[form.program.bounds]
+        program = dataclasses.replace(form.program, blocks=[bounds], bounds=0, memo=Memo())
+        return Reduced(
+            form.with_program(program),
+            lambda c: Candidate(c.x, [c.y[form.program.bounds]]),
+            lambda c: Candidate(
+                c.x, [c.y[0] if b is bounds else np.zeros(b.piece.size) for b in form.program.blocks]
+            ),
+            ("dropped the rows",),
+        )
+
+    x = nr.Variable(3, bounds=(0, 1))
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [x[:2] + x[1:] <= 5])
+    assert problem.compile().method == "pivoting"
+    monkeypatch.setattr(registry, "PRESOLVE", [without_rows])
+    assert problem.compile().method == problem.compile().to_dict()["bids"][0]["method"] == "dykstra"
+    assert [step.method for step in problem.solve().history] == ["dykstra"]

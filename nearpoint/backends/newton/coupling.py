@@ -47,7 +47,7 @@ def system_costs(
     if not _is_factorised(m, n, entries):
         return 0.0, product
     short, long = sorted((m, free * n))
-    gram = short**2 if has_gram else min(short**2 * long / BLAS_SPEED / 2, entries**2 / n)
+    gram = short**2 if has_gram else min(short**2 * long / BLAS_SPEED / 2, entries**2 / max(n, 1))
     return gram + dense_cost(short) + 1, product
 
 

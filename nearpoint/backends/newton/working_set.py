@@ -247,7 +247,7 @@ def bid(form: Convex) -> Bid | Refusal:
     if not direct and kinks > FEW_KINKS * program.size:
         return offer._replace(why=f"conjugate gradients would crawl on rows with {kinks:,} kinks")
     steps, products = STRONG if is_strong(program, holders) else USUAL
-    crowding = 1 + KINK_STEPS * min(kinks / program.size, 1.0)
+    crowding = 1 + KINK_STEPS * min(kinks / max(program.size, 1), 1.0)
     cost = float(crowding * steps * (step_cost() + (direct or products * product)))
     return offer._replace(role="trial", cost=lambda least: cost)
 
