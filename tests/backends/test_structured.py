@@ -6,6 +6,7 @@ import structured as models
 from structured import reference, stated
 
 import nearpoint as nr
+from nearpoint.backends.engines import qp
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 
@@ -133,3 +134,19 @@ def test_matrix_inequalities_that_clash_are_certified():
     rules = [(p >> np.eye(3)).named("definite"), (a.T @ p + p @ a << 0).named("falling")]
     result = nr.Problem(nr.Minimize(nr.sum_squares(p)), [*rules, nr.trace(p) <= 1e3]).solve()
     assert (result.status, result.conflict) == ("infeasible", ("definite", "falling"))
+
+
+def test_an_engine_that_only_misses_a_long_sum_is_asked_again_and_not_polished(monkeypatch):
+    x, target = nr.Variable(1500), np.random.default_rng(0).standard_normal(1500)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [nr.norm1(nr.diff(x, 2)) <= 10])
+    asked, solve = [], qp.solve_piqp
+
+    def outside_at_first(flat, accuracy, *rest):
+        asked.append(accuracy)
+        wider = flat._replace(upper=np.where(flat.lower < flat.upper, flat.upper * (1 + 3e-8), flat.upper))
+        return solve(wider if len(asked) == 1 else flat, accuracy, *rest)
+
+    monkeypatch.setattr(qp, "solve_piqp", outside_at_first)
+    result = problem.solve("qp")
+    assert result.status == "optimal" and [step.method for step in result.history] == ["qp", "qp"]
+    assert asked[1] < asked[0]

@@ -83,7 +83,7 @@ class Condensed(Interior):
         system = _System(flat.qp)
         if len(system.shared) + len(system.border) > 2 * LARGEST_SIDE:
             return None, False
-        answer = _Path(flat.qp, system).follow(ACCURACY * self.tol)
+        answer = _Path(flat.qp, system).follow(ACCURACY * self.accuracy)
         return flat.candidate(answer), answer.solved
 
 

@@ -37,6 +37,9 @@ SMALL_PROBLEM = 2000  # entries of the maps; up to here a Newton step costs no m
 # Up to this many entries such an answer is polished too.
 MODEST_PROBLEM = 5 * SMALL_PROBLEM
 PROBE = 50  # the entries that one product with the derivative of a projection on matrices counts for
+# An engine's tolerance is on each row, and ours on a whole sum or beside a small side. For an answer that misses only
+# by that, a run to this share of the tolerance takes a few more steps, where a polish takes dozens.
+TIGHTER = 1e-3
 HOPEFUL = 1e-2  # an answer with a larger error is no better start for a polish than the first
 REBALANCINGS = 4  # each reaches up to twelve orders of magnitude further
 SMALL_POLISH = 25  # Newton steps that such a problem gets; on a larger one, two cost as much as the engine
@@ -83,7 +86,8 @@ class Interior(ABC):
         self.program, self.point, self.tol, self.certify = form.program, start, context.tol, context.certify
         # An engine has no use for a start, but one that is nearly right is polished first, if that is cheap.
         self.entries = costs.entries(self.program) + PROBE * self.program.size * matrix_blocks(self.program)
-        self.is_small, self.error = self.entries <= SMALL_PROBLEM, math.inf
+        self.is_small, self.accuracy = self.entries <= SMALL_PROBLEM, self.tol
+        self.error, self.is_only_outside = math.inf, False  # of the last offer
         self.is_warm = (
             self.is_small
             and any(y.any() for y in start.y)
@@ -136,6 +140,10 @@ class Interior(ABC):
             is_cheap = small or (self.fell_short and self.entries <= MODEST_PROBLEM)
             if is_offered := solved and not is_cheap:
                 yield from self._offer(found, True, settled=True)
+                if self.is_only_outside and self.accuracy == self.tol and not self.can_rebalance:
+                    self.accuracy *= TIGHTER
+                    if (again := self.ask(strategy))[1] and again[0] is not None and is_finite(again[0]):
+                        yield from self._offer(found := again[0], True, settled=True)
             first = found
             if self.can_rebalance:
                 answers = list(self.rebalancings(found))
@@ -167,7 +175,9 @@ class Interior(ABC):
         certificate = yield Iterate(
             self.tol if solved else 1.0, self.candidate, True, settled, doubtful=doubtful
         )
-        self.error = certificate.error if certificate else math.inf
+        if certificate is not None:
+            self.error = certificate.error
+            self.is_only_outside = max(certificate.dual_residual, certificate.gap) <= self.tol
         return None
 
     def _polished(self, newton_steps: float) -> Iterates:

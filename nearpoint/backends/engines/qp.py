@@ -42,7 +42,7 @@ class Qp(Interior):
         answer = (
             self._osqp(flat.qp)
             if self.engine == "osqp"
-            else solve_piqp(flat.qp, self.tol, regularisation, self.program)
+            else solve_piqp(flat.qp, self.accuracy, regularisation, self.program)
         )
         return (None, False) if answer is None else (flat.candidate(answer), answer.solved)
 
