@@ -14,14 +14,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends import facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.compiled_block import CompiledBlock, viewed
 from nearpoint.core.data import EPS, TINY, Array, Shape, norm
 from nearpoint.core.forms import Candidate, Convex, Nonconvex

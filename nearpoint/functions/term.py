@@ -12,16 +12,7 @@ from nearpoint.core.data import TINY, Array, last_norms, norm
 from nearpoint.functions.base import Function
 from nearpoint.functions.catalogue import labels
 from nearpoint.functions.minorants import Cut
-from nearpoint.functions.pieces import (
-    ITERATING,
-    UNMOVED,
-    Errors,
-    Gap,
-    Interval,
-    Lifted,
-    Member,
-    Prox,
-)
+from nearpoint.functions.pieces import ITERATING, UNMOVED, Errors, Gap, Interval, Lifted, Member, Prox
 from nearpoint.sets import PSD
 from nearpoint.sets.interface import Derivative, Violation
 

@@ -20,14 +20,7 @@ from nearpoint.backends.distributed.coordinator import Coordinator
 from nearpoint.backends.distributed.node import Stepping
 from nearpoint.backends.distributed.topology import Round, Topology
 from nearpoint.backends.distributed.transports import Overdue
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, one_of
 from nearpoint.backends.sweeps.dual import ANCHOR_ACCURACY, FLOOR, VALUE_NOISE
 from nearpoint.core.data import TINY, Array, as_count
 from nearpoint.core.forms import Block, Candidate, Convex, Program

@@ -17,11 +17,7 @@ import scipy.sparse as sp
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, engine_bid, scales
-from nearpoint.backends.method import (
-    Bid,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Method, Refusal
 from nearpoint.core import limits
 from nearpoint.core.data import TINY, Array, largest, scaled_entries
 from nearpoint.core.forms import Candidate, Convex, Program

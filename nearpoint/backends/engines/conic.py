@@ -18,11 +18,7 @@ import scipy.sparse as sp
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, engine_bid, scales
 from nearpoint.backends.facts import matrix_blocks
-from nearpoint.backends.method import (
-    Bid,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Method, Refusal
 from nearpoint.core import limits
 from nearpoint.core.cones import ConicForm
 from nearpoint.core.data import Array

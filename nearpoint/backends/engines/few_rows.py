@@ -13,15 +13,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends import costs, facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Infeasible,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Infeasible, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member, Prox

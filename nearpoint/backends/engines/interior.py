@@ -17,12 +17,7 @@ import numpy as np
 from nearpoint.backends import costs
 from nearpoint.backends.engines.exact_fit import exact_fit
 from nearpoint.backends.facts import matrix_blocks
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
 from nearpoint.core.data import Array, norm

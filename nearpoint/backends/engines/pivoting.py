@@ -9,14 +9,7 @@ import itertools
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import EPS, Array
 from nearpoint.core.forms import Approximation, Candidate, Convex
 from nearpoint.functions.pieces import Interval

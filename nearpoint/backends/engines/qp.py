@@ -8,13 +8,7 @@ import scipy.sparse as sp
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, engine_bid, scales
 from nearpoint.backends.engines.piqp import PIQP, USUAL_REGULARISATION, solve_piqp
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Method,
-    Refusal,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Method, Refusal, one_of
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.functions.pieces import Interval
 from nearpoint.reductions.flat import Answer, Flat, Flattened

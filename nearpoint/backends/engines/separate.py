@@ -13,14 +13,7 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends import facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import TINY, Array, SparseArray, largest
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.functions.pieces import Interval, Member

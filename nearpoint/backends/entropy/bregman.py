@@ -15,14 +15,7 @@ from nearpoint.backends import costs
 from nearpoint.backends.entropy.geometry import Geometry, held_of
 from nearpoint.backends.entropy.hessian import Hessian
 from nearpoint.backends.entropy.scaling import Sweeps
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import EPS, TINY, Array, largest, with_entries
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.linalg.line_search import backtrack, shrinking

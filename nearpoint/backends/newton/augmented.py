@@ -17,12 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nearpoint.backends import costs, facts
-from nearpoint.backends.method import (
-    Bid,
-    Iterate,
-    Iterates,
-    Method,
-)
+from nearpoint.backends.method import Bid, Iterate, Iterates, Method
 from nearpoint.backends.newton.penalties import penalty_for
 from nearpoint.backends.newton.system import NewtonSystem
 from nearpoint.core import limits

@@ -16,14 +16,7 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends import costs
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.newton.inexact import SHARE, Allowance
 from nearpoint.core.data import EPS, TINY, Array, SparseArray, largest, norm
 from nearpoint.core.forms import Approximation, Block, Candidate, Convex

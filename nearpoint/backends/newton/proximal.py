@@ -14,15 +14,7 @@ import scipy.sparse as sp
 
 from nearpoint import maps
 from nearpoint.backends import facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Infeasible,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Infeasible, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.sweeps.admm import Admm
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, TINY, Array, largest, norm

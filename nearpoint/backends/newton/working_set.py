@@ -16,14 +16,7 @@ import numpy as np
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.exact_fit import NEARLY, exact_fit
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.newton.coupling import DENSE_SIDE, Coupling, is_strong, system_costs
 from nearpoint.backends.newton.dual_newton import Parts, parts_of
 from nearpoint.backends.newton.holders import holders_of

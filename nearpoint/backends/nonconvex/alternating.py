@@ -9,13 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Course,
-    Iterate,
-    Method,
-)
+from nearpoint.backends.method import Bid, Context, Course, Iterate, Method
 from nearpoint.backends.nonconvex.regions import View, regions_of
 from nearpoint.core.data import EPS, norm
 from nearpoint.core.forms import Candidate, Nonconvex

@@ -14,14 +14,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.nonconvex.regions import Region
 from nearpoint.core import limits
 from nearpoint.core.data import EPS, Array, norm

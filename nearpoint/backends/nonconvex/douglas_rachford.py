@@ -11,16 +11,7 @@ from __future__ import annotations
 import dataclasses
 import math
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Course,
-    Handover,
-    Iterate,
-    Method,
-    Refusal,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Course, Handover, Iterate, Method, Refusal, one_of
 from nearpoint.backends.nonconvex.consensus import Consensus
 from nearpoint.backends.nonconvex.newton_shqp import NEWTON_SHQP, NewtonShqp
 from nearpoint.core.data import EPS, TINY, as_count, as_scalar, norm

@@ -6,12 +6,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import RUNAWAY
 from nearpoint.core.data import TINY, norm

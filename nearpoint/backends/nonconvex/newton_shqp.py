@@ -16,15 +16,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Course,
-    Handover,
-    Iterate,
-    Method,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Course, Handover, Iterate, Method, one_of
 from nearpoint.backends.nonconvex.alternating import Alternating, Feasibility
 from nearpoint.backends.nonconvex.descent import DESCENT, MARGIN, Descent
 from nearpoint.backends.nonconvex.finisher import is_badly_scaled, is_smooth

@@ -11,12 +11,7 @@ import math
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Method, Refusal
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import AHEAD, GAIN, GROWTH, augmented, quasi_newton
 from nearpoint.backends.nonconvex.finisher import FINISHING, PROBE, Finisher, is_smooth

@@ -14,14 +14,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.nonconvex.relaxation import Best, Narrowed, cells_at, has_cells, relaxed
 from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import Candidate, Nonconvex

@@ -13,13 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Handover,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Handover, Method, Refusal
 from nearpoint.backends.nonconvex.curvature import Lagrangian
 from nearpoint.backends.nonconvex.descent import GAIN
 from nearpoint.backends.nonconvex.finisher import FINISHING, Finisher, is_smooth

@@ -14,15 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Course,
-    Iterate,
-    Method,
-    Refusal,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Course, Iterate, Method, Refusal, one_of
 from nearpoint.backends.nonconvex.finisher import is_badly_scaled
 from nearpoint.backends.nonconvex.sqp import finish, finishers, is_small
 from nearpoint.backends.palm.projectors import Projection, Projector, Secular, projector_for

@@ -13,10 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import sets
-from nearpoint.backends.method import (
-    Context,
-    Iterate,
-)
+from nearpoint.backends.method import Context, Iterate
 from nearpoint.core.data import Array, largest, norm
 from nearpoint.core.forms import Block, Candidate, Part
 from nearpoint.functions.pieces import Interval, Member

@@ -13,12 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Method,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Method, one_of
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import GUARD, ProxStep, overshoots

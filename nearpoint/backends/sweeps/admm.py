@@ -13,14 +13,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends import costs, facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    Refusal,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import TINY, Array, norm
 from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Block, Candidate, Convex, Program

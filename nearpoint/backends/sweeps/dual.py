@@ -9,10 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
-from nearpoint.backends.method import (
-    Iterate,
-    Iterates,
-)
+from nearpoint.backends.method import Iterate, Iterates
 from nearpoint.backends.sweeps.steps import ProxStep, RowStep
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.forms import Approximation, Block, Candidate

@@ -12,13 +12,7 @@ import math
 import numpy as np
 
 from nearpoint.backends import costs, facts
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method
 from nearpoint.backends.sweeps.dual import VALUE_NOISE, DualMethod, sweepable
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import RowStep

@@ -14,14 +14,7 @@ import numpy as np
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.halfspaces import nearest_point
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Iterate,
-    Iterates,
-    Method,
-    one_of,
-)
+from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, one_of
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.supports import FAINT, MEMORY, Supports, halfspace_of

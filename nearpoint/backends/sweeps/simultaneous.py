@@ -13,11 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.backends.method import (
-    Bid,
-    Context,
-    Method,
-)
+from nearpoint.backends.method import Bid, Context, Method
 from nearpoint.backends.sweeps.dual import DualMethod
 from nearpoint.backends.sweeps.stated import as_stated
 from nearpoint.backends.sweeps.steps import Move
