@@ -176,8 +176,8 @@ class Run:
         finally:
             # A few steps that only finish do not take the credit, and a method that was named keeps it.
             if run is not None:
-                most = self.steps.most_common(settings.automatic)
-                self.credited = most[0][0] if most else stage.method.name
+                is_chosen = settings.automatic and self.steps
+                self.credited = self.steps.most_common(1)[0][0] if is_chosen else stage.method.name
             getattr(run, "close", lambda: None)()
         if status in SPENT and limits.is_over() and not (self.fault or self.is_out_of_iterations()):
             status = "time_limit"  # which may be what cut its last step short
