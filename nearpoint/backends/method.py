@@ -49,6 +49,7 @@ class Bid(NamedTuple):
     first_review: int = 16  # the iteration at which its rate is first looked at; 0 for never
     factorises: bool = False  # so nearly parallel columns are parted for it
     reductions: Sequence[Reduction] = ()  # that the driver applies before it runs
+    refusal: Callable[[], Refusal | None] = lambda: None  # a dear test, made only if it is asked for by name
     course: Sequence[str] = ()  # if it hands over: the methods that may take steps, in order
 
 

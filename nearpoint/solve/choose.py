@@ -41,7 +41,8 @@ class Stage:
             self.form, Nonconvex
         ):
             return Refusal(f"it is for {'convex' if self.method.form == 'BA-MSF' else 'nonconvex'} problems")
-        return self.method.bid(self.form)
+        offer = self.method.bid(self.form)
+        return offer if self.optional or isinstance(offer, Refusal) else offer.refusal() or offer
 
     @property
     def role(self) -> str:

@@ -89,3 +89,9 @@ def test_explain_gives_the_chain_of_reductions():
     x, costs = nr.Variable(400, bounds=(0, 1)), np.r_[1e20, -np.ones(399)]
     reductions = nr.Problem(nr.Minimize(costs @ x), [nr.cumsum(x) <= 3]).compile("qp").to_dict()["reductions"]
     assert [line.split()[0] for line in reductions] == ["capped", "lifted"]
+
+
+def test_pivoting_refuses_a_large_linear_program_when_it_is_compiled():
+    x = nr.Variable(150, bounds=(0, 1))
+    with pytest.raises(nr.ModelError, match="not a positive definite quadratic"):
+        nr.Problem(nr.Minimize(np.arange(150) @ x), [nr.sum(x) == 3]).compile("pivoting")

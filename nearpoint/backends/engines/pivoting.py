@@ -44,8 +44,6 @@ def dense_rows(form: Convex, problem: Approximation) -> tuple[Array, Array, Arra
 
 def run(form: Convex, start: Candidate, context: Context) -> Iterates:
     """It needs no warm start. A second step projects the answer again, for its last digits."""
-    if refusal := _unless_definite(form):
-        raise refusal.error("pivoting")
     problem = form.projection(False)
     rows, lower, upper, spans = dense_rows(form, problem)
     u, y = problem.target, np.zeros(len(lower))
@@ -69,7 +67,11 @@ def bid(form: Convex) -> Bid | Refusal:
     if (rows + n) * n > MOST_ENTRIES:
         return Refusal("it is too large to write out densely")
     if rows * n * min(rows, n) > PIVOT_WORK:
-        return Bid("named", f"pivots on {rows:,} dense rows of {n:,} entries are slow")
+        return Bid(
+            "named",
+            f"pivots on {rows:,} dense rows of {n:,} entries are slow",
+            refusal=lambda: _unless_definite(form),
+        )
     return _unless_definite(form) or Bid("lead", "it is a small polyhedron, which a few pivots solve exactly")
 
 
