@@ -38,9 +38,7 @@ class Bid(NamedTuple):
 
     role: Literal["lead", "trial", "sure", "reserve", "named"]
     why: str
-    cost: Callable[[bool], float] = lambda least: (
-        math.inf
-    )  # of a whole solve; given True, a quick lower bound
+    cost: Callable[[bool], float] = lambda least: math.inf  # of a solve; given True, a quick lower bound
     step_cost: Callable[[], float] = lambda: 0.0  # of an iteration; 0 if it never gives way for being slow
     share: float = 0.5  # of the next method's cost, that it may spend unless it is nearly done
     margin: float = 1.0  # it is passed over if a later method costs less than this times its cost

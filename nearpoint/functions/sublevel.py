@@ -68,16 +68,6 @@ class Sublevel(Prox):
         inside = self.inside(point)
         return float(self.unshifted_excess(inside)[0]), self._slopes(inside)
 
-    def relative_excess(self, point: Array, slack: Array) -> float:
-        """The worst inequality's excess, over its terms and what moving each entry by its `slack` would add."""
-        inside = self.inside(point)
-        sizes = np.abs(self.levels)
-        for term, group, rows in self._parts(inside):
-            sizes = sizes + np.bincount(group, np.abs(term.weights * term.function.values(rows)), self.count)
-        moves = np.abs(self._slopes(inside)) * (np.abs(inside) + slack)
-        shares = self.unshifted_excess(inside) / (sizes + np.bincount(self.owners(), moves, self.count))
-        return float(np.nan_to_num(shares).max(initial=0.0))
-
     def violation(
         self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None
     ) -> Violation:

@@ -16,7 +16,7 @@ from nearpoint.core.limits import look, stoppable
 from nearpoint.linalg.dense import eigvalsh
 
 EXACT_NORM_SIDE = 24  # up to this side the Gram matrix costs no more than Lanczos does
-LANCZOS_STEPS, POWER_STEPS = 16, 2
+LANCZOS_STEPS = 16
 NORM_MARGIN = 1.02  # Lanczos estimates from below
 FILL = 4  # a map is worth writing out when that costs at most this many times its own storage
 WRITING = 80  # multiplications that writing an entry out takes as long as
@@ -131,16 +131,6 @@ class LinearMap(ABC):
     def norm(self) -> float:
         """The spectral norm: exact for small or simple maps, else an estimate with a margin."""
         return self._norm()
-
-    @cached_property
-    def rough_norm(self) -> float:
-        """A lower bound on it that is seldom under half of it, for a few products."""
-        if self.cost <= max(self.shape) or min(self.shape) <= 2:
-            return self.norm
-        vector = np.random.default_rng(0).random(self.shape[1]) - 0.4
-        for _ in range(POWER_STEPS):
-            vector = self.rmatvec(self.matvec(vector / (norm(vector) or 1.0)))
-        return math.sqrt(norm(vector))
 
     def _norm(self) -> float:
         m, n = self.shape
