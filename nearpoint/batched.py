@@ -246,7 +246,7 @@ class Call:
             for variable, seed in seeds.items():
                 cotangents[variable] = np.zeros((count, *variable.shape))
                 cotangents[variable][rows] = seed.at(places[inside])
-            found, verified = stack.sensitivity.vjp(cotangents)
+            found, verified = stack.vjp(cotangents)
             for part in found.values():
                 verified &= np.isfinite(part).all(axis=1)
             inside = inside[(stack.passed & verified)[rows]]

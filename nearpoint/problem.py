@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from nearpoint.backends.primal_dual.method import NAME
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core import limits
@@ -29,6 +30,7 @@ from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import choose, compile_for
 from nearpoint.solve.registry import Asked
+from nearpoint.solve.resident import leave_answer, resident_for
 
 
 class Problem:
@@ -130,6 +132,9 @@ class Problem:
         returning True. With `requires_grad`, the result has derivatives.
         """
         settings = results.settings_of(tol, max_iter, time_limit)
+        if method in ("auto", NAME) and callback is None and not (requires_grad or method_options):
+            if (answer := self._in_residence(method, settings, warm_start)) is not None:
+                return results.reported(answer, settings.tol) if verbose else answer
         with limits.until(settings.deadline):
             try:
                 compilation = compile_for(self._compiler, method, requires_grad)
@@ -155,6 +160,17 @@ class Problem:
         ):
             results.warn_unfinished(result, note)
         return result
+
+    def _in_residence(self, method: Asked, settings: driver.Settings, warm: bool) -> Result | None:
+        """The answer of the compiled solver, if it has one."""
+        compiler = self._compiler
+        with compiler.lock:
+            resident = resident_for(compiler.survey, method)
+            answer = None if isinstance(resident, str) else resident.solve(settings, warm)
+        if answer is not None:
+            self.status, self.value, self._resume = answer.status, answer.value, None
+            leave_answer(answer, self._constraints)
+        return answer
 
     def _run(
         self,

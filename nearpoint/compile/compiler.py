@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import gc
 import threading
 from collections.abc import Iterator, Sequence
@@ -38,7 +39,10 @@ class Compiler:
         self.lock = threading.RLock()  # held by a batch while it lends the parameters other values
         with collector_paused(len(constraints) > LONG_MODEL):
             self.survey = Survey(objective, constraints)
-            self._convex = ConvexCompiler(self.survey)
+
+    @functools.cached_property
+    def _convex(self) -> ConvexCompiler:
+        return ConvexCompiler(self.survey)
 
     def compile(self, wanted: str | None = None, method: str | None = "auto") -> Compilation:
         """The convex form if there is one, unless one is `wanted`: for the named method, or else for derivatives."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import TINY, Array, SparseArray, last_norms
+from nearpoint.core.data import Array, SparseArray
 from nearpoint.core.memo import Memo
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.functions.minorants import Cut as Cut
@@ -327,56 +327,3 @@ class Step(NamedTuple):
     inner: int = 0  # iterations of a subsolver, for the methods that have one
     sent: int = 0  # bytes exchanged between nodes
     bound: float | None = None  # a distributed solve's dual value, which is at most the optimal value
-
-
-class Stack(NamedTuple):
-    """Many small projections, with one along the first axis of each array; or one for all, if that has length 1.
-
-    Each is the u nearest to `target`, between `lower` and `upper`, for which rows @ u + offsets lies in a cone:
-    `equations` entries are 0, `inequalities` are at most 0, and the rest lie in second-order cones.
-    """
-
-    target: Array
-    rows: Array  # each of length about 1
-    offsets: Array
-    equations: int
-    inequalities: int
-    cones: Sequence[tuple[int, int]]  # how many in a row have which side
-    lower: Array = None
-    upper: Array = None
-
-    @property
-    def signed(self) -> slice:
-        """Where the inequalities stand among the rows."""
-        return slice(self.equations, self.equations + self.inequalities)
-
-    def some(self, items: Array) -> Stack:
-        return Stack._make(a[items] if isinstance(a, np.ndarray) and len(a) > 1 else a for a in self)
-
-    def image(self, u: Array) -> Array:
-        """rows @ u."""
-        return u @ self.rows[0].T if len(self.rows) == 1 else (self.rows @ u[:, :, None])[:, :, 0]
-
-    def adjoint(self, y: Array) -> Array:
-        """rowsᵀ y."""
-        return y @ self.rows[0] if len(self.rows) == 1 else (y[:, None] @ self.rows)[:, 0]
-
-    def in_cones(self, entries: Array) -> Iterator[Array]:
-        """Views of the cones' part of an array's second axis, with an axis for the cones and one for their entries."""
-        first = self.signed.stop
-        for count, side in self.cones:
-            yield entries[:, first : first + count * side].reshape(
-                len(entries), count, side, *entries.shape[2:]
-            )
-            first += count * side
-
-    def normals(self, points: Array) -> Array:
-        """The projection on the polar cone, in which the multipliers lie."""
-        y, signed = points.copy(), self.signed
-        np.maximum(y[:, signed], 0.0, out=y[:, signed])
-        for cone in self.in_cones(y):
-            length, height = last_norms(cone[..., :-1]), cone[..., -1]
-            depth = np.maximum(np.maximum((length - height) / 2, -height), 0.0)
-            cone[..., :-1] *= np.minimum(depth / (length + TINY), 1.0)[..., None]
-            cone[..., -1] = -depth
-        return y

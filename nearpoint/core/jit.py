@@ -4,36 +4,39 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 
 def prefetch(array: Any, index: Any) -> None:
     """In a kernel, ask the processor to bring array[index] into its cache. It changes no result."""
 
 
+def by_reference(fields: T) -> T:
+    """In a lean kernel, a named tuple as an address. Otherwise each call copies seven words for each array in it."""
+    return fields
+
+
 @functools.cache
-def _teach_prefetch() -> None:
-    from llvmlite import ir
-    from numba import extending, types
+def _teach() -> None:
+    from numba import extending
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        place = builder.gep(data, [context.cast(builder, arguments[1], signature.args[1], types.intp)])
-        address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
-        hint = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
-        builder.call(
-            hint, [builder.bitcast(place, address), number(0), number(3), number(1)]
-        )  # read, keep, data
+    from nearpoint.core import intrinsics
 
-    fetch = extending.intrinsic(lambda context, array, index: (types.void(array, index), generate))
-    extending.overload(prefetch, strict=False)(lambda array, index: lambda array, index: fetch(array, index))
+    extending.overload(prefetch, strict=False)(
+        lambda array, index: lambda array, index: intrinsics.prefetch(array, index)
+    )
+    extending.overload(by_reference, strict=False, inline="always")(
+        lambda fields: lambda fields: intrinsics.by_reference(fields)
+    )
 
 
 _formulas: list[Callable[..., Any]] = []
+_lock = threading.Lock()
 
 
 def formula(function: F) -> F:
@@ -42,32 +45,50 @@ def formula(function: F) -> F:
     return function
 
 
-def kernel(function: F) -> F:
-    """Compile `function` at its first call. A kernel releases the GIL and can call only formulas."""
+def _on_first_use(function: F, allocates: bool, entry: Callable[[Any, tuple[Any, ...]], Any]) -> F:
+    """`entry` gives what to call from then on, from Numba's dispatcher and the first arguments."""
+    compiled = None
 
-    @functools.cache
-    def compiled(cache: bool) -> Any:
-        import numba.extending
+    def dispatcher(cache: bool) -> Any:
+        import numba
 
-        _teach_prefetch()
+        from nearpoint.core import intrinsics
+
+        _teach()
         while _formulas:
-            numba.extending.register_jitable(error_model="numpy")(_formulas.pop())
-        # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
-        return numba.njit(cache=cache, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})(
-            function
-        )
-
-    uses_cache = True
+            intrinsics.teach(_formulas.pop())
+        options = {"error_model": "numpy", "fastmath": intrinsics.FASTMATH, "_nrt": allocates}
+        return numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **options)(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        nonlocal uses_cache
+        nonlocal compiled
         try:
-            return compiled(uses_cache)(*args)
+            if compiled is None:
+                with _lock:
+                    compiled = compiled or entry(dispatcher(True), args)
+            return compiled(*args)
         except Exception:  # the cache is damaged or cannot be written; any other fault will come again
-            uses_cache = False
-        with contextlib.suppress(Exception):
-            compiled(True).recompile()  # which clears a damaged index for the next process
-        return compiled(False)(*args)
+            with contextlib.suppress(Exception):
+                dispatcher(True).recompile()  # which clears a damaged index for the next process
+        compiled = entry(dispatcher(False), args)
+        return compiled(*args)
 
     return cast(F, call)
+
+
+def kernel(function: F) -> F:
+    """Compile `function` at its first call. A kernel releases the GIL and can call only formulas."""
+    return _on_first_use(function, True, lambda dispatcher, _: dispatcher)
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that makes no array, and whose arguments have the same types and layouts at every call.
+
+    It counts no references and looks at no types, which with dozens of arrays would be most of a short call.
+    """
+
+    def entry(dispatcher: Any, args: tuple[Any, ...]) -> Any:
+        return dispatcher.compile(tuple(map(dispatcher.typeof_pyval, args)))
+
+    return _on_first_use(function, False, entry)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from nearpoint.core.data import Array
+from nearpoint.core.data import EPS, Array
 from nearpoint.core.limits import stoppable
 
 # What each costs for an entry of the matrix: outright, and for each unit of its shorter side.
@@ -74,3 +74,20 @@ def dense_gram(rows: Array) -> Array:
 
 def _gram(rows: Array) -> Array:
     return rows.T @ rows  # NumPy sees the transpose, and computes one triangle
+
+
+def semidefinite_root(matrix: Array) -> Array:
+    """A square R with RᵀR equal to a symmetric matrix within the rounding of each entry, or else all NaN.
+
+    By Cholesky's method at a unit diagonal, with pivots and rows of zeros where the matrix is singular.
+    """
+    from scipy.linalg.lapack import dpotrf, dpstrf
+
+    root, failed = dpotrf(matrix)
+    if not failed:
+        return root
+    units, noise = np.sqrt(np.abs(matrix.diagonal())), 4 * EPS * len(matrix)
+    safe = np.where(units > 0, units, 1.0)
+    factor, order, rank, _ = dpstrf(matrix / safe / safe[:, None], tol=noise / 2)
+    root[:], root[:rank, order - 1] = 0.0, np.triu(factor)[:rank] * units[order - 1]
+    return root if (np.abs(root.T @ root - matrix) <= noise * units * units[:, None]).all() else root * np.nan

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from nearpoint.core.data import Array, Shape, as_answer, call_user
 from nearpoint.errors import ModelError, coming_from
 from nearpoint.functions.base import Function
 from nearpoint.functions.catalogue import NAMES
+from nearpoint.linalg.dense import semidefinite_root
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.graph import dense
@@ -88,6 +90,30 @@ class QuadForm(Expression):
 
     def _text(self, *operands: str) -> str:
         return f"quad_form({', '.join(operands)})"
+
+
+class Root(Expression):
+    """A square R with RᵀR the symmetric part of a semidefinite matrix. All NaN if there is none."""
+
+    _linear = False
+
+    def __init__(self, matrix: Expression) -> None:
+        super().__init__((side := math.isqrt(matrix.size), side), matrix)
+
+    def _forward(self, *values: Any) -> Any:
+        matrix = np.reshape(values[0], self.shape)
+        return semidefinite_root((matrix + matrix.T) / 2)
+
+    def _pullback(self, k: int, values: Sequence[Any], cotangent: Array) -> Array:
+        """R⁻¹R̄/2, which is right for what depends on RᵀR alone."""
+        try:
+            half = np.linalg.solve(self._forward(*values), cotangent.reshape(self.shape))
+        except np.linalg.LinAlgError:
+            return np.full(self.size, np.nan)
+        return (half + half.T).ravel() / 4
+
+    def _text(self, *operands: str) -> str:
+        return f"root({operands[0]})"
 
 
 class Opaque(Expression):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -251,6 +252,18 @@ class Parameter(Named):
 
     @value.setter
     def value(self, value: Any) -> None:
+        if (
+            type(value) is np.ndarray
+            and value.dtype == float
+            and value.shape == self.shape
+            and not self._traits
+        ):
+            data = value.copy()  # the usual case in a loop, in which the checks below would be much of a tick
+            if not math.isnan(np.vdot(data, data)):
+                data.setflags(write=False)
+                self._value, self._labels = data, ()
+                self._version += 1
+                return
         if self._complex:
             self._store.value = self._packed(value, f"the parameter {self.name}")
             self._store._labels = labels_of(value)

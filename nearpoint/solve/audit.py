@@ -7,7 +7,8 @@ a constraint that was made too tight, or a wrong column whose entry of the answe
 
 The second test leaves out the expressions that hold a `function`, a `formula`, or a function of a nonlinear operand.
 The first is skipped where the second implies it and it would be slow: when all constraints are affine, and either
-only the target has changed or the model is long. A stack needs neither, since the model's expressions judge it.
+only the target has changed or the model is long.
+A row form gets the first test once, since it is the same for all data.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from nearpoint.compile.survey import Survey
 from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import OBJECTIVE, Convex
 from nearpoint.model import graph, tree
-from nearpoint.model.constraints import Comparison
+from nearpoint.model.constraints import Comparison, Objective
 from nearpoint.model.evaluation import Evaluation
 from nearpoint.model.expression import Expression
 from nearpoint.solve.loop import AuditFailure
@@ -151,9 +152,7 @@ class Auditor:
             value, blurred = map(
                 compilation.stated, (certificate.value, certificate.value + MARGIN * certificate.rounding)
             )
-            miss = abs(tree.sense(goal) * float(model.values[tree.expression(goal)].item()) - value)
-            allowed = model.slack * abs(value) + (blurred - value)
-            if not (miss <= allowed or miss <= allowed + model.error(tree.expression(goal))[0]):
+            if not _has_value(goal, model, value, blurred - value):
                 return AuditFailure(
                     "the objective, as it was written, does not have the value that was checked"
                 )
@@ -169,6 +168,24 @@ class Auditor:
                     final=True,
                 )
         return None
+
+
+@np.errstate(all="ignore")
+def agrees_with_model(
+    survey: Survey, known: dict[Any, Any], value: float, rounding: float, tol: float
+) -> bool:
+    """Whether the objective, as minimised, has this value at the `known` leaves, and each comparison holds."""
+    assert survey.objective is not None
+    model = Evaluation(survey.nodes, known, max(MARGIN * tol, LEAST_SLACK), True)
+    return _has_value(survey.objective, model, value, MARGIN * rounding) and all(
+        _holds(constraint, model) for constraint in survey.constraints if isinstance(constraint, Comparison)
+    )
+
+
+def _has_value(goal: Objective, model: Evaluation, value: float, blur: float) -> bool:
+    miss = abs(tree.sense(goal) * float(model.values[tree.expression(goal)].item()) - value)
+    allowed = model.slack * abs(value) + blur
+    return bool(miss <= allowed or miss <= allowed + model.error(tree.expression(goal))[0])
 
 
 def _rounding_decides(root: Expression, model: Evaluation) -> bool:

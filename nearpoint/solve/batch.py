@@ -10,28 +10,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nearpoint.backends.primal_dual.method import NAME
 from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
 from nearpoint.core.data import Array, compare_labels, labels_of
-from nearpoint.core.forms import Convex
+from nearpoint.core.limits import SECOND
 from nearpoint.errors import ModelError
-from nearpoint.model import graph, traits, tree
+from nearpoint.model import traits, tree
 from nearpoint.model.leaves import Parameter
 from nearpoint.result import Result
 from nearpoint.solve import driver
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import METHODS, Asked
+from nearpoint.solve.resident import resident_for
 from nearpoint.solve.results import ANSWERED, is_unfinished, name_of, result_of
+from nearpoint.solve.stack import Stack
 from nearpoint.solve.threads import cores, each_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
-STACK_ENTRIES = 1 << 22  # and stacked so many entries at a time
+STACK_WORK = 5e8  # and stacked so many multiplications at a time, between which an interrupt is heard
 THREADED_COST = 50_000  # multiplications a sweep; below it, threads would only contend for the interpreter
-THREADED_STACK = 4e6  # the same for a thread's share of a stack
+THREADED_STACK = 2e5  # the same for a step of a thread's share of a stack
 ENTRY_COST = 10  # multiplications that a block's own step takes for each entry
 PAUSED_NODES = 1e7  # over a whole batch; for more, garbage must be collected on the way
 
@@ -85,7 +88,8 @@ def _as_stack(parameter: Parameter, values: Any) -> Array | None:
         return None
     try:
         array = np.asanyarray(values)
-        if array.dtype.kind not in "fiu" or array.shape[1:] != parameter.shape or np.ma.is_masked(array):
+        is_real = array.dtype.kind in "fiu" and not tree.is_complex(parameter)
+        if not is_real or array.shape[1:] != parameter.shape or np.ma.is_masked(array):
             return None
         if tree.traits(parameter) - {"nonneg", "nonpos"} and not np.array_equal(array, array.mT):
             return None
@@ -125,7 +129,7 @@ class Batch:
         self.compiler, self.survey, self.auditor, self.request = compiler, compiler.survey, auditor, request
         self.count, self.stacked = _count(self.survey, stacked), stacked
         self.shared, self._others = shared, others
-        self.stacks: list[tuple[int, Any]] = []
+        self.stacks: list[tuple[int, Stack]] = []
         self.alone: dict[int, Result] = {}
         self.unfinished: list[int] = []
         # The user's own code is never called from two threads at once.
@@ -156,45 +160,37 @@ class Batch:
 
     def solve_stacks(self) -> None:
         """Solve all that can be solved together."""
-        from nearpoint.compile.dense import is_explicit, template_of
-        from nearpoint.solve.dense_batch import course_of, solve_stack
-
-        (method, settings, options, grad), survey = self.request, self.survey
-        if method != "auto" or options or settings.max_iter is not None or not self.count:
+        (method, settings, options, _), survey = self.request, self.survey
+        if method not in ("auto", NAME) or options or settings.max_iter is not None or not self.count:
             return
-        arrays = {p: _as_stack(p, values) for p, values in self.stacked.items()}
-        if any(array is None for array in arrays.values()):
+        arrays: dict[Any, Any] = {p: _as_stack(p, values) for p, values in self.stacked.items()}
+        if any(array is None for array in arrays.values()) or any(
+            tree.shown(v) is not v for v in survey.variables
+        ):
             return
-        with self._borrowed(), np.errstate(all="ignore"):
-            if not self._has_convex_problem():
+        with self._borrowed():
+            try:
+                for parameter, values in self.stacked.items():
+                    parameter.value = _item(values, 0)
+                survey.verify()
+            except ModelError:  # it is named when that problem is compiled
                 return
-            held = {p: tree.held(p) for p in survey.parameters if p not in arrays}
-            if not all(map(is_explicit, held.values())):
-                return
-            template = survey.memo.get("template", (), lambda: template_of(survey))
-        if template is None or (course := survey.memo.get("course", (), lambda: course_of(template))) is None:
+            shared = {p: tree.held(p) for p in survey.parameters if p not in arrays}
+            resident = resident_for(survey, method)
+        if isinstance(resident, str) or settings.seconds < resident.cost / SECOND:
             return
-        shared = {p: np.asarray(graph.dense(value))[None] for p, value in held.items()}
-        threads = int(min(cores(), max(self.count * course.work / THREADED_STACK, 1)))
-        size = min(-(-self.count // threads), max(STACK_ENTRIES // course.entries, 1))
+        threads = int(min(cores(), max(self.count * resident.step_cost / THREADED_STACK, 1)))
+        size = min(-(-self.count // threads), max(int(STACK_WORK / resident.cost), 1))
 
-        def solved(first: int) -> tuple[int, Any]:
-            data = shared | {p: array[first : first + size] for p, array in arrays.items()}  # type: ignore[index]
-            count, limit = min(size, self.count - first), settings.seconds
-            return first, solve_stack(template, course, data, count, settings.tol, limit, grad)
+        def solved(first: int) -> tuple[int, Stack]:
+            stacked = {p: array[first : first + size] for p, array in arrays.items()}
+            return first, Stack(resident, stacked, shared, min(size, self.count - first), settings.tol)
 
         for start in range(0, self.count, size * threads):
             firsts = range(start, min(start + size * threads, self.count), size)
             self.stacks += each_of(solved, firsts, threads > 1)
             if not self.stacks[-1][1].passed.any():
                 return
-
-    def _has_convex_problem(self) -> bool:
-        """Compiling one finds the faults that all of them share."""
-        for k in range(min(self.count, 3)):
-            with contextlib.suppress(ModelError):
-                return isinstance(self._compiled(k).form, Convex)
-        return False
 
     def solve_alone(
         self, positions: Sequence[int] | None = None, keep_faults: bool = False, gives_up: bool = False

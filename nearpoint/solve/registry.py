@@ -39,6 +39,7 @@ NONCONVEX = {
 }
 # These are never asked for a bid, unless they are named.
 BY_NAME = {
+    "primal_dual": "primal_dual.method:PRIMAL_DUAL",
     "simultaneous": "sweeps.simultaneous:SIMULTANEOUS",
     "accelerated": "sweeps.accelerated:ACCELERATED",
     "distributed": "distributed.method:DISTRIBUTED",

@@ -65,6 +65,15 @@ def observed(
             reporter.close()
 
 
+def reported(result: Result, tol: float) -> Result:
+    """Print the course of a solve that has ended."""
+    with contextlib.closing(Reporter(tol)) as reporter:
+        for step in result.history:
+            reporter(step)
+    print(result)
+    return result
+
+
 def values_at(survey: Survey, compilation: Compilation, x: Array | None) -> dict[Variable, Array | None]:
     """Each variable's part of x, read-only."""
     if x is None:

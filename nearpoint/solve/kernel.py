@@ -1,0 +1,141 @@
+"""From the parameters' values to certified answers, in one compiled call for one problem or for many."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nearpoint.backends.primal_dual.adjoint import pull_back
+from nearpoint.backends.primal_dual.method import (
+    INFEASIBLE,
+    MOST_STEPS,
+    OPTIMAL,
+    UNSOLVED,
+    Workspace,
+    from_interior,
+    from_point,
+    from_ray,
+    workspace_of,
+)
+from nearpoint.backends.primal_dual.scaling import equilibrate, rescale
+from nearpoint.backends.primal_dual.system import Pattern
+from nearpoint.compile.template import Template
+from nearpoint.core import recipe as recipes
+from nearpoint.core.data import Array
+from nearpoint.core.jit import by_reference, formula, lean_kernel
+from nearpoint.core.recipe import Recipe
+from nearpoint.core.row_form import RowForm, copy, fill, is_ordinary
+
+# An answer is one row: the certificate's three residuals, then these, then x, y (or a Farkas ray) and the history.
+VALUE, BOUND, STATUS, STEPS, POINT = range(3, 8)
+NOTHING = np.zeros(0)
+
+
+class Engine:
+    """A template with the memory to solve it. It serves one thread at a time."""
+
+    def __init__(self, template: Template, pattern: Pattern) -> None:
+        self.template, self.recipe, self.slots = (
+            template,
+            template.recipe,
+            np.zeros(len(template.recipe.base)),
+        )
+        self.form = template.form(self.slots)
+        self.space = workspace_of(self.form, pattern)
+        self._length = POINT + template.width + template.height + MOST_STEPS
+
+    def solve(self, data: Array, tol: float, start: Array = NOTHING, ray: Array = NOTHING) -> Array:
+        """An answer for each row of the data. `start` and `ray` are this engine's earlier answers, of each status."""
+        answers = np.empty((len(data), self._length))
+        _solve(self.recipe, self.slots, self.form, self.space, data, tol, start, ray, answers)
+        return answers
+
+    def vjp(self, data: Array, answers: Array, seeds: Array) -> tuple[Array, Array]:
+        """The gradients in the data from those in x, and the problems for which they are sure."""
+        template, flows, is_sure = self.template, np.zeros_like(data), np.zeros(len(data), bool)
+        forms = self.slots, self.form, (cotangents := np.zeros_like(self.slots)), template.form(cotangents)
+        facts = template.varying(), template.layout.width
+        _vjp(self.recipe, *forms, self.space, *facts, data, answers, seeds, flows, is_sure)
+        return flows, is_sure
+
+
+@formula
+def prepare(recipe: Recipe, data: Array, slots: Array, form: RowForm, space: Workspace, afresh: bool) -> bool:
+    """Write the scaled form, with the last scaling unless `afresh`. False if the data do not fit."""
+    if not recipes.run(recipe, data, slots, form):
+        return False
+    if afresh:
+        equilibrate(form, space.scaling, space.columns[0], space.columns[1])
+    rescale(form, space.scaling)
+    return is_ordinary(form.offsets) and is_ordinary(form.cost)
+
+
+@formula
+def take(space: Workspace, answer: Array) -> None:
+    """Make an answer the present point, or 0 if it is empty."""
+    scaling, point, first = space.scaling, space.point, POINT + len(space.point.x)
+    for j in range(len(point.x)):
+        point.x[j] = answer[POINT + j] / scaling.columns[j] if len(answer) else 0.0
+    for i in range(len(point.y)):
+        point.y[i] = answer[first + i] * scaling.gain[0] / scaling.rows[i] if len(answer) else 0.0
+
+
+@lean_kernel
+def _solve(
+    whole_recipe: Recipe,
+    slots: Array,
+    whole_form: RowForm,
+    whole_space: Workspace,
+    data: Array,
+    tol: float,
+    start: Array,
+    ray: Array,
+    answers: Array,
+) -> None:
+    recipe, form, space = by_reference(whole_recipe), by_reference(whole_form), by_reference(whole_space)
+    scaling, point, n, m = space.scaling, space.point, len(form.cost), len(form.offsets)
+    for k in range(len(data)):
+        answer, status, is_warm = answers[k], UNSOLVED, len(start) + len(ray) > 0
+        point.steps[0] = 0
+        fits = prepare(recipe, data[k], slots, form, space, not is_warm)
+        if fits and len(ray):
+            take(space, ray)
+            status = INFEASIBLE if from_ray(form, space, tol) else UNSOLVED
+        if fits and status == UNSOLVED:
+            take(space, start)
+            status = OPTIMAL if from_point(form, space, tol, answer) else UNSOLVED
+        if status == UNSOLVED and (
+            prepare(recipe, data[k], slots, form, space, is_warm) if is_warm else fits
+        ):
+            status = from_interior(form, space, tol, answer)
+        answer[VALUE], answer[BOUND] = answer[VALUE] / scaling.gain[0], answer[BOUND] / scaling.gain[0]
+        answer[STATUS], answer[STEPS] = status, point.steps[0]
+        for j in range(n):
+            answer[POINT + j] = point.x[j] * scaling.columns[j] + 0.0
+        for i in range(m):
+            answer[POINT + n + i] = point.y[i] * scaling.rows[i] / scaling.gain[0]
+        copy(point.history[: point.steps[0]], answer[POINT + n + m :])
+
+
+@lean_kernel
+def _vjp(
+    whole_recipe: Recipe,
+    slots: Array,
+    whole_form: RowForm,
+    cotangents: Array,
+    whole_out: RowForm,
+    whole_space: Workspace,
+    varies: Array,
+    unknowns: int,
+    data: Array,
+    answers: Array,
+    seeds: Array,
+    flows: Array,
+    is_sure: Array,
+) -> None:
+    recipe, form, space = by_reference(whole_recipe), by_reference(whole_form), by_reference(whole_space)
+    for k in range(len(data)):
+        if answers[k, STATUS] == OPTIMAL and prepare(recipe, data[k], slots, form, space, True):
+            take(space, answers[k])
+            fill(cotangents, 0.0)
+            is_sure[k] = pull_back(form, space, varies, unknowns, seeds[k], by_reference(whole_out))
+            recipes.reverse(recipe, slots, cotangents, flows[k])

@@ -1,0 +1,209 @@
+"""What a problem keeps between solves: its row form, the engine's memory and the last answer.
+
+A model that has no row form, or data at which it earns no certificate, goes the general way. So this adds no status.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nearpoint.backends.primal_dual.method import INFEASIBLE, NAME, OPTIMAL
+from nearpoint.backends.primal_dual.system import Pattern, pattern_of
+from nearpoint.compile.entries import Declined
+from nearpoint.compile.survey import Survey
+from nearpoint.compile.template import Template, input_of
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Step
+from nearpoint.core.limits import SECOND
+from nearpoint.errors import ModelError
+from nearpoint.model import tree
+from nearpoint.model.constraints import Constraint, Membership
+from nearpoint.model.leaves import Parameter
+from nearpoint.result import RESIDUALS, Residuals, Result
+from nearpoint.solve.audit import agrees_with_model
+from nearpoint.solve.kernel import BOUND, NOTHING, POINT, STATUS, STEPS, VALUE, Engine
+from nearpoint.solve.loop import Settings
+
+# The general way costs some milliseconds before its first step, and has better methods for large problems.
+FIRST_UNKNOWNS, MOST_UNKNOWNS = 200, 5000  # of a model without parameters, and of one with them
+MOST_WORK = 2e7  # multiplications in a factorisation
+ENTRY_WORK, USUAL_STEPS = 40, 30  # a step's other work for each entry and row; and the steps of a cold solve
+MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
+
+
+class Resident:
+    """Raises `Declined` unless the model has a row form, of a size that pays or that is `demanded`."""
+
+    def __init__(self, survey: Survey, demanded: bool = False) -> None:
+        size = sum(variable.size for variable in survey.variables)
+        if size > (MOST_UNKNOWNS if survey.parameters else FIRST_UNKNOWNS) and not demanded:
+            raise Declined(f"{size:,} unknowns are too many for it")
+        self.survey, self.template = survey, Template(survey)
+        form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
+        if (found := pattern_of(form, most)) is None or found[1] > most:
+            raise Declined("its factors would be too dense")
+        self.pattern: Pattern = found[0]
+        self.step_cost = found[1] + ENTRY_WORK * (len(form.entries) + len(form.offsets))
+        self.cost = USUAL_STEPS * self.step_cost
+        self._engine = Engine(self.template, self.pattern)
+        self._data = np.zeros((1, len(self.template.recipe.inputs)))
+        self._inputs = [
+            (node, self._data[0, span].reshape(node.shape)) for node, span in self.template.inputs.items()
+        ]
+        self._start = self._ray = NOTHING
+        self._is_audited = False
+
+    def answer(self, data: Mapping[Any, Any], tol: float, warm: bool) -> Array:
+        """`data` has every parameter's value."""
+        for node, view in self._inputs:
+            value = data.get(node)
+            view[...] = value if type(value) is np.ndarray else input_of(node, dict(data)).reshape(node.shape)
+        start, ray = (self._start, self._ray) if warm else (NOTHING, NOTHING)
+        answer = self._engine.solve(self._data, tol, start, ray)[0]
+        self._ray = answer if answer[STATUS] == INFEASIBLE else NOTHING
+        if answer[STATUS] == OPTIMAL:
+            self._start = answer
+        return answer
+
+    def audited(self, answer: Array, data: Mapping[Any, Any], tol: float) -> bool:
+        """Whether the model's own expressions bear out an optimal answer. One that does speaks for all."""
+        if not self._is_audited:
+            points, value = self.template.points(answer[POINT:]), answer[VALUE]
+            self._is_audited = agrees_with_model(
+                self.survey, {**data, **points}, value, value - answer[BOUND], tol
+            )
+        return self._is_audited
+
+    def solve(self, settings: Settings, warm: bool) -> Answer | None:
+        """At the parameters' present values. None if the general way must take over."""
+        if settings.deadline - settings.started < self.cost / SECOND:  # nothing can stop a kernel
+            return None
+        data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
+        if not self._is_audited or any(map(tree.labels, data)) or any(v is None for v in data.values()):
+            self.survey.verify()
+        answer = self.answer(data, settings.tol, warm)
+        if settings.max_iter is not None and answer[STEPS] > settings.max_iter:
+            return None
+        if answer[STATUS] == INFEASIBLE:
+            for constraint in self.survey.constraints:  # an empty set is a fault in the data, and raises
+                if isinstance(constraint, Membership):
+                    constraint.bound_set()
+        elif answer[STATUS] != OPTIMAL or not self.audited(answer, data, settings.tol):
+            return None
+        return answer_of(self, answer, data, settings.tol, time.perf_counter() - settings.started)
+
+    def clashing(self, ray: Array) -> list[Constraint]:
+        template = self.template
+        owners = template.owners()[ray[POINT + template.width :][: template.height] != 0]
+        return [self.survey.constraints[k] for k in np.unique(owners[owners >= 0])]
+
+
+def resident_of(survey: Survey, demanded: bool = False) -> Resident | str:
+    """Or else the reason why there is none. A fault in the model is left for the compiler to name."""
+    try:
+        return Resident(survey, demanded)
+    except (Declined, ModelError) as error:
+        return str(error)
+
+
+def resident_for(survey: Survey, method: Any) -> Resident | str:
+    """The one that a model keeps for the automatic choice, or for this method by name."""
+    found: Resident | str = survey.memo.get(
+        f"resident for {method}", (), lambda: resident_of(survey, method == NAME)
+    )
+    return found
+
+
+class Answer(Result):
+    """A result whose parts are built when they are read. It is copied and pickled as a plain one."""
+
+    _source: tuple[Resident, Array, Mapping[Parameter, Any], float]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _PARTS:
+            raise AttributeError(name)
+        return vars(self).setdefault(name, _PARTS[name](self, *self._source))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, tuple(getattr(self, name) for name in self.__dataclass_fields__)
+
+
+def answer_of(
+    resident: Resident, answer: Array, data: Mapping[Any, Any], tol: float, seconds: float
+) -> Answer:
+    result, sense = object.__new__(Answer), resident.template.sense
+    value, bound, status, steps = answer[VALUE:POINT].tolist()
+    vars(result).update(
+        status="optimal" if status == OPTIMAL else "infeasible",
+        value=sense * value + 0.0 if status == OPTIMAL else None,
+        bound=sense * bound if status == OPTIMAL else None,
+        method=NAME,
+        iterations=int(steps),
+        solve_time=seconds,
+        _source=(resident, answer, data, tol),
+    )
+    return result
+
+
+def leave_answer(result: Answer, constraints: Sequence[Constraint]) -> None:
+    """Give the variables their values, and the constraints their multipliers."""
+    resident, answer, data, _ = result._source
+    template, dual = resident.template, None
+    points: Mapping[Any, Any] = dict.fromkeys(resident.survey.variables)
+    if result.value is not None:
+        first = POINT + template.width
+        points = template.points(answer[POINT:first].copy())
+        dual = functools.partial(template.dual, y=answer[first : first + template.height], data=data)
+    for variable, array in points.items():
+        tree.hold(variable, array)
+    tree.set_duals(constraints, dual)
+
+
+def _values(result: Answer, resident: Resident, answer: Array, *_: Any) -> Mapping[Any, Any]:
+    if result.value is None:
+        return dict.fromkeys(resident.survey.variables)
+    points = resident.template.points(answer[POINT:])
+    for array in points.values():
+        array.flags.writeable = False
+    return points
+
+
+def _residuals(result: Answer, resident: Resident, answer: Array, *_: Any) -> Residuals:
+    return Residuals(zip(RESIDUALS, () if result.value is None else answer[:VALUE].tolist()))
+
+
+def _history(result: Answer, resident: Resident, answer: Array, *_: Any) -> tuple[Step, ...]:
+    residuals = answer[POINT + resident.template.width + resident.template.height :][: result.iterations]
+    return tuple(
+        Step(k, NAME, residual, result.solve_time) for k, residual in enumerate(residuals.tolist(), 1)
+    )
+
+
+def _conflict(result: Answer, resident: Resident, ray: Array, data: Any, tol: float) -> tuple[str, ...]:
+    """The constraints in the ray, thinned by the deletion filter (Chinneck, "Feasibility and infeasibility in optimization")."""
+    if result.value is not None:
+        return ()
+    survey, conflict = resident.survey, resident.clashing(ray)
+    stated = survey.constraints[: survey.stated]
+    for suspect in stated[::-1] if len(conflict) <= MOST_THINNED else ():
+        if suspect in conflict and len(conflict) > 1:
+            rest = resident_of(
+                Survey(survey.objective, [c for c in stated if c in conflict and c is not suspect]), True
+            )
+            if isinstance(rest, Resident) and (ray := rest.answer(data, tol, False))[STATUS] == INFEASIBLE:
+                conflict = rest.clashing(ray)
+    return tuple(constraint.name for constraint in conflict)
+
+
+_PARTS: dict[str, Callable[..., Any]] = {
+    "_values": _values,
+    "residuals": _residuals,
+    "history": _history,
+    "conflict": _conflict,
+}

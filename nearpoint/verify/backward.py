@@ -1,0 +1,94 @@
+"""The certificate of a row form, inside a kernel.
+
+A point passes if it is the exact answer to a problem whose every datum is within rounding of the given one: the
+componentwise backward error of the KKT conditions, after Oettli and Prager, "Compatibility of approximate solution of
+linear equations with given error bounds for coefficients and right-hand sides". The rounding must then not matter to
+the value. That asks more than the general certificate does, and so it needs none of its allowances. Whatever fails
+here is solved again, and judged there.
+"""
+
+from __future__ import annotations
+
+import math
+
+from nearpoint.core.data import TINY, Array
+from nearpoint.core.jit import formula
+from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_product, top
+from nearpoint.verify.rules import HUGE, ROUNDING, violation_scale
+
+DATA_ROUNDINGS = 16  # of the objective's own data, which is as near as a value of 0 can be told
+CLEAR = (
+    10  # times `tol`, by which a ray must clear the sides. Nearer than that, some point may pass as feasible.
+)
+
+
+@formula
+def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol: float, out: Array) -> bool:
+    """Whether x is optimal. `out` gets the primal and dual residuals, the relative gap, the value and a bound.
+
+    `rows` and `columns` are space for two vectors each.
+    """
+    z, terms, residual, column_terms = rows[0], rows[1], columns[0], columns[1]
+    images(form, x, z, terms)
+    holds, primal, value, doubt, data = True, 0.0, 0.0, 0.0, 0.0
+    for i in range(form.cones[0]):
+        e, lower, upper = form.softness[i], form.lower[i], form.upper[i]
+        miss = z[i] - e * y[i]
+        if (y[i] == lower and miss < 0) or (y[i] == upper and miss > 0):
+            miss = 0.0
+        holds = holds and lower <= y[i] <= upper and abs(miss) <= ROUNDING * terms[i]
+        doubt += abs(y[i]) * terms[i]
+        if is_hard(form, i):
+            primal = max(primal, abs(miss) / violation_scale(terms[i], abs(form.offsets[i]), 0.0, HUGE, tol))
+        else:
+            slope = min(max(z[i] / e, lower), upper) if e > 0 else (upper if z[i] > 0 else lower)
+            value += slope * (z[i] - e * slope / 2)
+            doubt += abs(slope - y[i]) * abs(miss) / ROUNDING
+            data += max(abs(y[i]), abs(slope)) * abs(form.offsets[i])
+    for k in range(len(form.cones) - 1):
+        first, last = form.cones[k], form.cones[k + 1]
+        size = terms[first] + math.sqrt(tail_product(terms, terms, first, last))
+        excess = max(z[first] + math.sqrt(tail_product(z, z, first, last)), 0.0)
+        jordan = (y[first] * z[first] + tail_product(y, z, first, last)) ** 2  # ‖y∘z‖²
+        for i in range(first + 1, last):
+            jordan += (y[first] * z[i] + z[first] * y[i]) ** 2
+        holds = holds and _is_in_cone(y, first, last) and excess <= ROUNDING * size
+        holds = holds and math.sqrt(jordan) <= 2 * ROUNDING * y[first] * size
+        primal = max(primal, excess / violation_scale(size, abs(form.offsets[first]), 0.0, HUGE, tol))
+        doubt += 2 * y[first] * size
+    adjoint(form, 1.0, y, residual, column_terms)
+    for j in range(len(x)):
+        holds = holds and abs(residual[j]) <= ROUNDING * column_terms[j]
+        value, doubt = value + form.cost[j] * x[j], doubt + abs(form.cost[j] * x[j])
+    # Multipliers that cancel could hide the whole gradient in their rounding, so that counts as a residual.
+    unmet = top(residual) + ROUNDING * top(column_terms)
+    for i in range(len(y)):
+        z[i] = 0.0 if is_hard(form, i) else y[i]
+    adjoint(form, 1.0, z, residual, column_terms)
+    whole = value + form.constant[0]
+    scale = min(abs(whole), abs(value)) + DATA_ROUNDINGS * ROUNDING * data / tol + TINY
+    out[0], out[1], out[2] = primal, unmet / (top(column_terms) + TINY), ROUNDING * doubt / scale
+    out[3], out[4] = whole, whole - ROUNDING * (2 * doubt + abs(whole))
+    return bool(holds and out[0] <= tol and out[1] <= tol and out[2] <= tol and math.isfinite(out[4]))
+
+
+@formula
+def _is_in_cone(y: Array, first: int, last: int) -> bool:
+    return bool(math.sqrt(tail_product(y, y, first, last)) <= (1 + ROUNDING / 2) * y[first])
+
+
+@formula
+def refutes(form: RowForm, y: Array, columns: Array, tol: float) -> bool:
+    """Whether y is a Farkas ray: with the signs of the constraints' multipliers, Aᵀy = 0 and bᵀy > 0."""
+    holds, margin, terms = True, 0.0, 0.0
+    for i in range(len(y)):
+        holds = holds and (y[i] == 0 or (is_hard(form, i) and y[i] >= form.lower[i]))
+        margin, terms = margin + y[i] * form.offsets[i], terms + abs(y[i] * form.offsets[i])
+    for k in range(len(form.cones) - 1):
+        holds = holds and _is_in_cone(y, form.cones[k], form.cones[k + 1])
+    if not (holds and margin > max(CLEAR * tol, math.sqrt(ROUNDING)) * terms):
+        return False
+    adjoint(form, 0.0, y, columns[0], columns[1])
+    for j in range(columns.shape[1]):
+        holds = holds and abs(columns[0, j]) <= ROUNDING * columns[1, j]
+    return bool(holds)
