@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.primal_dual.method import NAME
+from nearpoint.backends.primal_dual.engine import NAME
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core import limits
@@ -30,7 +30,7 @@ from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import choose, compile_for
 from nearpoint.solve.registry import Asked
-from nearpoint.solve.resident import leave_answer, resident_for
+from nearpoint.solve.resident import Resident, leave_answer, resident_for
 
 
 class Problem:
@@ -132,9 +132,9 @@ class Problem:
         returning True. With `requires_grad`, the result has derivatives.
         """
         settings = results.settings_of(tol, max_iter, time_limit)
-        if method in ("auto", NAME) and callback is None and not (requires_grad or method_options):
-            if (answer := self._in_residence(method, settings, warm_start)) is not None:
-                return results.reported(answer, settings.tol) if verbose else answer
+        is_plain = callback is None and not (requires_grad or method_options)
+        if is_plain and (answer := self._in_residence(method, settings, warm_start)) is not None:
+            return results.reported(answer, settings.tol) if verbose else answer
         with limits.until(settings.deadline):
             try:
                 compilation = compile_for(self._compiler, method, requires_grad)
@@ -265,6 +265,10 @@ class Compiled:
     def _compilation(self) -> Compilation:
         return compile_for(self._problem._compiler, self._asked)
 
+    def _resident(self) -> Resident | str:
+        with self._problem._compiler.lock:
+            return resident_for(self._problem._compiler.survey, self._asked)
+
     @property
     def problem(self) -> Problem:
         """The model, with its variables, parameters and constraints."""
@@ -278,8 +282,8 @@ class Compiled:
     @property
     def method(self) -> str:
         """The method that a solve starts with."""
-        form = self._compilation().form
-        return describe.leader(choose(form, self._asked), self._asked == "auto")
+        plan = choose(self._compilation().form, self._asked)
+        return describe.leader(plan, self._asked == "auto") if isinstance(self._resident(), str) else NAME
 
     @property
     def blocks(self) -> tuple[CompiledBlock, ...]:
@@ -289,11 +293,9 @@ class Compiled:
     def to_dict(self) -> dict[str, Any]:
         """All that `explain` shows, uncut, as strict JSON."""
         compilation = self._compilation()
-        return describe.describe(
-            self._problem._compiler.survey,
-            compilation,
-            choose(compilation.form, self._asked),
-            self._asked == "auto",
+        plan, survey = choose(compilation.form, self._asked), self._problem._compiler.survey
+        return describe.behind(
+            self._resident(), describe.describe(survey, compilation, plan, self._asked == "auto")
         )
 
     def explain(self, refusals: bool = False) -> str:

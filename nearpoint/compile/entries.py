@@ -108,9 +108,7 @@ class Slots:
 
     def __init__(self) -> None:
         self.count = 1
-        self.inputs: dict[
-            Expression, Array
-        ] = {}  # parameters, and nodes that only Python can compute from them
+        self.inputs: dict[Expression, Array] = {}  # parameters, and nodes that only Python can compute
         self.steps: list[tuple[Array, Array, Array, Array]] = []  # out, left, right and the weights
 
     def new(self, size: int) -> Array:

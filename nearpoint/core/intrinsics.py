@@ -11,10 +11,8 @@ from numba import extending, types
 from numba.core import cgutils, codegen, compiler, cpu_options, registry, targetconfig
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 
-FASTMATH = {
-    "reassoc",
-    "contract",
-}  # Reassociation lets sums vectorise; infinities and NaN keep their meaning.
+# Reassociation lets sums vectorise; infinities and NaN keep their meaning.
+FASTMATH = {"reassoc", "contract"}
 
 
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]

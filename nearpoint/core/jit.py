@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -36,13 +38,27 @@ def _teach() -> None:
 
 
 _formulas: list[Callable[..., Any]] = []
+_homes: set[str] = set()  # the modules that have formulas
 _lock = threading.Lock()
 
 
 def formula(function: F) -> F:
     """A function that NumPy applies to arrays, and that a kernel may call on numbers."""
     _formulas.append(function)
+    _homes.add(function.__module__)
     return function
+
+
+def _stamps(home: str) -> list[tuple[float, int]]:
+    """Of a module, and of all whose formulas it can reach. Numba would keep a kernel when only those have changed."""
+    found = [home]
+    for name in found:
+        for thing in vars(sys.modules[name]).values():
+            other = getattr(thing, "__module__", None) or getattr(thing, "__name__", None)
+            if isinstance(other, str) and other in _homes and other not in found:
+                found.append(other)
+    files = (os.stat(str(sys.modules[name].__file__)) for name in found)
+    return [(file.st_mtime, file.st_size) for file in files]
 
 
 def _on_first_use(function: F, allocates: bool, entry: Callable[[Any, tuple[Any, ...]], Any]) -> F:
@@ -58,7 +74,10 @@ def _on_first_use(function: F, allocates: bool, entry: Callable[[Any, tuple[Any,
         while _formulas:
             intrinsics.teach(_formulas.pop())
         options = {"error_model": "numpy", "fastmath": intrinsics.FASTMATH, "_nrt": allocates}
-        return numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **options)(function)
+        found: Any = numba.njit(cache=cache, nogil=True, no_cfunc_wrapper=True, **options)(function)
+        with contextlib.suppress(AttributeError):  # no cache, or a Numba that keeps it otherwise
+            found._cache._cache_file._source_stamp = _stamps(function.__module__)
+        return found
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
@@ -85,7 +104,7 @@ def kernel(function: F) -> F:
 def lean_kernel(function: F) -> F:
     """A kernel that makes no array, and whose arguments have the same types and layouts at every call.
 
-    It counts no references and looks at no types, which with dozens of arrays would be most of a short call.
+    It counts no references and looks at no types: with dozens of arrays, that is most of a short call.
     """
 
     def entry(dispatcher: Any, args: tuple[Any, ...]) -> Any:

@@ -9,10 +9,8 @@ from nearpoint.core.data import Array
 from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, copy, is_ordinary
 
-SIDE_VARIES, WEIGHT_VARIES = (
-    1,
-    2,
-)  # flags for what the parameters do to a row: to A and b, and to its function
+# Flags for what the parameters do to a row: to A and b, and to its function.
+SIDE_VARIES, WEIGHT_VARIES = 1, 2
 
 
 class Recipe(NamedTuple):

@@ -18,10 +18,8 @@ from typing import NamedTuple
 from nearpoint.core.data import Array
 from nearpoint.core.jit import formula
 
-NEAREST, FARTHEST = (
-    1e-60,
-    1e60,
-)  # a number outside these, unless it is 0, could underflow or overflow in a product
+# A number outside these, unless it is 0, could underflow or overflow in a product.
+NEAREST, FARTHEST = 1e-60, 1e60
 
 
 class RowForm(NamedTuple):
@@ -87,11 +85,8 @@ def adjoint(form: RowForm, share: float, y: Array, total: Array, terms: Array) -
         if weight == 0:
             continue
         if last - first > 8 and form.columns[last - 1] - form.columns[first] == last - first - 1:
-            row, part, sizes = (
-                form.entries[first:last],
-                total[form.columns[first] :],
-                terms[form.columns[first] :],
-            )
+            start = form.columns[first]
+            row, part, sizes = form.entries[first:last], total[start:], terms[start:]
             for k in range(len(row)):
                 part[k] += weight * row[k]
                 sizes[k] += abs(weight * row[k])

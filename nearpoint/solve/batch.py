@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nearpoint.backends.primal_dual.method import NAME
 from nearpoint.compile.compiler import Compiler, collector_paused
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import NotConvex
@@ -161,7 +160,7 @@ class Batch:
     def solve_stacks(self) -> None:
         """Solve all that can be solved together."""
         (method, settings, options, _), survey = self.request, self.survey
-        if method not in ("auto", NAME) or options or settings.max_iter is not None or not self.count:
+        if options or settings.max_iter is not None or not self.count:
             return
         arrays: dict[Any, Any] = {p: _as_stack(p, values) for p, values in self.stacked.items()}
         if any(array is None for array in arrays.values()) or any(

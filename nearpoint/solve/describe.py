@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends.method import Refusal
+from nearpoint.backends.primal_dual.engine import NAME
 from nearpoint.compile.convex import Compilation
 from nearpoint.compile.rates import promised_rate
 from nearpoint.compile.survey import Survey
@@ -24,6 +25,7 @@ from nearpoint.reductions.registry import presolved
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage, choose, plan_under
 from nearpoint.solve.registry import METHODS
+from nearpoint.solve.resident import Resident
 from nearpoint.solve.search import companions
 
 
@@ -146,6 +148,25 @@ def describe(
         "bids": [_bid(stage, stage is not plan[0] and not stage.optional) for stage in running],
         "rejected": {stage.method.name: _passed_over(stage, automatic) for stage in others},
         "rate": None if local else promised_rate(form.program),
+    }
+
+
+def behind(resident: Resident | str, facts: dict[str, Any]) -> dict[str, Any]:
+    """The same facts, with the row form's solver ahead of the general way, or else with why it is not."""
+    rejected = {name: why for name, why in facts["rejected"].items() if name != NAME}
+    if isinstance(resident, str):
+        return facts if facts["method"] == NAME else {**facts, "rejected": {**rejected, NAME: resident}}
+    template, is_named = resident.template, facts["method"] == NAME
+    seconds = {"seconds": _seconds(resident.cost), "step_seconds": _seconds(resident.step_cost)}
+    kept = "is kept between solves" if facts["parameters"] else "is small"
+    return {
+        **facts,
+        "method": NAME,
+        "reason": facts["reason"] if is_named else f"the model has a row form, which {kept}",
+        "reductions": [f"a row form of {template.height:,} rows by {template.width:,} columns"],
+        "fallbacks": [] if is_named else [facts["method"], *facts["fallbacks"]],
+        "bids": [{"method": NAME, "role": "lead", **seconds}, *([] if is_named else facts["bids"])],
+        "rejected": rejected,
     }
 
 

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.primal_dual.method import INFEASIBLE, NAME, OPTIMAL
-from nearpoint.backends.primal_dual.system import Pattern, pattern_of
+from nearpoint.backends.primal_dual.course import INFEASIBLE, OPTIMAL
+from nearpoint.backends.primal_dual.engine import BOUND, NAME, NOTHING, POINT, STATUS, STEPS, VALUE, Engine
+from nearpoint.backends.primal_dual.system import pattern_of
 from nearpoint.compile.entries import Declined
 from nearpoint.compile.survey import Survey
 from nearpoint.compile.template import Template, input_of
@@ -27,7 +28,6 @@ from nearpoint.model.constraints import Constraint, Membership
 from nearpoint.model.leaves import Parameter
 from nearpoint.result import RESIDUALS, Residuals, Result
 from nearpoint.solve.audit import agrees_with_model
-from nearpoint.solve.kernel import BOUND, NOTHING, POINT, STATUS, STEPS, VALUE, Engine
 from nearpoint.solve.loop import Settings
 
 # The general way costs some milliseconds before its first step, and has better methods for large problems.
@@ -48,10 +48,10 @@ class Resident:
         form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
         if (found := pattern_of(form, most)) is None or found[1] > most:
             raise Declined("its factors would be too dense")
-        self.pattern: Pattern = found[0]
+        self.new_engine = functools.partial(Engine, self.template.recipe, form, found[0])
         self.step_cost = found[1] + ENTRY_WORK * (len(form.entries) + len(form.offsets))
         self.cost = USUAL_STEPS * self.step_cost
-        self._engine = Engine(self.template, self.pattern)
+        self._engine = self.new_engine()
         self._data = np.zeros((1, len(self.template.recipe.inputs)))
         self._inputs = [
             (node, self._data[0, span].reshape(node.shape)) for node, span in self.template.inputs.items()
@@ -114,8 +114,10 @@ def resident_of(survey: Survey, demanded: bool = False) -> Resident | str:
 
 def resident_for(survey: Survey, method: Any) -> Resident | str:
     """The one that a model keeps for the automatic choice, or for this method by name."""
+    if method not in ("auto", NAME):
+        return "not asked for"
     found: Resident | str = survey.memo.get(
-        f"resident for {method}", (), lambda: resident_of(survey, method == NAME)
+        ("resident", method), (), lambda: resident_of(survey, method == NAME)
     )
     return found
 

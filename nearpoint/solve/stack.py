@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.backends.primal_dual.method import OPTIMAL
+from nearpoint.backends.primal_dual.course import OPTIMAL
+from nearpoint.backends.primal_dual.engine import POINT, STATUS
 from nearpoint.compile.template import input_of
 from nearpoint.core.data import Array
 from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
 from nearpoint.result import Result
-from nearpoint.solve.kernel import POINT, STATUS, Engine
 from nearpoint.solve.resident import Resident, answer_of
 
 
@@ -38,7 +38,7 @@ class Stack:
             else:
                 items = range(count if any(leaf in stacked for leaf in graph.leaves([node])) else 1)
                 self._data[:, span] = [input_of(node, self._item(k)) for k in items]
-        self._engine = Engine(template, resident.pattern)
+        self._engine = resident.new_engine()
         self._answers = self._engine.solve(self._data, tol)
         self.passed = self._answers[:, STATUS] == OPTIMAL
         first = int(self.passed.argmax())
@@ -65,7 +65,9 @@ class Stack:
                 seeds[:, place.index] = rows
             else:
                 np.add.at(seeds, (slice(None), place.index), rows)
-        flows, is_sure = self._engine.vjp(self._data, self._answers, seeds)
+        flows, is_sure = self._engine.vjp(
+            self._data, self._answers, seeds, template.varying(), template.layout.width
+        )
         found: dict[Any, Array] = {}
         for node, span in template.inputs.items():
             parts = (

@@ -17,9 +17,7 @@ from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_prod
 from nearpoint.verify.rules import HUGE, ROUNDING, violation_scale
 
 DATA_ROUNDINGS = 16  # of the objective's own data, which is as near as a value of 0 can be told
-CLEAR = (
-    10  # times `tol`, by which a ray must clear the sides. Nearer than that, some point may pass as feasible.
-)
+CLEAR = 10  # times `tol`, by which a ray must clear the sides, or some point might pass as feasible
 
 
 @formula

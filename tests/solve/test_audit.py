@@ -6,12 +6,12 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from nearpoint.compile.dense import Template
 from scipy.sparse.linalg import LinearOperator
 
 import nearpoint as nr
 from nearpoint.backends.method import Bid, Infeasible, Iterate, Method
 from nearpoint.compile import merge, objective, recognise
-from nearpoint.compile.dense import Template
 from nearpoint.core.forms import Candidate, Cut
 from nearpoint.maps import Matrix
 from nearpoint.solve import choose

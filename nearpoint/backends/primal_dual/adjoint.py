@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from nearpoint.backends.primal_dual import system as kkt
-from nearpoint.backends.primal_dual.method import Workspace
+from nearpoint.backends.primal_dual.course import Workspace
 from nearpoint.backends.primal_dual.newton import linearise
 from nearpoint.core.data import Array
 from nearpoint.core.jit import formula

@@ -83,12 +83,8 @@ def _determinant(v: Array, first: int, last: int) -> float:
 def _scale(form: RowForm, system: System, state: Interior, k: int, v: Array, power: float) -> None:
     """v ← W^(2·power) v on one cone, whose W² is the system's softness."""
     first, last, softness = form.cones[k], form.cones[k + 1], system.softness
-    plus, minus, rest = (
-        softness[first] ** power,
-        softness[len(state.y) + k] ** power,
-        softness[last - 1] ** power,
-    )
-    kkt.stretch(system.axes, v, first, last, plus, minus, rest)
+    plus, minus, rest = softness[first], softness[len(state.y) + k], softness[last - 1]
+    kkt.stretch(system.axes, v, first, last, plus**power, minus**power, rest**power)
 
 
 @formula
@@ -116,14 +112,8 @@ def _linearise(form: RowForm, system: System, state: Interior) -> None:
 @formula
 def _direction(form: RowForm, system: System, state: Interior, point: Point, target: float) -> float:
     """Towards products equal to `target` less the second-order term. Returns the reciprocal of the longest step."""
-    y, slacks, second, scaled, ry, dy = (
-        state.y,
-        state.slacks,
-        state.second,
-        state.scaled,
-        system.ry,
-        system.dy,
-    )
+    y, slacks, second, scaled = state.y, state.slacks, state.second, state.scaled
+    ry, dy = system.ry, system.dy
     for i in range(form.cones[0]):
         ry[i] = form.softness[i] * y[i] - point.z[i]
         for side in range(2):

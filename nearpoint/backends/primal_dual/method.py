@@ -1,93 +1,78 @@
-"""The order of the method's parts. Only the certificate ends it with a status."""
+"""The compiled solver as a method like any other, on the row form of a compiled program.
+
+`solve/resident` calls the same engine before any program is compiled. This serves a solve that needs the driver: for a
+callback or a derivative, or for an answer that only the general certificate can accept.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
 
 import numpy as np
+import scipy.sparse as sp
 
-from nearpoint.backends.method import Method, Refusal
-from nearpoint.backends.primal_dual import interior
-from nearpoint.backends.primal_dual.interior import Interior, interior_of
-from nearpoint.backends.primal_dual.newton import Point, newton, point_of, record
-from nearpoint.backends.primal_dual.ray import sharpen, suggests_ray
-from nearpoint.backends.primal_dual.system import Pattern, System, system_of
-from nearpoint.core.data import TINY, Array
-from nearpoint.core.jit import formula
-from nearpoint.core.row_form import RowForm, Scaling, copy
-from nearpoint.verify.backward import certify, refutes
+from nearpoint.backends import facts
+from nearpoint.backends.engines.interior import Interior, scales
+from nearpoint.backends.method import Bid, Method, Refusal
+from nearpoint.backends.primal_dual.course import OPTIMAL
+from nearpoint.backends.primal_dual.engine import NAME, POINT, STATUS, Engine
+from nearpoint.backends.primal_dual.system import pattern_of
+from nearpoint.core.cones import ConicForm
+from nearpoint.core.data import Array
+from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.recipe import Recipe, form_on
+from nearpoint.core.row_form import RowForm
+from nearpoint.linalg.dense import semidefinite_root
+from nearpoint.reductions.conic import InCones
+from nearpoint.reductions.lift import lift
 
-NAME = "primal_dual"
-UNSOLVED, OPTIMAL, INFEASIBLE = 0, 1, 2
-MOST_ITERATIONS = 60  # of the interior-point method
-MOST_STEPS = 200  # that the history holds
-FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
-
-# It reads a model's own expressions, so `Problem` asks it before any form is compiled. No form is left for it after.
-PRIMAL_DUAL = Method(
-    NAME,
-    lambda form: Refusal("it takes no callback, and its derivatives are for layers"),
-    lambda *_: iter(()),
-)
+LOWER = {"zero": -math.inf, "nonnegative": 0.0, "second_order": -math.inf}  # a multiplier's bound, by its cone
 
 
-class Workspace(NamedTuple):
-    """All that a solve writes to, but the form. It carries the last answer and its factor to the next solve."""
-
-    scaling: Scaling
-    system: System
-    point: Point
-    interior: Interior
-    rows: Array  # space for the certificate
-    columns: Array
-
-
-def workspace_of(form: RowForm, pattern: Pattern) -> Workspace:
-    n, m = len(form.cost), len(form.offsets)
-    scaling = Scaling(np.ones(m), np.ones(n), np.ones(1))
-    point, spare = point_of(form, MOST_STEPS), (np.zeros((2, m)), np.zeros((2, n)))
-    return Workspace(scaling, system_of(form, pattern), point, interior_of(form), *spare)
-
-
-@formula
-def from_point(form: RowForm, space: Workspace, tol: float, report: Array) -> bool:
-    """Whether Newton's method finds the answer from the present point."""
-    point = space.point
-    return newton(form, space.system, point) and certify(
-        form, point.x, point.y, space.rows, space.columns, tol, report
-    )
+def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
+    """With ½vᵀPv as the squares of Rv, which come first. Also gives the row that each of the conic form's becomes."""
+    diagonal = conic.quadratic.diagonal()
+    curved = np.flatnonzero(diagonal)
+    root = sp.diags_array(np.sqrt(diagonal), format="csr")[curved]
+    if conic.quadratic.count_nonzero() > len(curved):
+        root = sp.csr_array(semidefinite_root(conic.quadratic[curved][:, curved].toarray())) @ root.sign()
+    kinds = np.repeat([c.kind for c in conic.cones], [c.size * c.number for c in conic.cones])
+    squares, order = root.shape[0], np.argsort(kinds == "second_order", kind="stable")
+    matrix = sp.vstack([root, conic.matrix[order]], format="csr")
+    matrix.sum_duplicates()
+    (height, width), sizes = matrix.shape, [c.size for c in conic.cones if c.kind == "second_order" for _ in range(c.number)]
+    base, cones = np.zeros(2 + matrix.nnz + width + 4 * height), np.cumsum([height - sum(sizes), *sizes])
+    form = form_on(base, matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), cones, width)
+    form.entries[:], form.cost[:], form.offsets[squares:] = matrix.data, conic.linear, -conic.side[order]
+    form.lower[:], form.upper[:] = [-math.inf] * squares + [LOWER[kind] for kind in kinds[order]], math.inf
+    base[0] = form.softness[:squares] = 1.0
+    steps = np.zeros(0, np.uint32), np.zeros((0, 3), np.uint32), np.zeros(0)
+    return Recipe(base, *steps, (0, 0), form.softness > 0), form, squares + np.argsort(order)
 
 
-@formula
-def from_ray(form: RowForm, space: Workspace, tol: float) -> bool:
-    """Whether the present multipliers lead to a Farkas ray."""
-    return sharpen(form, space.system, space.point) and refutes(form, space.point.y, space.columns, tol)
+class PrimalDual(Interior):
+    penalty = 1e3
+
+    @property
+    def strategies(self) -> tuple[str, ...]:
+        return "metric", "none"
+
+    def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
+        written = InCones(self.program, *scales(self.program, strategy), balanced=strategy != "none")
+        recipe, form, places = rows_of(written.form)
+        found = pattern_of(form, math.inf)
+        assert found is not None
+        answer = Engine(recipe, form, found[0]).solve(np.zeros((1, 0)), self.tol)[0]
+        v, y = np.split(answer[POINT:], [len(form.cost)])
+        return written.candidate(v, y[places]), answer[STATUS] == OPTIMAL
 
 
-@formula
-def from_interior(form: RowForm, space: Workspace, tol: float, report: Array) -> int:
-    """The status after interior-point iterations, which need no start."""
-    state, point = space.interior, space.point
-    interior.start(form, state)
-    unmet, wanted, first_gap = 1.0, FIRST_GAP, 0.0
-    for count in range(MOST_ITERATIONS):
-        length, gap, terms = interior.step(form, space.system, state, point)
-        if count == 0:
-            first_gap = gap
-        # The gap's terms vanish with it where the answer is x = 0 or y = 0.
-        relative = gap / (terms + FIRST_GAP * first_gap + TINY)
-        unmet *= 1 - length
-        if not relative >= 0:
-            break
-        record(point, max(unmet, relative))
-        if suggests_ray(form, point, state.x, state.y) and from_ray(form, space, tol):
-            return INFEASIBLE
-        if max(unmet, relative) <= wanted:
-            copy(state.x, point.x)
-            copy(state.y, point.y)
-            if from_point(form, space, tol, report):
-                return OPTIMAL
-            wanted = SHRINK * max(unmet, relative)
-            if wanted < LAST_GAP:
-                break
-    return UNSOLVED
+def bid(form: Convex) -> Bid | Refusal:
+    for block in form.program.blocks:
+        if not block.piece.has_conic_form or any(c.kind not in LOWER for c in block.piece.conic_form().cones):
+            return Refusal(f"{block.name} needs more than linear rows and second-order cones")
+    why = "it goes first only on a model that it can read itself"
+    return facts.unless_explicit(form.program) or Bid("named", why, max_iter=60, factorises=True, reductions=[lift])
+
+
+PRIMAL_DUAL = Method(NAME, bid, PrimalDual)

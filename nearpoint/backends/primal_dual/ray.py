@@ -12,9 +12,7 @@ from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, adjoint, fill, is_hard, top
 
 MOST_STEPS = 20
-BEYOND = (
-    30  # times the size of x, within which the multipliers must exclude every point before they are tried
-)
+BEYOND = 30  # times the size of x: multipliers are tried once they exclude every point within that
 
 
 @formula

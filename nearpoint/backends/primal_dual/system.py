@@ -188,10 +188,8 @@ def solve(form: RowForm, system: System) -> None:
     if any_held:
         adjoint(form, 0.0, dy, system.spare[0], system.spare[1])
         for j in range(n):
-            if holders[j] >= 0:
-                dy[holders[j]] += (system.rx[j] - system.spare[0, j]) / form.entries[
-                    form.pointers[holders[j]]
-                ]
+            if (i := holders[j]) >= 0:
+                dy[i] += (system.rx[j] - system.spare[0, j]) / form.entries[form.pointers[i]]
 
 
 @formula

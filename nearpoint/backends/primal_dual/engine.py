@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nearpoint.backends.primal_dual.adjoint import pull_back
-from nearpoint.backends.primal_dual.method import (
+from nearpoint.backends.primal_dual.course import (
     INFEASIBLE,
     MOST_STEPS,
     OPTIMAL,
@@ -18,30 +18,27 @@ from nearpoint.backends.primal_dual.method import (
 )
 from nearpoint.backends.primal_dual.scaling import equilibrate, rescale
 from nearpoint.backends.primal_dual.system import Pattern
-from nearpoint.compile.template import Template
 from nearpoint.core import recipe as recipes
 from nearpoint.core.data import Array
 from nearpoint.core.jit import by_reference, formula, lean_kernel
-from nearpoint.core.recipe import Recipe
+from nearpoint.core.recipe import Recipe, form_on
 from nearpoint.core.row_form import RowForm, copy, fill, is_ordinary
 
+NAME = "primal_dual"
 # An answer is one row: the certificate's three residuals, then these, then x, y (or a Farkas ray) and the history.
 VALUE, BOUND, STATUS, STEPS, POINT = range(3, 8)
 NOTHING = np.zeros(0)
 
 
 class Engine:
-    """A template with the memory to solve it. It serves one thread at a time."""
+    """A recipe with the memory to solve its form, which is shaped `like` this one. It serves one thread at a time."""
 
-    def __init__(self, template: Template, pattern: Pattern) -> None:
-        self.template, self.recipe, self.slots = (
-            template,
-            template.recipe,
-            np.zeros(len(template.recipe.base)),
-        )
-        self.form = template.form(self.slots)
+    def __init__(self, recipe: Recipe, like: RowForm, pattern: Pattern) -> None:
+        self.recipe, self.slots = recipe, np.zeros(len(recipe.base))
+        self._shape = like.pointers, like.columns, like.cones, len(like.cost)
+        self.form = form_on(self.slots, *self._shape)
         self.space = workspace_of(self.form, pattern)
-        self._length = POINT + template.width + template.height + MOST_STEPS
+        self._length = POINT + len(like.cost) + len(like.offsets) + MOST_STEPS
 
     def solve(self, data: Array, tol: float, start: Array = NOTHING, ray: Array = NOTHING) -> Array:
         """An answer for each row of the data. `start` and `ray` are this engine's earlier answers, of each status."""
@@ -49,12 +46,13 @@ class Engine:
         _solve(self.recipe, self.slots, self.form, self.space, data, tol, start, ray, answers)
         return answers
 
-    def vjp(self, data: Array, answers: Array, seeds: Array) -> tuple[Array, Array]:
-        """The gradients in the data from those in x, and the problems for which they are sure."""
-        template, flows, is_sure = self.template, np.zeros_like(data), np.zeros(len(data), bool)
-        forms = self.slots, self.form, (cotangents := np.zeros_like(self.slots)), template.form(cotangents)
-        facts = template.varying(), template.layout.width
-        _vjp(self.recipe, *forms, self.space, *facts, data, answers, seeds, flows, is_sure)
+    def vjp(
+        self, data: Array, answers: Array, seeds: Array, varies: Array, unknowns: int
+    ) -> tuple[Array, Array]:
+        """The gradients in the data from those in x, and the problems for which they are sure; see `pull_back`."""
+        flows, is_sure, cotangents = np.zeros_like(data), np.zeros(len(data), bool), np.zeros_like(self.slots)
+        forms = self.slots, self.form, cotangents, form_on(cotangents, *self._shape)
+        _vjp(self.recipe, *forms, self.space, varies, unknowns, data, answers, seeds, flows, is_sure)
         return flows, is_sure
 
 

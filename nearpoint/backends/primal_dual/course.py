@@ -1,0 +1,84 @@
+"""The order of the method's parts. Only the certificate ends it with a status."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nearpoint.backends.primal_dual import interior
+from nearpoint.backends.primal_dual.interior import Interior, interior_of
+from nearpoint.backends.primal_dual.newton import Point, newton, point_of, record
+from nearpoint.backends.primal_dual.ray import sharpen, suggests_ray
+from nearpoint.backends.primal_dual.system import Pattern, System, system_of
+from nearpoint.core.data import TINY, Array
+from nearpoint.core.jit import formula
+from nearpoint.core.row_form import RowForm, Scaling, copy
+from nearpoint.verify.backward import certify, refutes
+
+UNSOLVED, OPTIMAL, INFEASIBLE = 0, 1, 2
+MOST_ITERATIONS = 60  # of the interior-point method
+MOST_STEPS = 200  # that the history holds
+FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
+
+
+class Workspace(NamedTuple):
+    """All that a solve writes to, but the form. It carries the last answer and its factor to the next solve."""
+
+    scaling: Scaling
+    system: System
+    point: Point
+    interior: Interior
+    rows: Array  # space for the certificate
+    columns: Array
+
+
+def workspace_of(form: RowForm, pattern: Pattern) -> Workspace:
+    n, m = len(form.cost), len(form.offsets)
+    scaling = Scaling(np.ones(m), np.ones(n), np.ones(1))
+    point, spare = point_of(form, MOST_STEPS), (np.zeros((2, m)), np.zeros((2, n)))
+    return Workspace(scaling, system_of(form, pattern), point, interior_of(form), *spare)
+
+
+@formula
+def from_point(form: RowForm, space: Workspace, tol: float, report: Array) -> bool:
+    """Whether Newton's method finds the answer from the present point."""
+    point = space.point
+    return newton(form, space.system, point) and certify(
+        form, point.x, point.y, space.rows, space.columns, tol, report
+    )
+
+
+@formula
+def from_ray(form: RowForm, space: Workspace, tol: float) -> bool:
+    """Whether the present multipliers lead to a Farkas ray."""
+    return sharpen(form, space.system, space.point) and refutes(form, space.point.y, space.columns, tol)
+
+
+@formula
+def from_interior(form: RowForm, space: Workspace, tol: float, report: Array) -> int:
+    """The status after interior-point iterations, which need no start."""
+    state, point = space.interior, space.point
+    interior.start(form, state)
+    unmet, wanted, first_gap = 1.0, FIRST_GAP, 0.0
+    for count in range(MOST_ITERATIONS):
+        length, gap, terms = interior.step(form, space.system, state, point)
+        if count == 0:
+            first_gap = gap
+        # The gap's terms vanish with it where the answer is x = 0 or y = 0.
+        relative = gap / (terms + FIRST_GAP * first_gap + TINY)
+        unmet *= 1 - length
+        if not relative >= 0:
+            break
+        record(point, max(unmet, relative))
+        if suggests_ray(form, point, state.x, state.y) and from_ray(form, space, tol):
+            return INFEASIBLE
+        if max(unmet, relative) <= wanted:
+            copy(state.x, point.x)
+            copy(state.y, point.y)
+            if from_point(form, space, tol, report):
+                return OPTIMAL
+            wanted = SHRINK * max(unmet, relative)
+            if wanted < LAST_GAP:
+                break
+    return UNSOLVED
