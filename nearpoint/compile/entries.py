@@ -91,7 +91,8 @@ def simple(size: int, columns: Array = None, slots: Array = None, weights: Array
 
 def total(parts: Sequence[Entries]) -> Entries:
     limit(sum(len(part.rows) for part in parts))
-    return Entries(parts[0].size, *map(np.concatenate, zip(*(part[1:5] for part in parts))))
+    rows, columns, slots, weights = map(np.concatenate, zip(*(part[1:5] for part in parts)))
+    return Entries(parts[0].size, rows, columns, slots, weights)
 
 
 def joined(parts: Sequence[Entries]) -> Entries:

@@ -59,7 +59,7 @@ class _Atom(NamedTuple):
     traits: Traits
     operand: Entries
     first: int
-    count: int
+    width: int
 
 
 def _is_read(node: Expression) -> bool:
@@ -89,6 +89,10 @@ class Writer:
             self.duals.append(write(constraint) if size else lambda *_: np.zeros(0))
         self._owner = OBJECTIVE
         self.goal, self.kept = self._settle_atoms(self._convex(goal))
+
+    @property
+    def parts(self) -> list[Rows | Cones]:
+        return [*self.rows, *self.cones]
 
     def expand(self, root: Expression) -> Entries:
         for node in graph.ordered([root], lambda node: node not in self._known and _is_read(node)):
@@ -182,7 +186,7 @@ class Writer:
         """For each term, the atom whose column it has, or −1."""
         if not self._atoms or entries.columns.max(initial=0) < self.layout.width:
             return np.full(len(entries.rows), -1)
-        edges = np.array([(atom.first, atom.first + atom.count) for atom in self._atoms]).ravel()
+        edges = np.array([(atom.first, atom.first + atom.width) for atom in self._atoms]).ravel()
         places = edges.searchsorted(entries.columns, side="right")
         return np.where(places % 2, places // 2, -1)
 
@@ -233,8 +237,8 @@ class Writer:
         below = bounds.times(-1.0)
         spans = {s: self._hold(total([operand.times(s), below]) if s else below) for s in traits.facets}
         return lambda y, _: (
-            sum(sign * y[span] for sign, span in spans.items()).reshape(count, run),
-            sum(y[span] for span in spans.values()).reshape(count, run).sum(axis=1)
+            np.sum([sign * y[span] for sign, span in spans.items()], axis=0).reshape(count, run),
+            np.reshape([y[span] for span in spans.values()], (-1, count, run)).sum(axis=(0, 2))
             if summed is None
             else y[summed],
         )
@@ -312,7 +316,7 @@ class Writer:
             return goal, kept
         is_held = np.zeros(self._width + 1, bool)
         for entries in (
-            *(part.entries for part in (*self.rows, *self.cones)),
+            *(part.entries for part in self.parts),
             *(a.operand for a in self._atoms),
         ):
             is_held[entries.columns] = True

@@ -30,14 +30,14 @@ class Template:
             writer = Writer(survey)
             self._assemble(writer)
         self.sense, self.layout, self._duals = tree.sense(survey.objective), writer.layout, writer.duals
-        self.parts, self.inputs, first = (*writer.rows, *writer.cones), {}, 0
+        self.parts, self.inputs, first = writer.parts, {}, 0
         for node in writer.slots.inputs:
             self.inputs[node], first = slice(first, first + node.size), first + node.size
         self._places = [(v, self.layout.map(v).index, v.shape) for v in survey.variables]
 
     def _assemble(self, writer: Writer) -> None:
         """Give each of the form's numbers a slot, and send each term there."""
-        if not (parts := [part.entries for part in (*writer.rows, *writer.cones)]):
+        if not (parts := [part.entries for part in writer.parts]):
             raise Declined("the objective is linear, and nothing bounds it")
         whole, goal, slots = joined(parts), writer.goal, writer.slots
         self.width, self.height = n, m = int(np.count_nonzero(writer.kept)), whole.size
@@ -59,17 +59,17 @@ class Template:
             first += len(part.rows)
         base[0], first = 1.0, 0
         for rows in writer.rows:
-            span, weights = slice(first, first + rows.entries.size), rows.weights
+            span, factors = slice(first, first + rows.entries.size), rows.weights
             squares[span], first = rows.curvature > 0, span.stop
             for where, number in (
                 (at.lower, rows.lower),
                 (at.upper, rows.upper),
                 (at.softness, rows.curvature),
             ):
-                if weights is None or math.isinf(number):
+                if factors is None or math.isinf(number):
                     base[where[span]] = number
                 elif number:
-                    terms.append((where[span][weights.rows], weights.slots, number * weights.weights))
+                    terms.append((where[span][factors.rows], factors.slots, number * factors.weights))
         base[at.lower[first:]], base[at.upper[first:]] = -math.inf, math.inf
         out, left, weights = map(np.concatenate, zip(*terms))
         base += np.bincount(out, np.where(left, 0.0, weights), size)

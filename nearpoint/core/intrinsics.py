@@ -36,11 +36,8 @@ def teach(function: Callable[..., Any]) -> None:
     def compiled(arguments: tuple[Any, ...], allocates: bool) -> Any:
         target, flags = registry.cpu_target.target_context, compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.error_model, flags.fastmath = (
-            allocates,
-            "numpy",
-            cpu_options.FastMathOptions(FASTMATH),
-        )
+        flags.nrt, flags.error_model = allocates, "numpy"
+        flags.fastmath = cpu_options.FastMathOptions(FASTMATH)
         part = _Part(target.codegen(), function.__name__)
         return compiler.compile_extra(
             target.typing_context, target, function, arguments, None, flags, {}, part
@@ -53,14 +50,14 @@ def teach(function: Callable[..., Any]) -> None:
                 tuple(map(types.unliteral, arguments)), targetconfig.ConfigStack().top().nrt
             ).signature
 
-    @extending.lower_builtin(function, types.VarArg(types.Any))
+    @extending.lower_builtin(function, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         found = compiled(signature.args, context.enable_nrt)
         context.add_linking_libs([found.library])
         return context.call_internal(builder, found.fndesc, signature, arguments)
 
 
-@extending.intrinsic
+@extending.intrinsic  # type: ignore[untyped-decorator]
 def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -68,9 +65,8 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
         address, number = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address, number, number, number])
         hint = builder.module.declare_intrinsic("llvm.prefetch", [address], kind)
-        builder.call(
-            hint, [builder.bitcast(place, address), number(0), number(3), number(1)]
-        )  # read, keep, data
+        how = number(0), number(3), number(1)  # to read, to keep, and as data
+        builder.call(hint, [builder.bitcast(place, address), *how])
 
     return types.void(array, index), generate
 
@@ -105,13 +101,13 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
         return kind.field(name)
 
 
-@extending.lower_getattr_generic(Reference)
+@extending.lower_getattr_generic(Reference)  # type: ignore[untyped-decorator]
 def _read(context: Any, builder: Any, kind: Reference, address: Any, name: str) -> Any:
     place = cgutils.gep_inbounds(builder, address, 0, kind.target.fields.index(name))
     return place if isinstance(kind.field(name), Reference) else builder.load(place)
 
 
-@extending.intrinsic
+@extending.intrinsic  # type: ignore[untyped-decorator]
 def by_reference(typing: Any, fields: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         assert not context.enable_nrt, "a field is read without counting the reference"

@@ -1,4 +1,4 @@
-"""The numbers of a row form as a straight-line program in the parameters, which a kernel runs forwards or in reverse."""
+"""The numbers of a row form as a straight-line program in the parameters, run forwards or in reverse."""
 
 from __future__ import annotations
 

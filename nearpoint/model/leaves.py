@@ -258,10 +258,10 @@ class Parameter(Named):
             and value.shape == self.shape
             and not self._traits
         ):
-            data = value.copy()  # the usual case in a loop, in which the checks below would be much of a tick
-            if not math.isnan(np.vdot(data, data)):
-                data.setflags(write=False)
-                self._value, self._labels = data, ()
+            copy = value.copy()  # the usual case in a loop, in which the checks below would be much of a tick
+            if not math.isnan(np.vdot(copy, copy)):
+                copy.setflags(write=False)
+                self._value, self._labels = copy, ()
                 self._version += 1
                 return
         if self._complex:

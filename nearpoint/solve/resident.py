@@ -188,7 +188,7 @@ def _history(result: Answer, resident: Resident, answer: Array, *_: Any) -> tupl
 
 
 def _conflict(result: Answer, resident: Resident, ray: Array, data: Any, tol: float) -> tuple[str, ...]:
-    """The constraints in the ray, thinned by the deletion filter (Chinneck, "Feasibility and infeasibility in optimization")."""
+    """Those in the ray, thinned by the deletion filter of Chinneck, "Feasibility and infeasibility in optimization"."""
     if result.value is not None:
         return ()
     survey, conflict = resident.survey, resident.clashing(ray)

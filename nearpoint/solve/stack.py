@@ -19,7 +19,7 @@ from nearpoint.solve.resident import Resident, answer_of
 
 
 class Stack:
-    """`stacked` has `count` values of some parameters, and `shared` one of each other. Those that have `passed` are optimal."""
+    """`stacked` has `count` values of some parameters, and `shared` one of each other. What has `passed` is optimal."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class Stack:
             if place.contiguous:
                 seeds[:, place.index] = rows
             else:
-                np.add.at(seeds, (slice(None), place.index), rows)
+                np.add.at(seeds.T, place.positions, rows.T)
         flows, is_sure = self._engine.vjp(
             self._data, self._answers, seeds, template.varying(), template.layout.width
         )
@@ -86,7 +86,7 @@ class Stack:
             for n in nodes
             if tree.has_parameters(n) and not tree.operands(n)
         }
-        for k in np.flatnonzero(flows.any(axis=1)):
+        for k in np.flatnonzero(flows.any(axis=1)).tolist():
             graph.evaluate(root, values := self._item(k))
 
             def pullback(node: Expression, place: int, cotangent: Array, values: Any = values) -> Array:

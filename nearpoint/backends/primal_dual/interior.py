@@ -38,7 +38,7 @@ class Interior(NamedTuple):
 
 def interior_of(form: RowForm) -> Interior:
     n, m = len(form.cost), len(form.offsets)
-    return Interior(*map(np.zeros, (n, m, (2, m), (2, m), (2, m), m)))
+    return Interior(*(np.zeros(shape) for shape in [(n,), (m,), (2, m), (2, m), (2, m), (m,)]))
 
 
 @formula

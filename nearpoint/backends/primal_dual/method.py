@@ -26,11 +26,15 @@ from nearpoint.linalg.dense import semidefinite_root
 from nearpoint.reductions.conic import InCones
 from nearpoint.reductions.lift import lift
 
-LOWER = {"zero": -math.inf, "nonnegative": 0.0, "second_order": -math.inf}  # a multiplier's bound, by its cone
+LOWER = {
+    "zero": -math.inf,
+    "nonnegative": 0.0,
+    "second_order": -math.inf,
+}  # a multiplier's bound, by its cone
 
 
 def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
-    """With ½vᵀPv as the squares of Rv, which come first. Also gives the row that each of the conic form's becomes."""
+    """With ½vᵀPv as the squares of Rv, which come first. Also the new place of each row."""
     diagonal = conic.quadratic.diagonal()
     curved = np.flatnonzero(diagonal)
     root = sp.diags_array(np.sqrt(diagonal), format="csr")[curved]
@@ -40,7 +44,10 @@ def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
     squares, order = root.shape[0], np.argsort(kinds == "second_order", kind="stable")
     matrix = sp.vstack([root, conic.matrix[order]], format="csr")
     matrix.sum_duplicates()
-    (height, width), sizes = matrix.shape, [c.size for c in conic.cones if c.kind == "second_order" for _ in range(c.number)]
+    (height, width), sizes = (
+        matrix.shape,
+        [c.size for c in conic.cones if c.kind == "second_order" for _ in range(c.number)],
+    )
     base, cones = np.zeros(2 + matrix.nnz + width + 4 * height), np.cumsum([height - sum(sizes), *sizes])
     form = form_on(base, matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), cones, width)
     form.entries[:], form.cost[:], form.offsets[squares:] = matrix.data, conic.linear, -conic.side[order]
@@ -72,7 +79,9 @@ def bid(form: Convex) -> Bid | Refusal:
         if not block.piece.has_conic_form or any(c.kind not in LOWER for c in block.piece.conic_form().cones):
             return Refusal(f"{block.name} needs more than linear rows and second-order cones")
     why = "it goes first only on a model that it can read itself"
-    return facts.unless_explicit(form.program) or Bid("named", why, max_iter=60, factorises=True, reductions=[lift])
+    return facts.unless_explicit(form.program) or Bid(
+        "named", why, max_iter=60, factorises=True, reductions=[lift]
+    )
 
 
 PRIMAL_DUAL = Method(NAME, bid, PrimalDual)

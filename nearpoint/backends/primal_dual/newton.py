@@ -24,7 +24,7 @@ MOST_STEPS = 60
 PATIENCE = 3  # steps that neither change fewer rows than any before, nor halve the shortest step
 SETTLED = ROUNDING / 2  # of its terms, at which a sum is done. Below a quarter of that it is left alone.
 # An entry that should be 0 only shrinks, and a sum of such entries never falls below its own terms. So an entry is
-# set to 0 below both these shares, of the step and of the largest entry so far. If that is wrong, the next step mends it.
+# set to 0 below both these shares, of the step and of the largest entry so far. A later step can undo that.
 NOISE, NEGLIGIBLE = 1e-3, 1e-10
 
 

@@ -61,7 +61,7 @@ def pattern_of(form: RowForm, most_work: float) -> tuple[Pattern, float] | None:
     is_node = lengths > 1
     is_node[scalars:] = True
     nodes = np.where(is_node, np.cumsum(is_node) + (n + count - 1), -1)
-    size, rows = n + 2 * count + np.count_nonzero(is_node), np.repeat(np.arange(m), lengths)
+    size, rows = n + 2 * count + int(is_node.sum()), np.repeat(np.arange(m), lengths)
     left, right, merged = columns, nodes[rows], columns[:0]
     if count:
         owners, heads = np.repeat(np.arange(count), np.diff(form.cones)), form.cones[:-1]
@@ -83,9 +83,9 @@ def pattern_of(form: RowForm, most_work: float) -> tuple[Pattern, float] | None:
 def system_of(form: RowForm, pattern: Pattern) -> System:
     n, m, size = len(form.cost), len(form.offsets), len(pattern.symbolic.order)
     values = np.zeros(len(pattern.symbolic.sources) + pattern.folded)
-    vectors = map(np.zeros, (m + len(form.cones) - 1, m, n, m, n, m))
+    softness, axes, rx, ry, dx, dy = map(np.zeros, (m + len(form.cones) - 1, m, n, m, n, m))
     rest = np.zeros(size), np.zeros(n, np.intp), np.zeros(size), np.zeros((2, n))
-    return System(pattern, ldl.allocate(pattern.symbolic), *vectors, values, *rest)
+    return System(pattern, ldl.allocate(pattern.symbolic), softness, axes, rx, ry, dx, dy, values, *rest)
 
 
 @formula
@@ -188,8 +188,9 @@ def solve(form: RowForm, system: System) -> None:
     if any_held:
         adjoint(form, 0.0, dy, system.spare[0], system.spare[1])
         for j in range(n):
-            if (i := holders[j]) >= 0:
-                dy[i] += (system.rx[j] - system.spare[0, j]) / form.entries[form.pointers[i]]
+            row = holders[j]
+            if row >= 0:
+                dy[row] += (system.rx[j] - system.spare[0, j]) / form.entries[form.pointers[row]]
 
 
 @formula
