@@ -28,10 +28,10 @@ def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
 
 
 class Survey:
-    """What a model holds. After the `stated` ones, `constraints` has those that its variables declare."""
+    """What a model holds. After the stated ones, `constraints` has those that its variables declare."""
 
     def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
-        self.objective, self.stated = objective, len(constraints)
+        self.objective = objective
         roots = [] if objective is None else [tree.expression(objective)]
         self.nodes = graph.ordered([*roots, *(root for c in constraints for root in tree.roots(c))])
         self.variables = [node for node in self.nodes if isinstance(node, Variable)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from nearpoint.compile.entries import ONE, Declined, joined
 from nearpoint.compile.rows import Writer
 from nearpoint.compile.survey import Survey
 from nearpoint.core.data import Array
-from nearpoint.core.recipe import SIDE_VARIES, WEIGHT_VARIES, Recipe, form_on
+from nearpoint.core.recipe import SIDE_VARIES, WEIGHT_VARIES, Recipe, form_on, written
 from nearpoint.core.row_form import RowForm
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph, tree
@@ -94,15 +94,28 @@ class Template:
 
     def varying(self) -> Array:
         """The flags of each row."""
-        written = np.zeros(len(self.recipe.base), bool)
-        written[self.recipe.steps[:, 0]] = True
-        at = self.form(written)
+        at = self.form(written(self.recipe))
         counts = np.concatenate([[0], at.entries.cumsum()])[self._pointers]
         return SIDE_VARIES * (at.offsets | (np.diff(counts) > 0)) + WEIGHT_VARIES * (at.upper | at.softness)
 
     def owners(self) -> Array:
         """The position of each row's constraint, or −1."""
         return np.repeat([part.owner for part in self.parts], [part.entries.size for part in self.parts])
+
+    def only(self, constraints: Sequence[int]) -> Recipe:
+        """The recipe with no linear cost, and with the rows of all other constraints switched off."""
+        recipe, owners, is_off = self.recipe, self.owners(), np.zeros(len(self.recipe.base), bool)
+        at, rows = self.form(is_off), (owners >= 0) & ~np.isin(owners, constraints)
+        at.entries[:], at.offsets[:], at.cost[:] = rows.repeat(np.diff(self._pointers)), rows, True
+        at.lower[: at.cones[0]] = at.upper[: at.cones[0]] = rows[: at.cones[0]]
+        base, kept = np.where(is_off, 0.0, recipe.base), ~is_off[recipe.steps[:, 0]]
+        self.form(base).offsets[at.cones[:-1]] -= rows[at.cones[:-1]]  # so that such a cone has an inside
+        return recipe._replace(base=base, steps=recipe.steps[kept], weights=recipe.weights[kept])
+
+    def data(self, values: Mapping[Any, Any]) -> Array:
+        """The recipe's inputs, as one row, at these values of the parameters."""
+        known = dict(values)
+        return np.concatenate([[], *(input_of(node, known) for node in self.inputs)])[None]
 
 
 def input_of(node: Expression, data: dict[Any, Any] | None) -> Array:

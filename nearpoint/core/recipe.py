@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nearpoint.core.data import Array
 from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, copy, is_ordinary
@@ -34,6 +36,13 @@ def form_on(slots: Array, pointers: Array, columns: Array, cones: Array, width: 
         views.append(slots[end - size : end])
         end -= size
     return RowForm(pointers, columns, cones, *views[::-1])
+
+
+def written(recipe: Recipe) -> Array:
+    """Whether each slot gets a step."""
+    found = np.zeros(len(recipe.base), bool)
+    found[recipe.steps[:, 0]] = True
+    return found
 
 
 @formula

@@ -48,10 +48,10 @@ class Resident:
         form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
         if (found := pattern_of(form, most)) is None or found[1] > most:
             raise Declined("its factors would be too dense")
-        self.new_engine = functools.partial(Engine, self.template.recipe, form, found[0])
+        self.engine_for = functools.partial(Engine, like=form, pattern=found[0])
         self.step_cost = found[1] + ENTRY_WORK * (len(form.entries) + len(form.offsets))
         self.cost = USUAL_STEPS * self.step_cost
-        self._engine = self.new_engine()
+        self._engine = self.engine_for(self.template.recipe)
         self._data = np.zeros((1, len(self.template.recipe.inputs)))
         self._inputs = [
             (node, self._data[0, span].reshape(node.shape)) for node, span in self.template.inputs.items()
@@ -98,28 +98,22 @@ class Resident:
             return None
         return answer_of(self, answer, data, settings.tol, time.perf_counter() - settings.started)
 
-    def clashing(self, ray: Array) -> list[Constraint]:
+    def clashing(self, ray: Array) -> list[int]:
         template = self.template
         owners = template.owners()[ray[POINT + template.width :][: template.height] != 0]
-        return [self.survey.constraints[k] for k in np.unique(owners[owners >= 0])]
-
-
-def resident_of(survey: Survey, demanded: bool = False) -> Resident | str:
-    """Or else the reason why there is none. A fault in the model is left for the compiler to name."""
-    try:
-        return Resident(survey, demanded)
-    except (Declined, ModelError) as error:
-        return str(error)
+        return list(np.unique(owners[owners >= 0]))
 
 
 def resident_for(survey: Survey, method: Any) -> Resident | str:
-    """The one that a model keeps for the automatic choice, or for this method by name."""
-    if method not in ("auto", NAME):
-        return "not asked for"
-    found: Resident | str = survey.memo.get(
-        ("resident", method), (), lambda: resident_of(survey, method == NAME)
-    )
-    return found
+    """The one that a model keeps for the automatic choice or for its method by name, or else why there is none."""
+
+    def built() -> Resident | str:
+        try:
+            return Resident(survey, demanded=method == NAME)
+        except (Declined, ModelError) as error:  # a fault in the model is left for the compiler to name
+            return str(error)
+
+    return survey.memo.get(("resident", method), (), built) if method in ("auto", NAME) else "not asked for"
 
 
 class Answer(Result):
@@ -189,18 +183,15 @@ def _history(result: Answer, resident: Resident, answer: Array, *_: Any) -> tupl
 
 def _conflict(result: Answer, resident: Resident, ray: Array, data: Any, tol: float) -> tuple[str, ...]:
     """Those in the ray, thinned by the deletion filter of Chinneck, "Feasibility and infeasibility in optimization"."""
-    if result.value is not None:
+    if result.status != "infeasible":
         return ()
-    survey, conflict = resident.survey, resident.clashing(ray)
-    stated = survey.constraints[: survey.stated]
-    for suspect in stated[::-1] if len(conflict) <= MOST_THINNED else ():
+    conflict, row = resident.clashing(ray), resident.template.data(data)
+    for suspect in conflict[::-1] if len(conflict) <= MOST_THINNED else ():
         if suspect in conflict and len(conflict) > 1:
-            rest = resident_of(
-                Survey(survey.objective, [c for c in stated if c in conflict and c is not suspect]), True
-            )
-            if isinstance(rest, Resident) and (ray := rest.answer(data, tol, False))[STATUS] == INFEASIBLE:
-                conflict = rest.clashing(ray)
-    return tuple(constraint.name for constraint in conflict)
+            rest = resident.template.only([k for k in conflict if k != suspect])
+            if (ray := resident.engine_for(rest).solve(row, tol)[0])[STATUS] == INFEASIBLE:
+                conflict = resident.clashing(ray)
+    return tuple(map(resident.survey.name, conflict))
 
 
 _PARTS: dict[str, Callable[..., Any]] = {

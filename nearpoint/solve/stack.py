@@ -38,7 +38,7 @@ class Stack:
             else:
                 items = range(count if any(leaf in stacked for leaf in graph.leaves([node])) else 1)
                 self._data[:, span] = [input_of(node, self._item(k)) for k in items]
-        self._engine = resident.new_engine()
+        self._engine = resident.engine_for(template.recipe)
         self._answers = self._engine.solve(self._data, tol)
         self.passed = self._answers[:, STATUS] == OPTIMAL
         first = int(self.passed.argmax())

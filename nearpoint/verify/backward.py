@@ -28,7 +28,7 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
     """
     z, terms, residual, column_terms = rows[0], rows[1], columns[0], columns[1]
     images(form, x, z, terms)
-    holds, primal, value, doubt, data = True, 0.0, 0.0, 0.0, 0.0
+    holds, primal, doubt, data = True, 0.0, 0.0, 0.0
     for i in range(form.cones[0]):
         e, lower, upper = form.softness[i], form.lower[i], form.upper[i]
         miss = z[i] - e * y[i]
@@ -38,9 +38,10 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
         doubt += abs(y[i]) * terms[i]
         if is_hard(form, i):
             primal = max(primal, abs(miss) / violation_scale(terms[i], abs(form.offsets[i]), 0.0, HUGE, tol))
+            z[i] = 0.0
         else:
             slope = min(max(z[i] / e, lower), upper) if e > 0 else (upper if z[i] > 0 else lower)
-            value += slope * (z[i] - e * slope / 2)
+            z[i] = slope * (z[i] - e * slope / 2)  # the row's part of the value
             doubt += abs(slope - y[i]) * abs(miss) / ROUNDING
             data += max(abs(y[i]), abs(slope)) * abs(form.offsets[i])
     for k in range(len(form.cones) - 1):
@@ -57,9 +58,12 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
     adjoint(form, 1.0, y, residual, column_terms)
     for j in range(len(x)):
         holds = holds and abs(residual[j]) <= ROUNDING * column_terms[j]
-        value, doubt = value + form.cost[j] * x[j], doubt + abs(form.cost[j] * x[j])
     # Multipliers that cancel could hide the whole gradient in their rounding, so that counts as a residual.
     unmet = top(residual) + ROUNDING * top(column_terms)
+    for j in range(len(x)):
+        residual[j] = form.cost[j] * x[j]
+        doubt += abs(residual[j])
+    value = _pairwise_sum(z[: form.cones[0]]) + _pairwise_sum(residual)
     for i in range(len(y)):
         z[i] = 0.0 if is_hard(form, i) else y[i]
     adjoint(form, 1.0, z, residual, column_terms)
@@ -68,6 +72,17 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
     out[0], out[1], out[2] = primal, unmet / (top(column_terms) + TINY), ROUNDING * doubt / scale
     out[3], out[4] = whole, whole - ROUNDING * (2 * doubt + abs(whole))
     return bool(holds and out[0] <= tol and out[1] <= tol and out[2] <= tol and math.isfinite(out[4]))
+
+
+@formula
+def _pairwise_sum(parts: Array) -> float:
+    """In place. A running sum would lose half a bit for each small part that follows a huge one."""
+    count = len(parts)
+    while count > 1:
+        for k in range(count // 2):
+            parts[k] += parts[count - 1 - k]
+        count -= count // 2
+    return float(parts[0]) if count else 0.0
 
 
 @formula

@@ -12,6 +12,8 @@ from nearpoint.backends.engines import halfspaces
 from nearpoint.backends.engines.halfspaces import nearest_point, solve_osqp
 from nearpoint.backends.sweeps import supports
 
+pytestmark = pytest.mark.usefixtures("general")
+
 variants = pytest.mark.parametrize("variant", ["extended", "dual"])
 
 

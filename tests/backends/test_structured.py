@@ -8,6 +8,8 @@ from structured import reference, stated
 import nearpoint as nr
 from nearpoint.backends.engines import qp
 
+pytestmark = pytest.mark.usefixtures("general")
+
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
 
 SUITED = {

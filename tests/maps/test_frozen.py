@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import pickle
 
 import cvxpy as cp
@@ -123,5 +124,5 @@ def test_kernels_keep_one_signature():
             nr.Problem(distance, [rows @ x <= 1, x >= 0]).solve("dykstra")
     nr.sets.CappedSimplex(total=1, upper=0.5).project(rng.standard_normal(6))
     for kernel in (_sweep_rows, _search):
-        compiled = kernel.__closure__[0].cell_contents(True)
+        compiled = inspect.getclosurevars(kernel).nonlocals["compiled"]
         assert len(compiled.signatures) == 1

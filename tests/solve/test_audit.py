@@ -6,7 +6,6 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from nearpoint.compile.dense import Template
 from scipy.sparse.linalg import LinearOperator
 
 import nearpoint as nr
@@ -15,6 +14,8 @@ from nearpoint.compile import merge, objective, recognise
 from nearpoint.core.forms import Candidate, Cut
 from nearpoint.maps import Matrix
 from nearpoint.solve import choose
+
+pytestmark = pytest.mark.usefixtures("general")
 
 A = np.array([[1.0, 2, 0.5], [0.5, 1, 3]])
 TARGET = np.array([3.0, 2, -4])
@@ -68,12 +69,11 @@ def test_a_corrupt_map_gets_no_promise(kind, fault, monkeypatch):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("kind", ["rows", "a ball", "a level set"])
 def test_a_corrupt_map_gets_no_promise_in_a_batch(kind, fault, monkeypatch):
-    target, rows = nr.Parameter(3), Template._rows
+    target = nr.Parameter(3)
     problem, targets = nearest(CONSTRAINTS[kind], target), TARGET + np.arange(4)[:, None]
     sound = copy.deepcopy(problem)
     expected = [result.value for result in sound.solve_batch({sound.parameters()[0]: targets})]
     corrupt_blocks(monkeypatch, FAULTS[fault])
-    monkeypatch.setattr(Template, "_rows", lambda *given: FAULTS[fault](rows(*given)))
     with pytest.warns(nr.ConvergenceWarning, match="in all"):
         results = problem.solve_batch({target: targets})
     for result, value in zip(results, expected):

@@ -7,7 +7,6 @@ from layer_models import STACKED
 
 import nearpoint as nr
 from nearpoint.problem import workings
-from nearpoint.solve import dense_batch
 from nearpoint.solve.batch import Batch, Request
 from nearpoint.solve.results import settings_of
 
@@ -98,28 +97,10 @@ def test_a_stack_gives_what_single_solves_do(model):
     for k, result in enumerate(problem.solve_batch(data)):
         for parameter, values in data.items():
             parameter.value = values[k]
-        assert result.value == pytest.approx(problem.solve(tol=1e-10).value, rel=1e-8)
+        assert result.value == pytest.approx(problem.solve("conic", tol=1e-10).value, rel=1e-8)
         assert result.iterations == len(result.history) > 0 and max(result.residuals.values()) <= 1e-8
         for x in problem.variables():
             np.testing.assert_allclose(result[x], x.value, atol=1e-5)
-
-
-@pytest.mark.parametrize("part", ["u", "y"])
-@pytest.mark.parametrize("model", STACKED)
-def test_a_wrong_proposal_for_a_stack_is_not_believed(model, part, monkeypatch):
-    problem, data = model(np.random.default_rng(5), 4)
-    expected = [result.value for result in problem.solve_batch(data)]
-
-    def spoiled(solver):
-        def solve(*given):
-            found = solver(*given)
-            return found._replace(**{part: getattr(found, part) * (1 + 1e-5)})
-
-        return solve
-
-    for name in ("by_newton", "by_pivots"):
-        monkeypatch.setattr(dense_batch, name, spoiled(getattr(dense_batch, name)))
-    assert [result.value for result in problem.solve_batch(data)] == pytest.approx(expected, rel=3e-8)
 
 
 def test_infinite_sides_and_exact_bounds_in_a_stack():

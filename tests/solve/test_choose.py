@@ -7,6 +7,8 @@ from pool import POOL, nearest
 import nearpoint as nr
 from nearpoint.solve.registry import METHODS
 
+pytestmark = pytest.mark.usefixtures("general")
+
 
 @pytest.mark.parametrize(
     ("name", "method", "reason"),

@@ -13,6 +13,8 @@ from nearpoint.functions.pieces import Interval
 from nearpoint.reductions import registry
 from nearpoint.reductions.reduction import Reduced
 
+pytestmark = pytest.mark.usefixtures("general")
+
 
 def with_sides(lower, upper):
     """A wrong reduction, which gives every block of rows other sides."""

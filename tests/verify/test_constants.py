@@ -1,19 +1,19 @@
 """Each constant of the convex certificate has a case that comes out wrong without it."""
 
-from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
 import pytest
+from row_forms import form_of, passes_backward, refutes
 from scipy.sparse.linalg import aslinearoperator
 
 import nearpoint as nr
 from nearpoint.core.forms import Candidate
 from nearpoint.verify import (
+    backward,
     blocks,
     certificate,
     correction,
-    dense_batch,
     digits,
     farkas,
     measure,
@@ -22,7 +22,7 @@ from nearpoint.verify import (
     small,
 )
 
-MODULES = (blocks, certificate, correction, digits, farkas, measure, rays, rules, small, dense_batch)
+MODULES = (blocks, certificate, correction, digits, farkas, measure, rays, rules, small, backward)
 TIMESTAMPS = 1.7e9 + 60 * np.arange(12.0)
 LEVELS = np.cos(np.arange(12.0) / 4)
 
@@ -168,21 +168,13 @@ def a_small_polyhedron_is_checked_in_one_call():
     return small.certified(program, program.cold_start(), np.ones(2), 1e-8) is not None
 
 
-def stack_passes(target, point, multiplier, residual=0.0, tol=1e-8):
-    """One projection on the row u ≤ 1."""
-    stack = SimpleNamespace(target=np.array([[target]]), equations=0, cones=())
-    u, y, one = np.array([[point]]), np.array([[multiplier]]), np.ones((1, 1))
-    value, gap = (u - target)[0] ** 2 / 2, np.abs(y * (u - 1))[0]
-    reading = dense_batch.Reading(value, u - 1, one, 2 * one, one, residual * one, gap)
-    return dense_batch.errors(stack, u, y, reading, tol)[0].max() <= tol
+def an_exact_fit_has_a_value_of_rounding():
+    form = form_of([[0.1, 0.7], [0.3, 0.2], [0.7, 0.9]], [-0.8, -0.5, -1.6], "squares")
+    return passes_backward(form, [1, 1], [0, 0, 0], tol=1e-8)
 
 
-def a_loose_stack_still_finds_its_active_set():
-    return stack_passes(3, 1, 2) and not stack_passes(3, 1 - 1e-5, 2 + 1e-5, tol=1e-3)
-
-
-def huge_multipliers_leave_the_stack():
-    return not stack_passes(3, 1, 1e15, residual=1.0)
+def a_slight_clash_is_left_to_the_general_way():
+    return not refutes(form_of([[1], [-1]], [-1, 1 + 1e-4], "below"), [1, 1], tol=1e-3)
 
 
 CASES = {  # the value at which the constant does nothing, and its case
@@ -211,8 +203,8 @@ CASES = {  # the value at which the constant does nothing, and its case
     "rays.STEEP": (0.0, a_fall_by_rounding_is_none),
     "rays.FAR": (1.0, a_parabola_holds_no_slanted_ray),
     "small.MOST_ENTRIES": (0, a_small_polyhedron_is_checked_in_one_call),
-    "dense_batch.LOOSEST": (1.0, a_loose_stack_still_finds_its_active_set),
-    "dense_batch.LARGE_MULTIPLIER": (np.inf, huge_multipliers_leave_the_stack),
+    "backward.DATA_ROUNDINGS": (0, an_exact_fit_has_a_value_of_rounding),
+    "backward.CLEAR": (0, a_slight_clash_is_left_to_the_general_way),
 }
 
 

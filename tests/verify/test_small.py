@@ -9,6 +9,8 @@ from nearpoint.verify import small
 from nearpoint.verify.blocks import Blocks
 from nearpoint.verify.measure import measured
 
+pytestmark = pytest.mark.usefixtures("general")
+
 
 @pytest.mark.parametrize("seed", range(20))
 def test_it_agrees_with_the_general_certificate(seed):

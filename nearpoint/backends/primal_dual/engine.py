@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nearpoint.backends.primal_dual.adjoint import pull_back
+from nearpoint.backends.primal_dual.conditioning import is_clear
 from nearpoint.backends.primal_dual.course import (
     INFEASIBLE,
     MOST_STEPS,
@@ -38,12 +39,15 @@ class Engine:
         self._shape = like.pointers, like.columns, like.cones, len(like.cost)
         self.form = form_on(self.slots, *self._shape)
         self.space = workspace_of(self.form, pattern)
+        written = form_on(recipes.written(recipe), *self._shape)
+        self._matrix_varies = bool(written.entries.any() or written.softness.any())
         self._length = POINT + len(like.cost) + len(like.offsets) + MOST_STEPS
 
     def solve(self, data: Array, tol: float, start: Array = NOTHING, ray: Array = NOTHING) -> Array:
         """An answer for each row of the data. `start` and `ray` are this engine's earlier answers, of each status."""
         answers = np.empty((len(data), self._length))
-        _solve(self.recipe, self.slots, self.form, self.space, data, tol, start, ray, answers)
+        is_new = self._matrix_varies or not len(start) + len(ray)
+        _solve(self.recipe, self.slots, self.form, self.space, data, is_new, tol, start, ray, answers)
         return answers
 
     def vjp(
@@ -84,6 +88,7 @@ def _solve(
     whole_form: RowForm,
     whole_space: Workspace,
     data: Array,
+    is_new_matrix: bool,
     tol: float,
     start: Array,
     ray: Array,
@@ -105,6 +110,8 @@ def _solve(
             prepare(recipe, data[k], slots, form, space, is_warm) if is_warm else fits
         ):
             status = from_interior(form, space, tol, answer)
+        if status != UNSOLVED and is_new_matrix and not is_clear(form, space.system, space.interior.x):
+            status = UNSOLVED
         answer[VALUE], answer[BOUND] = answer[VALUE] / scaling.gain[0], answer[BOUND] / scaling.gain[0]
         answer[STATUS], answer[STEPS] = status, point.steps[0]
         for j in range(n):

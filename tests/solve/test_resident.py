@@ -1,0 +1,139 @@
+"""Solving again: what a problem keeps is never stale, and the row form gives what CVXPY does."""
+
+import copy
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import nearpoint as nr
+from nearpoint.compile.template import Template
+from nearpoint.result import Result
+
+RNG = np.random.default_rng(0)
+A, B, SEEN = RNG.normal(size=(7, 5)), RNG.normal(size=(3, 5)), RNG.normal(size=7)
+LONG = RNG.normal(size=(12, 5))
+# Each takes the language, x, a vector, a matrix and a positive number.
+OBJECTIVES = {
+    "target": lambda m, x, v, a, w: m.sum_squares(x - v),
+    "weight": lambda m, x, v, a, w: m.sum_squares(A @ x - SEEN) + w * m.norm1(x - v),
+    "matrix": lambda m, x, v, a, w: m.sum_squares(a @ x - 1) + m.sum_squares(x - 2),
+    "huber": lambda m, x, v, a, w: m.sum(m.huber(A @ (x - v) - SEEN, 0.5)) + m.sum_squares(x) / w,
+    "norm": lambda m, x, v, a, w: m.norm(A @ x - SEEN) + w**2 * m.sum(m.pos(v - x)) - v @ x,
+    "largest": lambda m, x, v, a, w: m.sum_largest(a @ x, 2) + m.max(x) + m.sum_squares(x - m.exp(v)),
+    "form": lambda m, x, v, a, w: m.quad_form(x, A.T @ A) - 5 * w * (v @ x),
+}
+RULES = {
+    "rows": lambda m, x, v, a, w: [a @ x <= w, m.sum(x) == 0.1 * w],
+    "box": lambda m, x, v, a, w: [x >= -w, x <= m.abs(v)],
+    "ball": lambda m, x, v, a, w: [m.norm(x - v) <= w, B[0] @ (x - v) >= 0],
+    "cone": lambda m, x, v, a, w: [m.norm(a @ x) <= 1 + x[0], m.sum_squares(x) <= w],
+    "budget": lambda m, x, v, a, w: [m.norm1(x) <= w, m.abs(m.cumsum(LONG @ x)) <= 1],
+}
+
+
+def stated(lang, objective, rules):
+    leaves = lang.Variable(5), lang.Parameter(5), lang.Parameter((3, 5)), lang.Parameter(nonneg=True)
+    return lang.Problem(
+        lang.Minimize(OBJECTIVES[objective](lang, *leaves)), RULES[rules](lang, *leaves)
+    ), leaves
+
+
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
+@pytest.mark.parametrize("rules", RULES)
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_each_tick_agrees_with_cvxpy(objective, rules):
+    rng = np.random.default_rng(1)
+    (problem, ours), (peer, theirs) = stated(nr, objective, rules), stated(cp, objective, rules)
+    for _ in range(3):
+        values = rng.normal(size=5), rng.normal(size=(3, 5)), rng.uniform(0.5, 2)
+        for one, other, value in zip(ours[1:], theirs[1:], values):
+            one.value = other.value = value
+        result = problem.solve()
+        peer.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        assert (result.status, result.method) == ("optimal", "primal_dual")
+        assert result.bound <= result.value == pytest.approx(peer.value, rel=1e-7, abs=1e-8)
+        for one, other in zip(problem.constraints, peer.constraints):
+            np.testing.assert_allclose(one.dual_value, other.dual_value, rtol=2e-3, atol=2e-3)
+
+
+def capped():
+    x, cap, weight = nr.Variable(3), nr.Parameter(3, value=np.ones(3)), nr.Parameter(value=1.0)
+    rules = [(x <= cap).named("cap"), (nr.sum(x) >= 1).named("floor"), (x >= -9).named("idle")]
+    return nr.Problem(nr.Minimize(nr.sum_squares(x - 2) + weight * nr.sum_squares(x)), rules), x, cap, weight
+
+
+def test_values_that_change_the_structure_are_noticed():
+    problem, x, cap, weight = capped()
+    for cap.value, weight.value, expected in [
+        ([0.5, 3, 3], 1, [0.5, 1, 1]),
+        ([0.5, 3, 3], 0, [0.5, 2, 2]),
+        ([np.inf, 0.25, np.inf], 0, [2, 0.25, 2]),
+        ([3, 3, 1], -0.2, [2.5, 2.5, 1]),  # still convex, but not term by term
+        ([0.5, 3, 3], 1e-200, [0.5, 2, 2]),
+        ([0.5, 3, 3], 1, [0.5, 1, 1]),
+    ]:
+        assert problem.solve().status in ("optimal", "stationary")
+        np.testing.assert_allclose(x.value, expected, atol=1e-7)
+    weight.value = -3
+    assert problem.solve().status == "stationary"
+
+
+def test_an_infeasible_tick_names_its_conflict_and_spoils_nothing():
+    problem, x, cap, _ = capped()
+    first = problem.solve()
+    cap.value = np.zeros(3)
+    clash = problem.solve()
+    assert (clash.status, clash.method, clash.value, x.value) == ("infeasible", "primal_dual", None, None)
+    assert problem.constraints[0].dual_value is None
+    cap.value = np.ones(3)
+    again = problem.solve()
+    assert (again.value, again.iterations) == (first.value, 0)
+    assert clash.conflict == ("cap", "floor")  # it is found now, from the data of its own tick
+
+
+def test_a_result_keeps_its_own_tick_and_is_copied_as_a_plain_one():
+    problem, x, cap, _ = capped()
+    cap.value = np.full(3, 0.5)
+    result = problem.solve()
+    x.value[:] = 7
+    cap.value = np.ones(3)
+    problem.solve()
+    assert np.allclose(result[x], 0.5) and len(result.history) == result.iterations
+    for twin in (copy.deepcopy(result), pickle.loads(pickle.dumps(result))):
+        assert type(twin) is Result and (twin.value, twin.residuals) == (result.value, result.residuals)
+        assert np.allclose(twin[x.name], 0.5)
+
+
+@pytest.mark.parametrize("factor", [0.5, 1.001])
+def test_a_corrupt_row_form_is_not_believed(factor, monkeypatch):
+    assemble = Template._assemble
+
+    def faulty(self, writer):
+        assemble(self, writer)
+        self.form(self.recipe.base).entries[:] *= factor
+
+    monkeypatch.setattr(Template, "_assemble", faulty)
+    problem, x, cap, _ = capped()
+    for result in (problem.solve(), *problem.solve_batch({cap: np.ones((2, 3))})):
+        assert result.status == "optimal" and result.method != "primal_dual" and np.allclose(result[x], 1)
+
+
+def test_explain_says_whether_it_goes_first_and_why_not():
+    compiled = capped()[0].compile()
+    assert (
+        compiled.method == compiled.to_dict()["bids"][0]["method"] == compiled.solve().method == "primal_dual"
+    )
+    x = nr.Variable(2)
+    facts = nr.Problem(nr.Minimize(nr.sum(nr.exp(x))), [x >= 1]).compile().to_dict()
+    assert "neither piecewise linear" in facts["rejected"]["primal_dual"]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_by_name_it_also_runs_under_the_driver(objective):
+    problem, (_, v, a, w) = stated(nr, objective, "cone")
+    v.value, a.value, w.value, seen = SEEN[:5], B, 1.5, []
+    result = problem.solve("primal_dual", callback=seen.append)
+    assert seen and (result.status, result.history[0].method) == ("optimal", "primal_dual")
+    assert result.value == pytest.approx(problem.solve("conic", warm_start=False).value, rel=1e-7)
