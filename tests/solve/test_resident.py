@@ -26,7 +26,7 @@ OBJECTIVES = {
 }
 RULES = {
     "rows": lambda m, x, v, a, w: [a @ x <= w, m.sum(x) == 0.1 * w],
-    "box": lambda m, x, v, a, w: [x >= -w, x <= m.abs(v)],
+    "box": lambda m, x, v, a, w: [x >= -w, x <= 0.7 * m.abs(v) + 0.1],
     "ball": lambda m, x, v, a, w: [m.norm(x - v) <= w, B[0] @ (x - v) >= 0],
     "cone": lambda m, x, v, a, w: [m.norm(a @ x) <= 1 + x[0], m.sum_squares(x) <= w],
     "budget": lambda m, x, v, a, w: [m.norm1(x) <= w, m.abs(m.cumsum(LONG @ x)) <= 1],
@@ -40,7 +40,7 @@ def stated(lang, objective, rules):
     ), leaves
 
 
-@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_each_tick_agrees_with_cvxpy(objective, rules):

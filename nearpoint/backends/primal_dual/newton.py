@@ -101,6 +101,7 @@ def _linearise_cone(form: RowForm, system: System, point: Point, k: int) -> floa
         ry[i] = y[i] + z[i]
     length = kkt.aim(system, ry, first, last)
     plus, minus = ry[first] + length, ry[first] - length
+    terms = point.row_terms[first] + math.sqrt(tail_product(point.row_terms, point.row_terms, first, last))
     for i in range(first, last):
         ry[i] = -z[i]
     if plus <= 0:
@@ -112,13 +113,23 @@ def _linearise_cone(form: RowForm, system: System, point: Point, k: int) -> floa
             kkt.soften(form, system, k, 0.0, 0.0, 0.0)
         else:
             kkt.soften(form, system, k, 0.0, math.inf, -minus / plus)
-            kkt.stretch(system.axes, y, first, last, 1.0, 0.0, 0.0)
+            if not _is_aligned(system, y, first, last, SETTLED / 4 * terms * plus / -minus):
+                kkt.stretch(system.axes, y, first, last, 1.0, 0.0, 0.0)
             kkt.stretch(system.axes, ry, first, last, 1.0, 0.0, 1.0)
         miss = math.sqrt(ry[first] ** 2 + tail_product(ry, ry, first, last))
-    terms = point.row_terms[first] + math.sqrt(tail_product(point.row_terms, point.row_terms, first, last))
     if miss <= SETTLED / 4 * terms:
         fill(ry[first:last], 0.0)
     return float(miss / (terms + TINY))
+
+
+@formula
+def _is_aligned(system: System, y: Array, first: int, last: int, within: float) -> bool:
+    """Whether y is along v₊ as nearly as z's rounding can tell. Turning it further would only copy that rounding."""
+    off = 0.0
+    for i in range(first + 1, last):
+        off += (y[i] - y[first] * system.axes[i]) ** 2
+    length = math.sqrt(tail_product(y, y, first, last))
+    return bool(math.sqrt(off) <= within and abs(length - y[first]) <= SETTLED / 2 * y[first])
 
 
 @formula
