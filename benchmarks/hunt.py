@@ -39,6 +39,7 @@ def tabulate(totals):
 
 
 def main(options):
+    hunt.run("ticks", 0)  # with no time limit, so that the kernels are compiled
     totals = {}
     seeds = options.seeds or range(options.first, options.first + options.count)
     for family in options.families or hunt.FAMILIES:

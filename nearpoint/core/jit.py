@@ -93,7 +93,19 @@ def _on_first_use(function: F, allocates: bool, entry: Callable[[Any, tuple[Any,
         compiled = entry(dispatcher(False), args)
         return compiled(*args)
 
+    def is_at_hand() -> bool:
+        if compiled is None:
+            with _lock, contextlib.suppress(Exception):
+                return bool(dispatcher(True)._cache._cache_file._load_index())
+        return compiled is not None
+
+    vars(call)["is_at_hand"] = is_at_hand
     return cast(F, call)
+
+
+def is_compiled(function: Callable[..., Any]) -> bool:
+    """Whether a kernel is in memory or on disk."""
+    return bool(vars(function)["is_at_hand"]())
 
 
 def kernel(function: F) -> F:

@@ -16,7 +16,6 @@ from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
 from nearpoint.core.data import Array, compare_labels, labels_of
-from nearpoint.core.limits import SECOND
 from nearpoint.errors import ModelError
 from nearpoint.model import traits, tree
 from nearpoint.model.leaves import Parameter
@@ -176,7 +175,7 @@ class Batch:
                 return
             shared = {p: tree.held(p) for p in survey.parameters if p not in arrays}
             resident = resident_for(survey, method)
-        if isinstance(resident, str) or settings.seconds < resident.cost / SECOND:
+        if isinstance(resident, str) or not resident.ends_within(settings.seconds):
             return
         threads = int(min(cores(), max(self.count * resident.step_cost / THREADED_STACK, 1)))
         size = min(-(-self.count // threads), max(int(STACK_WORK / resident.cost), 1))

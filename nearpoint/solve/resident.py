@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,13 +15,24 @@ from typing import Any
 import numpy as np
 
 from nearpoint.backends.primal_dual.course import INFEASIBLE, OPTIMAL
-from nearpoint.backends.primal_dual.engine import BOUND, NAME, NOTHING, POINT, STATUS, STEPS, VALUE, Engine
+from nearpoint.backends.primal_dual.engine import (
+    BOUND,
+    NAME,
+    NOTHING,
+    POINT,
+    STATUS,
+    STEPS,
+    VALUE,
+    Engine,
+    solve_rows,
+)
 from nearpoint.backends.primal_dual.system import pattern_of
 from nearpoint.compile.entries import Declined
 from nearpoint.compile.survey import Survey
 from nearpoint.compile.template import Template, input_of
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Step
+from nearpoint.core.jit import is_compiled
 from nearpoint.core.limits import SECOND
 from nearpoint.errors import ModelError
 from nearpoint.model import tree
@@ -34,6 +46,7 @@ from nearpoint.solve.loop import Settings
 FIRST_UNKNOWNS, MOST_UNKNOWNS = 200, 5000  # of a model without parameters, and of one with them
 MOST_WORK = 2e7  # multiplications in a factorisation
 ENTRY_WORK, USUAL_STEPS = 40, 30  # a step's other work for each entry and row; and the steps of a cold solve
+COMPILING = 60  # seconds that the first use on a machine may take
 MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
 
 
@@ -80,9 +93,21 @@ class Resident:
             )
         return self._is_audited
 
+    def ends_within(self, seconds: float) -> bool:
+        """Nothing can stop a kernel, nor its compilation."""
+        if seconds < self.cost / SECOND:
+            return False
+        if is_compiled(solve_rows):
+            return True
+        if seconds >= COMPILING and (
+            (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+        ):
+            print("nearpoint is compiling its solver, which takes half a minute, once.", file=sys.stderr)
+        return seconds >= COMPILING
+
     def solve(self, settings: Settings, warm: bool) -> Answer | None:
         """At the parameters' present values. None if the general way must take over."""
-        if settings.deadline - settings.started < self.cost / SECOND:  # nothing can stop a kernel
+        if not self.ends_within(settings.deadline - settings.started):
             return None
         data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
         if not self._is_audited or any(map(tree.labels, data)) or any(v is None for v in data.values()):

@@ -8,9 +8,7 @@ from structured import reference, stated
 import nearpoint as nr
 from nearpoint.backends.engines import qp
 
-pytestmark = pytest.mark.usefixtures("general")
-
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")
+pytestmark = [pytest.mark.usefixtures("general"), pytest.mark.filterwarnings("ignore::UserWarning:cvxpy")]
 
 SUITED = {
     "working_set": [

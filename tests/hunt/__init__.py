@@ -11,9 +11,20 @@ Each family is a module whose `case(seed)` gives a `Case`. To look into one, wit
 import importlib
 import traceback
 
-from hunt.judge import Finding, Untrusted, judge
+from hunt.judge import Disagreement, Finding, Untrusted, judge
 
-FAMILIES = ("chains", "fits", "disguised", "restated", "bridged", "planted", "cones", "masks", "sums")
+FAMILIES = (
+    "chains",
+    "fits",
+    "disguised",
+    "restated",
+    "bridged",
+    "planted",
+    "cones",
+    "masks",
+    "sums",
+    "ticks",
+)
 
 
 def build(family, seed):
@@ -27,6 +38,8 @@ def run(family, seed, **limits):
         verdict, detail = judge(case, **limits)
     except Untrusted as error:
         verdict, detail = "skipped", str(error)
+    except Disagreement as error:
+        verdict, detail = "false", str(error)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         verdict, detail = "crashed", f"{error!r:.200} in {place.name}, line {place.lineno}"

@@ -21,6 +21,10 @@ class Untrusted(Exception):
     """The reference is not good enough to judge by."""
 
 
+class Disagreement(Exception):
+    """Two solves of one problem make promises that cannot both hold."""
+
+
 class Finding(NamedTuple):
     family: str
     seed: int

@@ -1,7 +1,10 @@
 """Solving again: what a problem keeps is never stale, and the row form gives what CVXPY does."""
 
 import copy
+import os
 import pickle
+import subprocess
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -40,7 +43,9 @@ def stated(lang, objective, rules):
     ), leaves
 
 
-@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate")
+@pytest.mark.filterwarnings(
+    "ignore:You are solving a parameterized problem", "ignore:Solution may be inaccurate"
+)
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_each_tick_agrees_with_cvxpy(objective, rules):
@@ -118,6 +123,36 @@ def test_a_corrupt_row_form_is_not_believed(factor, monkeypatch):
     problem, x, cap, _ = capped()
     for result in (problem.solve(), *problem.solve_batch({cap: np.ones((2, 3))})):
         assert result.status == "optimal" and result.method != "primal_dual" and np.allclose(result[x], 1)
+
+
+def test_a_time_limit_does_not_wait_for_the_kernel_to_be_compiled(tmp_path):
+    script = (
+        "import nearpoint as nr; x = nr.Variable(2); "
+        "found = nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [x <= 1]).solve(time_limit=30); "
+        "assert found.status == 'optimal' and found.method != 'primal_dual'"
+    )
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True
+    )
+    capped()[0].solve()
+    assert capped()[0].solve(time_limit=30).method == "primal_dual"
+
+
+CLASHES = {
+    "bound": lambda x, gap: [x[0] == 1 + gap, x[1:] == 0.9 * x[:-1], nr.abs(x) <= 1],
+    "balls": lambda x, gap: [nr.norm(x) <= 1, nr.norm(x - (2 + gap) * np.eye(6)[0]) <= 1],
+    "apex": lambda x, gap: [nr.norm(x[:2]) <= 0.6 * x[2], nr.norm(x[3:5]) <= 0.6 * x[5], x[2] <= -gap],
+    "budget": lambda x, gap: [nr.norm1(x) <= 1, nr.sum(x) >= 1 + gap],
+}
+
+
+@pytest.mark.parametrize("clash", CLASHES)
+def test_the_least_violation_proves_a_clash_however_slight_or_repeated(clash):
+    x, gap = nr.Variable(6), nr.Parameter()
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 200) + nr.norm1(x)), CLASHES[clash](x, gap))
+    for gap.value in (0.5, 0.4, -0.5, 1e-3, -1e-3):
+        result = problem.solve()
+        assert (result.status, result.method) == ("infeasible" if gap.value > 0 else "optimal", "primal_dual")
 
 
 def test_explain_says_whether_it_goes_first_and_why_not():

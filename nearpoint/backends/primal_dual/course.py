@@ -9,14 +9,16 @@ import numpy as np
 from nearpoint.backends.primal_dual import interior
 from nearpoint.backends.primal_dual.interior import Interior, interior_of
 from nearpoint.backends.primal_dual.newton import Point, newton, point_of, record
-from nearpoint.backends.primal_dual.ray import sharpen, suggests_ray
+from nearpoint.backends.primal_dual.ray import make_elastic, suggests_ray
 from nearpoint.backends.primal_dual.system import Pattern, System, system_of
 from nearpoint.core.data import TINY, Array
 from nearpoint.core.jit import formula
-from nearpoint.core.row_form import RowForm, Scaling, copy
+from nearpoint.core.row_form import RowForm, Scaling, copy, fill
 from nearpoint.verify.backward import certify, refutes
 
-UNSOLVED, OPTIMAL, INFEASIBLE = 0, 1, 2
+UNSOLVED, OPTIMAL, INFEASIBLE, SUSPECT = range(4)
+# What interior-point iterations seek: the optimum, until they suspect a ray; the optimum; or the least violation.
+WARY, TRUSTING, ELASTIC = range(3)
 MOST_ITERATIONS = 60  # of the interior-point method
 MOST_STEPS = 200  # that the history holds
 FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
@@ -50,15 +52,22 @@ def from_point(form: RowForm, space: Workspace, tol: float, report: Array) -> bo
 
 
 @formula
-def from_ray(form: RowForm, space: Workspace, tol: float) -> bool:
-    """Whether the present multipliers lead to a Farkas ray."""
-    return sharpen(form, space.system, space.point) and refutes(form, space.point.y, space.columns, tol)
+def from_violation(form: RowForm, space: Workspace, tol: float, report: Array, persists: bool) -> bool:
+    """Whether the least violation is a Farkas ray. The form is left without its objective.
+
+    It is sought from the present point, and then afresh if it `persists`.
+    """
+    make_elastic(form)
+    is_found = newton(form, space.system, space.point)
+    is_found = is_found or (persists and from_interior(form, space, tol, report, ELASTIC) == OPTIMAL)
+    fill(form.softness, 0.0)
+    return is_found and refutes(form, space.point.y, space.columns, tol)
 
 
 @formula
-def from_interior(form: RowForm, space: Workspace, tol: float, report: Array) -> int:
-    """The status after interior-point iterations, which need no start."""
-    state, point = space.interior, space.point
+def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, aim: int) -> int:
+    """The status after interior-point iterations, which need no start. Without an answer, y is left at 0."""
+    state, point, status = space.interior, space.point, UNSOLVED
     interior.start(form, state)
     unmet, wanted, first_gap = 1.0, FIRST_GAP, 0.0
     for count in range(MOST_ITERATIONS):
@@ -71,14 +80,17 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array) ->
         if not relative >= 0:
             break
         record(point, max(unmet, relative))
-        if suggests_ray(form, point, state.x, state.y) and from_ray(form, space, tol):
-            return INFEASIBLE
+        if aim == WARY and suggests_ray(form, point, state.x, state.y, length):
+            status = SUSPECT
+            break
         if max(unmet, relative) <= wanted:
             copy(state.x, point.x)
             copy(state.y, point.y)
-            if from_point(form, space, tol, report):
+            if newton(form, space.system, point) if aim == ELASTIC else from_point(form, space, tol, report):
                 return OPTIMAL
             wanted = SHRINK * max(unmet, relative)
             if wanted < LAST_GAP:
                 break
-    return UNSOLVED
+    copy(state.x, point.x)
+    fill(point.y, 0.0)
+    return status

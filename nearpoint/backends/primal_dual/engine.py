@@ -10,11 +10,14 @@ from nearpoint.backends.primal_dual.course import (
     INFEASIBLE,
     MOST_STEPS,
     OPTIMAL,
+    SUSPECT,
+    TRUSTING,
     UNSOLVED,
+    WARY,
     Workspace,
     from_interior,
     from_point,
-    from_ray,
+    from_violation,
     workspace_of,
 )
 from nearpoint.backends.primal_dual.scaling import equilibrate, rescale
@@ -47,7 +50,7 @@ class Engine:
         """An answer for each row of the data. `start` and `ray` are this engine's earlier answers, of each status."""
         answers = np.empty((len(data), self._length))
         is_new = self._matrix_varies or not len(start) + len(ray)
-        _solve(self.recipe, self.slots, self.form, self.space, data, is_new, tol, start, ray, answers)
+        solve_rows(self.recipe, self.slots, self.form, self.space, data, is_new, tol, start, ray, answers)
         return answers
 
     def vjp(
@@ -81,8 +84,43 @@ def take(space: Workspace, answer: Array) -> None:
         point.y[i] = answer[first + i] * scaling.gain[0] / scaling.rows[i] if len(answer) else 0.0
 
 
+@formula
+def _status(
+    recipe: Recipe,
+    data: Array,
+    slots: Array,
+    form: RowForm,
+    space: Workspace,
+    tol: float,
+    start: Array,
+    ray: Array,
+    out: Array,
+) -> int:
+    """Try the last ray, the last answer, the interior and the least violation in turn."""
+    is_warm = len(start) + len(ray) > 0
+    fits = prepare(recipe, data, slots, form, space, not is_warm)
+    if fits and len(ray):
+        take(space, ray)
+        if from_violation(form, space, tol, out, False):
+            return INFEASIBLE
+        prepare(recipe, data, slots, form, space, False)
+    take(space, start)
+    if fits and from_point(form, space, tol, out):
+        return OPTIMAL
+    if not (prepare(recipe, data, slots, form, space, True) if is_warm else fits):
+        return UNSOLVED
+    status = from_interior(form, space, tol, out, WARY)
+    if status == OPTIMAL:
+        return OPTIMAL
+    if from_violation(form, space, tol, out, True):
+        return INFEASIBLE
+    if status == SUSPECT and prepare(recipe, data, slots, form, space, False):
+        return from_interior(form, space, tol, out, TRUSTING)
+    return UNSOLVED
+
+
 @lean_kernel
-def _solve(
+def solve_rows(
     whole_recipe: Recipe,
     slots: Array,
     whole_form: RowForm,
@@ -97,19 +135,8 @@ def _solve(
     recipe, form, space = by_reference(whole_recipe), by_reference(whole_form), by_reference(whole_space)
     scaling, point, n, m = space.scaling, space.point, len(form.cost), len(form.offsets)
     for k in range(len(data)):
-        answer, status, is_warm = answers[k], UNSOLVED, len(start) + len(ray) > 0
-        point.steps[0] = 0
-        fits = prepare(recipe, data[k], slots, form, space, not is_warm)
-        if fits and len(ray):
-            take(space, ray)
-            status = INFEASIBLE if from_ray(form, space, tol) else UNSOLVED
-        if fits and status == UNSOLVED:
-            take(space, start)
-            status = OPTIMAL if from_point(form, space, tol, answer) else UNSOLVED
-        if status == UNSOLVED and (
-            prepare(recipe, data[k], slots, form, space, is_warm) if is_warm else fits
-        ):
-            status = from_interior(form, space, tol, answer)
+        answer, point.steps[0] = answers[k], 0
+        status = _status(recipe, data[k], slots, form, space, tol, start, ray, answer)
         if status != UNSOLVED and is_new_matrix and not is_clear(form, space.system, space.interior.x):
             status = UNSOLVED
         answer[VALUE], answer[BOUND] = answer[VALUE] / scaling.gain[0], answer[BOUND] / scaling.gain[0]

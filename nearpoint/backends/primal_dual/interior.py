@@ -26,7 +26,7 @@ TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 
 
 class Interior(NamedTuple):
-    """The arrays of two rows are for the lower and the upper side. A cone uses the first, with s = −z."""
+    """The arrays of two rows are for the lower and the upper side. A cone uses the first, with s = ey − z."""
 
     x: Array
     y: Array
@@ -139,7 +139,9 @@ def _direction(form: RowForm, system: System, state: Interior, point: Point, tar
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]
         for i in range(first, last):
-            state.changes[0, i] = -point.z[i] - slacks[0, i] - row_image(form, i, system.dx)[0]
+            state.changes[0, i] = (
+                form.softness[i] * dy[i] - point.z[i] - slacks[0, i] - row_image(form, i, system.dx)[0]
+            )
         rate = max(rate, _cone_rate(y, dy, first, last), _cone_rate(slacks[0], state.changes[0], first, last))
     return rate
 
@@ -189,6 +191,8 @@ def _second_order(form: RowForm, system: System, state: Interior) -> None:
 def step(form: RowForm, system: System, state: Interior, point: Point) -> tuple[float, float, float]:
     """One iteration, with `point` for its sums. Returns its length, the gap after it, and the terms of that gap."""
     images(form, state.x, point.z, point.row_terms)
+    for i in range(form.cones[0], len(state.y)):
+        point.z[i] -= form.softness[i] * state.y[i]
     adjoint(form, 1.0, state.y, point.residual, point.column_terms)
     for j in range(len(state.x)):
         system.rx[j] = -point.residual[j]

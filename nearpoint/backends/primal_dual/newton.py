@@ -95,26 +95,28 @@ def dual_error(form: RowForm, system: System, point: Point, share: float) -> flo
 
 @formula
 def _linearise_cone(form: RowForm, system: System, point: Point, k: int) -> float:
-    """With λ± the eigenvalues of y + z, the step holds v₊ᵀz and v₋ᵀy at 0, and has D = −λ₋/λ₊ on the rest."""
+    """With λ± the eigenvalues of y + z − ey, the step holds v₊ᵀz and v₋ᵀy at 0, and has D = −λ₋/λ₊ on the rest."""
     first, last, y, z, ry = form.cones[k], form.cones[k + 1], point.y, point.z, system.ry
     for i in range(first, last):
-        ry[i] = y[i] + z[i]
+        ry[i] = (1 - form.softness[i]) * y[i] + z[i]
     length = kkt.aim(system, ry, first, last)
     plus, minus = ry[first] + length, ry[first] - length
     terms = point.row_terms[first] + math.sqrt(tail_product(point.row_terms, point.row_terms, first, last))
-    for i in range(first, last):
-        ry[i] = -z[i]
     if plus <= 0:
         kkt.soften(form, system, k, math.inf, math.inf, math.inf)
         fill(y[first:last], 0.0)
+    elif minus >= 0:
+        kkt.soften(form, system, k, 0.0, 0.0, 0.0)
+    else:
+        kkt.soften(form, system, k, 0.0, math.inf, -minus / plus)
+        if not _is_aligned(system, y, first, last, SETTLED / 4 * terms * plus / -minus):
+            kkt.stretch(system.axes, y, first, last, 1.0, 0.0, 0.0)
+    for i in range(first, last):
+        ry[i] = form.softness[i] * y[i] - z[i]
+    if plus <= 0:
         miss = max(z[first] + math.sqrt(tail_product(z, z, first, last)), 0.0)
     else:
-        if minus >= 0:
-            kkt.soften(form, system, k, 0.0, 0.0, 0.0)
-        else:
-            kkt.soften(form, system, k, 0.0, math.inf, -minus / plus)
-            if not _is_aligned(system, y, first, last, SETTLED / 4 * terms * plus / -minus):
-                kkt.stretch(system.axes, y, first, last, 1.0, 0.0, 0.0)
+        if minus < 0:
             kkt.stretch(system.axes, ry, first, last, 1.0, 0.0, 1.0)
         miss = math.sqrt(ry[first] ** 2 + tail_product(ry, ry, first, last))
     if miss <= SETTLED / 4 * terms:

@@ -8,6 +8,7 @@ quasi-definite, so a solve is a proximal step, and repeating it on the new resid
 
 On a cone, D has the eigenvectors v± = (1, ±u)/√2 for a unit axis u, and one eigenvalue for all that is orthogonal
 to them. The rows v±ᵀA are written out. The others stay sparse, beside an unknown τ that takes their part along u.
+The softness of an elastic cone is added here, since it changes no eigenvector.
 """
 
 from __future__ import annotations
@@ -99,7 +100,7 @@ def factorise(form: RowForm, system: System) -> bool:
     for i in range(m):
         p = form.pointers[i]
         if nodes[i] >= 0:
-            diagonal[nodes[i]] = -max(softness[i], DUAL)
+            diagonal[nodes[i]] = -max(softness[i] + (form.softness[i] if i >= form.cones[0] else 0.0), DUAL)
         elif p < form.pointers[i + 1] and form.entries[p] != 0:
             j = form.columns[p]
             diagonal[j] += form.entries[p] ** 2 / max(softness[i], DUAL)
@@ -111,7 +112,7 @@ def factorise(form: RowForm, system: System) -> bool:
     for k in range(count):
         is_out = softness[form.cones[k] + 1] == math.inf
         diagonal[n + k] = math.inf if is_out else PRIMAL / max(softness[form.cones[k] + 1], 1.0)
-        diagonal[len(diagonal) - count + k] = -max(softness[m + k], DUAL)
+        diagonal[len(diagonal) - count + k] = -max(softness[m + k] + form.softness[form.cones[k]], DUAL)
         changes += not is_out
     for p in range(len(form.entries)):
         changes += system.values[p] != form.entries[p]
