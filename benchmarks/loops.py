@@ -30,7 +30,7 @@ from report import figure, markdown
 import nearpoint as nr
 from nearpoint.backends.primal_dual.engine import NOTHING
 from nearpoint.problem import workings
-from nearpoint.solve.resident import resident_for
+from nearpoint.solve.resident import first_resident
 
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
 PEERS = {"CLARABEL": {}, "PIQP": {}, "OSQP": {"eps_abs": 1e-7, "eps_rel": 1e-7}, "SCS": {"eps": 1e-7}}
@@ -65,7 +65,7 @@ def ticked(lang: Any, loop: Loop, **options: Any) -> tuple[np.ndarray, np.ndarra
 def bare(loop: Loop) -> float:
     """Seconds for a tick, or NaN if the model has no row form."""
     problem, parameters = stated(nr, loop)
-    if isinstance(resident := resident_for(workings(problem)[0].survey, "auto"), str):
+    if (resident := first_resident(workings(problem)[0].survey, "auto")) is None:
         return np.nan
     engine, answer = resident.engine_for(resident.template.recipe), NOTHING
     rows = [resident.template.data(dict(zip(parameters, map(np.asarray, tick)))) for tick in loop[1]]

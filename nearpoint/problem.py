@@ -16,7 +16,7 @@ from nearpoint.core import limits
 from nearpoint.core.compiled_block import CompiledBlock, latex_of
 from nearpoint.core.data import Array, as_array, as_complex, is_complex, labels_of
 from nearpoint.core.extras import require
-from nearpoint.core.forms import Candidate, Nonconvex
+from nearpoint.core.forms import Candidate, Nonconvex, Step
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.model import tree
@@ -28,9 +28,9 @@ from nearpoint.sets import Set
 from nearpoint.sets.interface import hooks
 from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
-from nearpoint.solve.choose import choose, compile_for
+from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import Asked
-from nearpoint.solve.resident import Resident, leave_answer, resident_for
+from nearpoint.solve.resident import Resident, first_resident, is_small, leave_answer, resident_for
 
 
 class Problem:
@@ -132,9 +132,11 @@ class Problem:
         returning True. With `requires_grad`, the result has derivatives.
         """
         settings = results.settings_of(tol, max_iter, time_limit)
-        is_plain = callback is None and not (requires_grad or method_options)
-        if is_plain and (answer := self._in_residence(method, settings, warm_start)) is not None:
-            return results.reported(answer, settings.tol) if verbose else answer
+        with_model = callback is None and not (requires_grad or method_options)
+        if with_model and (first := self._first_resident(method)) is not None:
+            if (answer := self._in_residence(first, settings, warm_start, [])) is not None:
+                return results.reported(answer, settings.tol) if verbose else answer
+            with_model = False
         with limits.until(settings.deadline):
             try:
                 compilation = compile_for(self._compiler, method, requires_grad)
@@ -148,11 +150,15 @@ class Problem:
                     automatic=method == "auto",
                     requires_grad=requires_grad,
                     audit=functools.partial(self._auditor, compilation, {}, settings.tol),
+                    in_residence=functools.partial(self._in_residence, None, settings, warm_start),
                 )
                 values = functools.partial(results.values_at, self._compiler.survey, compilation)
                 with results.observed(settings, callback, verbose, values) as settings:
-                    outcome = self._run(compilation, method, warm_start, settings, method_options)
-                result, note = self._kept(compilation, outcome, settings), outcome.note
+                    outcome = self._run(compilation, method, with_model, warm_start, settings, method_options)
+                result = (
+                    self._kept(compilation, outcome, settings) if outcome.result is None else outcome.result
+                )
+                note = outcome.note
         if verbose:
             print(result)
         if self._warns and (
@@ -161,12 +167,17 @@ class Problem:
             results.warn_unfinished(result, note)
         return result
 
-    def _in_residence(self, method: Asked, settings: driver.Settings, warm: bool) -> Result | None:
+    def _first_resident(self, method: Asked) -> Resident | None:
+        with self._compiler.lock:
+            return first_resident(self._compiler.survey, method)
+
+    def _in_residence(
+        self, resident: Resident | str | None, settings: driver.Settings, warm: bool, earlier: list[Step]
+    ) -> Result | None:
         """The answer of the compiled solver, if it has one."""
-        compiler = self._compiler
-        with compiler.lock:
-            resident = resident_for(compiler.survey, method)
-            answer = None if isinstance(resident, str) else resident.solve(settings, warm)
+        with self._compiler.lock:
+            resident = resident or resident_for(self._compiler.survey)
+            answer = None if isinstance(resident, str) else resident.solve(settings, warm, earlier)
         if answer is not None:
             self.status, self.value, self._resume = answer.status, answer.value, None
             leave_answer(answer, self._constraints)
@@ -176,12 +187,13 @@ class Problem:
         self,
         compilation: Compilation,
         method: Asked,
+        with_model: bool,
         warm: bool,
         settings: driver.Settings,
         options: Mapping[str, Any],
     ) -> driver.Outcome:
         try:
-            plan = choose(compilation.form, method)
+            plan = choose(compilation.form, method, with_model)
         except limits.Expired as error:
             start = self._start(compilation, warm and not self._doubted)
             return driver.at_start(compilation.form, start, results.name_of(method), error)
@@ -265,9 +277,17 @@ class Compiled:
     def _compilation(self) -> Compilation:
         return compile_for(self._problem._compiler, self._asked)
 
-    def _resident(self) -> Resident | str:
-        with self._problem._compiler.lock:
-            return resident_for(self._problem._compiler.survey, self._asked)
+    def _plan(self, compilation: Compilation) -> tuple[list[Stage], Resident | str | None]:
+        """With the row form if that goes before the plan, or with why there is none if that is known."""
+        survey, automatic = self._problem._compiler.survey, self._asked == "auto"
+        if (first := self._problem._first_resident(self._asked)) is not None:
+            return choose(compilation.form, self._asked), first
+        plan = choose(compilation.form, self._asked, True)
+        if automatic and (is_small(survey) or plan[0].method.name == NAME):
+            with self._problem._compiler.lock:
+                if isinstance(reason := resident_for(survey), str):
+                    return choose(compilation.form, self._asked), reason
+        return plan, None
 
     @property
     def problem(self) -> Problem:
@@ -282,8 +302,8 @@ class Compiled:
     @property
     def method(self) -> str:
         """The method that a solve starts with."""
-        plan = choose(self._compilation().form, self._asked)
-        return describe.leader(plan, self._asked == "auto") if isinstance(self._resident(), str) else NAME
+        plan, first = self._plan(self._compilation())
+        return NAME if isinstance(first, Resident) else describe.leader(plan, self._asked == "auto")
 
     @property
     def blocks(self) -> tuple[CompiledBlock, ...]:
@@ -293,10 +313,9 @@ class Compiled:
     def to_dict(self) -> dict[str, Any]:
         """All that `explain` shows, uncut, as strict JSON."""
         compilation = self._compilation()
-        plan, survey = choose(compilation.form, self._asked), self._problem._compiler.survey
-        return describe.behind(
-            self._resident(), describe.describe(survey, compilation, plan, self._asked == "auto")
-        )
+        (plan, first), survey = self._plan(compilation), self._problem._compiler.survey
+        facts = describe.describe(survey, compilation, plan, self._asked == "auto")
+        return facts if first is None else describe.behind(first, facts)
 
     def explain(self, refusals: bool = False) -> str:
         """The form, blocks, rewrites and bids, on one screen. With `refusals`, also why each other method is out."""

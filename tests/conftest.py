@@ -8,9 +8,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 @pytest.fixture
 def general(monkeypatch):
-    """Have `auto` treat a small model as it does a large one, with no row form."""
-    for limit in ("FIRST_UNKNOWNS", "MOST_UNKNOWNS"):
-        monkeypatch.setattr(f"nearpoint.solve.resident.{limit}", -1)
+    """Have `auto` do without the row form, as it does for a model that has none."""
+    monkeypatch.setattr("nearpoint.solve.resident.is_small", lambda survey: False)
+    monkeypatch.setattr("nearpoint.backends.primal_dual.method.MOST_COST", -1)
 
 
 @pytest.fixture(params=["row form", "general"])

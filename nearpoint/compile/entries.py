@@ -16,7 +16,7 @@ from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.linear import Add, Concatenate, Mapped, MatMul, Multiply, Take
 
-MOST_TERMS = 400_000  # of one expression. Past this, maps that are never written out do better.
+MOST_TERMS = 1_500_000  # of one expression. Past this, maps that are never written out do better.
 ONE = -1  # the column of a constant term
 
 

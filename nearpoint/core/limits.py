@@ -5,7 +5,8 @@ Work keeps to a time limit, and to Ctrl-C, in one of three ways:
 - A loop that has a useful point at any step ends once `is_over()`.
 - A pass over data calls `look`, which raises `Expired`. The routines that all stages share do so: norms,
   products with a map, the making of a sparse matrix, and the nodes of an expression.
-- A library call goes through `stoppable` with its cost. If it may be long, a child process does it.
+- A library call goes through `stoppable` with its cost. If it may be long, a child process does it. A long kernel
+  of ours is `watched`.
 
 The driver catches `Expired`, and reports the best point so far.
 """
@@ -178,6 +179,32 @@ def _dismiss() -> None:
     child, _thread.child = _thread.child, None
     if child is not None:
         child.close()
+
+
+def watched(work: Callable[[], R], halt: Callable[[], None]) -> R:
+    """For a kernel that cannot read the clock, but ends soon after `halt()`. It runs on another thread."""
+    from concurrent.futures import Future, wait
+
+    future = Future[R]()
+
+    def serve() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    try:
+        threading.Thread(None, serve, "nearpoint").start()
+    except RuntimeError:  # there are no more threads to be had
+        return work()
+    try:
+        while not (wait([future], GRACE / 10).done or is_over()):
+            pass
+    finally:
+        while not future.done():
+            halt()
+            wait([future], GRACE / 10)
+    return future.result()
 
 
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:

@@ -24,7 +24,7 @@ from nearpoint.solve import driver
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import METHODS, Asked
-from nearpoint.solve.resident import resident_for
+from nearpoint.solve.resident import first_resident
 from nearpoint.solve.results import ANSWERED, is_unfinished, name_of, result_of
 from nearpoint.solve.stack import Stack
 from nearpoint.solve.threads import cores, each_of
@@ -174,8 +174,8 @@ class Batch:
             except ModelError:  # it is named when that problem is compiled
                 return
             shared = {p: tree.held(p) for p in survey.parameters if p not in arrays}
-            resident = resident_for(survey, method)
-        if isinstance(resident, str) or not resident.ends_within(settings.seconds):
+            resident = first_resident(survey, method)
+        if resident is None or not resident.ends_within(settings.seconds):
             return
         threads = int(min(cores(), max(self.count * resident.step_cost / THREADED_STACK, 1)))
         size = min(-(-self.count // threads), max(int(STACK_WORK / resident.cost), 1))

@@ -15,12 +15,13 @@ import numpy as np
 
 from nearpoint.backends.facts import is_one_step
 from nearpoint.backends.method import Bid, Method, Refusal
+from nearpoint.backends.primal_dual.method import IN_RESIDENCE
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core.forms import Convex, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduced
-from nearpoint.solve.registry import CONVEX, NONCONVEX, SWEEPS, Asked, method_named
+from nearpoint.solve.registry import CONVEX, FIRST_SURE, NONCONVEX, SWEEPS, Asked, method_named
 
 
 class Stage:
@@ -115,8 +116,11 @@ def compile_for(compiler: Compiler, asked: Asked, requires_grad: bool = False) -
     return compiler.compile("BA-MSF", None)
 
 
-def choose(form: Any, asked: Asked) -> list[Stage]:
-    """The plan: the methods to run in turn. A named method runs alone, or is refused with the reason."""
+def choose(form: Any, asked: Asked, with_model: bool = False) -> list[Stage]:
+    """The plan: the methods to run in turn. A named method runs alone, or is refused with the reason.
+
+    Only a caller `with_model` can run the stage `IN_RESIDENCE`, which reads the model and not the form.
+    """
     if asked != "auto":
         if isinstance((stage := Stage(asked, form)).offer, Refusal):
             raise stage.offer.error(stage.method.name)
@@ -125,19 +129,24 @@ def choose(form: Any, asked: Asked) -> list[Stage]:
         return [next(stage for name in NONCONVEX if (stage := Stage(name, form)).role == "lead")]
     program, goal = form.program, form.program.objective
     structure = (*program.blocks, goal.weights, goal.factor, goal.matrix)
-    plan: list[Stage] = program.memo.get("choice", structure, lambda: _by_bids(form))
+    plan: list[Stage] = program.memo.get(
+        ("choice", with_model), structure, lambda: _by_bids(form, with_model)
+    )
     return plan
 
 
 def plan_under(chain: Reduced, plan: Sequence[Stage], automatic: bool) -> list[Stage] | None:
     """The plan for a reduced form, given that for the stated one. None if a named method refuses it."""
-    again = choose(chain.form, "auto") if automatic else [Stage(plan[0].asked, chain.form)]
+    with_model = any(stage.asked is IN_RESIDENCE for stage in plan)
+    again = choose(chain.form, "auto", with_model) if automatic else [Stage(plan[0].asked, chain.form)]
     return None if again[0].role == "refused" else again
 
 
 @np.errstate(all="ignore")
-def _by_bids(form: Convex) -> list[Stage]:
-    names = list(CONVEX)
+def _by_bids(form: Convex, with_model: bool) -> list[Stage]:
+    names: list[Asked] = [*CONVEX]
+    if with_model:
+        names.insert(names.index(FIRST_SURE), IN_RESIDENCE)
     plan: list[Stage] = [_Reserve(SWEEPS, form)]
     # Where one projection gives the answer, the search for any other structure would cost more than that.
     for name in reversed(names[names.index(SWEEPS) :] if is_one_step(form) else names):

@@ -119,7 +119,7 @@ def describe(
         later += [other for other in companions(form) if other != first]
     reason, stages = (
         plan[0].bid.why if automatic else "it was asked for by name",
-        {s.asked: s for s in plan[::-1]},
+        {s.method.name: s for s in plan[::-1]},
     )
     others = (
         stages.get(other) or Stage(other, chain.form, plan)

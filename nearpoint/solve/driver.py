@@ -110,6 +110,8 @@ def _reduced(
     outcome = Run(chain.form, unaudited, history, run.subsolver).through(
         reduced_plan, chain.inward(start), options
     )
+    if outcome.result is not None:
+        return outcome
     if outcome.certificate is None:
         is_same = chain.form.program.blocks is form.program.blocks
         clashes = outcome.status == "infeasible" and (is_same or run.termination.confirm(outcome.conflict))

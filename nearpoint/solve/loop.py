@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.backends.method import Context, Course, Handover, Infeasible, Iterate, Subsolver
+from nearpoint.backends.primal_dual.method import IN_RESIDENCE
 from nearpoint.core import limits
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.core.lagrangian import box_of
+from nearpoint.result import Result
 from nearpoint.solve.attempts import attempts
 from nearpoint.solve.choose import Stage
 from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
@@ -53,9 +55,9 @@ class Settings(NamedTuple):
     audit: Callable[[Certificate | None], AuditFailure | None] = lambda certificate: None
     automatic: bool = False  # no method was asked for by name, so the result names what really ran
     requires_grad: bool = False
-    rounding: float = (
-        0.0  # the relative error of data that came in a short type; a clash within it is absorbed
-    )
+    rounding: float = 0.0  # the relative error of data in a short type; a clash within it is absorbed
+    # The result of the model's row form after these steps of other methods, or None if it has none.
+    in_residence: Callable[[list[Step]], Result | None] = lambda history: None
 
     @property
     def seconds(self) -> float:
@@ -72,6 +74,7 @@ class Outcome(NamedTuple):
     note: str = ""
     bound: float = -math.inf  # on the form's optimum
     nearest: Array | None = None  # where the constraints clash by far less than the tolerance
+    result: Result | None = None  # of the row form, which has its own certificate and stands for all else
 
 
 def is_finite(candidate: Candidate) -> bool:
@@ -114,8 +117,13 @@ class Run:
 
     def through(self, plan: Sequence[Stage], start: Candidate, options: Mapping[str, Any]) -> Outcome:
         self.resume, self.credited, note = start, plan[0].method.name, ""
+        status = "stalled"
         try:
             for stage, view, cold in attempts(self.form, plan, start):
+                if stage.asked is IN_RESIDENCE:
+                    if (result := self.settings.in_residence(self.history)) is None:
+                        continue
+                    return Outcome(result.status, result.method, self.history, None, None, result=result)
                 self.view = view
                 taken = {name: value for name, value in options.items() if stage.method.takes(name)}
                 status, note = self._attempt(stage, self.form.cold_start() if cold else start, taken)

@@ -10,7 +10,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,36 +33,44 @@ from nearpoint.compile.template import Template, input_of
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Step
 from nearpoint.core.jit import is_compiled
-from nearpoint.core.limits import SECOND
+from nearpoint.core.limits import SECOND, until, watched
 from nearpoint.errors import ModelError
-from nearpoint.model import tree
+from nearpoint.maps import LinearMap
+from nearpoint.model import graph, tree
 from nearpoint.model.constraints import Constraint, Membership
-from nearpoint.model.leaves import Parameter
+from nearpoint.model.leaves import Constant, Parameter
 from nearpoint.result import RESIDUALS, Residuals, Result
 from nearpoint.solve.audit import agrees_with_model
 from nearpoint.solve.loop import Settings
 
-# The general way costs some milliseconds before its first step, and has better methods for large problems.
-FIRST_UNKNOWNS, MOST_UNKNOWNS = 200, 5000  # of a model without parameters, and of one with them
-MOST_WORK = 2e7  # multiplications in a factorisation
+
+class Size(NamedTuple):
+    unknowns: int
+    data: float  # entries of the constants and the parameters
+    work: float  # multiplications in a factorisation
+
+
+# Finding the structure and trying sweeps cost milliseconds, which on models of these sizes they seldom win back.
+# A lone set usually has a projection of its own. With parameters, the cost of writing the row form is paid only once.
+LONE, SMALL, REPEATED = Size(200, 4e4, 1e6), Size(1500, 4e4, 1e6), Size(5000, 4e5, 2e7)
+MOST_WORK = 5e8  # multiplications in any factorisation
 ENTRY_WORK, USUAL_STEPS = 40, 30  # a step's other work for each entry and row; and the steps of a cold solve
+WATCHED = 3e7  # the cost from which a solve must hear the clock and an interrupt
 COMPILING = 60  # seconds that the first use on a machine may take
 MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
 
 
 class Resident:
-    """Raises `Declined` unless the model has a row form, of a size that pays or that is `demanded`."""
+    """Raises `Declined` unless the model has a row form, whose factors are of a bearable size or are `demanded`."""
 
     def __init__(self, survey: Survey, demanded: bool = False) -> None:
-        size = sum(variable.size for variable in survey.variables)
-        if size > (MOST_UNKNOWNS if survey.parameters else FIRST_UNKNOWNS) and not demanded:
-            raise Declined(f"{size:,} unknowns are too many for it")
         self.survey, self.template = survey, Template(survey)
         form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
         if (found := pattern_of(form, most)) is None or found[1] > most:
             raise Declined("its factors would be too dense")
         self.engine_for = functools.partial(Engine, like=form, pattern=found[0])
-        self.step_cost = found[1] + ENTRY_WORK * (len(form.entries) + len(form.offsets))
+        self.work = found[1]
+        self.step_cost = self.work + ENTRY_WORK * (len(form.entries) + len(form.offsets))
         self.cost = USUAL_STEPS * self.step_cost
         self._engine = self.engine_for(self.template.recipe)
         self._data = np.zeros((1, len(self.template.recipe.inputs)))
@@ -72,13 +80,19 @@ class Resident:
         self._start = self._ray = NOTHING
         self._is_audited = False
 
-    def answer(self, data: Mapping[Any, Any], tol: float, warm: bool) -> Array:
+    def answer(self, data: Mapping[Any, Any], tol: float, warm: bool, deadline: float = math.inf) -> Array:
         """`data` has every parameter's value."""
         for node, view in self._inputs:
             value = data.get(node)
             view[...] = value if type(value) is np.ndarray else input_of(node, dict(data)).reshape(node.shape)
         start, ray = (self._start, self._ray) if warm else (NOTHING, NOTHING)
-        answer = self._engine.solve(self._data, tol, start, ray)[0]
+        if self.cost < WATCHED:
+            answer = self._engine.solve(self._data, tol, start, ray)[0]
+        else:
+            with until(deadline):
+                answer = watched(
+                    functools.partial(self._engine.solve, self._data, tol, start, ray), self._engine.halt
+                )[0]
         self._ray = answer if answer[STATUS] == INFEASIBLE else NOTHING
         if answer[STATUS] == OPTIMAL:
             self._start = answer
@@ -94,7 +108,7 @@ class Resident:
         return self._is_audited
 
     def ends_within(self, seconds: float) -> bool:
-        """Nothing can stop a kernel, nor its compilation."""
+        """A solve that is cut short has no point to give, and nothing can stop the kernel's compilation."""
         if seconds < self.cost / SECOND:
             return False
         if is_compiled(solve_rows):
@@ -105,15 +119,15 @@ class Resident:
             print("nearpoint is compiling its solver, which takes half a minute, once.", file=sys.stderr)
         return seconds >= COMPILING
 
-    def solve(self, settings: Settings, warm: bool) -> Answer | None:
-        """At the parameters' present values. None if the general way must take over."""
-        if not self.ends_within(settings.deadline - settings.started):
+    def solve(self, settings: Settings, warm: bool, earlier: Sequence[Step]) -> Answer | None:
+        """At the parameters' present values, after those steps of other methods. None if they must take over."""
+        if not self.ends_within(settings.deadline - time.perf_counter()):
             return None
         data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
         if not self._is_audited or any(map(tree.labels, data)) or any(v is None for v in data.values()):
             self.survey.verify()
-        answer = self.answer(data, settings.tol, warm)
-        if settings.max_iter is not None and answer[STEPS] > settings.max_iter:
+        answer = self.answer(data, settings.tol, warm, settings.deadline)
+        if settings.max_iter is not None and len(earlier) + answer[STEPS] > settings.max_iter:
             return None
         if answer[STATUS] == INFEASIBLE:
             for constraint in self.survey.constraints:  # an empty set is a fault in the data, and raises
@@ -121,7 +135,11 @@ class Resident:
                     constraint.bound_set()
         elif answer[STATUS] != OPTIMAL or not self.audited(answer, data, settings.tol):
             return None
-        return answer_of(self, answer, data, settings.tol, time.perf_counter() - settings.started)
+        result = answer_of(self, answer, data, settings.tol, time.perf_counter() - settings.started)
+        if earlier:
+            steps = [step._replace(iteration=k) for k, step in enumerate((*earlier, *result.history), 1)]
+            vars(result).update(history=tuple(steps), iterations=len(steps))
+        return result
 
     def clashing(self, ray: Array) -> list[int]:
         template = self.template
@@ -129,16 +147,41 @@ class Resident:
         return list(np.unique(owners[owners >= 0]))
 
 
-def resident_for(survey: Survey, method: Any) -> Resident | str:
-    """The one that a model keeps for the automatic choice or for its method by name, or else why there is none."""
+def resident_for(survey: Survey, demanded: bool = False) -> Resident | str:
+    """The one that a model keeps, or else why there is none."""
 
     def built() -> Resident | str:
         try:
-            return Resident(survey, demanded=method == NAME)
+            return Resident(survey, demanded)
         except (Declined, ModelError) as error:  # a fault in the model is left for the compiler to name
             return str(error)
 
-    return survey.memo.get(("resident", method), (), built) if method in ("auto", NAME) else "not asked for"
+    return survey.memo.get(("resident", demanded), (), built)
+
+
+def _most(survey: Survey) -> Size:
+    return REPEATED if survey.parameters else SMALL if len(survey.constraints) > 1 else LONE
+
+
+def is_small(survey: Survey) -> bool:
+    """Whether the row form is worth writing before any method has bid."""
+    values = (graph.evaluate(node) for node in survey.nodes if isinstance(node, Constant))
+    data = sum(value.entries if isinstance(value, LinearMap) else value.size for value in values)
+    data += sum(parameter.size for parameter in survey.parameters)
+    most = _most(survey)
+    return sum(variable.size for variable in survey.variables) <= most.unknowns and data <= most.data
+
+
+def first_resident(survey: Survey, method: Any) -> Resident | None:
+    """The one that goes before all other methods: for a small model, or if it is asked for by name."""
+
+    def found() -> Resident | None:
+        is_named = method == NAME
+        if not (is_named or is_small(survey)) or isinstance(resident := resident_for(survey, is_named), str):
+            return None
+        return resident if is_named or resident.work <= _most(survey).work else None
+
+    return survey.memo.get(("first resident", method), (), found) if method in ("auto", NAME) else None
 
 
 class Answer(Result):

@@ -25,8 +25,8 @@ from nearpoint.verify.correction import correction
 from nearpoint.verify.distance import packed
 from nearpoint.verify.rules import FAINT, ROUNDING
 
-# Under a linear objective on a shifted axis, only the rows' slacks tell how far x may move. This many times the
-# widest leaves the rows of an ordinary polytope their usual tolerance.
+# Under a linear objective on a shifted axis, only the slacks of the rows, or else of the bounds, tell how far x may
+# move. This many times the widest leaves the rows of an ordinary polytope their usual tolerance.
 SLACKS = 10.0
 
 
@@ -198,11 +198,13 @@ class InGeneral(Measure):
         gradient_norm = norm(self._free(np.abs(self.slope) + seen.subgradient_terms) * scaling)
         change = min(self.size, abs(self.quadratic + goal.constant + seen.value))
         reach = 2 * change / gradient_norm if gradient_norm and not self.program.any_point else math.inf
+        if (reach := min(reach, SLACKS * seen.slack or math.inf)) == math.inf and box is not None:
+            reach = SLACKS * largest(np.where(slack < math.inf, slack / scaling, 0.0)) or math.inf
         return Scales(
             extent,
             scaling,
             largest(self._free(lengths)),
-            min(reach, SLACKS * seen.slack or math.inf),
+            reach,
             False,
             gradient_norm,
             tol,

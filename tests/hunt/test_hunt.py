@@ -43,6 +43,9 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("restated", 70281, id="linear costs on entries whose units nothing relates"),
         pytest.param("planted", 120438, id="an entropy's curvature near 0 does not hold far"),
         pytest.param("bridged", 40943, id="a logarithm near 0 magnifies a violation"),
+        pytest.param(
+            "bridged", 920100, id="a loss of 0 on a shifted axis, where only the bounds give a size"
+        ),
     ],
 )
 def test_rare_traps(family, seed):

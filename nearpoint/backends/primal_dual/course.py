@@ -77,7 +77,7 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, ai
         # The gap's terms vanish with it where the answer is x = 0 or y = 0.
         relative = gap / (terms + FIRST_GAP * first_gap + TINY)
         unmet *= 1 - length
-        if not relative >= 0:
+        if not relative >= 0 or point.steps[1]:
             break
         record(point, max(unmet, relative))
         if aim == WARY and suggests_ray(form, point, state.x, state.y, length):

@@ -53,6 +53,10 @@ class Engine:
         solve_rows(self.recipe, self.slots, self.form, self.space, data, is_new, tol, start, ray, answers)
         return answers
 
+    def halt(self) -> None:
+        """From another thread: let the present problem end unsolved after its step."""
+        self.space.point.steps[1] = 1
+
     def vjp(
         self, data: Array, answers: Array, seeds: Array, varies: Array, unknowns: int
     ) -> tuple[Array, Array]:
@@ -135,7 +139,7 @@ def solve_rows(
     recipe, form, space = by_reference(whole_recipe), by_reference(whole_form), by_reference(whole_space)
     scaling, point, n, m = space.scaling, space.point, len(form.cost), len(form.offsets)
     for k in range(len(data)):
-        answer, point.steps[0] = answers[k], 0
+        answer, point.steps[0], point.steps[1] = answers[k], 0, 0
         status = _status(recipe, data[k], slots, form, space, tol, start, ray, answer)
         if status != UNSOLVED and is_new_matrix and not is_clear(form, space.system, space.interior.x):
             status = UNSOLVED

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.backends import facts
+from nearpoint.backends import costs, facts
 from nearpoint.backends.engines.interior import Interior, scales
 from nearpoint.backends.method import Bid, Method, Refusal
 from nearpoint.backends.primal_dual.course import OPTIMAL
@@ -24,13 +24,12 @@ from nearpoint.core.recipe import Recipe, form_on
 from nearpoint.core.row_form import RowForm
 from nearpoint.linalg.dense import semidefinite_root
 from nearpoint.reductions.conic import InCones
-from nearpoint.reductions.lift import lift
+from nearpoint.reductions.lift import lift, lifted
 
-LOWER = {
-    "zero": -math.inf,
-    "nonnegative": 0.0,
-    "second_order": -math.inf,
-}  # a multiplier's bound, by its cone
+# A multiplier's bound, by its cone.
+LOWER = {"zero": -math.inf, "nonnegative": 0.0, "second_order": -math.inf}
+COSTS = costs.Engine(steps=20, entry=12, row=70, calls=20)
+MOST_COST = 1e10  # since no limit can stop the ordering, which takes as long as a few steps
 
 
 def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
@@ -74,6 +73,20 @@ class PrimalDual(Interior):
         return written.candidate(v, y[places]), answer[STATUS] == OPTIMAL
 
 
+def bid_in_residence(form: Convex) -> Bid | Refusal:
+    """For the row form of the model itself, which is written only if this bid wins."""
+    program = form.program
+    for block in program.blocks:
+        if not (block.piece.is_quadratic or block.piece.traits.norm == 2 or block.piece.traits.is_square):
+            return Refusal(f"{block.name} is neither piecewise quadratic nor a Euclidean norm")
+
+    def cost(least: bool) -> float:
+        found = costs.interior(program if least else lifted(program), COSTS, least)
+        return found if least or found <= MOST_COST else math.inf
+
+    return facts.unless_explicit(program) or Bid("sure", "the model has a row form", cost, margin=0.7)
+
+
 def bid(form: Convex) -> Bid | Refusal:
     for block in form.program.blocks:
         if not block.piece.has_conic_form or any(c.kind not in LOWER for c in block.piece.conic_form().cones):
@@ -85,3 +98,4 @@ def bid(form: Convex) -> Bid | Refusal:
 
 
 PRIMAL_DUAL = Method(NAME, bid, PrimalDual)
+IN_RESIDENCE = Method(NAME, bid_in_residence, PrimalDual)

@@ -38,13 +38,13 @@ class Point(NamedTuple):
     residual: Array  # c + Aᵀy
     column_terms: Array
     history: Array  # the relative residual after each step
-    steps: Array  # their number, as one entry
+    steps: Array  # their number, and whether they are to halt
 
 
 def point_of(form: RowForm, most_steps: int) -> Point:
     n, m = len(form.cost), len(form.offsets)
     x, y, z, row_terms, residual, column_terms, history = map(np.zeros, (n, m, m, m, n, n, most_steps))
-    return Point(x, y, z, row_terms, residual, column_terms, history, np.zeros(1, np.intp))
+    return Point(x, y, z, row_terms, residual, column_terms, history, np.zeros(2, np.intp))
 
 
 @formula
@@ -164,7 +164,7 @@ def newton(form: RowForm, system: System, point: Point) -> bool:
             shortest, idle = length, 0
         if count and 0 < changes < fewest:
             fewest, shortest, idle = changes, length, 0
-        if idle >= PATIENCE:
+        if idle >= PATIENCE or point.steps[1]:
             break
     return False
 
