@@ -30,7 +30,14 @@ from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import Asked
-from nearpoint.solve.resident import Resident, first_resident, is_small, leave_answer, resident_for
+from nearpoint.solve.resident import (
+    Resident,
+    first_resident,
+    is_small,
+    leave_answer,
+    resident_for,
+    row_cost_of,
+)
 
 
 class Problem:
@@ -193,7 +200,7 @@ class Problem:
         options: Mapping[str, Any],
     ) -> driver.Outcome:
         try:
-            plan = choose(compilation.form, method, with_model)
+            plan = choose(compilation.form, method, row_cost_of(self._compiler) if with_model else None)
         except limits.Expired as error:
             start = self._start(compilation, warm and not self._doubted)
             return driver.at_start(compilation.form, start, results.name_of(method), error)
@@ -282,12 +289,11 @@ class Compiled:
         survey, automatic = self._problem._compiler.survey, self._asked == "auto"
         if (first := self._problem._first_resident(self._asked)) is not None:
             return choose(compilation.form, self._asked), first
-        plan = choose(compilation.form, self._asked, True)
-        if automatic and (is_small(survey) or plan[0].method.name == NAME):
+        plan, reason = choose(compilation.form, self._asked, row_cost_of(self._problem._compiler)), None
+        if automatic and is_small(survey):
             with self._problem._compiler.lock:
-                if isinstance(reason := resident_for(survey), str):
-                    return choose(compilation.form, self._asked), reason
-        return plan, None
+                reason = resident_for(survey)
+        return plan, reason if isinstance(reason, str) else None
 
     @property
     def problem(self) -> Problem:

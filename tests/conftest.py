@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 def general(monkeypatch):
     """Have `auto` do without the row form, as it does for a model that has none."""
     monkeypatch.setattr("nearpoint.solve.resident.is_small", lambda survey: False)
-    monkeypatch.setattr("nearpoint.backends.primal_dual.method.MOST_COST", -1)
+    monkeypatch.setattr("nearpoint.problem.row_cost_of", lambda compiler: None)
 
 
 @pytest.fixture(params=["row form", "general"])

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.core.data import Array, Shape
+from nearpoint.core.limits import look
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model import graph, tree
 from nearpoint.model.expression import Expression
@@ -73,6 +74,7 @@ class Entries(NamedTuple):
 
 
 def limit(terms: int) -> None:
+    look(min(terms, MOST_TERMS))
     if terms > MOST_TERMS:
         raise Declined(f"an expression has {terms:,} terms")
 

@@ -18,6 +18,16 @@ FASTMATH = {"reassoc", "contract"}
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Code that is only ever linked into a kernel, and optimised there."""
 
+    references: dict[str, int]  # the size of what each such argument points to
+
+    def add_ir_module(self, module: Any) -> None:
+        """No store changes a reference's fields. Unless LLVM is told so, a loop reads each address again after each."""
+        for argument in (argument for function in module.functions for argument in function.args):
+            if argument.name in self.references:
+                argument.attributes.add("noalias")
+                argument.attributes.dereferenceable = self.references[argument.name]
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -39,6 +49,11 @@ def teach(function: Callable[..., Any]) -> None:
         flags.nrt, flags.error_model = allocates, "numpy"
         flags.fastmath = cpu_options.FastMathOptions(FASTMATH)
         part = _Part(target.codegen(), function.__name__)
+        part.references = {
+            f"arg.{name}": target.get_abi_sizeof(target.get_value_type(kind.target))
+            for name, kind in zip(function.__code__.co_varnames, arguments)
+            if isinstance(kind, Reference)
+        }
         return compiler.compile_extra(
             target.typing_context, target, function, arguments, None, flags, {}, part
         )

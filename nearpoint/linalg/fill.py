@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.core.data import Array, SparseArray
-from nearpoint.core.jit import kernel
+from nearpoint.core.jit import lean_kernel
 
 HUB = 10  # a node with this many times √size neighbours is ordered last
 ORDERING = 200  # multiplications that an ordering takes as long as, for each entry
 SLIGHT = 3e8  # work that is not worth a closer look, since no limit need stop it
 COUNTED = 1e7  # entries, past which counting would itself take long
+NO_ROWS = np.zeros(0, np.uint32)
 
 
 class Fill(NamedTuple):
@@ -39,9 +40,22 @@ def envelope(graph: SparseArray) -> Fill:
 
 def in_order(graph: SparseArray, order: Array, most: float) -> Fill | None:
     """Exactly, when the nodes are eliminated in this order. None past `most` entries."""
-    graph = graph[order]
-    counts = _column_counts(graph.indptr.astype(np.intp), np.argsort(order)[graph.indices], most)
-    return Fill(float(counts.sum()), float(counts @ counts) / 2) if len(counts) else None
+    pointers, neighbours, nodes = (part.astype(np.intp) for part in (graph.indptr, graph.indices, order))
+    counts = column_counts(pointers, neighbours, nodes, most_entries=most)
+    return None if counts is None else Fill(float(counts.sum()), float(counts @ (counts / 2)))
+
+
+def column_counts(
+    pointers: Array, neighbours: Array, order: Array, most_work: float = np.inf, most_entries: float = np.inf
+) -> Array | None:
+    """The entries below each diagonal entry of the factor. None once either limit is passed."""
+    counts = np.zeros(len(order), np.intp)
+    most = float(most_work), float(most_entries)
+    return counts if walk(pointers, neighbours, order, counts, NO_ROWS, space_for(order), most) else None
+
+
+def space_for(order: Array) -> Array:
+    return np.full((3, len(order)), -1)
 
 
 def factor_cost(matrix: SparseArray, pivoted: bool = False) -> float:
@@ -67,19 +81,34 @@ def factor_cost(matrix: SparseArray, pivoted: bool = False) -> float:
     return float(ORDERING * matrix.nnz + min(joins + work, 2 * full))
 
 
-@kernel
-def _column_counts(pointers: Array, neighbours: Array, most: float) -> Array:
-    """The entries below each diagonal entry of the factor, by its elimination tree. Empty past `most` in all."""
-    size, total = len(pointers) - 1, 0
-    parents, seen, counts = np.full(size, -1), np.full(size, -1), np.zeros(size)
-    for j in range(size):
-        for k in range(pointers[j], pointers[j + 1]):
-            i = neighbours[k]
+@lean_kernel
+def walk(
+    pointers: Array,
+    neighbours: Array,
+    order: Array,
+    ends: Array,
+    rows: Array,
+    space: Array,
+    most: tuple[float, float],
+) -> bool:
+    """Find each row of the factor, as paths up the elimination tree. False if it has the `most` work or entries.
+
+    An entry moves the end of its column on by one. If there are `rows`, it is written there.
+    """
+    steps, parents, seen, work, entries = space[0], space[1], space[2], 0.0, 0.0
+    for j in range(len(order)):
+        steps[order[j]] = j
+    for j in range(len(order)):
+        for p in range(pointers[order[j]], pointers[order[j] + 1]):
+            i = steps[neighbours[p]]
             while i < j and seen[i] != j:
                 if parents[i] < 0:
                     parents[i] = j
-                counts[i] += 1
-                seen[i], i, total = j, parents[i], total + 1
-        if total > most:
-            return counts[:0]
-    return counts
+                if len(rows):
+                    rows[ends[i]] = j
+                work, entries, seen[i] = work + ends[i], entries + 1, j
+                ends[i] += 1
+                i = parents[i]
+        if work > most[0] or entries > most[1]:
+            return False
+    return True

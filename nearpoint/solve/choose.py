@@ -7,7 +7,7 @@ later one bids less. Nothing is asked for until it is needed, since most solves 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +15,17 @@ import numpy as np
 
 from nearpoint.backends.facts import is_one_step
 from nearpoint.backends.method import Bid, Method, Refusal
-from nearpoint.backends.primal_dual.method import IN_RESIDENCE
+from nearpoint.backends.primal_dual.method import PRIMAL_DUAL, bid_in_residence
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core.forms import Convex, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.registry import CONVEX, FIRST_SURE, NONCONVEX, SWEEPS, Asked, method_named
+
+RowCost = Callable[[], float]  # of a solve in the model's row form; infinite if there is none
+# Up to this cost no other engine is much quicker than the row form's, and to estimate them would take a share of it.
+UNRIVALLED = 1e9
 
 
 class Stage:
@@ -68,9 +72,15 @@ class Stage:
 
     def rival(self, least: bool) -> tuple[float, Stage | None]:
         """The cheapest of the later stages, with its cost times the doubt about that."""
-        rivals = (stage for stage in self.later if stage.cost(least) < math.inf)
-        costs = ((stage.cost(least) * stage.bid.doubt, stage) for stage in rivals)
+        costs = ((stage.cost(least) * stage.bid.doubt, stage) for stage in self._rivals(least))
         return min(costs, key=lambda pair: pair[0], default=(math.inf, None))
+
+    def _rivals(self, least: bool) -> Iterator[Stage]:
+        for stage in self.later:
+            if stage.cost(least) < math.inf:
+                yield stage
+                if isinstance(stage, InResidence) and stage.cost(least) <= UNRIVALLED:
+                    return
 
     def budget(self, least: bool) -> float:
         """What the cheapest of the later stages would cost; with `least`, a lower bound that is quick to find."""
@@ -88,9 +98,24 @@ class Stage:
     def is_wanted(self) -> bool:
         if not self.optional:
             return True
-        if (cost := self.cost(False)) == math.inf:
+        return self._underbids(True) and self._underbids(False)
+
+    def _underbids(self, least: bool) -> bool:
+        if (cost := self.cost(least)) == math.inf:
             return False
         return cost * self.bid.margin <= self.budget(True) or cost * self.bid.margin <= self.budget(False)
+
+
+class InResidence(Stage):
+    """The model's own row form. The caller runs it, since it reads the model and not the compiled form."""
+
+    def __init__(self, form: Any, later: Sequence[Stage], row_cost: RowCost) -> None:
+        method = PRIMAL_DUAL._replace(bid=lambda form: bid_in_residence(form, row_cost))
+        super().__init__(method, form, later, optional=True)
+        self.row_cost = row_cost
+
+    def _underbids(self, least: bool) -> bool:
+        return self.cost(least) <= UNRIVALLED or super()._underbids(least)
 
 
 class _Reserve(Stage):
@@ -116,10 +141,10 @@ def compile_for(compiler: Compiler, asked: Asked, requires_grad: bool = False) -
     return compiler.compile("BA-MSF", None)
 
 
-def choose(form: Any, asked: Asked, with_model: bool = False) -> list[Stage]:
+def choose(form: Any, asked: Asked, row_cost: RowCost | None = None) -> list[Stage]:
     """The plan: the methods to run in turn. A named method runs alone, or is refused with the reason.
 
-    Only a caller `with_model` can run the stage `IN_RESIDENCE`, which reads the model and not the form.
+    With a `row_cost`, it has a stage `InResidence`.
     """
     if asked != "auto":
         if isinstance((stage := Stage(asked, form)).offer, Refusal):
@@ -130,27 +155,27 @@ def choose(form: Any, asked: Asked, with_model: bool = False) -> list[Stage]:
     program, goal = form.program, form.program.objective
     structure = (*program.blocks, goal.weights, goal.factor, goal.matrix)
     plan: list[Stage] = program.memo.get(
-        ("choice", with_model), structure, lambda: _by_bids(form, with_model)
+        ("choice", not row_cost), structure, lambda: _by_bids(form, row_cost)
     )
     return plan
 
 
 def plan_under(chain: Reduced, plan: Sequence[Stage], automatic: bool) -> list[Stage] | None:
     """The plan for a reduced form, given that for the stated one. None if a named method refuses it."""
-    with_model = any(stage.asked is IN_RESIDENCE for stage in plan)
-    again = choose(chain.form, "auto", with_model) if automatic else [Stage(plan[0].asked, chain.form)]
+    row_cost = next((stage.row_cost for stage in plan if isinstance(stage, InResidence)), None)
+    again = choose(chain.form, "auto", row_cost) if automatic else [Stage(plan[0].asked, chain.form)]
     return None if again[0].role == "refused" else again
 
 
 @np.errstate(all="ignore")
-def _by_bids(form: Convex, with_model: bool) -> list[Stage]:
-    names: list[Asked] = [*CONVEX]
-    if with_model:
-        names.insert(names.index(FIRST_SURE), IN_RESIDENCE)
+def _by_bids(form: Convex, row_cost: RowCost | None) -> list[Stage]:
+    names = list(CONVEX)
     plan: list[Stage] = [_Reserve(SWEEPS, form)]
     # Where one projection gives the answer, the search for any other structure would cost more than that.
     for name in reversed(names[names.index(SWEEPS) :] if is_one_step(form) else names):
         plan = [Stage(name, form, plan, optional=True), *plan]
+        if name == FIRST_SURE and row_cost is not None:
+            plan = [InResidence(form, plan, row_cost), *plan]
     first = next(stage for stage in plan if stage.role == "lead" or stage.is_wanted)
     first.optional, first.is_wanted = False, True
     return [first, *first.later]

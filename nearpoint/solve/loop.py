@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.backends.method import Context, Course, Handover, Infeasible, Iterate, Subsolver
-from nearpoint.backends.primal_dual.method import IN_RESIDENCE
 from nearpoint.core import limits
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
 from nearpoint.core.lagrangian import box_of
 from nearpoint.result import Result
 from nearpoint.solve.attempts import attempts
-from nearpoint.solve.choose import Stage
+from nearpoint.solve.choose import InResidence, Stage
 from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
 from nearpoint.solve.termination import termination_for
 from nearpoint.verify.certificate import Certificate, certify
@@ -120,7 +119,7 @@ class Run:
         status = "stalled"
         try:
             for stage, view, cold in attempts(self.form, plan, start):
-                if stage.asked is IN_RESIDENCE:
+                if isinstance(stage, InResidence):
                     if (result := self.settings.in_residence(self.history)) is None:
                         continue
                     return Outcome(result.status, result.method, self.history, None, None, result=result)

@@ -27,6 +27,7 @@ from nearpoint.backends.primal_dual.engine import (
     solve_rows,
 )
 from nearpoint.backends.primal_dual.system import pattern_of
+from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.entries import Declined
 from nearpoint.compile.survey import Survey
 from nearpoint.compile.template import Template, input_of
@@ -37,6 +38,7 @@ from nearpoint.core.limits import SECOND, until, watched
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph, tree
+from nearpoint.model.atoms import Apply
 from nearpoint.model.constraints import Constraint, Membership
 from nearpoint.model.leaves import Constant, Parameter
 from nearpoint.result import RESIDUALS, Residuals, Result
@@ -51,10 +53,12 @@ class Size(NamedTuple):
 
 
 # Finding the structure and trying sweeps cost milliseconds, which on models of these sizes they seldom win back.
-# A lone set usually has a projection of its own. With parameters, the cost of writing the row form is paid only once.
-LONE, SMALL, REPEATED = Size(200, 4e4, 1e6), Size(1500, 4e4, 1e6), Size(5000, 4e5, 2e7)
-MOST_WORK = 5e8  # multiplications in any factorisation
-ENTRY_WORK, USUAL_STEPS = 40, 30  # a step's other work for each entry and row; and the steps of a cold solve
+# One set or term beside a distance often has its own prox. With parameters, the row form is written only once.
+LONE, SMALL, REPEATED = Size(200, 4e4, 1e7), Size(1500, 4e4, 1e7), Size(5000, 4e5, 2e7)
+MOST_WORK = 5e8  # multiplications in any factorisation, since no limit can stop one
+# A step's cost for each multiplication of its factor, each entry of A and each row; and the steps of a cold solve.
+FACTOR_COST, ENTRY_COST, ROW_COST, USUAL_STEPS = 0.7, 10, 70, 22
+TICKS = 100  # solves that a model with parameters is taken to get
 WATCHED = 3e7  # the cost from which a solve must hear the clock and an interrupt
 COMPILING = 60  # seconds that the first use on a machine may take
 MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
@@ -66,11 +70,13 @@ class Resident:
     def __init__(self, survey: Survey, demanded: bool = False) -> None:
         self.survey, self.template = survey, Template(survey)
         form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
-        if (found := pattern_of(form, most)) is None or found[1] > most:
+        if (found := pattern_of(form, most, USUAL_STEPS * (TICKS if survey.parameters else 1))) is None:
             raise Declined("its factors would be too dense")
         self.engine_for = functools.partial(Engine, like=form, pattern=found[0])
         self.work = found[1]
-        self.step_cost = self.work + ENTRY_WORK * (len(form.entries) + len(form.offsets))
+        self.step_cost = (
+            FACTOR_COST * self.work + ENTRY_COST * len(form.entries) + ROW_COST * len(form.offsets)
+        )
         self.cost = USUAL_STEPS * self.step_cost
         self._engine = self.engine_for(self.template.recipe)
         self._data = np.zeros((1, len(self.template.recipe.inputs)))
@@ -159,8 +165,21 @@ def resident_for(survey: Survey, demanded: bool = False) -> Resident | str:
     return survey.memo.get(("resident", demanded), (), built)
 
 
+def row_cost_of(compiler: Compiler) -> Callable[[], float]:
+    survey, lock = compiler.survey, compiler.lock
+
+    def cost() -> float:
+        with lock:
+            return math.inf if isinstance(resident := resident_for(survey), str) else resident.cost
+
+    return cost
+
+
 def _most(survey: Survey) -> Size:
-    return REPEATED if survey.parameters else SMALL if len(survey.constraints) > 1 else LONE
+    if survey.parameters or survey.objective is None:
+        return REPEATED
+    atoms = graph.ordered([tree.expression(survey.objective)], lambda node: not tree.is_affine(node))
+    return SMALL if len(survey.constraints) + sum(isinstance(node, Apply) for node in atoms) > 2 else LONE
 
 
 def is_small(survey: Survey) -> bool:

@@ -7,6 +7,7 @@ callback or a derivative, or for an answer that only the general certificate can
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,12 +25,11 @@ from nearpoint.core.recipe import Recipe, form_on
 from nearpoint.core.row_form import RowForm
 from nearpoint.linalg.dense import semidefinite_root
 from nearpoint.reductions.conic import InCones
-from nearpoint.reductions.lift import lift, lifted
+from nearpoint.reductions.lift import lift
 
 # A multiplier's bound, by its cone.
 LOWER = {"zero": -math.inf, "nonnegative": 0.0, "second_order": -math.inf}
-COSTS = costs.Engine(steps=20, entry=12, row=70, calls=20)
-MOST_COST = 1e10  # since no limit can stop the ordering, which takes as long as a few steps
+COSTS = costs.Engine(steps=20, entry=10, row=70, calls=30)
 
 
 def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
@@ -66,25 +66,24 @@ class PrimalDual(Interior):
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         written = InCones(self.program, *scales(self.program, strategy), balanced=strategy != "none")
         recipe, form, places = rows_of(written.form)
-        found = pattern_of(form, math.inf)
+        found = pattern_of(form, math.inf, COSTS.steps)
         assert found is not None
         answer = Engine(recipe, form, found[0]).solve(np.zeros((1, 0)), self.tol)[0]
         v, y = np.split(answer[POINT:], [len(form.cost)])
         return written.candidate(v, y[places]), answer[STATUS] == OPTIMAL
 
 
-def bid_in_residence(form: Convex) -> Bid | Refusal:
-    """For the row form of the model itself, which is written only if this bid wins."""
+def bid_in_residence(form: Convex, cost_of_rows: Callable[[], float]) -> Bid | Refusal:
+    """For the row form of the model itself. That is written only once its cost is needed, which is then known well."""
     program = form.program
     for block in program.blocks:
         if not (block.piece.is_quadratic or block.piece.traits.norm == 2 or block.piece.traits.is_square):
             return Refusal(f"{block.name} is neither piecewise quadratic nor a Euclidean norm")
 
     def cost(least: bool) -> float:
-        found = costs.interior(program if least else lifted(program), COSTS, least)
-        return found if least or found <= MOST_COST else math.inf
+        return costs.interior(program, COSTS, least) if least else cost_of_rows()
 
-    return facts.unless_explicit(program) or Bid("sure", "the model has a row form", cost, margin=0.7)
+    return Bid("sure", "the model has a row form", cost, margin=0.7)
 
 
 def bid(form: Convex) -> Bid | Refusal:
@@ -98,4 +97,3 @@ def bid(form: Convex) -> Bid | Refusal:
 
 
 PRIMAL_DUAL = Method(NAME, bid, PrimalDual)
-IN_RESIDENCE = Method(NAME, bid_in_residence, PrimalDual)

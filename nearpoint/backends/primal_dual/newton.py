@@ -21,7 +21,7 @@ from nearpoint.core.row_form import RowForm, adjoint, fill, images, tail_product
 from nearpoint.verify.rules import ROUNDING
 
 MOST_STEPS = 60
-PATIENCE = 3  # steps that neither change fewer rows than any before, nor halve the shortest step
+PATIENCE = 3  # steps that halve neither the number of rows that change sides nor the shortest step
 SETTLED = ROUNDING / 2  # of its terms, at which a sum is done. Below a quarter of that it is left alone.
 # An entry that should be 0 only shrinks, and a sum of such entries never falls below its own terms. So an entry is
 # set to 0 below both these shares, of the step and of the largest entry so far. A later step can undo that.
@@ -144,7 +144,7 @@ def advance(values: Array, step: Array, floor: float) -> None:
 @formula
 def newton(form: RowForm, system: System, point: Point) -> bool:
     """Whether it has converged from the present point."""
-    largest, shortest, fewest, idle = 0.0, math.inf, len(point.y) + 1, 0
+    largest, shortest, fewest, idle = 0.0, math.inf, 2 * len(point.y) + 1, 0
     for count in range(MOST_STEPS):
         error, changes = linearise(form, system, point, 0.0)
         if count:
@@ -162,7 +162,7 @@ def newton(form: RowForm, system: System, point: Point) -> bool:
         idle += 1
         if length < shortest / 2:
             shortest, idle = length, 0
-        if count and 0 < changes < fewest:
+        if count and 0 < changes < fewest / 2:
             fewest, shortest, idle = changes, length, 0
         if idle >= PATIENCE or point.steps[1]:
             break

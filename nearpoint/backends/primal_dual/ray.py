@@ -12,21 +12,26 @@ from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, adjoint, fill, is_hard, top
 
 BEYOND = 30  # times the size of x: multipliers raise a suspicion once they exclude every point within that
+STALLED = 1e-3  # and so does a step this short
 
 
 @formula
 def suggests_ray(form: RowForm, point: Point, x: Array, y: Array, length: float) -> bool:
     """Whether bᵀy outweighs ‖Aᵀy‖₁‖x‖∞ on the constraints. After a step of a short `length` it takes less."""
-    margin, residual = 0.0, 0.0
+    margin, residual, size = 0.0, 0.0, top(x)
     for i in range(len(y)):
         point.y[i] = y[i] if is_hard(form, i) else 0.0
         margin += point.y[i] * form.offsets[i]
+        if (
+            point.y[i] * form.offsets[i] > 0 and i < form.cones[0]
+        ):  # x is about as large as a side that 0 misses
+            size = max(size, abs(form.offsets[i]))
     if not margin > 0:
         return False
     adjoint(form, 0.0, point.y, point.residual, point.column_terms)
     for j in range(len(x)):
         residual += abs(point.residual[j])
-    return bool(margin > BEYOND * length * residual * top(x))
+    return bool(margin > max(BEYOND * length, 1.0) * residual * size or length < STALLED)
 
 
 @formula

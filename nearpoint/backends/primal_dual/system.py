@@ -55,8 +55,8 @@ class System(NamedTuple):
     spare: Array  # two rows, by column
 
 
-def pattern_of(form: RowForm, most_work: float) -> tuple[Pattern, float] | None:
-    """With the multiplications of one factor. None if they may be far more than `most_work`."""
+def pattern_of(form: RowForm, most_work: float, uses: float) -> tuple[Pattern, float] | None:
+    """With the multiplications of one factor. None if they are more than `most_work`."""
     n, m, count, scalars = len(form.cost), len(form.offsets), len(form.cones) - 1, form.cones[0]
     lengths, columns = np.diff(form.pointers).astype(np.intp), form.columns.astype(np.intp)
     is_node = lengths > 1
@@ -75,15 +75,15 @@ def pattern_of(form: RowForm, most_work: float) -> tuple[Pattern, float] | None:
         right = np.concatenate([tails[rows], tails[scalars:], pairs])
         merged = len(columns) + m - scalars + 2 * merged
     used = np.flatnonzero(right >= 0)
-    if (found := ldl.analyse(size, left[used], right[used], most_work)) is None:
+    if (found := ldl.analyse(size, left[used], right[used], most_work, uses)) is None:
         return None
-    symbolic = found[0]._replace(sources=used[found[0].sources].astype(np.uint32))
-    return Pattern(symbolic, nodes, merged, len(right) - len(used)), found[1]
+    found[0].entries[:, 1] = used[found[0].entries[:, 1]]
+    return Pattern(found[0], nodes, merged, len(right) - len(used)), found[1]
 
 
 def system_of(form: RowForm, pattern: Pattern) -> System:
     n, m, size = len(form.cost), len(form.offsets), len(pattern.symbolic.order)
-    values = np.zeros(len(pattern.symbolic.sources) + pattern.folded)
+    values = np.zeros(len(pattern.symbolic.entries) + pattern.folded)
     softness, axes, rx, ry, dx, dy = map(np.zeros, (m + len(form.cones) - 1, m, n, m, n, m))
     rest = np.zeros(size), np.zeros(n, np.intp), np.zeros(size), np.zeros((2, n))
     return System(pattern, ldl.allocate(pattern.symbolic), softness, axes, rx, ry, dx, dy, values, *rest)
@@ -167,7 +167,7 @@ def solve(form: RowForm, system: System) -> None:
             vector[nodes[i]] -= along * axes[i]
         vector[n + k], vector[nodes[first]] = 0.0, HALF * (dy[first] + along)
         vector[len(vector) - count + k] = HALF * (dy[first] - along)
-    ldl.substitute(system.factor, vector)
+    ldl.substitute(system.pattern.symbolic, system.factor, vector)
     for j in range(n):
         dx[j] += vector[j]
     for i in range(m):

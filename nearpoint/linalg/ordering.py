@@ -1,0 +1,134 @@
+"""An order of elimination for the KKT matrix of a row form.
+
+Minimum degree takes as long as ten factorisations. On chains, stages and bands, with or without a few dense rows, a
+breadth-first order is as good and costs a tenth of that. So it goes first, and is kept unless its exact count is high.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from nearpoint.core.data import Array
+from nearpoint.core.jit import lean_kernel
+from nearpoint.linalg.fill import ORDERING, column_counts
+
+HUB, LEAST_HUB = 10, 30  # a node with so many times the median degree, and at least this one, goes last
+SLOW_HUB = 3  # times √size neighbours
+ENTRY_WORK = 10  # multiplications that an entry of the factor costs by itself
+CALL_WORK = 5e5  # and that the call of a library's ordering does
+SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
+BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
+DOUBT = 30  # how much more work a plain order may need than minimum degree does
+HUB_MARK = 3  # above those of the two sweeps
+
+
+class Graph(NamedTuple):
+    """Each node's neighbours, and the numbers of the edges that lead to them."""
+
+    pointers: Array
+    neighbours: Array
+    edges: Array
+
+
+class Order(NamedTuple):
+    nodes: Array  # as they are eliminated
+    counts: Array  # of the factor's columns, below the diagonal
+    work: float  # multiplications in a factorisation
+
+
+def graph_of(size: int, left: Array, right: Array) -> Graph:
+    graph = Graph(np.zeros(size + 2, np.intp), *np.empty((2, 2 * len(left)), np.intp))
+    _link(left, right, *graph)
+    return graph._replace(pointers=graph.pointers[:-1])
+
+
+@lean_kernel
+def _link(left: Array, right: Array, pointers: Array, neighbours: Array, edges: Array) -> None:
+    for k in range(len(left)):
+        pointers[left[k] + 2] += 1
+        pointers[right[k] + 2] += 1
+    for node in range(2, len(pointers)):
+        pointers[node] += pointers[node - 1]
+    for k in range(len(left)):
+        for node, other in ((left[k], right[k]), (right[k], left[k])):
+            neighbours[pointers[node + 1]], edges[pointers[node + 1]] = other, k
+            pointers[node + 1] += 1
+
+
+def order_of(graph: Graph, most_work: float, uses: float) -> Order | None:
+    """For a bipartite graph whose columns come before its rows. None if no order is found within `most_work`.
+
+    The search goes on while `uses` factorisations would cost more than it does.
+    """
+    degrees, best = np.diff(graph.pointers), None
+    is_hub = degrees > LEAST_HUB
+    if is_hub.any():
+        is_hub &= degrees > HUB * np.median(degrees)
+    search = SEARCHES * (ORDERING * (len(graph.neighbours) + len(degrees)) + CALL_WORK)
+    for ordered in (_breadth_first, _by_degree, _minimum_degree):
+        if (
+            ordered is _minimum_degree and best is None
+        ):  # the library factorises too, and no limit can stop that
+            return None
+        nodes, most = ordered(graph, is_hub), DOUBT * most_work if best is None else best.work / BETTER
+        counts = column_counts(graph.pointers, graph.neighbours, nodes, most)
+        if counts is not None and (work := float(counts @ (counts / 2 + ENTRY_WORK))) <= most:
+            best = Order(nodes, counts, work)
+        if best is not None and uses * best.work <= search:
+            break
+    return None if best is None or best.work > most_work else best
+
+
+def _breadth_first(graph: Graph, is_hub: Array) -> Array:
+    """The columns in the reverse order of Cuthill and McKee, and each row just before its first column."""
+    nodes, queue = np.empty((2, len(is_hub)), np.intp)
+    _search(graph.pointers, graph.neighbours, np.where(is_hub, HUB_MARK, 0), queue, nodes)
+    return nodes
+
+
+@lean_kernel
+def _search(pointers: Array, neighbours: Array, marks: Array, queue: Array, nodes: Array) -> None:
+    first = end = count = 0
+    for root in range(len(marks)):
+        for sweep in range(1, 3 if marks[root] == 0 else 1):  # the second starts where the first has ended
+            queue[first], head, end = root if sweep == 1 else queue[end - 1], first, first + 1
+            marks[queue[first]] = sweep
+            while head < end:
+                for p in range(pointers[queue[head]], pointers[queue[head] + 1]):
+                    if marks[neighbours[p]] < sweep:
+                        queue[end], marks[neighbours[p]], end = neighbours[p], sweep, end + 1
+                head += 1
+        first = end
+    for place in range(end - 1, -1, -1):
+        node = queue[place]
+        for p in range(pointers[node], pointers[node + 1]):
+            if neighbours[p] > node and marks[neighbours[p]] == 2:
+                nodes[count], marks[neighbours[p]], count = neighbours[p], 0, count + 1
+        if marks[node] == 2:
+            nodes[count], marks[node], count = node, 0, count + 1
+    for node in range(len(marks)):
+        if marks[node] == HUB_MARK:
+            nodes[count], count = node, count + 1
+
+
+def _by_degree(graph: Graph, is_hub: Array) -> Array:
+    return np.argsort(np.diff(graph.pointers), kind="stable")
+
+
+def _minimum_degree(graph: Graph, is_hub: Array) -> Array:
+    """Only the largest hubs go last. They would slow the search, which places the others better."""
+    import qdldl
+
+    size = len(is_hub)
+    is_hub = is_hub & (np.diff(graph.pointers) > SLOW_HUB * size**0.5)
+    columns = np.repeat(np.arange(size), np.diff(graph.pointers))
+    kept = (graph.neighbours < columns) & ~(is_hub[columns] | is_hub[graph.neighbours])
+    pointers = np.searchsorted(columns[kept], np.arange(size + 1))
+    rows = np.insert(graph.neighbours[kept], pointers[1:], np.arange(size))
+    values = np.insert(np.ones(pointers[-1]), pointers[1:], size + 1.0)
+    upper = sp.csc_matrix((values, rows, pointers + np.arange(size + 1)), shape=(size, size))
+    nodes = qdldl.Solver(upper, upper=True).factors()[2].astype(np.intp)
+    return np.concatenate([nodes[~is_hub[nodes]], np.flatnonzero(is_hub)])
