@@ -16,12 +16,12 @@ from nearpoint.core.jit import lean_kernel
 from nearpoint.linalg.fill import ORDERING, column_counts
 
 HUB, LEAST_HUB = 10, 30  # a node with so many times the median degree, and at least this one, goes last
-SLOW_HUB = 3  # times √size neighbours
+SLOW_HUB = 3  # times √size neighbours, which would slow minimum degree
 ENTRY_WORK = 10  # multiplications that an entry of the factor costs by itself
 CALL_WORK = 5e5  # and that the call of a library's ordering does
 SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
 BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
-DOUBT = 30  # how much more work a plain order may need than minimum degree does
+MOST_JOINS = 1e8  # the sum of the squared degrees, past which minimum degree would take seconds
 HUB_MARK = 3  # above those of the two sweeps
 
 
@@ -69,17 +69,13 @@ def order_of(graph: Graph, most_work: float, uses: float) -> Order | None:
         is_hub &= degrees > HUB * np.median(degrees)
     search = SEARCHES * (ORDERING * (len(graph.neighbours) + len(degrees)) + CALL_WORK)
     for ordered in (_breadth_first, _by_degree, _minimum_degree):
-        if (
-            ordered is _minimum_degree and best is None
-        ):  # the library factorises too, and no limit can stop that
-            return None
-        nodes, most = ordered(graph, is_hub), DOUBT * most_work if best is None else best.work / BETTER
+        nodes, most = ordered(graph, is_hub), most_work if best is None else best.work / BETTER
         counts = column_counts(graph.pointers, graph.neighbours, nodes, most)
         if counts is not None and (work := float(counts @ (counts / 2 + ENTRY_WORK))) <= most:
             best = Order(nodes, counts, work)
         if best is not None and uses * best.work <= search:
             break
-    return None if best is None or best.work > most_work else best
+    return best
 
 
 def _breadth_first(graph: Graph, is_hub: Array) -> Array:
@@ -119,16 +115,18 @@ def _by_degree(graph: Graph, is_hub: Array) -> Array:
 
 
 def _minimum_degree(graph: Graph, is_hub: Array) -> Array:
-    """Only the largest hubs go last. They would slow the search, which places the others better."""
-    import qdldl
+    """SciPy offers it only within a factorisation, which here drops all. Only the largest hubs go last."""
+    from scipy.sparse.linalg import spilu
 
-    size = len(is_hub)
-    is_hub = is_hub & (np.diff(graph.pointers) > SLOW_HUB * size**0.5)
-    columns = np.repeat(np.arange(size), np.diff(graph.pointers))
-    kept = (graph.neighbours < columns) & ~(is_hub[columns] | is_hub[graph.neighbours])
-    pointers = np.searchsorted(columns[kept], np.arange(size + 1))
-    rows = np.insert(graph.neighbours[kept], pointers[1:], np.arange(size))
-    values = np.insert(np.ones(pointers[-1]), pointers[1:], size + 1.0)
-    upper = sp.csc_matrix((values, rows, pointers + np.arange(size + 1)), shape=(size, size))
-    nodes = qdldl.Solver(upper, upper=True).factors()[2].astype(np.intp)
-    return np.concatenate([nodes[~is_hub[nodes]], np.flatnonzero(is_hub)])
+    degrees, size = np.diff(graph.pointers), len(is_hub)
+    is_hub = is_hub & (degrees > SLOW_HUB * size**0.5)
+    kept = np.flatnonzero(~is_hub)
+    if degrees[kept] @ degrees[kept] > MOST_JOINS:
+        return _by_degree(graph, is_hub)
+    links = sp.csc_array(
+        (np.ones(len(graph.neighbours)), graph.neighbours, graph.pointers), shape=(size, size)
+    )
+    matrix = (links[kept][:, kept] if is_hub.any() else links) + size * sp.eye_array(len(kept), format="csc")
+    options = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
+    steps = spilu(matrix, 1.0, 1, permc_spec="MMD_AT_PLUS_A", **options).perm_c
+    return np.concatenate([kept[np.argsort(steps)], np.flatnonzero(is_hub)])

@@ -7,7 +7,7 @@ later one bids less. Nothing is asked for until it is needed, since most solves 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -72,15 +72,18 @@ class Stage:
 
     def rival(self, least: bool) -> tuple[float, Stage | None]:
         """The cheapest of the later stages, with its cost times the doubt about that."""
-        costs = ((stage.cost(least) * stage.bid.doubt, stage) for stage in self._rivals(least))
-        return min(costs, key=lambda pair: pair[0], default=(math.inf, None))
-
-    def _rivals(self, least: bool) -> Iterator[Stage]:
-        for stage in self.later:
-            if stage.cost(least) < math.inf:
-                yield stage
-                if isinstance(stage, InResidence) and stage.cost(least) <= UNRIVALLED:
-                    return
+        best: tuple[float, Stage | None] = (math.inf, None)
+        for stage in sorted(self.later, key=lambda stage: not isinstance(stage, InResidence)):
+            is_needless = (
+                isinstance(best[1], InResidence) and best[0] <= UNRIVALLED and stage in best[1].later
+            )
+            if (
+                not is_needless
+                and stage.cost(True) < math.inf
+                and stage.cost(True) * stage.bid.doubt < best[0]
+            ):
+                best = min(best, (stage.cost(least) * stage.bid.doubt, stage), key=lambda pair: pair[0])
+        return best
 
     def budget(self, least: bool) -> float:
         """What the cheapest of the later stages would cost; with `least`, a lower bound that is quick to find."""

@@ -278,7 +278,7 @@ class Run:
         """Run a stage's iterates, or those that it has handed over to, until a status is earned."""
         tol, first_review = self.settings.tol, stage.bid.first_review
         threshold, review, last_review, lowest = tol, first_review // 4, math.inf, math.inf
-        count, checked, fall, finish, reply = 0, 0, 0.0, math.inf, None
+        count, checked, fall, finish, reply, lows = 0, 0, 0.0, math.inf, None, list[float]()
         while len(self.history) < self.limit:
             try:
                 step, reply = iterates.send(reply), None
@@ -324,12 +324,12 @@ class Run:
                 return "time_limit"
             if step.struggling and _has_successor(stage):
                 return OUTPACED
-            lowest = min(lowest, residual)
+            lows.append(lowest := min(lowest, residual))
             if is_review := count == review:
                 before, fall = fall, lowest / (last_review or 1.0)
                 finish = count + iterations_left(count, fall, before, lowest / tol)
                 review, last_review = 2 * review, lowest
-            if stage.later and is_overdue(stage, count, step.work, lowest, abs(finish - count)):
+            if stage.later and is_overdue(stage, step.work, lows, tol, abs(finish - count)):
                 return OUTPACED
             if is_review and count >= first_review and finish > count + HURRY and fall > SLOW:
                 if (certificate := self._certificate()).error <= tol:

@@ -55,7 +55,7 @@ class Size(NamedTuple):
 # Finding the structure and trying sweeps cost milliseconds, which on models of these sizes they seldom win back.
 # One set or term beside a distance often has its own prox. With parameters, the row form is written only once.
 LONE, SMALL, REPEATED = Size(200, 4e4, 1e7), Size(1500, 4e4, 1e7), Size(5000, 4e5, 2e7)
-MOST_WORK = 5e8  # multiplications in any factorisation, since no limit can stop one
+MOST_WORK = 2e8  # multiplications in any factorisation, since no limit can stop one
 # A step's cost for each multiplication of its factor, each entry of A and each row; and the steps of a cold solve.
 FACTOR_COST, ENTRY_COST, ROW_COST, USUAL_STEPS = 0.7, 10, 70, 22
 TICKS = 100  # solves that a model with parameters is taken to get

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import structured as models
 from structured import reference, stated
 
@@ -126,6 +127,16 @@ def test_an_exact_fit(method):
     result = problem.solve(method)
     assert result.status == "optimal" and result.value <= 1e-25
     assert result.iterations <= (60 if method == "working_set" else 3)
+
+
+def test_a_long_proximal_step_keeps_its_factors():
+    """Conjugate gradients get nowhere on such a system, and the last digits would never come."""
+    rng, taps = np.random.default_rng(0), np.exp(-(np.arange(-3.0, 4) ** 2) / 2.5)
+    line = sp.diags_array(list(taps / taps.sum()), offsets=range(-3, 4), shape=(80, 80))
+    blur, sky = sp.csr_array(sp.kron(line, line)), nr.Variable(6400, nonneg=True)
+    photo = blur @ (rng.exponential(100, 6400) * (rng.random(6400) < 0.03)) + 0.2 * rng.normal(size=6400)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(blur @ sky - photo) + 0.2 * nr.sum(sky)))
+    assert problem.solve("working_set", max_iter=60).status == "optimal"
 
 
 def test_matrix_inequalities_that_clash_are_certified():

@@ -159,11 +159,12 @@ class Coupling:
             if not implicit and 2 * sum(len(part.weights) for part in parts) < m:
                 system = Kkt(diagonal, parts)
                 step_cost = 2 * system.entries + costs.PASSES * m + 2 * costs.CALL_COST
-                factor_cost = (
-                    system.cost + costs.SETUP_CALLS * costs.CALL_COST if system.way == "rows" else np.inf
-                )
-                if factor_cost < step_cost * min(self.products, limit) and (solve := system.factor()):
-                    return solve(right), int(factor_cost / step_cost)
+                steps = min(self.products, limit)
+                if system.way == "rows":
+                    steps = int((system.cost + costs.SETUP_CALLS * costs.CALL_COST) / step_cost)
+                # With soft columns the steps would get nowhere, and sparse factors fill in only among the few rows.
+                if (steps < min(self.products, limit) or len(system.soft)) and (solve := system.factor()):
+                    return solve(right), steps
         products, backs = 0, [part.matrix.T for part in parts]
 
         def product(h: Array) -> Array:

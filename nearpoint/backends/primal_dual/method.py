@@ -23,13 +23,15 @@ from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex
 from nearpoint.core.recipe import Recipe, form_on
 from nearpoint.core.row_form import RowForm
+from nearpoint.functions.term import Term
 from nearpoint.linalg.dense import semidefinite_root
 from nearpoint.reductions.conic import InCones
 from nearpoint.reductions.lift import lift
 
 # A multiplier's bound, by its cone.
 LOWER = {"zero": -math.inf, "nonnegative": 0.0, "second_order": -math.inf}
-COSTS = costs.Engine(steps=20, entry=10, row=70, calls=30)
+MANY_NORMS = 1000  # in one term, as in total variation, of which some will not be strictly complementary
+COSTS = costs.Engine(steps=30, entry=10, row=70, calls=30)  # with the writing of the form
 
 
 def rows_of(conic: ConicForm) -> tuple[Recipe, RowForm, Array]:
@@ -79,6 +81,12 @@ def bid_in_residence(form: Convex, cost_of_rows: Callable[[], float]) -> Bid | R
     for block in program.blocks:
         if not (block.piece.is_quadratic or block.piece.traits.norm == 2 or block.piece.traits.is_square):
             return Refusal(f"{block.name} is neither piecewise quadratic nor a Euclidean norm")
+        if (
+            isinstance(term := block.piece, Term)
+            and not term.is_quadratic
+            and term.size > MANY_NORMS * term.run
+        ):
+            return Refusal(f"Newton steps would stall where the norms in {block.name} are at their kinks")
 
     def cost(least: bool) -> float:
         return costs.interior(program, COSTS, least) if least else cost_of_rows()
