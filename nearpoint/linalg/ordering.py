@@ -1,6 +1,6 @@
-"""An order of elimination for the KKT matrix of a row form.
+"""Orders of elimination for the graph of a KKT matrix.
 
-Minimum degree takes as long as ten factorisations. On chains, stages and bands, with or without a few dense rows, a
+A library's search takes as long as ten factorisations. On chains, stages and bands, with or without a few dense rows, a
 breadth-first order is as good and costs a tenth of that. So it goes first, and is kept unless its exact count is high.
 """
 
@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array
+from nearpoint.core.data import Array, SparseArray
 from nearpoint.core.jit import lean_kernel
+from nearpoint.core.limits import stoppable
+from nearpoint.linalg.fill import HUB as DENSE
 from nearpoint.linalg.fill import ORDERING, column_counts
 
 HUB, LEAST_HUB = 10, 30  # a node with so many times the median degree, and at least this one, goes last
@@ -21,7 +23,7 @@ ENTRY_WORK = 10  # multiplications that an entry of the factor costs by itself
 CALL_WORK = 5e5  # and that the call of a library's ordering does
 SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
 BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
-MOST_JOINS = 1e8  # the sum of the squared degrees, past which minimum degree would take seconds
+MOST_SEARCHED = 5000  # work for each node, past which minimum degree may take seconds that no limit can stop
 HUB_MARK = 3  # above those of the two sweeps
 
 
@@ -68,7 +70,9 @@ def order_of(graph: Graph, most_work: float, uses: float) -> Order | None:
     if is_hub.any():
         is_hub &= degrees > HUB * np.median(degrees)
     search = SEARCHES * (ORDERING * (len(graph.neighbours) + len(degrees)) + CALL_WORK)
-    for ordered in (_breadth_first, _by_degree, _minimum_degree):
+    for ordered in (_breadth_first, _side_by_side, _minimum_degree):
+        if ordered is _minimum_degree and (best is None or best.work > MOST_SEARCHED * len(degrees)):
+            break
         nodes, most = ordered(graph, is_hub), most_work if best is None else best.work / BETTER
         counts = column_counts(graph.pointers, graph.neighbours, nodes, most)
         if counts is not None and (work := float(counts @ (counts / 2 + ENTRY_WORK))) <= most:
@@ -110,8 +114,38 @@ def _search(pointers: Array, neighbours: Array, marks: Array, queue: Array, node
             nodes[count], count = node, count + 1
 
 
-def _by_degree(graph: Graph, is_hub: Array) -> Array:
-    return np.argsort(np.diff(graph.pointers), kind="stable")
+def _side_by_side(graph: Graph, is_hub: Array) -> Array:
+    size, (pointers, neighbours, _) = len(is_hub), graph
+    n = int(neighbours[pointers[-1] // 2 :].max(initial=0)) + 1  # the second half of the links are the rows'
+    first = pointers[n]
+    links = np.ones(len(neighbours) - first), neighbours[first:], pointers[n:] - first
+    return by_sides(sp.csr_array(links, shape=(size - n, n)), np.diff(pointers))
+
+
+def by_sides(pattern: SparseArray, degrees: Array) -> Array:
+    """The columns and rows: first the side whose elimination joins fewer, then the other, then the hubs."""
+    (m, n), ordinary = pattern.shape, degrees <= DENSE * len(degrees) ** 0.5
+    columns, rows = np.flatnonzero(ordinary[:n]), np.flatnonzero(ordinary[n:])
+    core = pattern if len(rows) + len(columns) == m + n else pattern[rows][:, columns]
+    by_row, by_column = np.diff(core.indptr).astype(float), np.bincount(core.indices).astype(float)
+    cost = ORDERING * (core.nnz + m + n) + max(by_row @ by_row, by_column @ by_column)
+    if by_row @ by_row <= by_column @ by_column:
+        first, second = n + rows, columns[stoppable(cost, _colamd, core)]
+    else:
+        first, second = columns, n + rows[stoppable(cost, _colamd, core.T)]
+    return np.concatenate([first, second, np.flatnonzero(~ordinary)])
+
+
+def _colamd(pattern: SparseArray) -> Array:
+    """COLAMD's order for patternᵀ pattern. SciPy offers it only within a factorisation, which here drops all."""
+    from scipy.sparse.linalg import spilu
+
+    m, n = pattern.shape
+    if not pattern.nnz:
+        return np.arange(n)
+    square = sp.block_array([[sp.eye_array(n), None], [1e-9 * pattern, sp.eye_array(m)]], format="csc")
+    factors = spilu(square, 0.5, 1, permc_spec="COLAMD", diag_pivot_thresh=0.0, panel_size=1, relax=1)
+    return np.argsort(factors.perm_c[:n])
 
 
 def _minimum_degree(graph: Graph, is_hub: Array) -> Array:
@@ -121,8 +155,6 @@ def _minimum_degree(graph: Graph, is_hub: Array) -> Array:
     degrees, size = np.diff(graph.pointers), len(is_hub)
     is_hub = is_hub & (degrees > SLOW_HUB * size**0.5)
     kept = np.flatnonzero(~is_hub)
-    if degrees[kept] @ degrees[kept] > MOST_JOINS:
-        return _by_degree(graph, is_hub)
     links = sp.csc_array(
         (np.ones(len(graph.neighbours)), graph.neighbours, graph.pointers), shape=(size, size)
     )

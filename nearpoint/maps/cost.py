@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array, SparseArray
-from nearpoint.core.limits import stoppable
-from nearpoint.linalg.fill import HUB, ORDERING, Fill, envelope, in_order
+from nearpoint.linalg.fill import ORDERING, Fill, envelope, in_order
+from nearpoint.linalg.ordering import by_sides
 from nearpoint.maps.base import LinearMap
 
 TRIVIAL = 1e6  # multiplications, which are not worth an ordering
@@ -47,34 +46,8 @@ def fill_of(parts: Sequence[LinearMap], n: int) -> Fill:
     graph = sp.csr_array((np.ones(2 * back.nnz), *links), shape=(m + n, m + n))
     if (band := envelope(graph)).entries <= NARROW * (entries + m + n):
         return band
-    order = _order(pattern, np.diff(graph.indptr))
+    order = by_sides(pattern, np.diff(graph.indptr))
     if (found := in_order(graph, order, max(COUNTED, MOST_FILL * entries))) is None:
         side = min(m, n)
         return Fill(entries + side**2 / 2, side**3 / 6)
     return found._replace(work=GREEDY * found.work)
-
-
-def _order(pattern: SparseArray, degrees: Array) -> Array:
-    """The columns and rows: first the side whose elimination joins fewer, then the other, then the hubs."""
-    (m, n), ordinary = pattern.shape, degrees <= HUB * len(degrees) ** 0.5
-    columns, rows = np.flatnonzero(ordinary[:n]), np.flatnonzero(ordinary[n:])
-    core = pattern if len(rows) + len(columns) == m + n else pattern[rows][:, columns]
-    by_row, by_column = np.diff(core.indptr).astype(float), np.bincount(core.indices).astype(float)
-    cost = ORDERING * (core.nnz + m + n) + max(by_row @ by_row, by_column @ by_column)
-    if by_row @ by_row <= by_column @ by_column:
-        first, second = n + rows, columns[stoppable(cost, _by_degree, core)]
-    else:
-        first, second = columns, n + rows[stoppable(cost, _by_degree, core.T)]
-    return np.concatenate([first, second, np.flatnonzero(~ordinary)])
-
-
-def _by_degree(pattern: SparseArray) -> Array:
-    """COLAMD's order for patternᵀ pattern. SciPy offers it only within a factorisation, which here drops all."""
-    from scipy.sparse.linalg import spilu
-
-    m, n = pattern.shape
-    if not pattern.nnz:
-        return np.arange(n)
-    square = sp.block_array([[sp.eye_array(n), None], [1e-9 * pattern, sp.eye_array(m)]], format="csc")
-    factors = spilu(square, 0.5, 1, permc_spec="COLAMD", diag_pivot_thresh=0.0, panel_size=1, relax=1)
-    return np.argsort(factors.perm_c[:n])
