@@ -79,6 +79,7 @@ class Writer:
         self._width, self._heights = self.layout.width, [0, 0]
         self._known: dict[Expression, Entries] = {}
         self._linear = Linear(self._entries_of, self.slots)
+        self._sums: dict[Any, Entries] = {}
         self._atoms: list[_Atom] = []
         self._owner = OBJECTIVE
         goal = self.expand(tree.expression(survey.objective)).times(tree.sense(survey.objective))
@@ -142,9 +143,15 @@ class Writer:
         return simple(count, np.arange(self._width - count, self._width))
 
     def _running_sum(self, node: Any) -> Entries:
-        sums, places = self._columns(node.size), np.moveaxis(tree.positions(node), node.axis, 0)
+        """One that is written twice, as for a bound on each side, gets its columns once."""
+        operand = self._entries_of(tree.operands(node)[0])
+        key = node.shape, node.axis, *(part.tobytes() for part in operand[1:5])
+        if key in self._sums:
+            return self._sums[key]
+        sums = self._sums[key] = self._columns(node.size)
+        places = np.moveaxis(tree.positions(node), node.axis, 0)
         before = sums.picked(places[:-1].ravel()).moved(node.size, places[1:].ravel())
-        steps = total([self._entries_of(tree.operands(node)[0]), before, sums.times(-1.0)])
+        steps = total([operand, before, sums.times(-1.0)])
         self._add(Rows(steps, OBJECTIVE, -math.inf, math.inf))
         return sums
 

@@ -9,8 +9,9 @@ import numpy as np
 from nearpoint.core.forms import Convex
 from nearpoint.reductions.cap import cap_costs
 from nearpoint.reductions.reduction import Reduced, Reduction
+from nearpoint.reductions.substitute import substitute_helpers
 
-PRESOLVE: list[Reduction] = [cap_costs]
+PRESOLVE: list[Reduction] = [substitute_helpers, cap_costs]
 
 
 @np.errstate(all="ignore")

@@ -12,6 +12,7 @@ from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
 from nearpoint.reductions import registry
 from nearpoint.reductions.reduction import Reduced
+from nearpoint.solve.loop import Run
 
 pytestmark = pytest.mark.usefixtures("general")
 
@@ -91,3 +92,43 @@ def test_explain_names_the_method_that_takes_the_reduced_form(monkeypatch):
     monkeypatch.setattr(registry, "PRESOLVE", [without_rows])
     assert problem.compile().method == problem.compile().to_dict()["bids"][0]["method"] == "dykstra"
     assert [step.method for step in problem.solve().history] == ["dykstra"]
+
+
+LOSSES = {
+    "divergence": lambda y, goal: nr.sum(nr.kl_div(y, goal)),
+    "softplus": lambda y, goal: nr.sum(nr.logistic(goal - 3 * y)) + 0.1 * nr.sum(y),
+    "norm": lambda y, goal: nr.norm(y - goal, 3),
+}
+
+
+@pytest.mark.parametrize("cap", [np.inf, 12.0])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_helper_is_substituted_and_its_equation_gets_its_multiplier(loss, cap, monkeypatch):
+    rng = np.random.default_rng(0)
+    a, goal, x, y = (
+        rng.random((4, 30)),
+        nr.Parameter(4, value=rng.uniform(5, 60, 4)),
+        nr.Variable(30),
+        nr.Variable(4),
+    )
+    rules = [2 * y == a @ x + 1, nr.sum(x) == 35, x >= 1, x <= 3, y[0] <= cap]
+    problem = nr.Problem(nr.Minimize(LOSSES[loss](y, goal) + 0.01 * nr.sum_squares(x)), rules)
+    assert "substituted 4 entries" in problem.compile().explain()
+    with monkeypatch.context() as patch:
+        patch.setattr("nearpoint.solve.driver.presolved", lambda form: None)
+        expected = problem.solve(warm_start=False, requires_grad=True)
+    duals, runs, through = [rule.dual_value for rule in rules], [], Run.through
+    monkeypatch.setattr(Run, "through", lambda self, *rest: runs.append(self) or through(self, *rest))
+    result = problem.solve(warm_start=False, requires_grad=True)
+    assert [run.form.program.size for run in runs] == [30]
+    assert (result.status, result.value) == ("optimal", pytest.approx(expected.value, rel=1e-7))
+    for rule, dual in zip(rules, duals):
+        assert_allclose(rule.dual_value, dual, atol=1e-4)
+    assert_allclose(result.vjp({y: np.ones(4)})[goal], expected.vjp({y: np.ones(4)})[goal], atol=1e-4)
+
+
+def test_a_conflict_through_a_helper_names_its_equation():
+    x, y = nr.Variable(5), nr.Variable(2)
+    rules = [(y == np.ones((2, 5)) @ x).named("sum"), (x >= 1).named("floor"), (y <= 4).named("cap")]
+    result = nr.Problem(nr.Minimize(nr.sum(nr.exp(y))), rules).solve()
+    assert (result.status, set(result.conflict)) == ("infeasible", {"sum", "floor", "cap"})

@@ -155,6 +155,13 @@ def test_the_least_violation_proves_a_clash_however_slight_or_repeated(clash):
         assert (result.status, result.method) == ("infeasible" if gap.value > 0 else "optimal", "primal_dual")
 
 
+def test_a_running_sum_that_is_written_twice_has_its_columns_once():
+    u, price = nr.Variable(50), np.sin(np.arange(50))
+    problem = nr.Problem(nr.Minimize(price @ u), [nr.cumsum(u) >= 0, nr.cumsum(u) <= 2, nr.abs(u) <= 1])
+    assert "by 100 columns" in problem.compile().explain()
+    assert problem.solve().value == pytest.approx(problem.solve("qp", warm_start=False).value)
+
+
 def test_explain_says_whether_it_goes_first_and_why_not():
     compiled = capped()[0].compile()
     assert (
