@@ -80,7 +80,13 @@ def least_extent(program: Program, x: Array, scaling: Array, is_rounding: bool) 
     """
     written, data = _written_out(program, x, scaling)
     ratio = largest(x / scaling) / (data or math.inf)
-    if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD) or (rows := written()) is None:
+    if ratio <= (MILD if is_rounding and len(x) <= FEW_COLUMNS else WILD):
+        return None, ratio
+    is_seen = np.zeros(len(x), bool)  # by itself, so that every such point has the same entry
+    for operator, _, near in _holders(program, x):
+        if isinstance(operator, Gather):
+            is_seen[operator.positions[(operator.weights != 0) & near]] = True
+    if norm((x / scaling)[is_seen]) >= norm(x / scaling) / MILD or (rows := written()) is None:
         return None, ratio
     least = lstsq(rows, rows @ (x / scaling), cond=DEPENDENT)
     if not norm(least) < norm(x / scaling) / MILD:
