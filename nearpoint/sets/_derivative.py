@@ -20,6 +20,10 @@ class Derivative(ABC):
     def apply(self, direction: Array) -> Array:
         """J d."""
 
+    def dense_gram(self, rows: Array) -> Array | None:
+        """B J Bᵀ for a small array B, if there is a way that is quicker than a product for each row."""
+        return None
+
     def gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
         """The product with B J Bᵀ for a CSR matrix B, and an estimate of that matrix's diagonal."""
         columns = rows.T

@@ -272,6 +272,14 @@ class _Split(Derivative):
         squares = np.clip(1 - squares if self._complement else squares, 0, 1)
         return product, folded.power(2) @ (share * squares)
 
+    def dense_gram(self, rows: Array) -> Array:
+        """⟨Bᵢ, S Tⱼᵀ + Tⱼ Sᵀ⟩ = 2⟨QᵀBᵢS, W ∘ QᵀBⱼS⟩."""
+        n, m = len(self._vectors), len(rows)
+        whole = symmetric_part(rows.reshape(m, n, n))
+        turned = (self._vectors.T @ (whole.reshape(m * n, n) @ self._side).reshape(m, n, -1)).reshape(m, -1)
+        matrix = (turned * (2 * self._shares.ravel())) @ turned.T
+        return whole.reshape(m, -1) @ rows.T - matrix if self._complement else matrix
+
     def _small_gram(self, rows: SparseArray) -> tuple[Callable[[Array], Array], Array]:
         n, (m, size) = len(self._vectors), rows.shape
         owners, columns, entries = np.repeat(np.arange(m), np.diff(rows.indptr)), rows.indices, rows.data

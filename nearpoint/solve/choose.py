@@ -21,7 +21,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.core.forms import Convex, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduced
-from nearpoint.solve.registry import CONVEX, FIRST_SURE, NONCONVEX, SWEEPS, Asked, method_named
+from nearpoint.solve.registry import CONVEX, FIRST_ENGINE, NONCONVEX, SWEEPS, Asked, method_named
 
 RowCost = Callable[[], float]  # of a solve in the model's row form; infinite if there is none
 # Up to this cost no other engine is much quicker than the row form's, and to estimate them would take a share of it.
@@ -73,17 +73,17 @@ class Stage:
     def rival(self, least: bool) -> tuple[float, Stage | None]:
         """The cheapest of the later stages, with its cost times the doubt about that."""
         best: tuple[float, Stage | None] = (math.inf, None)
-        for stage in sorted(self.later, key=lambda stage: not isinstance(stage, InResidence)):
-            is_needless = (
-                isinstance(best[1], InResidence) and best[0] <= UNRIVALLED and stage in best[1].later
-            )
-            if (
-                not is_needless
-                and stage.cost(True) < math.inf
-                and stage.cost(True) * stage.bid.doubt < best[0]
-            ):
-                best = min(best, (stage.cost(least) * stage.bid.doubt, stage), key=lambda pair: pair[0])
+        behind = next((stage.later for stage in self.later if isinstance(stage, InResidence)), ())
+        for stages in ([stage for stage in self.later if stage not in behind], behind):
+            if stages is behind and best[1] is not None and best[1].role == "sure" and best[0] <= UNRIVALLED:
+                break
+            for stage in sorted(stages, key=lambda stage: stage.doubted(True)):
+                if stage.doubted(True) < best[0]:  # or else its dearer estimate is not needed
+                    best = min(best, (stage.doubted(least), stage), key=lambda pair: pair[0])
         return best
+
+    def doubted(self, least: bool) -> float:
+        return math.inf if self.cost(least) == math.inf else self.cost(least) * self.bid.doubt
 
     def budget(self, least: bool) -> float:
         """What the cheapest of the later stages would cost; with `least`, a lower bound that is quick to find."""
@@ -177,7 +177,7 @@ def _by_bids(form: Convex, row_cost: RowCost | None) -> list[Stage]:
     # Where one projection gives the answer, the search for any other structure would cost more than that.
     for name in reversed(names[names.index(SWEEPS) :] if is_one_step(form) else names):
         plan = [Stage(name, form, plan, optional=True), *plan]
-        if name == FIRST_SURE and row_cost is not None:
+        if name == FIRST_ENGINE and row_cost is not None:
             plan = [InResidence(form, plan, row_cost), *plan]
     first = next(stage for stage in plan if stage.role == "lead" or stage.is_wanted)
     first.optional, first.is_wanted = False, True

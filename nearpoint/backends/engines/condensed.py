@@ -2,8 +2,8 @@
 
 Quantile regression, support vectors, scenario risk and minimax fits are such. Each row's own slack is eliminated,
 and BLAS forms the small dense system that is left. The steps are Mehrotra's, from "On the implementation of a
-primal-dual interior point method". It stays beside PIQP, whose sparse factors take each row alone: on 5,000 rows of
-a quantile regression in 50 unknowns, PIQP needs five times as long.
+primal-dual interior point method". It stays beside `primal_dual` and PIQP, whose sparse factors take each row alone:
+from 5,000 rows in 50 unknowns up to 8,000 in 150, `primal_dual` needs from 1.3 to 2.5 times as long.
 """
 
 from __future__ import annotations
@@ -38,6 +38,7 @@ TO_BOUNDARY = 0.995
 REFINED = 1e-4  # the error below which a direction is refined once
 LEAST_VALUE = 1e-3  # in the scaled problem; a gap is relative to the value plus this
 ROW_COST, ENTRY_COST, STEP_CALLS = 150, 8, 30  # of one step, beside its Gram matrix and factors
+CHECK_CALLS = 1500  # of writing the problem out, and checking its answer
 SQUARE_COST = 20  # of assembling and scaling each entry of the dense system
 
 # From the right sides of the unknowns and of the border rows, to the step and those rows' multipliers.
@@ -50,7 +51,7 @@ def _shape(program: Program) -> tuple[int, int] | None:
     height = sum(block.piece.size for block in blocks)
     if not height or not all(block.map.explicit for block in blocks):
         return None
-    if sum(block.map.entries for block in blocks) < LONG_ROW * height:
+    if sum(min(block.map.entries, block.map.cost) for block in blocks) < LONG_ROW * height:
         return None
     pieces = [block.piece for block in blocks]
     equations = sum(int(np.count_nonzero(p.lower == p.upper)) for p in pieces if isinstance(p, Interval))
@@ -283,6 +284,7 @@ def bid(form: Convex) -> Bid | Refusal:
     gram = min(height * side**2 / 2 / BLAS_SPEED, 2 * entries**2 / max(height, 1))
     step = gram + 2 * dense_cost(side) + ROW_COST * height + ENTRY_COST * entries / 2 + SQUARE_COST * side**2
     cost = USUAL_STEPS * (step + STEP_CALLS * costs.CALL_COST) + costs.SETUP_COST * entries
+    cost += CHECK_CALLS * costs.CALL_COST
     return engine_bid(
         "it is a QP or LP with many long rows over few unknowns", lambda least: cost, margin=1.0
     )

@@ -48,6 +48,7 @@ class Bregman:
         held = held_of(form.program)
         assert not isinstance(held, str)
         self.tol, self.geometry = context.tol, Geometry(form.program, held)
+        self._columns = self.geometry.matrix.T
         geometry, matrix = self.geometry, self.geometry.matrix
         self.sweeps, self.hessian = Sweeps(geometry), Hessian(matrix)
         self.absolute = with_entries(matrix, np.abs(matrix.data)) if (matrix.data < 0).any() else None
@@ -81,7 +82,7 @@ class Bregman:
         return _Point(multipliers, logarithms, free, v)
 
     def _aty(self, multipliers: Array) -> Array:
-        return self.geometry.matrix.T @ multipliers / self.geometry.weights
+        return self._columns @ multipliers / self.geometry.weights
 
     def _arrive(self, point: _Point, image: Array = None) -> None:
         geometry, y = self.geometry, point.multipliers

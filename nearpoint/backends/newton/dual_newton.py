@@ -214,16 +214,18 @@ class DualNewton:
         """The d with (E J Eᵀ + ε) d = E x − b. Over a box, J keeps the entries that are free."""
         piece, equations = self.region.piece, self.equations
         if not isinstance(piece, Interval):
-            return self._iterated(*self._through_set(point), ridge, accuracy)
-        lower, upper = self.sides
-        free = point.x > (-np.inf if lower is None else lower)
-        if upper is not None:
-            free &= point.x < upper
-        if equations.explicit and equations.shape[0] <= DENSE_SIDE:
+            if (matrix := self._gram_through_set(point)) is None:
+                return self._iterated(*self._through_set(point), ridge, accuracy)
+        else:
+            lower, upper = self.sides
+            free = point.x > (-np.inf if lower is None else lower)
+            if upper is not None:
+                free &= point.x < upper
+            if not (equations.explicit and equations.shape[0] <= DENSE_SIDE):
+                return self._iterated(*self._through_box(free), ridge, accuracy)
             matrix = self._gram(free)
-            solve = cholesky(matrix + np.diag(_ridges(matrix.diagonal(), ridge)), [0.0])
-            return point.residual if solve is None else solve(point.residual)
-        return self._iterated(*self._through_box(free), ridge, accuracy)
+        matrix.flat[:: len(matrix) + 1] += _ridges(matrix.diagonal(), ridge)
+        return point.residual if (solve := cholesky(matrix, [0.0])) is None else solve(point.residual)
 
     def _iterated(self, product: Product, diagonal: Array, ridge: float, accuracy: float) -> Array:
         """The direction by conjugate gradients."""
@@ -278,6 +280,22 @@ class DualNewton:
         diagonal = diagonal + outside.power(2) @ np.ones(outside.shape[1])
         return lambda h: within(h) + outside @ (outside.T @ h), diagonal
 
+    def _gram_through_set(self, point: _Point) -> Array | None:
+        """E J Eᵀ written out, if it is so small that conjugate gradients would cost more in calls."""
+        if (
+            self.equations.shape[0] * self.region.piece.size > DENSE_ENTRIES
+            or self.equations.shape[0] > DENSE_SIDE
+        ):
+            return None
+
+        def written() -> tuple[Array, Array]:
+            inside, outside = self._split_equations()
+            return inside.toarray(), (outside @ outside.T).toarray()
+
+        assert point.derivative is not None
+        inside, rest = self.memo.get("dense split", (self.equations, self.region.map), written)
+        return None if (within := point.derivative.dense_gram(inside)) is None else within + rest
+
     def _split_equations(self) -> tuple[SparseArray, SparseArray]:
         """E on the set's own entries, and on the entries of x that it does not hold."""
         operator, rows = self.region.map, self.equations.sparse
@@ -305,7 +323,7 @@ def _brief(side: Array) -> Array | None:
 
 def _ridges(diagonal: Array, ridge: float) -> Array:
     """ε for each equation. One that no free entry serves gets a step as if one did."""
-    return np.where(diagonal > UNSERVED, ridge * diagonal, max(float(diagonal.mean()), ridge))
+    return np.where(diagonal > UNSERVED, ridge * diagonal, max(float(diagonal.sum()) / len(diagonal), ridge))
 
 
 def bid(form: Convex) -> Bid | Refusal:
