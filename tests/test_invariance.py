@@ -5,6 +5,8 @@ import pytest
 
 import nearpoint as nr
 
+pytestmark = pytest.mark.usefixtures("each_way")
+
 
 def solve(seed, change):
     rng, other = np.random.default_rng(seed), np.random.default_rng(seed + 1000)

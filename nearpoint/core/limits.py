@@ -1,12 +1,12 @@
 """The clock of a solve, and the one runner for work that cannot look at it.
 
-Work keeps to a time limit, and to Ctrl-C, in one of three ways:
+Work keeps to a time limit, and to Ctrl-C, in one of four ways:
 
 - A loop that has a useful point at any step ends once `is_over()`.
 - A pass over data calls `look`, which raises `Expired`. The routines that all stages share do so: norms,
   products with a map, the making of a sparse matrix, and the nodes of an expression.
-- A library call goes through `stoppable` with its cost. If it may be long, a child process does it. A long kernel
-  of ours is `watched`.
+- A library call goes through `stoppable` with its cost. If it may be long, a child process does it.
+- A long kernel of ours is `watched`, and ends after its step once it is told to.
 
 The driver catches `Expired`, and reports the best point so far.
 """

@@ -2,7 +2,7 @@
 
 Every order of the pivots gives such a matrix a factor (Vanderbei, "Symmetric quasidefinite matrices"), and a
 submatrix fills no entry that the whole does not. So one ordering and one allocation serve every active set. The
-libraries behind `kkt` cannot be called from a kernel, and would factor the inactive rows too.
+libraries behind `kkt` cannot be called from a kernel, and would eliminate the inactive rows too.
 """
 
 from __future__ import annotations
@@ -181,6 +181,12 @@ def factorise(symbolic: Symbolic, factor: Factor, given: Array, diagonal: Array)
 
 
 @formula
+def _is_run(rows: Array, first: Any, end: Any) -> bool:
+    last = end - np.uintp(1)
+    return bool(np.intp(end - first) >= JOINED and rows[last] - rows[first] == last - first)
+
+
+@formula
 def substitute(symbolic: Symbolic, factor: Factor, vector: Array) -> None:
     """Solve in place. A node that was left out gets 0."""
     starts, rows, values, pivots, work = (
@@ -193,14 +199,24 @@ def substitute(symbolic: Symbolic, factor: Factor, vector: Array) -> None:
     for j in range(len(work)):
         work[j] = vector[symbolic.order[j]]
     for j in range(len(work)):
-        weight = work[j]
-        if pivots[j] != 0 and weight != 0:
-            for p in range(starts[j], starts[j + 1]):
+        weight, first, end = work[j], np.uintp(starts[j]), np.uintp(starts[j + 1])
+        if pivots[j] == 0 or weight == 0:
+            continue
+        if _is_run(rows, first, end):
+            shift = np.uintp(rows[first]) - first
+            for p in range(first, end):
+                work[p + shift] -= values[p] * weight
+        else:
+            for p in range(first, end):
                 work[rows[p]] -= values[p] * weight
     for j in range(len(work) - 1, -1, -1):
-        total = 0.0
-        if pivots[j] != 0:
+        total, first, end = 0.0, np.uintp(starts[j]), np.uintp(starts[j + 1])
+        if pivots[j] != 0 and _is_run(rows, first, end):
+            total, shift = work[j] / pivots[j], np.uintp(rows[first]) - first
+            for p in range(first, end):
+                total -= values[p] * work[p + shift]
+        elif pivots[j] != 0:
             total = work[j] / pivots[j]
-            for p in range(starts[j], starts[j + 1]):
+            for p in range(first, end):
                 total -= values[p] * work[rows[p]]
         work[j] = vector[symbolic.order[j]] = total

@@ -14,7 +14,7 @@ import math
 from nearpoint.core.data import TINY, Array
 from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_product, top
-from nearpoint.verify.rules import HUGE, ROUNDING, violation_scale
+from nearpoint.verify.rules import FAINT, HUGE, ROUNDING, violation_scale
 
 DATA_ROUNDINGS = 16  # of the objective's own data, which is as near as a value of 0 can be told
 CLEAR = 10  # times `tol`, by which a ray must clear the sides, or some point might pass as feasible
@@ -92,11 +92,21 @@ def _is_in_cone(y: Array, first: int, last: int) -> bool:
 
 @formula
 def refutes(form: RowForm, y: Array, columns: Array, tol: float) -> bool:
-    """Whether y is a Farkas ray: with the signs of the constraints' multipliers, Aᵀy = 0 and bᵀy > 0."""
-    holds, margin, terms = True, 0.0, 0.0
+    """Whether y is a Farkas ray: with the signs of the constraints' multipliers, Aᵀy = 0 and bᵀy > 0.
+
+    A clash between sides that are lost in the rounding of the largest datum is left for the general rules to judge.
+    """
+    holds, margin, terms, largest = True, 0.0, 0.0, 0.0
+    for i in range(len(y)):  # a side that 0 keeps to may be as far off as it likes
+        largest = max(
+            largest, form.offsets[i] if form.lower[i] == 0 < form.upper[i] else abs(form.offsets[i])
+        )
     for i in range(len(y)):
         holds = holds and (y[i] == 0 or (is_hard(form, i) and y[i] >= form.lower[i]))
-        margin, terms = margin + y[i] * form.offsets[i], terms + abs(y[i] * form.offsets[i])
+        margin, terms = (
+            margin + y[i] * form.offsets[i],
+            terms + abs(y[i]) * (abs(form.offsets[i]) + FAINT * largest),
+        )
     for k in range(len(form.cones) - 1):
         holds = holds and _is_in_cone(y, form.cones[k], form.cones[k + 1])
     if not (holds and margin > max(CLEAR * tol, math.sqrt(ROUNDING)) * terms):

@@ -69,7 +69,10 @@ def assert_agree(model):
         assert_allclose(np.ravel(mine.dual_value), np.ravel(other.dual_value), rtol=1e-3, atol=1e-3)
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
+    pytest.mark.usefixtures("each_way"),
+]
 PAIRS = [(o, c) for o in list(OBJECTIVES)[:3] for c in CONSTRAINTS]
 PAIRS += [(o, c) for o in list(OBJECTIVES)[3:] for c in ("rows", "simplex", "ball")]
 

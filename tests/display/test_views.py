@@ -120,7 +120,7 @@ def test_the_residual_plot_marks_a_change_of_method():
     noisy = np.random.default_rng(0).standard_normal(300)
     result = nr.Problem(nr.Minimize(nr.sum_squares(x - noisy)), [nr.diff(x, 2) >= 0]).solve()
     ax = result.plot()
-    assert [label.get_text() for label in ax.get_legend().get_texts()] == ["dykstra", "qp"]
+    assert [label.get_text() for label in ax.get_legend().get_texts()] == ["dykstra", "primal_dual"]
     assert sum(line.get_linestyle() == "--" for line in ax.lines) == 1
 
 

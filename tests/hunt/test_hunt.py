@@ -48,7 +48,7 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         ),
     ],
 )
-def test_rare_traps(family, seed):
+def test_rare_traps(family, seed, each_way):
     finding = hunt.run(family, seed, max_iter=2000)
     assert finding.verdict == "right", finding
 

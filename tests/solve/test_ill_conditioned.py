@@ -12,6 +12,8 @@ import nearpoint as nr
 from nearpoint.reductions.condition import exact_product
 from nearpoint.verify.certificate import certify
 
+pytestmark = pytest.mark.usefixtures("each_way")
+
 LOSSES = {
     "squares": nr.sum_squares,
     "1-norm": lambda r: nr.norm(r, 1),

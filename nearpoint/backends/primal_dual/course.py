@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -91,6 +92,7 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, ai
             wanted = SHRINK * max(unmet, relative)
             if wanted < LAST_GAP:
                 break
-    copy(state.x, point.x)
+    for j in range(len(point.x)):
+        point.x[j] = state.x[j] if math.isfinite(state.x[j]) else 0.0
     fill(point.y, 0.0)
     return status

@@ -1,7 +1,8 @@
 """The compiled solver as a method like any other, on the row form of a compiled program.
 
-`solve/resident` calls the same engine before any program is compiled. This serves a solve that needs the driver: for a
-callback or a derivative, or for an answer that only the general certificate can accept.
+`solve/resident` calls the same engine on the row form of the model itself, which is all that `auto` uses. This serves a
+solve by name that needs the driver: for a callback or a derivative, or for an answer that only the general certificate
+can accept.
 """
 
 from __future__ import annotations
