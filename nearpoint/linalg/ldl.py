@@ -182,8 +182,8 @@ def factorise(symbolic: Symbolic, factor: Factor, given: Array, diagonal: Array)
 
 @formula
 def _is_run(rows: Array, first: Any, end: Any) -> bool:
-    last = end - np.uintp(1)
-    return bool(np.intp(end - first) >= JOINED and rows[last] - rows[first] == last - first)
+    length = np.intp(end - first)
+    return bool(length >= JOINED and rows[end - np.uintp(1)] - rows[first] == length - 1)
 
 
 @formula
@@ -203,18 +203,18 @@ def substitute(symbolic: Symbolic, factor: Factor, vector: Array) -> None:
         if pivots[j] == 0 or weight == 0:
             continue
         if _is_run(rows, first, end):
-            shift = np.uintp(rows[first]) - first
+            row = np.uintp(rows[first])
             for p in range(first, end):
-                work[p + shift] -= values[p] * weight
+                work[row + (p - first)] -= values[p] * weight
         else:
             for p in range(first, end):
                 work[rows[p]] -= values[p] * weight
     for j in range(len(work) - 1, -1, -1):
         total, first, end = 0.0, np.uintp(starts[j]), np.uintp(starts[j + 1])
         if pivots[j] != 0 and _is_run(rows, first, end):
-            total, shift = work[j] / pivots[j], np.uintp(rows[first]) - first
+            total, row = work[j] / pivots[j], np.uintp(rows[first])
             for p in range(first, end):
-                total -= values[p] * work[p + shift]
+                total -= values[p] * work[row + (p - first)]
         elif pivots[j] != 0:
             total = work[j] / pivots[j]
             for p in range(first, end):

@@ -169,6 +169,7 @@ def test_psd_gram_matches_the_derivative(shift: float, pairs: int) -> None:
     assert_allclose(product(weights), rows @ derivative.apply(rows.T @ weights), atol=1e-11)
     exact = np.array([product(unit) @ unit for unit in np.eye(n + min(pairs, 20), rows.shape[0])])
     assert_allclose(diagonal[:n], exact[:n], atol=1e-12)
+    assert_allclose(derivative.dense_gram(rows.toarray()) @ weights, product(weights), atol=1e-10)
     assert_allclose(diagonal[n : len(exact)], exact[n:], rtol=0.2, atol=1e-12)
 
 
