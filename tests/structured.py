@@ -67,9 +67,13 @@ def completion(lang, rng):
     return lang.sum_squares(lang.multiply(seen, x - truth)), [lang.norm(x, "nuc") <= 10]
 
 
-def quantile_regression(lang, rng):
-    (a, b), x = _regression(rng, 1500, 20), lang.Variable(20)
+def quantile_regression(lang, rng, rows=1500, columns=20):
+    (a, b), x = _regression(rng, rows, columns), lang.Variable(columns)
     return lang.sum(0.8 * lang.pos(b - a @ x) + 0.2 * lang.pos(a @ x - b)), [lang.sum(x) == 1]
+
+
+def wide_quantile_regression(lang, rng):
+    return quantile_regression(lang, rng, 3000, 40)
 
 
 def scenario_risk(lang, rng):

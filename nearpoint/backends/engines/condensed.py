@@ -3,7 +3,7 @@
 Quantile regression, support vectors, scenario risk and minimax fits are such. Each row's own slack is eliminated,
 and BLAS forms the small dense system that is left. The steps are Mehrotra's, from "On the implementation of a
 primal-dual interior point method". It stays beside `primal_dual` and PIQP, whose sparse factors take each row alone:
-from 5,000 rows in 50 unknowns up to 8,000 in 150, `primal_dual` needs from 1.3 to 2.5 times as long.
+from about 5,000 rows in 50 unknowns, `primal_dual` needs 1.3 times as long or more, and PIQP five times.
 """
 
 from __future__ import annotations
