@@ -24,6 +24,13 @@ class Fill(NamedTuple):
     work: float  # multiplications
 
 
+class Tree(NamedTuple):
+    """By step of the elimination."""
+
+    parents: Array  # the first row of each column of the factor, or −1
+    counts: Array  # of its entries below the diagonal
+
+
 def envelope(graph: SparseArray) -> Fill:
     """A bound from the reverse Cuthill-McKee order, which is quick to find and near the best for a chain."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -41,17 +48,18 @@ def envelope(graph: SparseArray) -> Fill:
 def in_order(graph: SparseArray, order: Array, most: float) -> Fill | None:
     """Exactly, when the nodes are eliminated in this order. None past `most` entries."""
     pointers, neighbours, nodes = (part.astype(np.intp) for part in (graph.indptr, graph.indices, order))
-    counts = column_counts(pointers, neighbours, nodes, most_entries=most)
-    return None if counts is None else Fill(float(counts.sum()), float(counts @ (counts / 2)))
+    if (tree := elimination_tree(pointers, neighbours, nodes, most_entries=most)) is None:
+        return None
+    return Fill(float(tree.counts.sum()), float(tree.counts @ (tree.counts / 2)))
 
 
-def column_counts(
+def elimination_tree(
     pointers: Array, neighbours: Array, order: Array, most_work: float = np.inf, most_entries: float = np.inf
-) -> Array | None:
-    """The entries below each diagonal entry of the factor. None once either limit is passed."""
-    counts = np.zeros(len(order), np.intp)
+) -> Tree | None:
+    """None once either limit is passed."""
+    counts, space = np.zeros(len(order), np.intp), space_for(order)
     most = float(most_work), float(most_entries)
-    return counts if walk(pointers, neighbours, order, counts, NO_ROWS, space_for(order), most) else None
+    return Tree(space[1], counts) if walk(pointers, neighbours, order, counts, NO_ROWS, space, most) else None
 
 
 def space_for(order: Array) -> Array:

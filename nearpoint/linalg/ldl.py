@@ -15,9 +15,11 @@ import numpy as np
 from nearpoint.core.data import Array
 from nearpoint.core.jit import formula, lean_kernel
 from nearpoint.linalg.fill import space_for, walk
-from nearpoint.linalg.ordering import graph_of, order_of
+from nearpoint.linalg.ordering import LONG, Order, graph_of, order_of
 
 JOINED = 8  # entries, from which an update is worth joining to others
+MOST_JOINED = 32  # updates that are added up before they are scattered
+PADDING = 1 / 8  # the share of zeros that a long column takes on to join a supernode
 
 
 class Symbolic(NamedTuple):
@@ -34,7 +36,7 @@ class Symbolic(NamedTuple):
 
 
 class Factor(NamedTuple):
-    values: Array
+    values: Array  # of L, and then space for one more column
     pivots: Array  # 0 for a node that is left out, whose row of L is then never read
     places: Array  # of each row's entry in the present column
     held: Array  # updates that wait to be joined: the place of each one's first entry
@@ -52,28 +54,55 @@ def analyse(
     graph = graph_of(size, left, right)
     if (order := order_of(graph, most_work, uses)) is None:
         return None
-    starts, space = np.concatenate([[0], order.counts.cumsum()]), space_for(order.nodes)
+    nodes, counts = _relaxed(order) if order.tree.counts.max() > LONG else (order.nodes, order.tree.counts)
+    starts, space = np.concatenate([[0], counts.cumsum()]), space_for(nodes)
     shapes = size + 1, (len(left), 2), starts[-1], size + 2, (starts[-1], 2), size
     pointers, entries, rows, firsts, across, supernodes = (np.zeros(shape, np.uint32) for shape in shapes)
-    walk(graph.pointers, graph.neighbours, order.nodes, starts[:-1].copy(), rows, space, (math.inf, math.inf))
+    walk(graph.pointers, graph.neighbours, nodes, starts[:-1].copy(), rows, space, (math.inf, math.inf))
     symbolic = Symbolic(
-        order.nodes.astype(np.uint32),
-        pointers,
-        entries,
-        starts.astype(np.uint32),
-        rows,
-        firsts,
-        across,
-        supernodes,
+        nodes.astype(np.uint32), pointers, entries, starts.astype(np.uint32), rows, firsts, across, supernodes
     )
     _index(symbolic, *graph, space[0])
     return symbolic, order.work
+
+
+def _relaxed(order: Order) -> tuple[Array, Array]:
+    """An order with the same fill, and counts that are padded so that long columns form supernodes.
+
+    See Ashcraft and Grimes, "The influence of relaxed supernode partitions on the multifrontal method".
+    """
+    steps, counts = np.zeros((2, len(order.nodes)), np.intp)
+    _relax(*order.tree, steps, counts)
+    return order.nodes[steps], counts
+
+
+@lean_kernel
+def _relax(parents: Array, counts: Array, steps: Array, padded: Array) -> None:
+    """The leaves and the subtrees of short columns go first, which brings the chains of long ones together."""
+    size, marks, count = len(steps), padded, 0  # 1 for a node that has a child, and 2 for one that waits
+    for j in range(size):
+        if marks[j] == 1 and counts[j] > LONG:
+            marks[j] = 2
+        if parents[j] >= 0:
+            marks[parents[j]] = max(marks[parents[j]], marks[j], 1)
+    for waits in range(2):
+        for j in range(size):
+            if (marks[j] == 2) == waits:
+                steps[count], count = j, count + 1
+    for t in range(size - 1, -1, -1):
+        padded[t] = own = counts[steps[t]]
+        if own > LONG and parents[steps[t]] == steps[t + 1] and padded[t + 1] < (1 + PADDING) * own:
+            padded[t] = padded[t + 1] + 1
 
 
 @lean_kernel
 def _index(symbolic: Symbolic, pointers: Array, neighbours: Array, edges: Array, steps: Array) -> None:
     order, columns, entries, starts, rows, firsts, across, supernodes = symbolic
     count = 0
+    for j in range(len(order) - 2, -1, -1):
+        if starts[j] < starts[j + 1] and rows[starts[j + 1] - 1] == 0:  # padded, to the rows of the next
+            for p in range(starts[j] + 1, starts[j + 1]):
+                rows[p] = rows[starts[j + 1] + (p - starts[j] - 1)]
     for p in range(len(rows)):
         firsts[rows[p] + 2] += 1
     for j in range(len(order)):
@@ -92,8 +121,9 @@ def _index(symbolic: Symbolic, pointers: Array, neighbours: Array, edges: Array,
 
 def allocate(symbolic: Symbolic) -> Factor:
     size = len(symbolic.order)
-    places, held = np.zeros(size, np.uint32), np.zeros(4, np.intp)
-    return Factor(np.zeros(len(symbolic.rows)), np.zeros(size), places, held, np.zeros(4), np.zeros(size))
+    places, held = np.zeros(size, np.uint32), np.zeros(MOST_JOINED, np.uintp)
+    values = np.zeros(len(symbolic.rows) + int(np.diff(symbolic.starts).max()))
+    return Factor(values, np.zeros(size), places, held, np.zeros(MOST_JOINED), np.zeros(size))
 
 
 @formula
@@ -106,33 +136,44 @@ def _update(rows: Array, factor: Factor, first: Any, end: Any, weight: float) ->
         for p in range(first, end):
             values[p + shift] -= weight * values[p]
     else:
-        for p in range(first, end):
-            values[places[rows[p]]] -= weight * values[p]
+        _scatter(rows, factor, first, first, end - first, weight)
+
+
+@formula
+def _scatter(rows: Array, factor: Factor, first: Any, source: Any, size: Any, weight: float) -> None:
+    """Four places are looked up before any is written, since a load may have to wait for the address of a store."""
+    values, places, k = factor.values, factor.places, np.uintp(0)
+    one, two, three, four = np.uintp(1), np.uintp(2), np.uintp(3), np.uintp(4)
+    while k + three < size:
+        p, q = first + k, source + k
+        a, b, c, d = places[rows[p]], places[rows[p + one]], places[rows[p + two]], places[rows[p + three]]
+        s, t = values[a] - weight * values[q], values[b] - weight * values[q + one]
+        u, v = values[c] - weight * values[q + two], values[d] - weight * values[q + three]
+        values[a], values[b], values[c], values[d], k = s, t, u, v, k + four
+    for rest in range(k, size):
+        values[places[rows[first + rest]]] -= weight * values[source + rest]
 
 
 @formula
 def _release(rows: Array, factor: Factor, count: int, length: int) -> None:
     """The same for the updates that are held, which have the same rows. Four at a time move half as much memory."""
     values, places, held, weights = factor.values, factor.places, factor.held, factor.weights
-    if count < 4:
-        for k in range(count):
-            _update(rows, factor, np.uint32(held[k]), np.uint32(held[k] + length), weights[k])
+    first, size, joined = held[0], np.uintp(length), count - count % 4
+    for g in range(joined, count):
+        _update(rows, factor, held[g], held[g] + size, weights[g])
+    if not joined:
         return
-    a, b, c, d, size = (
-        np.uintp(held[0]),
-        np.uintp(held[1]),
-        np.uintp(held[2]),
-        np.uintp(held[3]),
-        np.uintp(length),
-    )
-    s, t, u, v, start = weights[0], weights[1], weights[2], weights[3], np.uintp(places[rows[a]])
-    if places[rows[held[0] + length - 1]] - start == length - 1:
+    is_run = places[rows[first + size - np.uintp(1)]] - places[rows[first]] == length - 1
+    start = np.uintp(places[rows[first]] if is_run else len(rows))
+    for g in range(0, joined, 4):
+        a, b, c, d = held[g], held[g + 1], held[g + 2], held[g + 3]
+        s, t, u, v = weights[g], weights[g + 1], weights[g + 2], weights[g + 3]
         for k in range(size):
             values[start + k] -= s * values[a + k] + t * values[b + k] + u * values[c + k] + v * values[d + k]
-    else:
+    if not is_run:
+        _scatter(rows, factor, first, start, size, -1.0)
         for k in range(size):
-            joined = s * values[a + k] + t * values[b + k] + u * values[c + k] + v * values[d + k]
-            values[places[rows[a + k]]] -= joined
+            values[start + k] = 0.0
 
 
 @formula
@@ -161,16 +202,11 @@ def factorise(symbolic: Symbolic, factor: Factor, given: Array, diagonal: Array)
             if size < JOINED or not group:
                 _update(rows, factor, first, end, weight)
                 continue
-            if count == 4 or (count and group != kind):
+            if count == MOST_JOINED or (count and group != kind):
                 _release(rows, factor, count, length)
                 count = 0
-            factor.held[count], factor.weights[count], count, length, kind = (
-                first,
-                weight,
-                count + 1,
-                size,
-                group,
-            )
+            factor.held[count], factor.weights[count] = first, weight
+            count, length, kind = count + 1, size, group
         if count:
             _release(rows, factor, count, length)
         # Without rounding, a pivot has the sign of its diagonal entry and is at least as large.
@@ -189,13 +225,8 @@ def _is_run(rows: Array, first: Any, end: Any) -> bool:
 @formula
 def substitute(symbolic: Symbolic, factor: Factor, vector: Array) -> None:
     """Solve in place. A node that was left out gets 0."""
-    starts, rows, values, pivots, work = (
-        symbolic.starts,
-        symbolic.rows,
-        factor.values,
-        factor.pivots,
-        factor.work,
-    )
+    starts, rows = symbolic.starts, symbolic.rows
+    values, pivots, work = factor.values, factor.pivots, factor.work
     for j in range(len(work)):
         work[j] = vector[symbolic.order[j]]
     for j in range(len(work)):

@@ -15,11 +15,12 @@ from nearpoint.core.data import Array, SparseArray
 from nearpoint.core.jit import lean_kernel
 from nearpoint.core.limits import stoppable
 from nearpoint.linalg.fill import HUB as DENSE
-from nearpoint.linalg.fill import ORDERING, column_counts
+from nearpoint.linalg.fill import ORDERING, Tree, elimination_tree
 
 HUB, LEAST_HUB = 10, 30  # a node with so many times the median degree, and at least this one, goes last
 SLOW_HUB = 3  # times √size neighbours, which would slow minimum degree
 ENTRY_WORK = 10  # multiplications that an entry of the factor costs by itself
+LONG, LONG_SPEED = 24, 4  # past this many entries, a column is in a supernode and is so much quicker
 CALL_WORK = 5e5  # and that the call of a library's ordering does
 SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
 BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
@@ -37,8 +38,8 @@ class Graph(NamedTuple):
 
 class Order(NamedTuple):
     nodes: Array  # as they are eliminated
-    counts: Array  # of the factor's columns, below the diagonal
-    work: float  # multiplications in a factorisation
+    tree: Tree
+    work: float  # of a factorisation, in multiplications on short columns
 
 
 def graph_of(size: int, left: Array, right: Array) -> Graph:
@@ -74,12 +75,16 @@ def order_of(graph: Graph, most_work: float, uses: float) -> Order | None:
         if ordered is _minimum_degree and (best is None or best.work > MOST_SEARCHED * len(degrees)):
             break
         nodes, most = ordered(graph, is_hub), most_work if best is None else best.work / BETTER
-        counts = column_counts(graph.pointers, graph.neighbours, nodes, most)
-        if counts is not None and (work := float(counts @ (counts / 2 + ENTRY_WORK))) <= most:
-            best = Order(nodes, counts, work)
+        tree = elimination_tree(graph.pointers, graph.neighbours, nodes, LONG_SPEED * most)
+        if tree is not None and (work := _work(tree.counts)) <= most:
+            best = Order(nodes, tree, work)
         if best is not None and uses * best.work <= search:
             break
     return best
+
+
+def _work(counts: Array) -> float:
+    return float(counts @ (np.minimum(counts, counts / LONG_SPEED + LONG) / 2 + ENTRY_WORK))
 
 
 def _breadth_first(graph: Graph, is_hub: Array) -> Array:
