@@ -17,7 +17,7 @@ from nearpoint.core.jit import formula, lean_kernel
 from nearpoint.linalg.fill import space_for, walk
 from nearpoint.linalg.ordering import LONG, Order, graph_of, order_of
 
-JOINED = 8  # entries, from which an update is worth joining to others
+JOINED = 12  # entries, from which an update is worth joining to others
 MOST_JOINED = 32  # updates that are added up before they are scattered
 PADDING = 1 / 8  # the share of zeros that a long column takes on to join a supernode
 
@@ -131,7 +131,7 @@ def _update(rows: Array, factor: Factor, first: Any, end: Any, weight: float) ->
     """Subtract a multiple of these entries of L from the present column. A run of its places needs no look-ups."""
     values, places, first, end = factor.values, factor.places, np.uintp(first), np.uintp(end)
     last = end - np.uintp(1)  # an unsigned index is never tested for its sign
-    if np.intp(end - first) > 3 and places[rows[last]] - places[rows[first]] == last - first:
+    if places[rows[last]] - places[rows[first]] == last - first:
         shift = np.uintp(places[rows[first]]) - first
         for p in range(first, end):
             values[p + shift] -= weight * values[p]
@@ -196,10 +196,17 @@ def factorise(symbolic: Symbolic, factor: Factor, given: Array, diagonal: Array)
                 continue
             weight, first, end = values[p] * pivots[k], np.uint32(p + 1), starts[k + 1]
             pivot -= weight * values[p]
-            # Updates have the same rows if they are of one supernode, or each as long as this column.
             size = int(np.intp(end - first))
+            if size < JOINED:
+                for t in range(JOINED - 1):  # a loop of a known length is unrolled, and has no prologue
+                    if t >= size:
+                        break
+                    r = np.uintp(first) + np.uintp(t)
+                    values[places[rows[r]]] -= weight * values[r]
+                continue
+            # Updates have the same rows if they are of one supernode, or each as long as this column.
             group = -1 if size == starts[j + 1] - starts[j] else int(np.intp(symbolic.supernodes[k]))
-            if size < JOINED or not group:
+            if not group:
                 _update(rows, factor, first, end, weight)
                 continue
             if count == MOST_JOINED or (count and group != kind):
@@ -211,9 +218,9 @@ def factorise(symbolic: Symbolic, factor: Factor, given: Array, diagonal: Array)
             _release(rows, factor, count, length)
         # Without rounding, a pivot has the sign of its diagonal entry and is at least as large.
         pivots[j] = math.copysign(max(abs(pivot), abs(own)), own)
-        inverse, column = 1 / pivots[j], values[starts[j] : starts[j + 1]]
-        for t in range(len(column)):
-            column[t] *= inverse
+        inverse = 1 / pivots[j]
+        for p in range(starts[j], starts[j + 1]):
+            values[p] *= inverse
 
 
 @formula
