@@ -26,6 +26,9 @@ SETTLED = ROUNDING / 2  # of its terms, at which a sum is done. Below a quarter 
 # An entry that should be 0 only shrinks, and a sum of such entries never falls below its own terms. So an entry is
 # set to 0 below both these shares, of the step and of the largest entry so far. A later step can undo that.
 NOISE, NEGLIGIBLE = 1e-3, 1e-10
+# On one active set, a step of this share of the last shows curvature that the regularisation hides, as in a long
+# running sum. The regularisation is then eased, at the risk of a factor that is too inexact.
+CREEPING, EASING, LEAST_DAMPING = 0.3, 1 / 16, 1e-4
 
 
 class Point(NamedTuple):
@@ -145,16 +148,17 @@ def advance(values: Array, step: Array, floor: float) -> None:
 def newton(form: RowForm, system: System, point: Point) -> bool:
     """Whether it has converged from the present point."""
     largest, shortest, fewest, idle = 0.0, math.inf, 2 * len(point.y) + 1, 0
+    length, error = math.inf, math.inf
     for count in range(MOST_STEPS):
         error, changes = linearise(form, system, point, 0.0)
         if count:
             record(point, error)
         if error <= SETTLED:
             _rest_on_bounds(form, point)
-            return True
+            break
         kkt.factorise(form, system)
         kkt.solve(form, system)
-        length = max(top(system.dx), top(system.dy))
+        length, before = max(top(system.dx), top(system.dy)), length
         largest = max(largest, top(point.x), top(point.y))
         floor = min(NOISE * length, NEGLIGIBLE * largest)
         advance(point.x, system.dx, floor)
@@ -164,9 +168,13 @@ def newton(form: RowForm, system: System, point: Point) -> bool:
             shortest, idle = length, 0
         if count and 0 < changes < fewest / 2:
             fewest, shortest, idle = changes, length, 0
+        if not changes and CREEPING * before < length < 2 * before and system.damping[0] > LEAST_DAMPING:
+            system.damping[0] *= EASING
+            shortest, length, idle = math.inf, math.inf, 0
         if idle >= PATIENCE or point.steps[1]:
             break
-    return False
+    system.damping[0] = 1.0
+    return error <= SETTLED
 
 
 @formula

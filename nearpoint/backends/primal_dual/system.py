@@ -53,6 +53,7 @@ class System(NamedTuple):
     holders: Array  # for each column, the one row that holds it; or else negative
     vector: Array  # by node
     spare: Array  # two rows, by column
+    damping: Array  # of one entry: the share of the regularisation that is used
 
 
 def pattern_of(form: RowForm, most_work: float, uses: float) -> tuple[Pattern, float] | None:
@@ -85,7 +86,7 @@ def system_of(form: RowForm, pattern: Pattern) -> System:
     n, m, size = len(form.cost), len(form.offsets), len(pattern.symbolic.order)
     values = np.zeros(len(pattern.symbolic.entries) + pattern.folded)
     softness, axes, rx, ry, dx, dy = map(np.zeros, (m + len(form.cones) - 1, m, n, m, n, m))
-    rest = np.zeros(size), np.zeros(n, np.intp), np.zeros(size), np.zeros((2, n))
+    rest = np.zeros(size), np.zeros(n, np.intp), np.zeros(size), np.zeros((2, n)), np.ones(1)
     return System(pattern, ldl.allocate(pattern.symbolic), softness, axes, rx, ry, dx, dy, values, *rest)
 
 
@@ -94,25 +95,26 @@ def factorise(form: RowForm, system: System) -> bool:
     """Whether the matrix has changed. If not, its factor is kept."""
     n, m, count = len(form.cost), len(form.offsets), len(form.cones) - 1
     nodes, softness, holders, diagonal = system.pattern.nodes, system.softness, system.holders, system.vector
+    primal, dual = PRIMAL * system.damping[0], DUAL * system.damping[0]
     fill(diagonal, 0.0)
     for j in range(n):
         holders[j] = -1
     for i in range(m):
         p = form.pointers[i]
         if nodes[i] >= 0:
-            diagonal[nodes[i]] = -max(softness[i] + (form.softness[i] if i >= form.cones[0] else 0.0), DUAL)
+            diagonal[nodes[i]] = -max(softness[i] + (form.softness[i] if i >= form.cones[0] else 0.0), dual)
         elif p < form.pointers[i + 1] and form.entries[p] != 0:
             j = form.columns[p]
-            diagonal[j] += form.entries[p] ** 2 / max(softness[i], DUAL)
+            diagonal[j] += form.entries[p] ** 2 / max(softness[i], dual)
             if softness[i] == 0:
                 holders[j] = i if holders[j] == -1 else -2
     for j in range(n):
-        diagonal[j] = math.inf if holders[j] >= 0 else max(diagonal[j], PRIMAL)
+        diagonal[j] = math.inf if holders[j] >= 0 else max(diagonal[j], primal)
     changes = 0
     for k in range(count):
         is_out = softness[form.cones[k] + 1] == math.inf
-        diagonal[n + k] = math.inf if is_out else PRIMAL / max(softness[form.cones[k] + 1], 1.0)
-        diagonal[len(diagonal) - count + k] = -max(softness[m + k] + form.softness[form.cones[k]], DUAL)
+        diagonal[n + k] = math.inf if is_out else primal / max(softness[form.cones[k] + 1], 1.0)
+        diagonal[len(diagonal) - count + k] = -max(softness[m + k] + form.softness[form.cones[k]], dual)
         changes += not is_out
     for p in range(len(form.entries)):
         changes += system.values[p] != form.entries[p]
@@ -147,7 +149,7 @@ def solve(form: RowForm, system: System) -> None:
     n, m, count = len(form.cost), len(form.offsets), len(form.cones) - 1
     nodes, softness, holders, vector = system.pattern.nodes, system.softness, system.holders, system.vector
     dx, dy, ry, axes = system.dx, system.dy, system.ry, system.axes
-    any_held, any_moved = False, False
+    any_held, any_moved, dual = False, False, DUAL * system.damping[0]
     for j in range(n):
         vector[j], dx[j] = system.rx[j], 0.0
         if holders[j] >= 0:
@@ -159,7 +161,7 @@ def solve(form: RowForm, system: System) -> None:
             is_read = any_moved and softness[i] < math.inf
             dy[i] = vector[nodes[i]] = ry[i] - row_image(form, i, dx)[0] if is_read else ry[i]
         elif p < form.pointers[i + 1] and softness[i] < math.inf:
-            vector[form.columns[p]] += form.entries[p] * ry[i] / max(softness[i], DUAL)
+            vector[form.columns[p]] += form.entries[p] * ry[i] / max(softness[i], dual)
     for k in range(count):
         first, last = form.cones[k], form.cones[k + 1]
         along = tail_product(axes, dy, first, last)
@@ -177,9 +179,9 @@ def solve(form: RowForm, system: System) -> None:
         elif softness[i] == math.inf:
             dy[i] = 0.0
         elif p == form.pointers[i + 1]:
-            dy[i] = -ry[i] / max(softness[i], DUAL)
+            dy[i] = -ry[i] / max(softness[i], dual)
         else:
-            dy[i] = (form.entries[p] * dx[form.columns[p]] - ry[i]) / max(softness[i], DUAL)
+            dy[i] = (form.entries[p] * dx[form.columns[p]] - ry[i]) / max(softness[i], dual)
     for k in range(count):
         first, last = form.cones[k], form.cones[k + 1]
         plus, minus = HALF * dy[first], HALF * vector[len(vector) - count + k]
