@@ -26,10 +26,10 @@ LONG_COLUMN = 100  # entries, from which a supernodal factorisation gains on a p
 
 def entries(program: Program) -> float:
     """The size of the data."""
-    return sum(part.cost for part in program.coupling) + _sides(program)
+    return sum(part.cost for part in program.coupling) + sides(program)
 
 
-def _sides(program: Program) -> int:
+def sides(program: Program) -> int:
     return sum(block.piece.size for block in program.blocks) + program.size
 
 
@@ -43,7 +43,7 @@ def sweep(program: Program) -> float:
     proxes = sum(
         b.piece.cost + bool(b.piece.cone_order) * DECOMPOSITION_CALLS * CALL_COST for b in program.blocks
     )
-    return products(program) + proxes + PASSES * _sides(program) + CALL_COST * (len(program.blocks) + 1)
+    return products(program) + proxes + PASSES * sides(program) + CALL_COST * (len(program.blocks) + 1)
 
 
 def factorisation(program: Program) -> float:
@@ -80,6 +80,6 @@ def interior(program: Program, engine: Engine, least: bool) -> float:
         else FACTOR_SPEED
     )
     entry = engine.entry * min(max(found.entries / CACHED, 1.0), UNCACHED)
-    step = entry * found.entries + engine.row * _sides(program) + cones + found.work / speed
+    step = entry * found.entries + engine.row * sides(program) + cones + found.work / speed
     total = engine.steps * step + engine.calls * CALL_COST * (len(program.blocks) + 3)
     return math.inf if math.isnan(total) else total

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.backends import facts
+from nearpoint.backends import costs, facts
 from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core.data import TINY, Array, SparseArray, largest
 from nearpoint.core.forms import Candidate, Convex, Program
@@ -29,6 +29,7 @@ MOST_ROWS = 50  # of one map, for each unknown
 PROBES = 16  # rounds within which one entry's neighbours must run out, before the whole graph is searched
 SMALLEST_PIVOT = 1e-8  # at unit diagonal; below it a quadratic counts as singular
 DAMPING = 1e-4  # of a proximal step, beside the problem's own curvature
+SETUP_CALLS, SIDE_COST = 500, 4000  # of a solve with its check; the second is for each row and column
 
 
 def _is_separable(program: Program) -> bool:
@@ -169,7 +170,9 @@ def bid(form: Convex) -> Bid | Refusal:
     inputs = (goal.factor, goal.matrix, *(block.map for block in program.blocks))
     if not program.memo.get("separable", inputs, lambda: _is_separable(program)):
         return Refusal("it does not fall apart into many small problems")
-    return Bid("lead", "it falls apart into many small problems", max_iter=12, factorises=True)
+    cost = SETUP_CALLS * costs.CALL_COST + SIDE_COST * costs.sides(program)
+    why = "it falls apart into many small problems"
+    return Bid("sure", why, lambda least: cost, max_iter=12, factorises=True)
 
 
 SEPARATE = Method("separate", bid, run)

@@ -23,6 +23,7 @@ WARY, TRUSTING, ELASTIC = range(3)
 MOST_ITERATIONS = 60  # of the interior-point method
 MOST_STEPS = 200  # that the history holds
 FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
+BY_ROW = 1e-3  # over the number of rows, if that is less: the more there are, the nearer one is to a tie
 
 
 class Workspace(NamedTuple):
@@ -70,7 +71,7 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, ai
     """The status after interior-point iterations, which need no start. Without an answer, y is left at 0."""
     state, point, status = space.interior, space.point, UNSOLVED
     interior.start(form, state)
-    unmet, wanted, first_gap = 1.0, FIRST_GAP, 0.0
+    unmet, wanted, first_gap = 1.0, min(FIRST_GAP, BY_ROW / len(point.y)), 0.0
     for count in range(MOST_ITERATIONS):
         length, gap, terms = interior.step(form, space.system, state, point)
         if count == 0:

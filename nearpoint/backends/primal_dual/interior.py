@@ -32,13 +32,14 @@ class Interior(NamedTuple):
     y: Array
     slacks: Array  # 0 for a side that is infinite
     changes: Array  # of the slacks, along the last direction
+    nearness: Array  # of y to each bound: the reciprocal of its room, or 0
     second: Array  # the corrector's term: the product of the predictor's changes
     scaled: Array  # λ = Wy = W⁻¹s
 
 
 def interior_of(form: RowForm) -> Interior:
     n, m = len(form.cost), len(form.offsets)
-    return Interior(*(np.zeros(shape) for shape in [(n,), (m,), (2, m), (2, m), (2, m), (m,)]))
+    return Interior(*(np.zeros(shape) for shape in [(n,), (m,), (2, m), (2, m), (2, m), (2, m), (m,)]))
 
 
 @formula
@@ -59,7 +60,9 @@ def start(form: RowForm, state: Interior) -> None:
     size = size if size > 0 else 1.0
     for i in range(len(b)):
         lower, upper = form.lower[i], form.upper[i]
-        state.y[i], state.slacks[0, i], state.slacks[1, i] = 0.0, 0.0, 0.0
+        state.y[i] = state.slacks[0, i] = state.slacks[1, i] = state.nearness[0, i] = state.nearness[1, i] = (
+            0.0
+        )
         if lower == 0 and upper > 0:
             state.y[i] = min(size * size / max(-b[i], size), upper / 2)
         for side in range(2):
@@ -94,7 +97,8 @@ def _linearise(form: RowForm, system: System, state: Interior) -> None:
         system.softness[i] = form.softness[i] if form.lower[i] < form.upper[i] else math.inf
         for side in range(2):
             if state.slacks[side, i] > 0:
-                system.softness[i] += state.slacks[side, i] / _room(form, y, i, side)
+                state.nearness[side, i] = 1 / _room(form, y, i, side)
+                system.softness[i] += state.slacks[side, i] * state.nearness[side, i]
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]
         of_s, of_y = math.sqrt(_determinant(s, first, last)), math.sqrt(_determinant(y, first, last))
@@ -113,12 +117,10 @@ def _linearise(form: RowForm, system: System, state: Interior) -> None:
 def _direction(form: RowForm, system: System, state: Interior, point: Point, target: float) -> float:
     """Towards products equal to `target` less the second-order term. Returns the reciprocal of the longest step."""
     y, slacks, second, scaled = state.y, state.slacks, state.second, state.scaled
-    ry, dy = system.ry, system.dy
+    ry, dy, nearness = system.ry, system.dy, state.nearness
     for i in range(form.cones[0]):
-        ry[i] = form.softness[i] * y[i] - point.z[i]
-        for side in range(2):
-            if slacks[side, i] > 0:
-                ry[i] += (2 * side - 1) * (target - second[side, i]) / _room(form, y, i, side)
+        pull = (target - second[1, i]) * nearness[1, i] - (target - second[0, i]) * nearness[0, i]
+        ry[i] = form.softness[i] * y[i] - point.z[i] + pull
     for k in range(len(form.cones) - 1):  # ry = −z − W·q, where λ∘q = target·e − second
         first, last = form.cones[k], form.cones[k + 1]
         head = scaled[first] * (target - second[0, first]) + tail_product(scaled, second[0], first, last)
@@ -132,10 +134,11 @@ def _direction(form: RowForm, system: System, state: Interior, point: Point, tar
     rate = 0.0
     for i in range(form.cones[0]):
         for side in range(2):
-            if slacks[side, i] > 0:
-                room, gain = _room(form, y, i, side), (1 - 2 * side) * dy[i]
-                change = (target - second[side, i] - slacks[side, i] * gain) / room - slacks[side, i]
-                state.changes[side, i], rate = change, max(rate, -gain / room, -change / slacks[side, i])
+            slack, gain = slacks[side, i], (1 - 2 * side) * dy[i]
+            change = (target - second[side, i] - slack * gain) * nearness[side, i] - slack
+            state.changes[side, i], rate = change, max(rate, -gain * nearness[side, i])
+            if -change > rate * slack:
+                rate = -change / slack
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]
         for i in range(first, last):
