@@ -45,6 +45,11 @@ def written(recipe: Recipe) -> Array:
     return found
 
 
+def equations_of(recipe: Recipe, base: RowForm) -> Array:
+    """Whether each row has free multipliers and no softness, whatever the data. The form lies on the recipe's base."""
+    return (base.lower == -math.inf) & ~recipe.squares
+
+
 @formula
 def run(recipe: Recipe, data: Array, slots: Array, form: RowForm) -> bool:
     """Write the form, which lies on these slots. False if the data make it nonconvex, or are not ordinary numbers."""

@@ -5,6 +5,7 @@ A model that has no row form, or data at which it earns no certificate, goes the
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import sys
@@ -35,6 +36,7 @@ from nearpoint.core.data import Array
 from nearpoint.core.forms import Step
 from nearpoint.core.jit import is_compiled
 from nearpoint.core.limits import SECOND, until, watched
+from nearpoint.core.recipe import Recipe, equations_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
 from nearpoint.model import graph, tree
@@ -69,11 +71,9 @@ class Resident:
 
     def __init__(self, survey: Survey, demanded: bool = False) -> None:
         self.survey, self.template = survey, Template(survey)
-        form, most = self.template.form(self.template.recipe.base), math.inf if demanded else MOST_WORK
-        if (found := pattern_of(form, most, USUAL_STEPS * (TICKS if survey.parameters else 1))) is None:
-            raise Declined("its factors would be too dense")
-        self.engine_for = functools.partial(Engine, like=form, pattern=found[0])
-        self.work = found[1]
+        self._most = math.inf if demanded else MOST_WORK
+        self.engine_for, self.work = self.engines(self.template.recipe)
+        form = self.template.form(self.template.recipe.base)
         self.step_cost = (
             FACTOR_COST * self.work + ENTRY_COST * len(form.entries) + ROW_COST * len(form.offsets)
         )
@@ -85,6 +85,13 @@ class Resident:
         ]
         self._start = self._ray = NOTHING
         self._is_audited = False
+
+    def engines(self, like: Recipe) -> tuple[Callable[[Recipe], Engine], float]:
+        """For the recipes that have this one's equations, with the work of a factorisation."""
+        form, uses = self.template.form(like.base), USUAL_STEPS * (TICKS if self.survey.parameters else 1)
+        if (found := pattern_of(form, equations_of(like, form), self._most, uses)) is None:
+            raise Declined("its factors would be too dense")
+        return functools.partial(Engine, like=form, pattern=found[0]), found[1]
 
     def answer(self, data: Mapping[Any, Any], tol: float, warm: bool, deadline: float = math.inf) -> Array:
         """`data` has every parameter's value."""
@@ -273,11 +280,13 @@ def _conflict(result: Answer, resident: Resident, ray: Array, data: Any, tol: fl
     if result.status != "infeasible":
         return ()
     conflict, row = resident.clashing(ray), resident.template.data(data)
-    for suspect in conflict[::-1] if len(conflict) <= MOST_THINNED else ():
-        if suspect in conflict and len(conflict) > 1:
-            rest = resident.template.only([k for k in conflict if k != suspect])
-            if (ray := resident.engine_for(rest).solve(row, tol)[0])[STATUS] == INFEASIBLE:
-                conflict = resident.clashing(ray)
+    with contextlib.suppress(Declined):
+        engine_for = functools.cache(lambda: resident.engines(resident.template.only([]))[0])
+        for suspect in conflict[::-1] if len(conflict) <= MOST_THINNED else ():
+            if suspect in conflict and len(conflict) > 1:
+                rest = resident.template.only([k for k in conflict if k != suspect])
+                if (ray := engine_for()(rest).solve(row, tol)[0])[STATUS] == INFEASIBLE:
+                    conflict = resident.clashing(ray)
     return tuple(map(resident.survey.name, conflict))
 
 

@@ -24,7 +24,7 @@ def is_clear(form: RowForm, system: System, u: Array) -> bool:
     there is a σ between LOST and PARALLEL. An entry that has a term of its own in the objective needs no such test.
     """
     for j in range(len(u)):
-        u[j] = math.sin((j + 1.0) ** 2)
+        u[j] = math.sin((j + 1.0) ** 2) * (system.pattern.fixers[j] < 0)
     for i in range(form.cones[0]):
         p, is_term = form.pointers[i], form.lower[i] < form.upper[i] and not is_hard(form, i)
         if is_term and form.pointers[i + 1] - p == 1 and abs(form.entries[p]) > PARALLEL:

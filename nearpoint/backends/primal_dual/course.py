@@ -59,7 +59,7 @@ def from_violation(form: RowForm, space: Workspace, tol: float, report: Array, p
 
     It is sought from the present point, and then afresh if it `persists`.
     """
-    make_elastic(form)
+    make_elastic(form, space.system.pattern.fixers)
     is_found = newton(form, space.system, space.point)
     is_found = is_found or (persists and from_interior(form, space, tol, report, ELASTIC) == OPTIMAL)
     fill(form.softness, 0.0)

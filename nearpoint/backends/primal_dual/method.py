@@ -22,7 +22,7 @@ from nearpoint.backends.primal_dual.system import pattern_of
 from nearpoint.core.cones import ConicForm
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Candidate, Convex
-from nearpoint.core.recipe import Recipe, form_on
+from nearpoint.core.recipe import Recipe, equations_of, form_on
 from nearpoint.core.row_form import RowForm
 from nearpoint.functions.term import Term
 from nearpoint.linalg.dense import semidefinite_root
@@ -69,7 +69,7 @@ class PrimalDual(Interior):
     def ask(self, strategy: str) -> tuple[Candidate | None, bool]:
         written = InCones(self.program, *scales(self.program, strategy), balanced=strategy != "none")
         recipe, form, places = rows_of(written.form)
-        found = pattern_of(form, math.inf, COSTS.steps)
+        found = pattern_of(form, equations_of(recipe, form), math.inf, COSTS.steps)
         assert found is not None
         answer = Engine(recipe, form, found[0]).solve(np.zeros((1, 0)), self.tol)[0]
         v, y = np.split(answer[POINT:], [len(form.cost)])

@@ -35,11 +35,14 @@ def suggests_ray(form: RowForm, point: Point, x: Array, y: Array, length: float)
 
 
 @formula
-def make_elastic(form: RowForm) -> None:
-    """Switch the objective off, and give each constraint a softness of 1."""
+def make_elastic(form: RowForm, fixers: Array) -> None:
+    """Switch the objective off, and give a softness of 1 to each constraint but those that fix a column."""
     fill(form.cost, 0.0)
     for i in range(len(form.offsets)):
         if is_hard(form, i):
             form.softness[i] = 1.0
         else:
             form.lower[i] = form.upper[i] = form.softness[i] = 0.0
+    for j in range(len(fixers)):
+        if fixers[j] >= 0:
+            form.softness[fixers[j]] = 0.0

@@ -3,8 +3,9 @@
     Aᵀ dy = rx,   A dx − D dy = ry.
 
 A row with D = 0 is held, and one with D = ∞ is left out and gets dy = 0. A row of one entry is folded into its
-column's diagonal, and a column that just one such row holds is left out. A small regularisation makes the rest
-quasi-definite, so a solve is a proximal step, and repeating it on the new residual refines it.
+column's diagonal, and a column that just one such row holds is left out. One that an equation fixes is always left
+out, and so makes no fill. A small regularisation makes the rest quasi-definite, so a solve is a proximal step, and
+repeating it on the new residual refines it.
 
 On a cone, D has the eigenvectors v± = (1, ±u)/√2 for a unit axis u, and one eigenvalue for all that is orthogonal
 to them. The rows v±ᵀA are written out. The others stay sparse, beside an unknown τ that takes their part along u.
@@ -35,6 +36,7 @@ class Pattern(NamedTuple):
     nodes: Array  # of each row; −1 if it has at most one entry and is in no cone
     merged: Array  # for each entry of a cone, its place in the row v₊ᵀA; that of v₋ᵀA follows it
     folded: int  # entries of A that are not among the matrix's values
+    fixers: Array  # for each column, an equation with no other entry; or else −1
 
 
 class System(NamedTuple):
@@ -56,8 +58,10 @@ class System(NamedTuple):
     damping: Array  # of one entry: the share of the regularisation that is used
 
 
-def pattern_of(form: RowForm, most_work: float, uses: float) -> tuple[Pattern, float] | None:
-    """With the multiplications of one factor. None if they are more than `most_work`."""
+def pattern_of(
+    form: RowForm, equations: Array, most_work: float, uses: float
+) -> tuple[Pattern, float] | None:
+    """With the work of one factor; None if that is more than `most_work`. The `equations` are so for all data."""
     n, m, count, scalars = len(form.cost), len(form.offsets), len(form.cones) - 1, form.cones[0]
     lengths, columns = np.diff(form.pointers).astype(np.intp), form.columns.astype(np.intp)
     is_node = lengths > 1
@@ -75,11 +79,14 @@ def pattern_of(form: RowForm, most_work: float, uses: float) -> tuple[Pattern, f
         left = np.concatenate([columns, n + owners, np.repeat(keys % n, 2)])
         right = np.concatenate([tails[rows], tails[scalars:], pairs])
         merged = len(columns) + m - scalars + 2 * merged
-    used = np.flatnonzero(right >= 0)
+    fixers, singles = np.full(n + count, -1), np.flatnonzero(equations & (lengths == 1) & ~is_node)
+    singles = singles[form.entries[form.pointers[singles]] != 0]
+    fixers[columns[form.pointers[singles]]] = singles
+    used = np.flatnonzero((right >= 0) & (fixers[left] < 0) if len(singles) else right >= 0)
     if (found := ldl.analyse(size, left[used], right[used], most_work, uses)) is None:
         return None
     found[0].entries[:, 1] = used[found[0].entries[:, 1]]
-    return Pattern(found[0], nodes, merged, len(right) - len(used)), found[1]
+    return Pattern(found[0], nodes, merged, len(right) - len(used), fixers[:n]), found[1]
 
 
 def system_of(form: RowForm, pattern: Pattern) -> System:
@@ -109,6 +116,8 @@ def factorise(form: RowForm, system: System) -> bool:
             if softness[i] == 0:
                 holders[j] = i if holders[j] == -1 else -2
     for j in range(n):
+        if system.pattern.fixers[j] >= 0:
+            holders[j] = system.pattern.fixers[j]
         diagonal[j] = math.inf if holders[j] >= 0 else max(diagonal[j], primal)
     changes = 0
     for k in range(count):
