@@ -29,6 +29,8 @@ NOISE, NEGLIGIBLE = 1e-3, 1e-10
 # On one active set, a step of this share of the last shows curvature that the regularisation hides, as in a long
 # running sum. The regularisation is then eased, at the risk of a factor that is too inexact.
 CREEPING, EASING, LEAST_DAMPING = 0.3, 1 / 16, 1e-4
+# Below this error it shows a flat direction instead, along which rounding drives the point. More of it stops that.
+DRIFTING = 1e-10
 
 
 class Point(NamedTuple):
@@ -168,9 +170,10 @@ def newton(form: RowForm, system: System, point: Point) -> bool:
             shortest, idle = length, 0
         if count and 0 < changes < fewest / 2:
             fewest, shortest, idle = changes, length, 0
-        if not changes and CREEPING * before < length < 2 * before and system.damping[0] > LEAST_DAMPING:
-            system.damping[0] *= EASING
-            shortest, length, idle = math.inf, math.inf, 0
+        if not changes and CREEPING * before < length < 2 * before:
+            damping = system.damping[0] * (EASING if error > DRIFTING else 1 / EASING)
+            if LEAST_DAMPING < damping < 1 / LEAST_DAMPING:
+                system.damping[0], shortest, length, idle = damping, math.inf, math.inf, 0
         if idle >= PATIENCE or point.steps[1]:
             break
     system.damping[0] = 1.0
