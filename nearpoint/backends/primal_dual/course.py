@@ -20,7 +20,7 @@ from nearpoint.verify.backward import certify, refutes
 UNSOLVED, OPTIMAL, INFEASIBLE, SUSPECT = range(4)
 # What interior-point iterations seek: the optimum, until they suspect a ray; the optimum; or the least violation.
 WARY, TRUSTING, ELASTIC = range(3)
-MOST_ITERATIONS = 60  # of the interior-point method
+MOST_ITERATIONS = 100  # of the interior-point method
 MOST_STEPS = 200  # that the history holds
 FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
 BY_ROW = 1e-3  # over the number of rows, if that is less: the more there are, the nearer one is to a tie
