@@ -6,6 +6,14 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_solver():
+    """Or else the method of a solve under a time limit would depend on the tests before it."""
+    from nearpoint.solve.resident import FIRST_USE
+
+    exec(FIRST_USE)
+
+
 @pytest.fixture
 def general(monkeypatch):
     """Have `auto` do without the row form, as it does for a model that has none."""

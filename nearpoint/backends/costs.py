@@ -46,17 +46,22 @@ def sweep(program: Program) -> float:
     return products(program) + proxes + PASSES * sides(program) + CALL_COST * (len(program.blocks) + 1)
 
 
-def factorisation(program: Program) -> float:
+def fill(program: Program, least: bool) -> Fill:
+    """The `least` that it can be is found at once."""
+    return Fill(LEAST_FILL * entries(program), 0.0) if least else program.fill()
+
+
+def factorisation(program: Program, least: bool = False) -> float:
     """One factorisation of ours, which is dense where that is quicker, with its solves."""
-    found, side = program.fill(), min(program.size, sum(part.shape[0] for part in program.coupling))
+    found, side = fill(program, least), min(program.size, sum(part.shape[0] for part in program.coupling))
     speed = BLAS_SPEED if found.entries > side**2 / 8 else FACTOR_SPEED
     return found.work / speed + SETUP_COST * products(program) / 2 + SETUP_CALLS * CALL_COST
 
 
-def solution(program: Program) -> float:
+def solution(program: Program, least: bool = False) -> float:
     """One solve with those factors."""
     side = min(program.size, sum(part.shape[0] for part in program.coupling))
-    return min(2 * program.fill().entries, side**2 / DENSE_SPEED + products(program) / 2)
+    return min(2 * fill(program, least).entries, side**2 / DENSE_SPEED + products(program) / 2)
 
 
 class Engine(NamedTuple):
@@ -70,8 +75,8 @@ class Engine(NamedTuple):
 
 
 def interior(program: Program, engine: Engine, least: bool) -> float:
-    """A whole solve by an interior-point engine. The `least` that it can cost is found at once."""
-    found = Fill(LEAST_FILL * entries(program), 0.0) if least else program.fill()
+    """A whole solve by an interior-point engine."""
+    found = fill(program, least)
     blocks = [(block.piece.cone_count, float(block.piece.cone_block)) for block in program.blocks]
     cones = sum(count * side**2 * (engine.entry / 2 + side / 6 / BLAS_SPEED) for count, side in blocks)
     speed = (

@@ -7,11 +7,14 @@ import functools
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
+CLAIMED = 600  # seconds, after which a process that has claimed a compilation is taken to have failed
 
 
 def prefetch(array: Any, index: Any) -> None:
@@ -99,13 +102,24 @@ def _on_first_use(function: F, allocates: bool, entry: Callable[[Any, tuple[Any,
                 return bool(dispatcher(True)._cache._cache_file._load_index())
         return compiled is not None
 
-    vars(call)["is_at_hand"] = is_at_hand
+    vars(call).update(is_at_hand=is_at_hand, folder=lambda: dispatcher(True).stats.cache_path)
     return cast(F, call)
 
 
 def is_compiled(function: Callable[..., Any]) -> bool:
     """Whether a kernel is in memory or on disk."""
     return bool(vars(function)["is_at_hand"]())
+
+
+def claim_compiling(function: Callable[..., Any]) -> bool:
+    """Whether a kernel can be kept on disk, and no process has lately claimed the work of putting it there."""
+    with contextlib.suppress(Exception):
+        claim = Path(vars(function)["folder"](), f"{function.__name__}.claim")
+        if claim.exists() and abs(time.time() - claim.stat().st_mtime) > CLAIMED:
+            claim.unlink()
+        claim.touch(exist_ok=False)
+        return True
+    return False
 
 
 def kernel(function: F) -> F:

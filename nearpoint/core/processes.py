@@ -1,4 +1,4 @@
-"""A child process that does library calls which nothing else can interrupt. `limits` decides when."""
+"""Child processes, for library calls which nothing else can interrupt. `limits` decides when."""
 
 from __future__ import annotations
 
@@ -91,6 +91,24 @@ class Child:
         self.process.wait()
         with self.socket, contextlib.suppress(OSError):
             self.channel.close()
+
+
+def start_detached(script: str) -> None:
+    """Run a script with our import path, in a process that may outlive this one. Nothing comes back from it."""
+    if getattr(sys, "frozen", False) or not sys.executable:
+        return
+    command = [
+        sys.executable,
+        "-P",
+        "-c",
+        f"import sys; sys.path[:] = sys.argv[1:]\n{script}",
+        *map(str, sys.path),
+    ]
+    silent: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
+    with contextlib.suppress(OSError, RuntimeError):
+        threading.Thread(
+            target=subprocess.Popen(command, start_new_session=True, **silent).wait, daemon=True
+        ).start()
 
 
 def _handing(end: socket.socket) -> dict[str, Any]:

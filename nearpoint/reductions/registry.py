@@ -8,10 +8,11 @@ import numpy as np
 
 from nearpoint.core.forms import Convex
 from nearpoint.reductions.cap import cap_costs
+from nearpoint.reductions.join import join_rows
 from nearpoint.reductions.reduction import Reduced, Reduction
 from nearpoint.reductions.substitute import substitute_helpers
 
-PRESOLVE: list[Reduction] = [substitute_helpers, cap_costs]
+PRESOLVE: list[Reduction] = [join_rows, substitute_helpers, cap_costs]
 
 
 @np.errstate(all="ignore")

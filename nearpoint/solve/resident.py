@@ -34,8 +34,9 @@ from nearpoint.compile.survey import Survey
 from nearpoint.compile.template import Template, input_of
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Step
-from nearpoint.core.jit import is_compiled
+from nearpoint.core.jit import claim_compiling, is_compiled
 from nearpoint.core.limits import SECOND, until, watched
+from nearpoint.core.processes import start_detached
 from nearpoint.core.recipe import Recipe, equations_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap
@@ -63,6 +64,7 @@ FACTOR_COST, ENTRY_COST, ROW_COST, USUAL_STEPS = 0.7, 10, 70, 22
 TICKS = 100  # solves that a model with parameters is taken to get
 WATCHED = 3e7  # the cost from which a solve must hear the clock and an interrupt
 COMPILING = 60  # seconds that the first use on a machine may take
+FIRST_USE = f"import nearpoint as nr; nr.Problem(nr.Minimize(nr.norm1(nr.Variable(2) - 1))).solve({NAME!r})"
 MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
 
 
@@ -121,14 +123,18 @@ class Resident:
         return self._is_audited
 
     def ends_within(self, seconds: float) -> bool:
-        """A solve that is cut short has no point to give, and nothing can stop the kernel's compilation."""
+        """A solve that is cut short has no point to give, and nothing can stop the kernel's compilation.
+
+        If there is no time for that, another process does it for the solves to come.
+        """
         if seconds < self.cost / SECOND:
             return False
         if is_compiled(solve_rows):
             return True
-        if seconds >= COMPILING and (
-            (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        ):
+        if seconds < COMPILING:
+            if claim_compiling(solve_rows):
+                start_detached(FIRST_USE)
+        elif (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules:
             print("nearpoint is compiling its solver, which takes half a minute, once.", file=sys.stderr)
         return seconds >= COMPILING
 

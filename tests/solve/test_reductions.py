@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import nearpoint as nr
@@ -132,3 +133,39 @@ def test_a_conflict_through_a_helper_names_its_equation():
     rules = [(y == np.ones((2, 5)) @ x).named("sum"), (x >= 1).named("floor"), (y <= 4).named("cap")]
     result = nr.Problem(nr.Minimize(nr.sum(nr.exp(y))), rules).solve()
     assert (result.status, set(result.conflict)) == ("infeasible", {"sum", "floor", "cap"})
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
+def test_repeated_rows_are_joined_and_the_tightest_takes_the_multiplier(storage, monkeypatch):
+    rng = np.random.default_rng(0)
+    a, x = storage(rng.normal(size=(20, 30)) * (rng.random((20, 30)) < 0.6)), nr.Variable(30)
+    caps, floor = rng.uniform(0.5, 1, (2, 20)), nr.Parameter(20, value=-rng.random(20))
+    rules = [a @ x <= caps[0], (-3 * a) @ x >= -3 * caps[1], (0.1 * a) @ x >= 0.1 * floor]
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 3 * rng.normal(size=30))), rules)
+    assert "joined 60 rows into 20" in problem.compile().explain()
+    with monkeypatch.context() as patch:
+        patch.setattr("nearpoint.solve.driver.presolved", lambda form: None)
+        expected = problem.solve(warm_start=False, requires_grad=True)
+    duals, runs, through = [rule.dual_value for rule in rules], [], Run.through
+    monkeypatch.setattr(Run, "through", lambda self, *rest: runs.append(self) or through(self, *rest))
+    for warm in (False, True):
+        result = problem.solve(warm_start=warm, requires_grad=True)
+        assert (result.status, result.value) == ("optimal", pytest.approx(expected.value, rel=1e-7))
+    assert [run.form.program.blocks[0].piece.size for run in runs] == [20, 20]
+    for rule, dual in zip(rules, duals):
+        assert dual.any()
+        assert_allclose(rule.dual_value, dual, atol=1e-6)
+    assert_allclose(result.vjp({x: np.ones(30)})[floor], expected.vjp({x: np.ones(30)})[floor], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("floor", "conflict"),
+    [(1.5, {"tight", "floor"}), (-1.0, {"tight", "far"})],
+    ids=["crossed", "with another"],
+)
+def test_a_conflict_through_joined_rows_names_the_tightest(floor, conflict):
+    a, x = np.array([[1.0, 2, 0], [0, 1, 3]]), nr.Variable(3)
+    rules = [(a @ x <= 9).named("loose"), (-2 * a @ x >= -2).named("tight"), (a @ x >= floor).named("floor")]
+    rules += [(a.sum(axis=0) @ x >= (2.5 if floor < 0 else 0)).named("far")]
+    result = nr.Problem(nr.Minimize(nr.sum_squares(x)), rules).solve()
+    assert (result.status, set(result.conflict)) == ("infeasible", conflict)

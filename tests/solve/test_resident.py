@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+import socket
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ import pytest
 
 import nearpoint as nr
 from nearpoint.compile.template import Template
+from nearpoint.core.processes import start_detached
 from nearpoint.result import Result
 
 RNG = np.random.default_rng(0)
@@ -125,17 +127,88 @@ def test_a_corrupt_row_form_is_not_believed(factor, monkeypatch):
         assert result.status == "optimal" and result.method != "primal_dual" and np.allclose(result[x], 1)
 
 
-def test_a_time_limit_does_not_wait_for_the_kernel_to_be_compiled(tmp_path):
-    script = (
-        "import nearpoint as nr; x = nr.Variable(2); "
-        "found = nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [x <= 1]).solve(time_limit=30); "
-        "assert found.status == 'optimal' and found.method != 'primal_dual'"
-    )
-    subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, check=True
-    )
-    capped()[0].solve()
+def test_a_time_limit_leaves_the_compiling_to_one_other_process(tmp_path):
+    script = """
+import nearpoint as nr
+from nearpoint.solve import resident
+x, resident.start_detached = nr.Variable(2), print
+for _ in range(2):
+    found = nr.Problem(nr.Minimize(nr.sum_squares(x - 2)), [x <= 1]).solve(time_limit=30)
+    assert found.status == 'optimal' and found.method != 'primal_dual'
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    (started,) = subprocess.check_output(
+        [sys.executable, "-c", script], env=environment, text=True
+    ).splitlines()
     assert capped()[0].solve(time_limit=30).method == "primal_dual"
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        report = (
+            f"import socket; socket.create_connection({server.getsockname()}).send(bytes([found.iterations]))"
+        )
+        server.settimeout(120)
+        start_detached(f"{started.replace('nr.Problem', 'found = nr.Problem')}; {report}")
+        with server.accept()[0] as connection:
+            assert connection.recv(1)[0] > 0
+
+
+def in_residence_and_by_clarabel(model):
+    ours, theirs = (
+        lang.Problem(lang.Minimize(goal), rules) for lang in (nr, cp) for goal, rules in [model(lang)]
+    )
+    result = ours.solve("primal_dual")
+    assert type(result) is not Result and result.status == "optimal"
+    assert result.value == pytest.approx(theirs.solve("CLARABEL"), rel=1e-6)
+
+
+def test_curvature_that_the_regularisation_hides_is_found():
+    rng = np.random.default_rng(0)
+    path = 1 + np.sin(np.cumsum(rng.normal(0, 0.15, 2500)))
+    seen, bent, sums = path + rng.normal(0, 0.5, 2500), np.diff(path, 2), np.cumsum(path)
+
+    def model(lang):
+        x = lang.Variable(2500)
+        rules = [
+            lang.abs(lang.cumsum(x) - sums) <= 0.3 * sums.std(),
+            lang.abs(lang.diff(x, 2) - bent) <= 0.03,
+        ]
+        return lang.sum(lang.huber(x - seen, 0.3)), rules
+
+    in_residence_and_by_clarabel(model)
+
+
+def test_flat_regions_that_float_do_not_keep_the_steps_from_settling():
+    rng = np.random.default_rng(1)
+    picture, known = rng.random((50, 50)), rng.random((50, 50)) < 0.15
+
+    def model(lang):
+        x = lang.Variable((50, 50))
+        return sum(lang.sum(lang.abs(lang.diff(x, axis=k))) for k in (0, 1)), [x[known] == picture[known]]
+
+    in_residence_and_by_clarabel(model)
+
+
+def test_fixed_entries_make_no_fill_and_keep_their_multipliers_slopes_and_conflicts():
+    rng = np.random.default_rng(0)
+    known, values = np.flatnonzero(rng.random(60) < 0.8), nr.Parameter(60, value=rng.normal(size=60))
+    bend, x, cap = np.diff(np.eye(60), 3, axis=0), nr.Variable(60), nr.Parameter(value=1e3)
+    fixed, free = (2 * x[known] == 2 * values[known]).named("fixed"), np.setdiff1d(np.arange(60), known)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(bend @ x)), [fixed, (x <= cap).named("cap"), x >= -1e3])
+    assert problem.solve().method == "primal_dual"
+    assert len(problem._first_resident("auto")._engine.space.system.pattern.symbolic.entries) <= 4 * len(free)
+    follows = -np.linalg.pinv(bend[:, free]) @ bend[:, known]
+    np.testing.assert_allclose(x.value[free], follows @ values.value[known], atol=1e-9)
+    np.testing.assert_allclose(fixed.dual_value, -(bend.T @ bend @ x.value)[known], atol=1e-9)
+    (result,) = problem.solve_batch({values: values.value[None]}, requires_grad=True)
+    np.testing.assert_allclose(
+        result.vjp({x: np.ones(60)})[values][known], 1 + follows.sum(axis=0), atol=1e-7
+    )
+    cap.value = values.value[known].max() - 0.1
+    result = problem.solve()
+    assert (result.status, result.method, set(result.conflict)) == (
+        "infeasible",
+        "primal_dual",
+        {"fixed", "cap"},
+    )
 
 
 CLASHES = {

@@ -179,16 +179,14 @@ def bid(form: Convex) -> Bid | Refusal:
     if refusal := facts.unless_proximable(program) or facts.unless_explicit(program):
         return refusal
 
-    def step_cost() -> float:
-        wide = lifted(program)
+    def step_cost(least: bool = False) -> float:
+        wide = program if least else lifted(program)
         history = HISTORY_COST * sum(block.piece.size for block in wide.blocks)
-        return costs.sweep(wide) + history + costs.solution(wide) + STEP_CALLS * costs.CALL_COST
+        return costs.sweep(wide) + history + costs.solution(wide, least) + STEP_CALLS * costs.CALL_COST
 
     def cost(least: bool) -> float:
-        if least:
-            return _usual_steps(program) * costs.sweep(program)
-        setup = USUAL_FACTORISATIONS * costs.factorisation(lifted(program))
-        return setup + _usual_steps(program) * step_cost()
+        setup = USUAL_FACTORISATIONS * costs.factorisation(program if least else lifted(program), least)
+        return setup + _usual_steps(program) * step_cost(least)
 
     why = "its sets stay whole beside one factorisation"
     offer = Bid(
