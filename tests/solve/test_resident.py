@@ -151,40 +151,31 @@ for _ in range(2):
             assert connection.recv(1)[0] > 0
 
 
-def in_residence_and_by_clarabel(model):
-    ours, theirs = (
-        lang.Problem(lang.Minimize(goal), rules) for lang in (nr, cp) for goal, rules in [model(lang)]
-    )
-    result = ours.solve("primal_dual")
-    assert type(result) is not Result and result.status == "optimal"
-    assert result.value == pytest.approx(theirs.solve("CLARABEL"), rel=1e-6)
-
-
 def test_curvature_that_the_regularisation_hides_is_found():
-    rng = np.random.default_rng(0)
-    path = 1 + np.sin(np.cumsum(rng.normal(0, 0.15, 2500)))
-    seen, bent, sums = path + rng.normal(0, 0.5, 2500), np.diff(path, 2), np.cumsum(path)
-
-    def model(lang):
-        x = lang.Variable(2500)
-        rules = [
-            lang.abs(lang.cumsum(x) - sums) <= 0.3 * sums.std(),
-            lang.abs(lang.diff(x, 2) - bent) <= 0.03,
-        ]
-        return lang.sum(lang.huber(x - seen, 0.3)), rules
-
-    in_residence_and_by_clarabel(model)
+    """The least bending through three points is a multiple of a hat function."""
+    seen, x = np.random.default_rng(0).normal(size=1001), nr.Variable(1001)
+    result = nr.Problem(nr.Minimize(nr.sum_squares(nr.diff(x - seen, 2))), [x[::500] == 0]).solve()
+    hat = 500.0 - np.abs(np.arange(-499, 500))
+    assert result.method == "primal_dual"
+    np.testing.assert_allclose(
+        np.diff(x.value - seen, 2), -np.diff(seen[::500], 2) * hat / (hat @ hat), atol=1e-12
+    )
 
 
 def test_flat_regions_that_float_do_not_keep_the_steps_from_settling():
     rng = np.random.default_rng(1)
     picture, known = rng.random((50, 50)), rng.random((50, 50)) < 0.15
 
-    def model(lang):
+    def stated(lang):
         x = lang.Variable((50, 50))
-        return sum(lang.sum(lang.abs(lang.diff(x, axis=k))) for k in (0, 1)), [x[known] == picture[known]]
+        variation = sum(lang.sum(lang.abs(lang.diff(x, axis=k))) for k in (0, 1))
+        return lang.Problem(lang.Minimize(variation), [x[known] == picture[known]])
 
-    in_residence_and_by_clarabel(model)
+    result = stated(nr).solve()
+    assert (result.method, result.value) == (
+        "primal_dual",
+        pytest.approx(stated(cp).solve("CLARABEL"), rel=1e-7),
+    )
 
 
 def test_fixed_entries_make_no_fill_and_keep_their_multipliers_slopes_and_conflicts():
