@@ -36,6 +36,9 @@ def _times(left: SparseArray, inner: LinearMap) -> SparseArray:
         left = scaled_entries(left, 1.0, inner.weight)
         entries = left.data, left.indices + inner.index.start, left.indptr
         return sp.csr_array(entries, shape=(left.shape[0], inner.shape[1]))
+    if 0 < left.shape[0] * (inner.cost + sum(inner.shape) + SMALL) < inner.entries - inner.cost:
+        # A few rows, as of a running sum, are quicker to read one by one than to pick from all.
+        return sp.vstack([sp.csr_array(inner.rmatvec(row)[None]) for row in left.toarray()], format="csr")
     return product(left, inner.sparse)
 
 

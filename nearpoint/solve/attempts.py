@@ -11,7 +11,7 @@ from nearpoint.core.forms import Candidate, Convex
 from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.reductions.condition import condition, is_likely_needed
 from nearpoint.reductions.reduction import Reduced
-from nearpoint.solve.choose import Stage
+from nearpoint.solve.choose import InResidence, Stage
 
 
 def for_stage(chain: Reduced, stage: Stage) -> Reduced:
@@ -42,10 +42,11 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
             and (stage is plan[0] or stage.role == "sure")
         )
 
-    # In a larger problem, the methods that come before those get their turn without the search.
+    # The row form needs no search, and in a larger problem nor do the methods that come before those.
     is_small, early, has_searched = form.program.size <= FEW_COLUMNS, None, False
     for stage in plan:
-        if not has_searched and (is_small or len(plan) == 1 or is_strong(stage)):
+        is_due = is_strong(stage) or len(plan) == 1 or (is_small and not isinstance(stage, InResidence))
+        if is_due and not has_searched:
             has_searched = True
             if is_likely_needed(form.program) and (early := condition(form)) is not None:
                 yield from in_view(list(filter(is_strong, plan)) or plan, early, False)

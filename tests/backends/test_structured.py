@@ -94,6 +94,14 @@ def test_total_variation_along_a_line_takes_one_step():
     assert stated(models.steps, nr).solve().iterations <= 2
 
 
+def test_the_last_row_of_a_running_sum_is_read_without_the_rest(monkeypatch):
+    monkeypatch.setattr("nearpoint.maps.structured.Cumulative._sparse", None)
+    u, v = nr.Variable((2000, 3)), nr.Variable((2000, 3))
+    goal = nr.Minimize(nr.sum_squares(u) + nr.sum_squares(v))
+    assert nr.Problem(goal, [nr.cumsum(u + v, axis=0)[-1] == 4000]).solve().status == "optimal"
+    np.testing.assert_allclose([u.value, v.value], 1)
+
+
 def test_a_running_sum_is_never_written_out():
     import tracemalloc
 
