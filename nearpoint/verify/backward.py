@@ -11,6 +11,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from nearpoint.core.data import TINY, Array
 from nearpoint.core.jit import formula
 from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_product, top
@@ -47,7 +49,9 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]
         size = terms[first] + math.sqrt(tail_product(terms, terms, first, last))
-        excess = max(z[first] + math.sqrt(tail_product(z, z, first, last)), 0.0)
+        depth = -z[first] - math.sqrt(tail_product(z, z, first, last))
+        excess = max(-depth, 0.0)
+        holds = holds and not _is_lopsided(form, z, first, last, (ROUNDING * size - depth) / tol)
         jordan = (y[first] * z[first] + tail_product(y, z, first, last)) ** 2  # ‖y∘z‖²
         for i in range(first + 1, last):
             jordan += (y[first] * z[i] + z[first] * y[i]) ** 2
@@ -91,6 +95,28 @@ def _is_in_cone(y: Array, first: int, last: int) -> bool:
 
 
 @formula
+def _is_lopsided(form: RowForm, v: Array, first: int, last: int, least: float) -> bool:
+    """Whether a cone may be a product, ‖(2u, a − b)‖ ≤ a + b, whose smaller factor in v is below `least`.
+
+    Both sums have then lost that factor's digits. The general way rotates such a cone, and so keeps them.
+    """
+    for i in range(first + 1, last):
+        if v[i] != 0 and abs(v[first]) - abs(v[i]) < least:
+            q, end = np.intp(form.pointers[first]), form.pointers[first + 1]
+            for p in range(form.pointers[i], form.pointers[i + 1]):
+                while q < end and form.columns[q] < form.columns[p]:
+                    q += 1
+                size = abs(form.entries[p])
+                if (
+                    q < end
+                    and form.columns[q] == form.columns[p]
+                    and abs(abs(form.entries[q]) - size) < ROUNDING * size
+                ):
+                    return True
+    return False
+
+
+@formula
 def refutes(form: RowForm, y: Array, columns: Array, tol: float) -> bool:
     """Whether y is a Farkas ray: with the signs of the constraints' multipliers, Aᵀy = 0 and bᵀy > 0.
 
@@ -108,7 +134,9 @@ def refutes(form: RowForm, y: Array, columns: Array, tol: float) -> bool:
             terms + abs(y[i]) * (abs(form.offsets[i]) + FAINT * largest),
         )
     for k in range(len(form.cones) - 1):
-        holds = holds and _is_in_cone(y, form.cones[k], form.cones[k + 1])
+        first, last = form.cones[k], form.cones[k + 1]
+        holds = holds and _is_in_cone(y, first, last)
+        holds = holds and not _is_lopsided(form, y, first, last, ROUNDING * y[first] / tol)
     if not (holds and margin > max(CLEAR * tol, math.sqrt(ROUNDING)) * terms):
         return False
     adjoint(form, 0.0, y, columns[0], columns[1])

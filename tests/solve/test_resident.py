@@ -227,6 +227,15 @@ def test_a_running_sum_that_is_written_twice_has_its_columns_once():
     assert problem.solve().value == pytest.approx(problem.solve("qp", warm_start=False).value)
 
 
+@pytest.mark.parametrize(("share", "status"), [(0.3, "infeasible"), (3.0, "optimal")])
+@pytest.mark.parametrize("large", [1e6, 1e10, 1e12])
+def test_the_small_factor_of_a_product_is_not_lost_in_the_large_one(large, share, status):
+    x = nr.Variable(3)
+    product = nr.norm(nr.hstack([2 * x[2], x[0] - x[1]])) <= x[0] + x[1]
+    problem = nr.Problem(nr.Minimize(x[2]), [product, x == [share * 1e6 / large, large, 1e3]])
+    assert problem.solve().status == status
+
+
 def test_a_side_that_is_only_rounding_is_no_clash():
     x = nr.Variable(2)
     rules = [x[0] - x[1] >= 0.1 + 0.2 - 0.3, x[0] - x[1] <= 0]
