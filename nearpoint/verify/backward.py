@@ -15,7 +15,7 @@ import numpy as np
 
 from nearpoint.core.data import TINY, Array
 from nearpoint.core.jit import formula
-from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_product, top
+from nearpoint.core.row_form import RowForm, adjoint, images, is_hard, tail_product
 from nearpoint.verify.rules import FAINT, HUGE, ROUNDING, violation_scale
 
 DATA_ROUNDINGS = 16  # of the objective's own data, which is as near as a value of 0 can be told
@@ -44,7 +44,7 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
         else:
             slope = min(max(z[i] / e, lower), upper) if e > 0 else (upper if z[i] > 0 else lower)
             z[i] = slope * (z[i] - e * slope / 2)  # the row's part of the value
-            doubt += abs(slope - y[i]) * abs(miss) / ROUNDING
+            doubt += abs(slope - y[i]) * abs(miss) * DATA_ROUNDINGS / ROUNDING  # a true error gets only one
             data += max(abs(y[i]), abs(slope)) * abs(form.offsets[i])
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]
@@ -59,23 +59,46 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
         holds = holds and math.sqrt(jordan) <= 2 * ROUNDING * y[first] * size
         primal = max(primal, excess / violation_scale(size, abs(form.offsets[first]), 0.0, HUGE, tol))
         doubt += 2 * y[first] * size
-    adjoint(form, 1.0, y, residual, column_terms)
-    for j in range(len(x)):
-        holds = holds and abs(residual[j]) <= ROUNDING * column_terms[j]
-    # Multipliers that cancel could hide the whole gradient in their rounding, so that counts as a residual.
-    unmet = top(residual) + ROUNDING * top(column_terms)
     for j in range(len(x)):
         residual[j] = form.cost[j] * x[j]
         doubt += abs(residual[j])
     value = _pairwise_sum(z[: form.cones[0]]) + _pairwise_sum(residual)
-    for i in range(len(y)):
-        z[i] = 0.0 if is_hard(form, i) else y[i]
-    adjoint(form, 1.0, z, residual, column_terms)
+    adjoint(form, 1.0, y, residual, column_terms)
+    for j in range(len(x)):
+        holds = holds and abs(residual[j]) <= ROUNDING * column_terms[j]
+        # Multipliers that cancel could hide the whole gradient in their rounding, so that counts as a residual.
+        residual[j] = abs(residual[j]) + ROUNDING * column_terms[j]
+    dual = _over_gradient(form, x, y, residual, column_terms)
     whole = value + form.constant[0]
     scale = min(abs(whole), abs(value)) + DATA_ROUNDINGS * ROUNDING * data / tol + TINY
-    out[0], out[1], out[2] = primal, unmet / (top(column_terms) + TINY), ROUNDING * doubt / scale
+    out[0], out[1], out[2] = primal, dual, ROUNDING * doubt / scale
     out[3], out[4] = whole, whole - ROUNDING * (2 * doubt + abs(whole))
     return bool(holds and out[0] <= tol and out[1] <= tol and out[2] <= tol and math.isfinite(out[4]))
+
+
+@formula
+def _over_gradient(form: RowForm, x: Array, y: Array, residual: Array, sizes: Array) -> float:
+    """The largest residual, relative to the objective's gradient. An entry at its bound excuses only its own."""
+    least, worst = math.inf, 0.0
+    for j in range(len(x)):
+        sizes[j] = abs(form.cost[j])
+    for i in range(form.cones[0]):
+        if not is_hard(form, i):
+            for p in range(form.pointers[i], form.pointers[i + 1]):
+                sizes[form.columns[p]] += abs(y[i] * form.entries[p])
+    for i in range(form.cones[0]):
+        p, side = form.pointers[i], form.offsets[i]
+        if form.pointers[i + 1] - p == 1 and is_hard(form, i):
+            j = form.columns[p]
+            if abs(form.entries[p] * x[j] + side) <= 2 * ROUNDING * abs(side):
+                sizes[j] = -abs(sizes[j])
+    common = 0.0
+    for j in range(len(x)):
+        common, least = max(common, sizes[j]), min(least, abs(sizes[j])) if sizes[j] else least
+    common = max(common, least if least < math.inf else TINY)
+    for j in range(len(x)):
+        worst = max(worst, residual[j] / max(common, abs(sizes[j])))
+    return worst
 
 
 @formula
