@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.core.data import Array
+from nearpoint.core.data import EPS, Array, scaled_entries
 from nearpoint.core.forms import Block, Candidate, Convex
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
@@ -19,6 +19,7 @@ from nearpoint.maps import LinearMap, Matrix
 from nearpoint.reductions.reduction import Reduced
 
 ALIKE = 1e-12  # the relative difference up to which two rows' products with a probe count as equal
+SAME = 4 * EPS  # and two of their entries, since a bound from the joined rows must hold for the stated ones
 LEAST_SHARE = 0.1  # of a block's sides that must go. A floor beside a cap alone slows no method.
 
 
@@ -43,20 +44,22 @@ def join_rows(form: Convex, first: int = 0) -> Reduced | None:
 
 
 def _copies(matrix: Matrix) -> _Copies | None:
-    """Such rows have the same ratio of their products with two random vectors. A third confirms it."""
+    """Such rows have the same ratio of their products with two random vectors. Each entry must then confirm it."""
     height, width = matrix.shape
-    a, b, c = map(matrix.matvec, np.random.default_rng(0).uniform(-1, 1, (3, width)))
-    order = np.argsort(keys := a / b)
-    ratios, checks = keys[order], (c / b)[order]
+    a, b = map(matrix.matvec, np.random.default_rng(0).uniform(-1, 1, (2, width)))
+    order = np.argsort(a / b)
+    ratios = (a / b)[order]
     is_copy = np.r_[False, np.diff(ratios) <= ALIKE * (1 + np.abs(ratios[1:]))]
-    is_copy[1:] &= np.abs(np.diff(checks)) <= ALIKE * (1 + np.abs(checks[1:]))
     if np.count_nonzero(is_copy) < LEAST_SHARE * height:
         return None
-    firsts = np.empty(height, np.intp)
+    firsts, rows = np.empty(height, np.intp), matrix.sparse
     firsts[order] = np.minimum.reduceat(order, np.flatnonzero(~is_copy))[np.cumsum(~is_copy) - 1]
+    tops = abs(rows).max(axis=1).toarray().ravel()
+    factors = np.where(firsts == np.arange(height), 1.0, np.sign(b * b[firsts]) * tops / tops[firsts])
+    differ = (abs(rows - scaled_entries(rows[firsts], factors, 1.0)) > SAME * abs(rows)).sum(axis=1) > 0
+    firsts[differ], factors[differ] = np.flatnonzero(differ), 1.0
     kept, groups = np.unique(firsts, return_inverse=True)
-    rows = Matrix((matrix.dense() if matrix.is_dense else matrix.sparse)[kept])
-    return _Copies(rows, groups, np.where(firsts == np.arange(height), 1.0, b / b[firsts]), Memo())
+    return _Copies(Matrix(matrix.dense()[kept] if matrix.is_dense else rows[kept]), groups, factors, Memo())
 
 
 def _joined(form: Convex, k: int, piece: Interval, copies: _Copies) -> Reduced | None:

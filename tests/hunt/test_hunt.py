@@ -35,6 +35,8 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("fits", 200588, id="a bound from a point that has drifted along a null direction"),
         pytest.param("fits", 301683, id="a row that is missed by more than the rounding of its terms"),
         pytest.param("fits", 801056, id="a row whose largest entry is several times its terms"),
+        pytest.param("fits", 940426, id="kinks that each miss by their own rounding"),
+        pytest.param("masks", 940302, id="a huge cost at a bound, and multipliers that cancel it"),
         pytest.param("masks", 302110, id="small squares summed after huge ones"),
         pytest.param("sums", 200124, id="a slight clash whose least violation the engine misses"),
         pytest.param("restated", 302106, id="a multiplier on a slack inequality with a faint slope"),
@@ -73,6 +75,7 @@ def test_rare_traps(family, seed, each_way):
         pytest.param("cones", 830419, id="a side that has digits beside a huge entry"),
         pytest.param("cones", 840799, id="an entry with no cost beside a huge multiplier"),
         pytest.param("cones", 841495, id="a lifted entry that passes on a faint cost"),
+        pytest.param("cones", 930231, id="a product whose small factor is lost in the large one"),
         pytest.param("masks", 301645, id="a huge cost on every entry beside a ridge"),
     ],
 )

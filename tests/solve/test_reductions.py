@@ -169,3 +169,9 @@ def test_a_conflict_through_joined_rows_names_the_tightest(floor, conflict):
     rules += [(a.sum(axis=0) @ x >= (2.5 if floor < 0 else 0)).named("far")]
     result = nr.Problem(nr.Minimize(nr.sum_squares(x)), rules).solve()
     assert (result.status, set(result.conflict)) == ("infeasible", conflict)
+
+
+def test_rows_that_only_a_huge_column_makes_alike_are_not_joined():
+    a, x = np.column_stack([np.full(6, 1e15), np.arange(6.0), np.ones(6)]), nr.Variable(3)
+    problem = nr.Problem(nr.Minimize(nr.sum_squares(x - 1)), [a @ x <= np.arange(6.0)])
+    assert "joined" not in problem.compile().explain()
