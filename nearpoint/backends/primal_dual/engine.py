@@ -100,7 +100,7 @@ def _status(
     ray: Array,
     out: Array,
 ) -> int:
-    """Try the last ray, the last answer, the interior and the least violation in turn."""
+    """Try the last ray, the last answer, the interior and the least violation in turn. Without an interior, 0 may do."""
     is_warm = len(start) + len(ray) > 0
     fits = prepare(recipe, data, slots, form, space, not is_warm)
     if fits and len(ray):
@@ -119,8 +119,11 @@ def _status(
     if from_violation(form, space, tol, out, True):
         return INFEASIBLE
     if status == SUSPECT and prepare(recipe, data, slots, form, space, False):
-        return from_interior(form, space, tol, out, TRUSTING)
-    return UNSOLVED
+        status = from_interior(form, space, tol, out, TRUSTING)
+    if status != OPTIMAL and len(start) and prepare(recipe, data, slots, form, space, False):
+        take(space, start[:0])
+        status = OPTIMAL if from_point(form, space, tol, out) else UNSOLVED
+    return OPTIMAL if status == OPTIMAL else UNSOLVED
 
 
 @lean_kernel
