@@ -100,7 +100,7 @@ def _status(
     ray: Array,
     out: Array,
 ) -> int:
-    """Try the last ray, the last answer, the interior and the least violation in turn. Without an interior, 0 may do."""
+    """Try the last ray, the last answer, the interior, the least violation and 0 in turn."""
     is_warm = len(start) + len(ray) > 0
     fits = prepare(recipe, data, slots, form, space, not is_warm)
     if fits and len(ray):
