@@ -24,7 +24,7 @@ LONG, LONG_SPEED = 24, 4  # past this many entries, a column is in a supernode a
 CALL_WORK = 5e5  # and that the call of a library's ordering does
 SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
 BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
-MOST_SEARCHED = 5000  # work for each node, past which minimum degree may take seconds that no limit can stop
+MOST_SEARCHED = 1250  # work for each node, past which minimum degree may take seconds that no limit can stop
 HUB_MARK = 3  # above those of the two sweeps
 
 

@@ -26,6 +26,7 @@ from nearpoint.solve.registry import CONVEX, FIRST_ENGINE, NONCONVEX, SWEEPS, As
 RowCost = Callable[[], float]  # of a solve in the model's row form; infinite if there is none
 # Up to this cost no other engine is much quicker than the row form's, and to estimate them would take a share of it.
 UNRIVALLED = 1e9
+MOST_DOUBT = 5.0
 
 
 class Stage:
@@ -119,6 +120,10 @@ class InResidence(Stage):
 
     def _underbids(self, least: bool) -> bool:
         return self.cost(least) <= UNRIVALLED or super()._underbids(least)
+
+    def doubted(self, least: bool) -> float:
+        """The estimate fits short solves. A long one leaves the cache, and takes twice the steps."""
+        return self.cost(least) * min(max(2 * self.cost(least) / UNRIVALLED, 1.0), MOST_DOUBT)
 
 
 class _Reserve(Stage):
