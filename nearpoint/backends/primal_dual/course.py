@@ -14,7 +14,7 @@ from nearpoint.backends.primal_dual.ray import make_elastic, suggests_ray
 from nearpoint.backends.primal_dual.system import Pattern, System, system_of
 from nearpoint.core.data import TINY, Array
 from nearpoint.core.jit import formula
-from nearpoint.core.row_form import RowForm, Scaling, copy, fill
+from nearpoint.core.row_form import RowForm, Scaling, fill
 from nearpoint.verify.backward import certify, refutes
 
 UNSOLVED, OPTIMAL, INFEASIBLE, SUSPECT = range(4)
@@ -23,6 +23,9 @@ WARY, TRUSTING, ELASTIC = range(3)
 MOST_ITERATIONS = 100  # of the interior-point method
 MOST_STEPS = 200  # that the history holds
 FIRST_GAP, LAST_GAP, SHRINK = 1e-5, 1e-14, 1e-2  # the relative gaps at which Newton's method is tried
+LATE_DAMPING = (
+    0.1  # past the first of those, since the full regularisation hides long runs of active differences
+)
 BY_ROW = 1e-3  # over the number of rows, if that is less: the more there are, the nearer one is to a tie
 
 
@@ -82,12 +85,13 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, ai
         if not relative >= 0 or point.steps[1]:
             break
         record(point, max(unmet, relative))
+        space.system.damping[0] = LATE_DAMPING if max(unmet, relative) < FIRST_GAP else 1.0
         if aim == WARY and suggests_ray(form, point, state.x, state.y, length):
             status = SUSPECT
             break
         if max(unmet, relative) <= wanted:
-            copy(state.x, point.x)
-            copy(state.y, point.y)
+            interior.identify(form, space.system, state, point)
+            space.system.damping[0] = 1.0
             if newton(form, space.system, point) if aim == ELASTIC else from_point(form, space, tol, report):
                 return OPTIMAL
             wanted = SHRINK * max(unmet, relative)
@@ -96,4 +100,5 @@ def from_interior(form: RowForm, space: Workspace, tol: float, report: Array, ai
     for j in range(len(point.x)):
         point.x[j] = state.x[j] if math.isfinite(state.x[j]) else 0.0
     fill(point.y, 0.0)
+    space.system.damping[0] = 1.0
     return status

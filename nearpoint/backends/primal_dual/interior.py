@@ -20,7 +20,7 @@ from nearpoint.backends.primal_dual.newton import Point
 from nearpoint.backends.primal_dual.system import System
 from nearpoint.core.data import Array
 from nearpoint.core.jit import formula
-from nearpoint.core.row_form import RowForm, adjoint, fill, images, row_image, tail_product, top
+from nearpoint.core.row_form import RowForm, adjoint, copy, fill, images, row_image, tail_product, top
 
 TO_BOUNDARY = 0.99  # the share of the longest step that is taken
 
@@ -223,3 +223,22 @@ def step(form: RowForm, system: System, state: Interior, point: Point) -> tuple[
             if state.slacks[side, i] > 0 or (side == 0 and i >= form.cones[0]):
                 state.slacks[side, i] += length * state.changes[side, i]
     return length, gap, terms
+
+
+@formula
+def identify(form: RowForm, system: System, state: Interior, point: Point) -> None:
+    """Start Newton's method here, with each row on the side that the last step points to.
+
+    Of a slack and its multiplier's room, the one that falls faster goes to 0, whatever their units. See El-Bakry, Tapia
+    and Zhang, "A study of indicators for identifying zero variables in interior-point methods".
+    """
+    copy(state.x, point.x)
+    copy(state.y, point.y)
+    for i in range(form.cones[0]):
+        for side in range(2):
+            slack, room, sign = state.slacks[side, i], _room(form, state.y, i, side), 1 - 2 * side
+            if slack > 0 and form.softness[i] == 0:
+                if sign * system.dy[i] / room < state.changes[side, i] / slack:
+                    point.y[i] = form.upper[i] if side else form.lower[i]
+                elif room < 2 * slack:
+                    point.y[i] += sign * (2 * slack - room)
