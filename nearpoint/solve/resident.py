@@ -65,6 +65,7 @@ TICKS = 100  # solves that a model with parameters is taken to get
 WATCHED = 3e7  # the cost from which a solve must hear the clock and an interrupt
 COMPILING = 60  # seconds that the first use on a machine may take
 FIRST_USE = f"import nearpoint as nr; nr.Problem(nr.Minimize(nr.norm1(nr.Variable(2) - 1))).solve({NAME!r})"
+MOST_SCALARS = 500  # constraints of one entry, which the general compiler reads several times as fast
 MOST_THINNED = 100  # constraints in a conflict, each of which costs a solve
 
 
@@ -170,6 +171,9 @@ def resident_for(survey: Survey, demanded: bool = False) -> Resident | str:
     """The one that a model keeps, or else why there is none."""
 
     def built() -> Resident | str:
+        scalars = sum(tree.expression(constraint).size == 1 for constraint in survey.constraints)
+        if scalars > MOST_SCALARS and not (demanded or survey.parameters):
+            return "its many scalar constraints would take long to write, for one solve"
         try:
             return Resident(survey, demanded)
         except (Declined, ModelError) as error:  # a fault in the model is left for the compiler to name

@@ -236,6 +236,17 @@ def test_the_small_factor_of_a_product_is_not_lost_in_the_large_one(large, share
     assert problem.solve().status == status
 
 
+def test_many_scalar_constraints_get_a_row_form_only_where_it_is_kept():
+    x, target = nr.Variable(30), np.arange(30.0)[::-1]
+    rules = [x[i] <= x[j] for i in range(30) for j in range(i + 1, 30)] + [
+        x[k % 30] <= k for k in range(20, 99)
+    ]
+    for goal, is_kept in ((target, False), (nr.Parameter(30, value=target), True)):
+        result = nr.Problem(nr.Minimize(nr.sum_squares(x - goal)), rules).solve()
+        assert (result.method == "primal_dual") == is_kept
+        np.testing.assert_allclose(x.value, 14.5)
+
+
 def test_a_side_that_is_only_rounding_is_no_clash():
     x = nr.Variable(2)
     rules = [x[0] - x[1] >= 0.1 + 0.2 - 0.3, x[0] - x[1] <= 0]
