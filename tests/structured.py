@@ -108,9 +108,13 @@ def enclosing_ball(lang, rng):
     return radius, [lang.norm(points - np.ones((2500, 1)) @ centre, 2, axis=1) <= radius]
 
 
-def unmixing(lang, rng):
-    spectra, x = rng.random((12, 4)), lang.Variable((4, 60))
-    return lang.sum_squares(spectra @ x - rng.random((12, 60))), [x >= 0, lang.sum(x, axis=0) == 1]
+def unmixing(lang, rng, bands=12, kinds=4, pixels=60):
+    spectra, x = rng.random((bands, kinds)), lang.Variable((kinds, pixels))
+    return lang.sum_squares(spectra @ x - rng.random((bands, pixels))), [x >= 0, lang.sum(x, axis=0) == 1]
+
+
+def unmixing_an_image(lang, rng):
+    return unmixing(lang, rng, 50, 8, 1000)
 
 
 def many_robust_fits(lang, rng):

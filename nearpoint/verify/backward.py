@@ -44,7 +44,8 @@ def certify(form: RowForm, x: Array, y: Array, rows: Array, columns: Array, tol:
         else:
             slope = min(max(z[i] / e, lower), upper) if e > 0 else (upper if z[i] > 0 else lower)
             z[i] = slope * (z[i] - e * slope / 2)  # the row's part of the value
-            doubt += abs(slope - y[i]) * abs(miss) * DATA_ROUNDINGS / ROUNDING  # a true error gets only one
+            # This is an error and no mere bound on one, so it may take just one of the data's roundings.
+            doubt += abs(slope - y[i]) * abs(miss) * (1 + DATA_ROUNDINGS) / ROUNDING
             data += max(abs(y[i]), abs(slope)) * abs(form.offsets[i])
     for k in range(len(form.cones) - 1):
         first, last = form.cones[k], form.cones[k + 1]

@@ -68,7 +68,7 @@ def test_auto_solves_each_and_so_does_a_saved_copy(model, tmp_path):
         (models.weighted_correlation, "admm", "sets stay whole beside one factorisation"),
         (models.wide_quantile_regression, "condensed", "many long rows over few unknowns"),
         (models.many_rows, "few_rows", "far outnumber its unknowns"),
-        (models.unmixing, "separate", "falls apart into many small problems"),
+        (models.unmixing_an_image, "separate", "falls apart into many small problems"),
         (models.enclosing_ball, "few_rows", "far outnumber its unknowns"),
         (models.steps, "dykstra", "one projection gives the answer"),
     ],
