@@ -23,6 +23,7 @@ from nearpoint.model.leaves import Parameter, Variable
 from nearpoint.problem import Problem, workings
 from nearpoint.solve.batch import Batch, Held, Request, held_by
 from nearpoint.solve.results import ANSWERED, settings_of
+from nearpoint.solve.stack import Stack
 from nearpoint.solve.threads import each_of
 
 THREADED_SIZE = 5000  # unknowns, from which the derivatives of a batch gain from threads
@@ -237,19 +238,26 @@ class Call:
 
     def _in_stacks(self, items: Array, places: Array, seeds: Spreads, totals: Spreads) -> Array:
         """Add the gradients that the stacks can verify. Returns the places that are left."""
-        is_left = np.ones(len(items), bool)
-        for first, stack in self.batch.stacks:
-            count = len(stack.passed)
-            if not len(inside := np.flatnonzero((first <= items) & (items < first + count))):
-                continue
+
+        def pulled_back(job: tuple[int, Stack, Array]) -> tuple[int, Array, dict[Any, Array]]:
+            first, stack, inside = job
             rows, cotangents = items[inside] - first, {}
             for variable, seed in seeds.items():
-                cotangents[variable] = np.zeros((count, *variable.shape))
+                cotangents[variable] = np.zeros((len(stack.passed), *variable.shape))
                 cotangents[variable][rows] = seed.at(places[inside])
             found, verified = stack.vjp(cotangents)
             for part in found.values():
                 verified &= np.isfinite(part).all(axis=1)
-            inside = inside[(stack.passed & verified)[rows]]
+            return first, inside[(stack.passed & verified)[rows]], found
+
+        jobs = [
+            (first, stack, inside)
+            for first, stack in self.batch.stacks
+            if len(inside := np.flatnonzero((first <= items) & (items < first + len(stack.passed))))
+        ]
+        is_left = np.ones(len(items), bool)
+        is_threaded = len(jobs) > 1 and not self.batch.survey.has_user_code()
+        for first, inside, found in each_of(pulled_back, jobs, is_threaded):
             is_left[inside] = False
             for parameter, total in totals.items():
                 if parameter in found:

@@ -17,7 +17,7 @@ PASSES = 4
 
 @formula
 def _power_of_two(number: float) -> float:
-    return float(2.0 ** math.floor(math.log2(number) + 0.5))
+    return math.ldexp(0.5, math.frexp(math.sqrt(2.0) * number)[1])
 
 
 @formula
@@ -48,11 +48,11 @@ def equilibrate(form: RowForm, scaling: Scaling, curved: Array, largest: Array) 
     for i in range(len(rows)):
         rows[i] = 1 / math.sqrt(form.softness[i]) if form.softness[i] > 0 else 0.0
     _largest_by_column(form, rows, curved)
-    any_curved = False
+    flat = 0
     for j in range(len(columns)):
         columns[j] = 1 / curved[j] if curved[j] > 0 else 0.0
-        any_curved = any_curved or curved[j] > 0
-    for count in range(PASSES):
+        flat += curved[j] == 0
+    for count in range(PASSES if flat else 0):
         _scale_rows(form, scaling)
         _largest_by_column(form, rows, largest)
         for j in range(len(columns)):
@@ -72,7 +72,7 @@ def equilibrate(form: RowForm, scaling: Scaling, curved: Array, largest: Array) 
         if form.softness[i] == 0 and 0 < form.upper[i] < math.inf:
             slopes, slope_count = slopes + math.log2(form.upper[i] / rows[i]), slope_count + 1
     exponent = offsets / max(offset_count, 1) - slopes / slope_count if slope_count else 0.0
-    scaling.gain[0] = 2.0 ** math.floor(min(exponent, 0.0) if any_curved else exponent)
+    scaling.gain[0] = 2.0 ** math.floor(min(exponent, 0.0) if flat < len(columns) else exponent)
 
 
 @formula
