@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nearpoint.core.data import Array, Shape
+from nearpoint.core.jit import lean_kernel
 from nearpoint.core.limits import look
 from nearpoint.maps import Gather, LinearMap
 from nearpoint.model import graph, tree
@@ -36,7 +37,7 @@ class Entries(NamedTuple):
     is_simple: bool = False  # each entry has one term, in order
 
     def times(self, factor: float) -> Entries:
-        return self if factor == 1 else self._replace(weights=factor * self.weights)
+        return self if factor == 1 else Entries(*self[:4], factor * self.weights, self.is_simple)
 
     def only(self, kept: Array) -> Entries:
         return Entries(self.size, self.rows[kept], self.columns[kept], self.slots[kept], self.weights[kept])
@@ -93,8 +94,8 @@ def simple(size: int, columns: Array = None, slots: Array = None, weights: Array
 
 def total(parts: Sequence[Entries]) -> Entries:
     limit(sum(len(part.rows) for part in parts))
-    rows, columns, slots, weights = map(np.concatenate, zip(*(part[1:5] for part in parts)))
-    return Entries(parts[0].size, rows, columns, slots, weights)
+    sizes, rows, columns, slots, weights, _ = zip(*parts)
+    return Entries(sizes[0], *map(np.concatenate, (rows, columns, slots, weights)))
 
 
 def joined(parts: Sequence[Entries]) -> Entries:
@@ -104,6 +105,58 @@ def joined(parts: Sequence[Entries]) -> Entries:
         shifted.append(Entries(0, part.rows + size, *part[2:5]))
         size += part.size
     return total(shifted)._replace(size=size, is_simple=all(part.is_simple for part in parts))
+
+
+def compressed(terms: Entries, renumbered: Array, first: int) -> tuple[Array, Array, Array]:
+    """The pointers and sorted columns of the matrix that the terms add up to, and each term's place.
+
+    Places count from `first`, through the matrix's entries and then the constants. SciPy gives no such places.
+    """
+    count, pointers = len(terms.rows), np.zeros(terms.size + 2, np.uint32)
+    columns, places = np.empty(count, np.uint32), np.empty(count, np.intp)
+    space = np.zeros(len(renumbered) + 3, np.uint32), np.empty(count, np.uint32)
+    _compress(terms.rows, terms.columns, renumbered, first, pointers, columns, places, *space)
+    return pointers[:-1], columns[: pointers[-1]].copy(), places
+
+
+@lean_kernel
+def _compress(
+    rows: Array,
+    given: Array,
+    renumbered: Array,
+    first: int,
+    pointers: Array,
+    columns: Array,
+    places: Array,
+    starts: Array,
+    order: Array,
+) -> None:
+    """Two counting sorts, by column and then by row, bring like terms together."""
+    for t in range(len(rows)):
+        starts[given[t] + 3] += 1
+        pointers[rows[t] + 2] += given[t] != ONE
+    for j in range(2, len(starts)):
+        starts[j] += starts[j - 1]
+    for i in range(2, len(pointers)):
+        pointers[i] += pointers[i - 1]
+    for t in range(len(rows)):
+        columns[starts[given[t] + 2]] = t
+        starts[given[t] + 2] += 1
+    for t in columns[starts[1] :]:
+        order[pointers[rows[t] + 1]] = t
+        pointers[rows[t] + 1] += 1
+    count = begin = 0
+    for i in range(1, len(pointers) - 1):
+        last, end = ONE, int(np.intp(pointers[i]))
+        for t in order[begin:end]:
+            if given[t] != last:
+                last, columns[count], count = given[t], renumbered[given[t]], count + 1
+            places[t] = first + count - 1
+        begin, pointers[i] = end, count
+    pointers[-1] = count
+    for t in range(len(rows)):
+        if given[t] == ONE:
+            places[t] = first + count + rows[t]
 
 
 class Slots:
@@ -150,9 +203,12 @@ def _mapped(
 ) -> Entries:
     """Entry out[k] gains weights[k] times the operand's entry source[k]. `slots` multiplies the terms' slots."""
     terms = operand.picked(source)
+    if operand.is_simple:
+        kept = terms.slots if slots is None else slots(terms)
+        return Entries(size, out, terms.columns, kept, terms.weights * weights)
     kept = terms.slots if slots is None else slots(terms)
     found = Entries(size, out[terms.rows], terms.columns, kept, terms.weights * weights[terms.rows])
-    return found if operand.is_simple or len(found.rows) <= 8 * size else found.merged()
+    return found if len(found.rows) <= 8 * size else found.merged()
 
 
 class Linear:
@@ -207,9 +263,7 @@ class Linear:
             )
         if not linear.entries <= MOST_TERMS:
             raise Declined("a map is too large to write out, or has no entries")
-        matrix = linear.sparse
-        out = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
-        return _mapped(operand, matrix.shape[0], out, matrix.indices, matrix.data)
+        return _mapped(operand, linear.shape[0], *linear.triplets())
 
     def _product(self, node: Expression, k: int, fixed: Any) -> Entries:
         """Operand k times data, which are `fixed` unless they hold parameters."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.compile.entries import ONE, Declined, joined
+from nearpoint.compile.entries import ONE, Declined, compressed, joined
 from nearpoint.compile.rows import Writer
 from nearpoint.compile.survey import Survey
 from nearpoint.core.data import Array
@@ -43,15 +43,10 @@ class Template:
         self.width, self.height = n, m = int(np.count_nonzero(writer.kept)), whole.size
         lengths = [np.full(part.entries.size // part.length, part.length) for part in writer.cones]
         self._cones = np.concatenate([[sum(part.entries.size for part in writer.rows)], *lengths]).cumsum()
-        renumbered, is_entry = writer.kept.cumsum() - 1, whole.columns != ONE
-        keys, places = np.unique((whole.rows * n + renumbered[whole.columns])[is_entry], return_inverse=True)
-        self._pointers = keys.searchsorted(np.arange(m + 1) * n).astype(np.uint32)
-        self._columns = (keys % n).astype(np.uint32)
-        signs = sum(len(part.rows) for part in writer.signs)
-        size = slots.count + signs + len(keys) + 4 * m + n + 1
+        renumbered, signs = writer.kept.cumsum() - 1, sum(len(part.rows) for part in writer.signs)
+        self._pointers, self._columns, out = compressed(whole, renumbered, slots.count + signs)
+        size = slots.count + signs + len(self._columns) + 4 * m + n + 1
         at, base, squares = self.form(np.arange(size)), np.zeros(size), np.zeros(m, bool)
-        out = at.offsets[whole.rows]
-        out[is_entry] = at.entries[places]
         costs = np.where(goal.columns == ONE, at.constant[0], at.cost[renumbered[goal.columns]])
         terms, first = [(out, whole.slots, whole.weights), (costs, goal.slots, goal.weights)], slots.count
         for part in writer.signs:
@@ -71,12 +66,14 @@ class Template:
                 elif number:
                     terms.append((where[span][factors.rows], factors.slots, number * factors.weights))
         base[at.lower[first:]], base[at.upper[first:]] = -math.inf, math.inf
-        out, left, weights = map(np.concatenate, zip(*terms))
-        base += np.bincount(out, np.where(left, 0.0, weights), size)
-        varying = left.nonzero()[0]
-        last = out[varying], left[varying], np.zeros_like(varying), weights[varying]
-        *steps, weights = map(np.concatenate, zip(*slots.steps, last))
-        inputs = np.concatenate([varying[:0], *slots.inputs.values()]).astype(np.uint32)
+        last = [(out[:0], out[:0], out[:0], base[:0])]
+        for out, left, weights in terms:
+            if slots.count > 1 and len(varying := left.nonzero()[0]):
+                last.append((out[varying], left[varying], np.zeros_like(varying), weights[varying]))
+                weights = np.where(left, 0.0, weights)
+            np.add.at(base, out, weights)
+        *steps, weights = map(np.concatenate, zip(*slots.steps, *last))
+        inputs = np.concatenate([out[:0], *slots.inputs.values()]).astype(np.uint32)
         steps_by_row = np.column_stack(steps).astype(np.uint32)
         self.recipe = Recipe(base, inputs, steps_by_row, weights, (slots.count, slots.count + signs), squares)
 

@@ -88,6 +88,11 @@ class LinearMap(ABC):
         is_long = not self.explicit and self.entries < math.inf
         return frozen(stoppable(WRITING * self.entries, self._sparse) if is_long else self._sparse())
 
+    def triplets(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of its entries, in any order. A small map lists them faster than SciPy would."""
+        matrix = self.sparse
+        return np.arange(self.shape[0]).repeat(np.diff(matrix.indptr)), matrix.indices, matrix.data
+
     def dense(self) -> Array:
         """The map written out as an array."""
         return self.sparse.toarray()

@@ -84,16 +84,17 @@ class Along(LinearMap):
     def _absolute(self) -> LinearMap:
         return Along(self.inner.absolute, self.before, self.after)
 
-    def _sparse(self) -> SparseArray:
-        block, (m, n) = self.inner.sparse.tocoo(), self.inner.shape
+    def triplets(self) -> tuple[Array, Array, Array]:
+        (rows, columns, values), (m, n) = self.inner.triplets(), self.inner.shape
         slices, places = np.arange(self.before)[:, None, None], np.arange(self.after)
-        rows = (slices * m + block.row[:, None]) * self.after + places
-        columns = (slices * n + block.col[:, None]) * self.after + places
-        entries = np.broadcast_to(block.data[:, None], rows.shape).ravel()
+        rows = (slices * m + rows[:, None]) * self.after + places
+        columns = (slices * n + columns[:, None]) * self.after + places
+        return rows.ravel(), columns.ravel(), np.tile(values.repeat(self.after), self.before)
+
+    def _sparse(self) -> SparseArray:
+        rows, columns, values = self.triplets()
         kind = np.int32 if max(*self.shape, rows.size) < 2**31 else np.int64
-        return sp.csr_array(
-            (entries, (rows.ravel().astype(kind), columns.ravel().astype(kind))), shape=self.shape
-        )
+        return sp.csr_array((values, (rows.astype(kind), columns.astype(kind))), shape=self.shape)
 
     def _norm(self) -> float:
         return self.inner.norm

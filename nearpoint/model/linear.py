@@ -262,7 +262,9 @@ class Mapped(Expression):
         return maps.along(_BUILDERS[self.operation](shape[self.axis]), shape, self.axis)
 
     def _forward(self, *values: Any) -> Any:
-        return self.linear_map.matvec(values[0].ravel()).reshape(self.shape)
+        if self.operation == "diag":
+            return np.diag(values[0])
+        return np.reshape(getattr(np, self.operation)(values[0], axis=self.axis), self.shape)
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         return self.linear_map
