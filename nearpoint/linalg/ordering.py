@@ -21,10 +21,12 @@ HUB, LEAST_HUB = 10, 30  # a node with so many times the median degree, and at l
 SLOW_HUB = 3  # times √size neighbours, which would slow minimum degree
 ENTRY_WORK = 10  # multiplications that an entry of the factor costs by itself
 LONG, LONG_SPEED = 24, 4  # past this many entries, a column is in a supernode and is so much quicker
-CALL_WORK = 5e5  # and that the call of a library's ordering does
-SEARCHES = 8  # times its own cost that the factorisations must take for a better order to pay
+CALL_WORK = 2e6  # and that the call of a library's ordering does
+SEARCHES = 2  # times its own cost that a better order must be able to save
+LEAST_WORK = 25  # for each link, which even the best order leaves
 BETTER = 1.8  # by which another order must win, since the runs of a band are quicker than scattered entries
 MOST_SEARCHED = 1250  # work for each node, past which minimum degree may take seconds that no limit can stop
+MESH = 1 / 4  # the most links that end at nodes of a high degree, in a graph that counts as a mesh
 HUB_MARK = 3  # above those of the two sweeps
 
 
@@ -64,21 +66,27 @@ def _link(left: Array, right: Array, pointers: Array, neighbours: Array, edges: 
 def order_of(graph: Graph, most_work: float, uses: float) -> Order | None:
     """For a bipartite graph whose columns come before its rows. None if no order is found within `most_work`.
 
-    The search goes on while `uses` factorisations would cost more than it does.
+    The search goes on while it could save `uses` factorisations more than it costs. On a mesh, minimum degree is
+    as quick as COLAMD and no worse.
     """
     degrees, best = np.diff(graph.pointers), None
     is_hub = degrees > LEAST_HUB
+    is_mesh = degrees @ is_hub <= MESH * len(graph.neighbours)
     if is_hub.any():
         is_hub &= degrees > HUB * np.median(degrees)
     search = SEARCHES * (ORDERING * (len(graph.neighbours) + len(degrees)) + CALL_WORK)
     for ordered in (_breadth_first, _side_by_side, _minimum_degree):
-        if ordered is _minimum_degree and (best is None or best.work > MOST_SEARCHED * len(degrees)):
+        if ordered is _side_by_side and best is not None and is_mesh:
+            continue
+        if ordered is _minimum_degree and (
+            best is None or (best.work > MOST_SEARCHED * len(degrees) and not is_mesh)
+        ):
             break
         nodes, most = ordered(graph, is_hub), most_work if best is None else best.work / BETTER
         tree = elimination_tree(graph.pointers, graph.neighbours, nodes, LONG_SPEED * most)
         if tree is not None and (work := _work(tree.counts)) <= most:
             best = Order(nodes, tree, work)
-        if best is not None and uses * best.work <= search:
+        if best is not None and uses * (best.work - LEAST_WORK * len(graph.neighbours)) <= search:
             break
     return best
 
