@@ -388,7 +388,7 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
                 f"project needs sets from nearpoint.sets, not {region!r:.80}; write project(v, A, B)"
             )
     labelled = labels_of(point) or any(hooks(region).labels for region in sets)
-    if len(sets) == 1 and not options and not labelled:
+    if len(sets) == 1 and not (options or labelled or hooks(sets[0]).traits.has_oracle):
         try:
             return sets[0].project(point)
         except SolveError:

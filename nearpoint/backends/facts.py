@@ -14,6 +14,8 @@ UNEVEN = 30  # the ratio of weights past which a set's step in a sweep is too sh
 def is_one_step(form: Convex) -> bool:
     """Whether one projection or prox gives the answer."""
     program = form.program
+    if program.oracles:
+        return False
     if program.objective.scaling is None:
         return not program.blocks and bool(program.objective.weights.all()) and program.size <= DENSE_SIDE
     if len(program.blocks) > 2 or unless_proximable(program):

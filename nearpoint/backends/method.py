@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.forms import Candidate, Convex, Pool
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduction
 from nearpoint.verify.certificate import Certificate, certify
@@ -96,8 +96,8 @@ class Run(Protocol):
 class Infeasible(Exception):
     """Some constraints seem to have no common point. The driver believes it only once it has verified that."""
 
-    def __init__(self, conflict: tuple[int, ...]) -> None:
-        self.conflict = conflict
+    def __init__(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> None:
+        self.conflict, self.pools = conflict, pools  # the cuts that show it, of sets that have oracles
 
 
 class Subsolver(Protocol):

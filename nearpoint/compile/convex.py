@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 from collections import Counter, defaultdict
@@ -200,6 +201,8 @@ class ConvexCompiler:
         program = Program(
             split.quadratic, [*merged.blocks, *split.terms], merged.bounds, self._split is None, self.memo
         )
+        if split.quadratic.scaling is None:
+            program = dataclasses.replace(program, objective=objective.weighing_fixed(split.quadratic, program.box))
         form = Convex(
             program, as_projection, frozenset(k for k, one in enumerate(lowered) if one.is_box), len(lowered)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from nearpoint.compile.expand import blame
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Quadratic
 from nearpoint.functions import catalogue as f
+from nearpoint.functions.pieces import Interval
 from nearpoint.functions.quadratic import QuadraticForm
 from nearpoint.linalg.dense import lapack
 from nearpoint.maps import Gather, LinearMap
@@ -43,6 +45,21 @@ class Split(NamedTuple):
 def distance_from(point: Array) -> Quadratic:
     """½‖x − point‖²."""
     return Quadratic(np.broadcast_to(1.0, point.shape), point, scaling=1.0)
+
+
+def weighing_fixed(quadratic: Quadratic, box: Interval | None) -> Quadratic:
+    """A distance that leaves out only entries which their bounds fix, as a distance in all. It adds 0 to the value."""
+    weights, is_diagonal = quadratic.weights, quadratic.factor is None and quadratic.matrix is None
+    if box is None or quadratic.scaling is not None or not is_diagonal or not weights.any():
+        return quadratic
+    if (box.lower != box.upper)[is_left := weights == 0].any():
+        return quadratic
+    weights, center = np.where(is_left, weights.max(), weights), np.where(is_left, box.lower, quadratic.center)
+    return dataclasses.replace(quadratic, weights=weights, center=center, scaling=_scaling(weights))
+
+
+def _scaling(weights: Array) -> Array | float:
+    return float(weights[0]) ** -0.5 if weights.min() == weights.max() else weights**-0.5
 
 
 def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | None:
@@ -189,9 +206,7 @@ def _shape(squares: Sequence[tuple[Use, Array]], width: int) -> _Shape:
         gather = maps.as_gather(maps.stack([g for g in found if g is not None]))
         assert gather is not None
         weights = gather.scatter(np.broadcast_to(pick_weights * gather.weight**2, gather.shape[:1]))
-    scaling = None
-    if width and weights.min() > 0:
-        scaling = float(weights[0]) ** -0.5 if weights.min() == weights.max() else weights**-0.5
+    scaling = _scaling(weights) if width and weights.min() > 0 else None
     roots, factor = np.sqrt(weights_of(rest)), None
     if rest:
         stacked = join([squares[k][0].operand for k in rest], width).map(width)

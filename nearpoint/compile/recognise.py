@@ -23,7 +23,7 @@ from nearpoint.linalg.dense import svdvals
 from nearpoint.maps import Gather, LinearMap, Row, Stack
 from nearpoint.model import tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Semidefinite
-from nearpoint.sets.interface import Rows, hooks, norms, quadric
+from nearpoint.sets.interface import Rows, hooks, norms, oracle, quadric
 
 VOID = 1e-13  # of one part of a complex number: the rounding that a few products leave in the other
 T = TypeVar("T")
@@ -179,11 +179,32 @@ def membership(constraint: Membership, affine: Affine, width: int) -> Lowered:
         return Lowered([], lambda shares: np.zeros(0))
     if hooks(region).traits.unfolds:
         return _unfolded(constraint, hooks(region).rows(shape) or [], affine, width)
+    if hooks(region).traits.has_oracle:
+        return _separated(constraint, region, affine, width)
     sign, view = 1.0, None
     if isinstance(constraint, Semidefinite):
         sign, (affine, view) = -1.0, symmetric_part(affine, (count, *shape), width)
     block = Block(affine.map(width), Member(region, count, shape, affine.offset))
     return Lowered([block], lambda shares: sign * constraint.restore(shares[0].y), None, _only, view)
+
+
+def _separated(constraint: Membership, region: sets.Set, affine: Affine, width: int) -> Lowered:
+    """The set, beside its known rows. Equations that hold for every x, as a symmetric variable's do, are left out."""
+    count, shape, operator = constraint.slices, constraint.slice_shape, affine.map(width)
+    points = (operator.matvec(np.random.default_rng(0).random(width)), affine.offset)
+
+    def is_void(rows: Rows) -> bool:
+        each = (one for point in points for one in point.reshape(count, -1))
+        return not (np.any(rows.lower) or np.any(rows.upper) or any(rows.map.matvec(u).any() for u in each))
+
+    known = [rows for rows in oracle(region).known_rows(shape) if not is_void(rows)]
+    known_rows = _unfolded(constraint, known, affine, width)
+    return Lowered(
+        [Block(operator, Member(region, count, shape, affine.offset)), *known_rows.parts],
+        lambda shares: constraint.restore(shares[0].y) + known_rows.dual(shares[1:]),
+        None,
+        _only,
+    )
 
 
 def _unfolded(constraint: Membership, rows: Sequence[Rows], affine: Affine, width: int) -> Lowered:

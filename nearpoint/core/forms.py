@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +20,7 @@ from nearpoint.functions.term import Term
 from nearpoint.linalg.fill import Fill
 from nearpoint.maps import Gather, LinearMap, compose, diagonal, gram
 from nearpoint.maps.cost import fill_of
+from nearpoint.sets.interface import Cuts
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
 
@@ -142,12 +143,24 @@ class Quadratic:
         return total if self.matrix is None else total + self.matrix.sparse
 
 
+class Pool(NamedTuple):
+    """Some cuts of a set that has an oracle, each with its multiplier."""
+
+    rows: Cuts
+    y: Array
+
+    def grown(self, more: Cuts) -> Pool:
+        """With those of these rows that are new."""
+        fresh = more.beyond(self.rows) if len(more.sides) else more
+        return Pool(self.rows.joined(fresh), np.append(self.y, np.zeros(len(fresh.sides))))
+
+
 class Candidate(NamedTuple):
     """A point and one multiplier for each block, in the user's units."""
 
     x: Array
     y: Sequence[Array]
-    cuts: Mapping[int, Cut] = {}  # for the blocks that have no prox
+    cuts: Mapping[int, Any] = {}  # a `Cut` for a block that has no prox, and a `Pool` for one that has an oracle
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +182,11 @@ class Program:
         """The simple bounds."""
         piece = None if self.bounds is None else self.blocks[self.bounds].piece
         return piece if isinstance(piece, Interval) else None
+
+    @property
+    def oracles(self) -> list[int]:
+        """The blocks that are known by their cuts."""
+        return [k for k, block in enumerate(self.blocks) if block.piece.traits.has_oracle]
 
     @property
     def coupling(self) -> list[LinearMap]:

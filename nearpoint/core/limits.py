@@ -207,11 +207,17 @@ def watched(work: Callable[[], R], halt: Callable[[], None]) -> R:
     return future.result()
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """The work on each item, under this thread's limits. An interrupt or an error ends it for all.
 
     `concurrent.futures` would refuse work once the main thread has ended.
     """
+    if threads < 2:
+        return list(map(work, items))
     cancel, pending, answers, errors = threading.Event(), enumerate(items), dict[int, R](), list[Any]()
 
     def serve(done: threading.Event) -> None:

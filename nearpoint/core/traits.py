@@ -45,4 +45,5 @@ class Traits(NamedTuple):
     keeps_symmetry: bool = False  # the projection of a symmetric matrix is symmetric
     unfolds: bool = False  # the compiler does better with its rows than with its projection
     counts: bool = False  # it limits how many entries, or singular values of a matrix, are not 0
+    has_oracle: bool = False  # it is known by its cuts, so that a projection is a whole solve
     reducibility: float | None = None  # the α for which it is C^{1,α}-cone reducible, if that is known

@@ -45,7 +45,8 @@ class Slices:
                 raise refusal(what, "it cannot keep its parameters there; give it numbers")
             if set_hooks.has_conic_form:
                 return self._from_cones(Member(region, self.rows.shape[0], self.shape).conic_form())
-        raise refusal(what, "it is known only by its projection" if region.convex else "it is not convex")
+        known = "cuts" if set_hooks.traits.has_oracle else "projection"
+        raise refusal(what, f"it is known only by its {known}" if region.convex else "it is not convex")
 
     def _from_cones(self, form: ConicForm) -> list[Any]:
         cp, point, stated, start = self.cp, self.writer.flat(self.rows), [], 0

@@ -22,7 +22,7 @@ from nearpoint.derivatives.answer import Answer
 from nearpoint.derivatives.blocks import Active, HessianBlock
 from nearpoint.derivatives.outline import RowGroup
 from nearpoint.derivatives.tape import finite, from_datum
-from nearpoint.errors import SolveError
+from nearpoint.errors import ModelError, SolveError
 from nearpoint.functions.exponential import NegatedLog
 from nearpoint.maps import Gather, LinearMap, Matrix, MatrixFree
 from nearpoint.maps.lifting import is_worth_lifting
@@ -172,6 +172,8 @@ class LinearisedKkt:
         return Link(active, atom.operand, select, ((datum, from_datum(atom, change)),))
 
     def _of_set(self, member: Membership, normal: Array) -> Link:
+        if hooks(member.region).traits.has_oracle and not member.region.polyhedral:
+            raise ModelError(f"the constraint {member.name} has no derivative, since cuts do not show its curvature")
         given = {k: v for k, v in hooks(member.region).arguments.items() if isinstance(v, Expression)}
         values = {name: np.asarray(graph.dense(self.tape.values[node])) for name, node in given.items()}
         region, operator = with_arguments(member.region, values), self._jacobian(member.arranged)

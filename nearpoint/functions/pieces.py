@@ -14,7 +14,7 @@ from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, last_norms
 from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut, minorant, secant
 from nearpoint.sets import Set
-from nearpoint.sets.interface import Derivative, LowRank, Violation, hooks
+from nearpoint.sets.interface import Cuts, Derivative, LowRank, Violation, hooks, oracle
 
 JOINT_ENTRY, SLICE = 10, 20  # of a prox that is not taken entry by entry: for each entry, and each slice
 ITERATING = 50_000  # the calls that a prox makes to solve an equation, however small it is
@@ -119,6 +119,10 @@ class Prox:
 
     def cut(self, point: Array) -> tuple[float, Array]:
         """The value and a subgradient of the function behind a term, or behind a level set of one inequality."""
+        raise NotImplementedError
+
+    def separate(self, point: Array, tol: float) -> Cuts:
+        """For a set that has an oracle: rows on a vector plus `offset`, some violated by over `tol` if any is."""
         raise NotImplementedError
 
     def violation(
@@ -302,6 +306,13 @@ class Member(Prox):
     def unshifted_linearize(self, point: Array, step: float) -> tuple[Array, Derivative]:
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
+
+    def separate(self, point: Array, tol: float) -> Cuts:
+        each = [oracle(self.set).cuts(one, tol) for one in self.inside(point).reshape(self.batch)]
+        if len(each) == 1:
+            return each[0]
+        matrices, sides = zip(*each)
+        return Cuts(sp.csr_array(sp.block_diag(matrices, format="csr")), np.concatenate(sides))
 
     def violation(
         self, point: Array, y: Array, terms: Array, lengths: Array, slack: Array, errors: Errors = None

@@ -147,7 +147,7 @@ class Membership(Constraint):
 
     def violation(self) -> Array:
         batch = np.asarray(self.arranged._data()).reshape(self.slices, *self.slice_shape)
-        return np.linalg.norm((batch - hooks(self.bound_set()).project(batch)).ravel())
+        return np.float64(hooks(self.bound_set()).distance(batch))
 
     def __str__(self) -> str:
         return f"{self._expression} in {self.region}{'' if self.axis is None else f' along axis {self.axis}'}"

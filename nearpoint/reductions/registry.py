@@ -17,6 +17,8 @@ PRESOLVE: list[Reduction] = [join_rows, substitute_helpers, cap_costs]
 
 @np.errstate(all="ignore")
 def presolved(form: Convex) -> Reduced | None:
-    """The chain of those that apply; None if none does."""
+    """The chain of those that apply; None if none does. A form with oracles is presolved in its relaxations."""
+    if form.program.oracles:
+        return None
     chain = functools.reduce(Reduced.then, PRESOLVE, Reduced(form))
     return None if chain.form is form else chain

@@ -88,7 +88,7 @@ class Set:
     separable = False
 
     # The rest of its `Traits`, which say what each means.
-    _of_matrices = _keeps_symmetry = _unfolds = _counts = False
+    _of_matrices = _keeps_symmetry = _unfolds = _counts = _has_oracle = False
     _norm: float | None = None
     _reducibility: float | None = None
 
@@ -133,11 +133,13 @@ class Set:
         if is_complex(point):
             return self._over_complex().contains([np.real(point), np.imag(point)], tol)
         array = as_array(point, f"the point to test in {type(self).__name__}", copy=False)
-        nearest, bound = self.project(array.copy()), self._bound()
+        bound = self._bound()
+        bound._accept(array.shape)
+        nearest = array if self._has_oracle else np.asarray(self.project(array.copy()))
         compare_labels((*labels_of(point), *self._labels))
-        size = max(norm(array), norm(np.asarray(nearest))) + bound._extent
+        size = max(norm(array), norm(nearest)) + bound._extent
         tolerance = as_scalar(tol, "tol", least=0) * min(size, bound._radius) + 64 * EPS * size
-        return norm(array - nearest) <= tolerance
+        return bool((bound._distance(array[None]) if self._has_oracle else norm(array - nearest)) <= tolerance)
 
     def _over_complex(self) -> Set:
         """The set of complex points, each with its real and imaginary part along a first axis."""
@@ -159,6 +161,10 @@ class Set:
     def _each(self, project: Callable[[Array], Any], what: str, batch: Array) -> Array:
         with coming_from(self):
             return np.array([call_user(project, what, point.shape, point) for point in batch])
+
+    def _distance(self, batch: Array) -> float:
+        """Of the whole batch from the set."""
+        return float(np.linalg.norm((batch - self._project(batch)).ravel()))
 
     def _linearize(self, batch: Array) -> tuple[Array, Derivative]:
         """The projection of a batch, and its derivative there."""
@@ -295,6 +301,7 @@ class Set:
             keeps_symmetry=self._keeps_symmetry,
             unfolds=self._unfolds,
             counts=self._counts,
+            has_oracle=self._has_oracle,
             reducibility=self._reducibility,
         )
 

@@ -26,6 +26,7 @@ from nearpoint.sets._norms import bound_norms, dual_order, linearize_ball, norms
 from nearpoint.sets._psd import HermitianPSD
 from nearpoint.sets._rotated import RotatedCone, turned
 from nearpoint.sets._scaling import Automorphism
+from nearpoint.sets._separated import Cuts, Separated
 from nearpoint.sets._spectral import bound_singular_values, spectral_map
 from nearpoint.sets._spheres import Shells
 
@@ -33,6 +34,7 @@ __all__ = [
     "SAVED",
     "Automorphism",
     "Cell",
+    "Cuts",
     "Derivative",
     "HermitianPSD",
     "Hooks",
@@ -55,6 +57,7 @@ __all__ = [
     "linearize_ball",
     "members",
     "norms",
+    "oracle",
     "over_complex",
     "parse_order",
     "project_ball",
@@ -73,7 +76,7 @@ __all__ = [
 SAVED: dict[str, type[Set]] = {
     re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(): getattr(sets, name)
     for name in sets.__all__
-    if name not in ("Set", "FromProjection")
+    if name not in ("Set", "FromProjection", "FromSeparation")
 }
 
 
@@ -83,6 +86,7 @@ class Hooks(NamedTuple):
     bound: Callable[[], Set]
     accept: Callable[[Shape], None]
     project: Callable[[Array], Array]
+    distance: Callable[[Array], float]
     linearize: Callable[[Array], tuple[Array, Derivative]]
     in_argument: Callable[[str, Array, Projected], LinearMap]
     local: Callable[[Array], Local]
@@ -138,6 +142,18 @@ def sparse_arguments(kind: type[Set]) -> Collection[str]:
 def members(region: Set) -> Sequence[Set]:
     """The sets of a union, and none for any other set."""
     return region._members if isinstance(region, Union) else ()
+
+
+class Oracle(NamedTuple):
+    """Of a set with the trait `has_oracle`, as `Separated` describes them."""
+
+    cuts: Callable[[Array, float], Cuts]
+    known_rows: Callable[[Shape], list[Rows]]
+
+
+def oracle(region: Set) -> Oracle:
+    assert isinstance(region, Separated)
+    return Oracle(region._cuts, region._known_rows)
 
 
 class Quadric(NamedTuple):

@@ -16,6 +16,7 @@ from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
 from nearpoint.core.data import Array, compare_labels, labels_of
+from nearpoint.core.limits import cores
 from nearpoint.errors import ModelError
 from nearpoint.model import traits, tree
 from nearpoint.model.leaves import Parameter
@@ -27,7 +28,7 @@ from nearpoint.solve.registry import METHODS, Asked
 from nearpoint.solve.resident import first_resident
 from nearpoint.solve.results import ANSWERED, is_unfinished, name_of, result_of
 from nearpoint.solve.stack import Stack
-from nearpoint.solve.threads import cores, each_of
+from nearpoint.solve.threads import each_of
 
 CHUNK_ENTRIES = 1 << 13  # a batch is compiled this many unknowns at a time, which bounds its memory
 STACK_WORK = 5e8  # and stacked so many multiplications at a time, between which an interrupt is heard

@@ -21,7 +21,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.core.forms import Convex, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduced
-from nearpoint.solve.registry import CONVEX, FIRST_ENGINE, NONCONVEX, SWEEPS, Asked, method_named
+from nearpoint.solve.registry import CONVEX, CUTS, FIRST_ENGINE, NONCONVEX, SWEEPS, Asked, method_named
 
 RowCost = Callable[[], float]  # of a solve in the model's row form; infinite if there is none
 # Up to this cost no other engine is much quicker than the row form's, and to estimate them would take a share of it.
@@ -177,6 +177,8 @@ def plan_under(chain: Reduced, plan: Sequence[Stage], automatic: bool) -> list[S
 
 @np.errstate(all="ignore")
 def _by_bids(form: Convex, row_cost: RowCost | None) -> list[Stage]:
+    if form.program.oracles:  # any other method would need a whole solve for each projection
+        return [Stage(CUTS, form)]
     names = list(CONVEX)
     plan: list[Stage] = [_Reserve(SWEEPS, form)]
     # Where one projection gives the answer, the search for any other structure would cost more than that.

@@ -267,8 +267,11 @@ def _elastic(program: Program, x: Array, tol: float) -> Candidate:
     return found if np.isfinite(found.x).all() else program.cold_start()._replace(x=x)
 
 
-def find_ray(form: Convex, feasible: Array, tol: float) -> bool:
-    """Proximal steps on an unbounded problem settle on a ray. Returns whether one was verified."""
+def find_ray(form: Convex, feasible: Array, tol: float, whole: Program | None = None) -> bool:
+    """Proximal steps on an unbounded problem settle on a ray. Returns whether one was verified.
+
+    If the form is a relaxation, that is done on the `whole` program.
+    """
     method = Augmented(form, form.program.cold_start()._replace(x=feasible), tol)
     for _ in range(RAY_STEPS):
         before = method.x
@@ -276,7 +279,7 @@ def find_ray(form: Convex, feasible: Array, tol: float) -> bool:
         move = (method.x - before) / method.scaling
         found = [np.where(np.abs(move) > cutoff * largest(move), move, 0.0) for cutoff in (1e-13, 1e-7)]
         found.append(_straightened(form.program, found[-1], method.scaling))
-        if any(rays.is_ray(form.program, feasible, ray * method.scaling) for ray in found):
+        if any(rays.is_ray(whole or form.program, feasible, ray * method.scaling) for ray in found):
             return True
         if not residual > tol or limits.is_over():
             break

@@ -169,7 +169,7 @@ class Run:
             try:
                 status = self._iterate(stage.method.name, iter(run), stage)
             except Infeasible as error:
-                status = self._proved(self.termination.confirm(error.conflict)) or "stalled"
+                status = self._proved(self.termination.confirm(error.conflict, error.pools)) or "stalled"
             except limits.Expired as error:
                 if self.last is None:  # it has no point of its own
                     raise

@@ -31,7 +31,7 @@ CONVEX = {
     "conic": "engines.conic:CONIC",
     "augmented": "newton.augmented:AUGMENTED",
 }
-SWEEPS, FIRST_ENGINE = "dykstra", "qp"
+SWEEPS, FIRST_ENGINE, CUTS = "dykstra", "qp", "few_rows"
 NONCONVEX = {
     "palm_i": "palm.method:PALM_I",
     "douglas_rachford": "nonconvex.douglas_rachford:DOUGLAS_RACHFORD",

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Program, Quadratic
+from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Pool, Program, Quadratic
+from nearpoint.core.relaxation import pools_of, relaxed
 from nearpoint.solve import infeasibility
 from nearpoint.verify.certificate import Certificate, certify, lower_bound
 from nearpoint.verify.farkas import EXACT
@@ -61,6 +63,8 @@ class ConvexTermination(Termination):
     def infeasibility(self, certificate: Certificate, ended: bool) -> Infeasibility | None:
         from nearpoint.verify import rays
 
+        if pools := pools_of(certificate.candidate):  # each relaxation has been searched for a clash
+            return self._ray_within(pools) if ended else None
         self.doubts += 1
         is_large = self.program.size > infeasibility.IRREDUCIBLE_SIZE  # so that a search would take seconds
         if is_large and (found := self.follow(certificate, list(certificate.candidate.y))):
@@ -88,14 +92,24 @@ class ConvexTermination(Termination):
                 return Infeasibility("unbounded")
         return None
 
+    def _ray_within(self, pools: Mapping[int, Pool]) -> Infeasibility | None:
+        """A ray of the relaxation, if the oracles have nothing against it."""
+        from nearpoint.verify import rays
+
+        if self.feasible is None or not rays.may_fall(self.program):
+            return None
+        form = self.form.with_program(relaxed(self.program, pools))
+        is_found = infeasibility.find_ray(form, self.feasible, self.tol, self.program)
+        return Infeasibility("unbounded") if is_found else None
+
     def follow(self, certificate: Certificate, direction: list[Array]) -> Infeasibility | None:
         conflict = infeasibility.along(
             self.program, certificate.candidate.x, direction, self.tol, self.slight
         )
         return None if conflict is None else Infeasibility("infeasible", conflict)
 
-    def confirm(self, conflict: tuple[int, ...]) -> Infeasibility | None:
-        return _clash(self.program, conflict, self.tol)
+    def confirm(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> Infeasibility | None:
+        return _clash(relaxed(self.program, pools) if pools else self.program, conflict, self.tol)
 
 
 class LocalTermination(Termination):
@@ -123,7 +137,7 @@ class LocalTermination(Termination):
         )
         return self.form.memo.get("infeasibility", (), lambda: self.confirm(owners)) if owners else None
 
-    def confirm(self, conflict: tuple[int, ...]) -> Infeasibility | None:
+    def confirm(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> Infeasibility | None:
         form, nothing = self.form, np.zeros(self.form.size)
         kept = [k for k, block in enumerate(form.blocks) if block.piece.traits.convex]
         bounds = None if form.bounds is None else kept.index(form.bounds)

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from nearpoint.core import limits
 from nearpoint.core.forms import Convex
+from nearpoint.core.limits import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -44,10 +45,6 @@ def _suits_one_thread(form: Any) -> bool:
 
 def fitting_threads(form: Any) -> contextlib.AbstractContextManager[None]:
     return _one_thread() if _suits_one_thread(form) else contextlib.nullcontext()
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def each_of(work: Callable[[T], R], items: Sequence[T], threaded: bool) -> list[R]:

@@ -34,7 +34,7 @@ class SetWriter:
     def _record(self, region: sets.Set) -> dict[str, Any]:
         kind, name = type(region), saved_name(region)
         if name is None:
-            shown = repr(region) if kind is sets.FromProjection else kind.__name__
+            shown = repr(region) if kind in (sets.FromProjection, sets.FromSeparation) else kind.__name__
             raise ValueError(
                 f"the set {shown} is defined by Python code, and a file holds no code; "
                 "use the built-in sets of nearpoint.sets"

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from nearpoint.core import relaxation
 from nearpoint.core.data import EPS, Array, largest
 from nearpoint.core.equilibration import column_scaling, coupled_groups, scaling_of
 from nearpoint.core.forms import Candidate, Program
@@ -19,6 +20,8 @@ from nearpoint.verify.blocks import Blocks
 from nearpoint.verify.measure import Certificate as Certificate
 from nearpoint.verify.measure import InGeneral, Measure, measured
 from nearpoint.verify.rules import FEW_DIGITS, ROUNDING
+
+CLEANINGS = 3  # of a point, after each of which its oracles must be asked again
 
 
 def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = True) -> Certificate:
@@ -30,6 +33,8 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
     x = candidate.x if program.box is None else program.box.clip(candidate.x)
     if not math.isfinite(x @ x):
         return Certificate(math.inf, math.inf, math.inf, candidate)
+    if relaxation.pools_of(candidate):
+        return _by_cuts(program, candidate._replace(x=x), tol, sharp)
     if sharp and (quick := small.certified(program, candidate, x, tol)) and quick.error <= tol:
         return quick
     scaling = scaling_of(program)
@@ -50,8 +55,23 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
     return at_point_or_cleaned(program, x, scaling, tol, certified, sharp)
 
 
+def _by_cuts(program: Program, candidate: Candidate, tol: float, sharp: bool) -> Certificate:
+    """The certificate under the candidate's cuts, and whatever more the oracles give at the point that it certifies."""
+    for _ in range(CLEANINGS):
+        x, pools = candidate.x, relaxation.pools_of(candidate)
+        for k, pool in pools.items():
+            pools[k] = pool.grown(program.blocks[k].piece.separate(program.blocks[k].map.matvec(x), tol))
+        found = certify(relaxation.relaxed(program, pools), relaxation.inward(candidate, pools), tol, sharp)
+        candidate = relaxation.outward(found.candidate, pools)
+        if np.array_equal(candidate.x, x):
+            return found._replace(candidate=candidate)
+    return found._replace(primal_residual=math.inf, candidate=candidate)
+
+
 def lower_bound(program: Program, candidate: Candidate, tol: float) -> float:
     """The bound that the multipliers give, however far the point is from feasible or optimal."""
+    if pools := relaxation.pools_of(candidate):
+        return lower_bound(relaxation.relaxed(program, pools), relaxation.inward(candidate, pools), tol)
     clipped = candidate._replace(x=candidate.x if program.box is None else program.box.clip(candidate.x))
     if program.any_point or not math.isfinite(clipped.x @ clipped.x):
         return -math.inf

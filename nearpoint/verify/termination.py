@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import Candidate
+from nearpoint.core.forms import Candidate, Pool
 from nearpoint.verify.certificate import Certificate
 
 
@@ -51,7 +52,7 @@ class Termination:
         """The same proof, without a search, from the direction in which a method's multipliers diverge."""
         return None
 
-    def confirm(self, conflict: tuple[int, ...]) -> Infeasibility | None:
+    def confirm(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> Infeasibility | None:
         """Proof that these constraints clash, as a method says that they do."""
         return None
 

@@ -1,7 +1,8 @@
 """A working set of constraints, where they far outnumber the unknowns and few can bind.
 
 Each iteration solves the problem under the chosen ones, by the automatic choice, and adds some that the answer
-violates. The constraints are rows, the slices of a batch of sets, or the entries under a maximum.
+violates. The constraints are rows, the slices of a batch of sets, the entries under a maximum, or the cuts of a set that
+has an oracle. Those are forgotten once they are slack: Sonthalia and Gilbert, "Project and Forget".
 """
 
 from __future__ import annotations
@@ -14,23 +15,30 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.backends import costs, facts
 from nearpoint.backends.method import Bid, Context, Infeasible, Iterate, Iterates, Method, Refusal
-from nearpoint.core.data import Array
-from nearpoint.core.forms import Block, Candidate, Convex, Program
+from nearpoint.core import relaxation
+from nearpoint.core.data import EPS, Array, largest
+from nearpoint.core.forms import Block, Candidate, Convex, Pool, Program
+from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval, Member, Prox
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather, Matrix
+from nearpoint.sets.interface import Cuts
 
 EXCESS, LEAST_COUNT = 20, 2000  # a block is thinned if it has so many times the unknowns, and so many in all
 BATCH, LEAST_BATCH = 2, 50  # added in one round: so many times the unknowns, and at least so many
 MOST_SHARE = 0.3  # of a block; a working set that grows past it saves nothing
 USUAL_ROUNDS, ROUND_CALLS = 8, 200
 LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or factorised as quickly as searched
-ACCURACY = 0.1  # of a round, over the tolerance
+ACCURACY, FINEST = 0.1, 1e-14  # of a last round, over the tolerance; and the best that a further one may ask for
+INEXACT, COARSEST = 0.01, 1e-3  # of a round under cuts, over the last violation; and the worst
+FEW_CUTS, PATIENCE = 500, 2  # a pool of more rows forgets those that have been slack for so many rounds
+MOST_CUTTINGS = 5000  # rounds, since an oracle may give one row at a time
+WIDENING = 100
 
 
 def _run(piece: Prox) -> int:
     """How many entries each of its constraints has; 0 if it has no constraints that can be left out."""
-    if isinstance(piece, Member):
+    if isinstance(piece, Member) and not piece.traits.has_oracle:
         return math.prod(piece.batch[1:])
     is_maximum = isinstance(piece, Term) and piece.traits.shared_bound and len(piece.weights) == 1
     return int(is_maximum or isinstance(piece, Interval))
@@ -46,7 +54,7 @@ class _Thinned:
     """A block and the constraints of it that are chosen."""
 
     def __init__(self, block: Block, y: Array, batch: int) -> None:
-        self.block, self.run, self.batch = block, _run(block.piece), batch
+        self.block, self.run, self.batch, self.y = block, _run(block.piece), batch, y
         self.chosen = y.reshape(-1, self.run).any(axis=1)
         if self.chosen.mean() > MOST_SHARE:  # an interior point's multipliers are all nonzero
             self.chosen[:] = False
@@ -60,8 +68,11 @@ class _Thinned:
     def _spread(self, among: Array, count: int) -> None:
         self.chosen[among[np.linspace(0, len(among) - 1, min(count, len(among))).astype(int)]] = True
 
-    def grow(self, x: Array) -> bool:
-        """Add the most violated constraints, and since those are often alike, others that are violated."""
+    def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
+        """Add the most violated constraints, and since those are often alike, others that are violated.
+
+        Returns whether there were any, and a guess at the relative violation.
+        """
         piece, image = self.block.piece, self.block.map.matvec(x)
         if isinstance(piece, Term):
             heights = np.max(np.outer(piece.traits.facets, piece.inside(image)), axis=0)
@@ -73,11 +84,17 @@ class _Thinned:
         violated = np.flatnonzero((excess > 0) & ~self.chosen)
         self.chosen[violated[np.argsort(excess[violated])[-self.batch :]]] = True
         self._spread(violated, self.batch)
-        return bool(len(violated))
+        return bool(len(violated)), float(len(violated) > 0)
 
     @property
     def rows(self) -> Array:
         return np.flatnonzero(np.repeat(self.chosen, self.run))
+
+    def multipliers(self) -> Array:
+        return self.y[self.rows]
+
+    def take(self, y: Array) -> None:
+        self.y = Gather(self.rows, self.block.piece.size).scatter(y)
 
     def part(self) -> Block:
         block, piece, rows = self.block, self.block.piece, self.rows
@@ -92,39 +109,136 @@ class _Thinned:
         return dataclasses.replace(block, map=Matrix(self.matrix[rows]), piece=piece, owners=owners)
 
 
-def run(form: Convex, start: Candidate, context: Context) -> Iterates:
-    program, point, inner = form.program, start, 0
-    batch = max(BATCH * program.size, LEAST_BATCH)
-    thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
-    for one in thinned.values():
-        one.grow(start.x)
+class _Pooled:
+    """A set that has an oracle, and the cuts of it that are kept."""
 
-    def candidate() -> Candidate:
-        return point
+    def __init__(self, block: Block, pool: Pool | None, tol: float) -> None:
+        self.block, self.tol = block, tol
+        self.pool = pool or Pool(Cuts.none(block.piece.size), np.zeros(0))
+        self.idle = np.zeros(len(self.pool.y), np.uint8)  # rounds for which each row has been slack
 
-    while True:
-        blocks = [thinned[k].part() if k in thinned else block for k, block in enumerate(program.blocks)]
-        part = Convex(Program(program.objective, blocks, program.bounds, program.any_point), form.rewrite)
-        y = [whole[thinned[k].rows] if k in thinned else whole for k, whole in enumerate(point.y)]
-        try:
-            found, inner = context.subsolver.solve(part, Candidate(point.x, y), ACCURACY * context.tol)
-        except Infeasible as error:
-            if error.conflict:
-                raise
-            grew = True  # the objective falls for ever under so few constraints
-            for one in thinned.values():
-                one.widen()
-        else:
-            y = list(found.y)
-            for k, one in thinned.items():
-                y[k] = Gather(one.rows, one.block.piece.size).scatter(y[k])
-            point, grew = Candidate(found.x, y), sum(one.grow(found.x) for one in thinned.values()) > 0
-        is_crowded = any(one.chosen.mean() > MOST_SHARE for one in thinned.values())
-        yield Iterate(float(grew), candidate, settled=not grew, struggling=is_crowded, inner=inner)
+    def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
+        """Rows are forgotten only once the value has risen, so that no working set can come twice."""
+        piece, image, (rows, y) = self.block.piece, self.block.map.matvec(x), self.pool
+        point, found = piece.inside(image), piece.separate(image, self.tol)
+        if has_risen and len(y) > FEW_CUTS:
+            is_idle = (rows.excess(point) < -self.tol) & (y <= self.tol * y.max())
+            self.idle = (self.idle + 1) * is_idle
+            kept = self.idle < PATIENCE
+            self.pool, self.idle = Pool(rows.only(kept), y[kept]), self.idle[kept]
+        self.pool = self.pool.grown(found)
+        added = len(self.pool.y) - len(self.idle)
+        self.idle = np.append(self.idle, np.zeros(added, np.uint8))
+        return added > 0, float(found.excess(point).max(initial=0.0))
+
+    def part(self) -> Block:
+        return relaxation.rows_of(self.block, self.pool)
+
+    def multipliers(self) -> Array:
+        return self.pool.y if len(self.pool.y) else np.zeros(1)
+
+    def take(self, y: Array) -> None:
+        self.pool = Pool(self.pool.rows, np.maximum(y[: len(self.pool.y)], 0.0))
+
+    @property
+    def y(self) -> Array:
+        return self.pool.rows.matrix.T @ self.pool.y
+
+
+class FewRows:
+    def __init__(self, form: Convex, start: Candidate, context: Context) -> None:
+        self.form, self.point, self.context, program = form, start, context, form.program
+        batch, pools = max(BATCH * program.size, LEAST_BATCH), relaxation.pools_of(start)
+        self.thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
+        self.pooled = {k: _Pooled(program.blocks[k], pools.get(k), context.tol) for k in program.oracles}
+        self.working: dict[int, _Thinned | _Pooled] = {**self.thinned, **self.pooled}
+        self.radius, self.is_boxed = 0.0, False  # of a box about the start, where the cuts so far bound nothing
+        self.centre = start.x if program.box is None else program.box.clip(start.x)
+
+    def pools(self) -> dict[int, Pool]:
+        return {k: one.pool for k, one in self.pooled.items()}
+
+    def candidate(self) -> Candidate:
+        y = [self.working[k].y if k in self.working else part for k, part in enumerate(self.point.y)]
+        return Candidate(self.point.x, y, {**self.point.cuts, **self.pools()})
+
+    def solve(self, tol: float) -> int:
+        """Under the working sets. Returns the iterations."""
+        program, working, count = self.form.program, self.working, len(self.form.program.blocks)
+        blocks = [working[k].part() if k in working else block for k, block in enumerate(program.blocks)]
+        y = [working[k].multipliers() if k in working else part for k, part in enumerate(self.point.y)]
+        if self.is_boxed:
+            box = Interval(self.centre - self.radius, self.centre + self.radius)
+            blocks, y = [*blocks, Block(maps.diagonal(program.size), box)], [*y, np.zeros(program.size)]
+        part = self.form.with_program(dataclasses.replace(program, blocks=blocks, memo=Memo()))
+        found, inner = self.context.subsolver.solve(part, Candidate(self.point.x, y), tol)
+        for k, one in working.items():
+            one.take(found.y[k])
+        self.point = found._replace(y=found.y[:count])
+        return inner
+
+    def value(self, x: Array) -> float:
+        terms = (b.piece.value(b.map.matvec(x)) for b in self.form.program.blocks if not b.piece.is_set)
+        return sum(self.form.program.objective.parts(x)) + sum(terms)
+
+    def grow(self, x: Array, has_risen: bool) -> tuple[bool, float]:
+        grew, violations = zip(*(one.grow(x, has_risen) for one in self.working.values()))
+        return any(grew), max(violations)
+
+    def __iter__(self) -> Iterates:
+        tol, finest, highest = self.context.tol, ACCURACY * self.context.tol, -math.inf
+        violation = self.grow(self.centre, False)[1] if self.thinned or not self.point.cuts else 0.0
+        while True:
+            accuracy = finest if self.thinned else max(finest, min(INEXACT * violation, COARSEST))
+            try:
+                inner = self.solve(accuracy)
+            except Infeasible as error:
+                if error.conflict and not self.is_boxed:
+                    raise Infeasible(error.conflict, self.pools()) from None
+                if not self.loosen():
+                    return "the objective falls as far as the oracles were asked, so it may have no bound"
+                yield Iterate(1.0, self.candidate, check=False, struggling=self.is_crowded)
+                continue
+            value = self.value(self.point.x)
+            (grew, violation), highest = self.grow(self.point.x, value > highest), max(value, highest)
+            is_settled = accuracy == finest and not grew
+            is_due = is_settled or (accuracy == finest and violation <= tol)
+            if is_at_box := self.is_boxed and (violation <= tol or not grew):
+                self.is_boxed, highest = False, -math.inf
+            elif not grew and not is_due:
+                violation *= INEXACT
+            yield Iterate(
+                max(violation, accuracy) if self.pooled else violation,
+                self.candidate,
+                check=is_due,
+                settled=is_settled,
+                struggling=self.is_crowded,
+                doubtful=is_at_box,
+                inner=inner,
+            )
+            if is_settled and not is_at_box and (finest := ACCURACY * finest) < FINEST:
+                return None
+
+    def loosen(self) -> bool:
+        """After a solve with no answer: the box was too small, or the objective falls for ever under so few rows."""
+        for one in self.thinned.values():
+            one.widen()
+        scale = largest(self.centre) or 1.0
+        if self.pooled and not self.is_boxed:
+            self.radius = WIDENING * (self.radius or scale)
+        self.is_boxed = bool(self.pooled) and not self.is_boxed
+        return self.radius <= scale / EPS**2
+
+    @property
+    def is_crowded(self) -> bool:
+        return any(one.chosen.mean() > MOST_SHARE for one in self.thinned.values())
 
 
 def bid(form: Convex) -> Bid | Refusal:
     program = form.program
+    if program.oracles:
+        why = f"{program.blocks[program.oracles[0]].name} is known by its cuts, of which few can bind"
+        return Bid("lead", why, max_iter=MOST_CUTTINGS, first_review=0)
     if not _crowded(program):
         return Refusal("its constraints do not far outnumber its unknowns")
     cost = USUAL_ROUNDS * (costs.sweep(program) + ROUND_CALLS * costs.CALL_COST)
@@ -136,4 +250,4 @@ def bid(form: Convex) -> Bid | Refusal:
     return facts.unless_proximable(program) or offer
 
 
-FEW_ROWS = Method("few_rows", bid, run)
+FEW_ROWS = Method("few_rows", bid, FewRows)
