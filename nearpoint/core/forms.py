@@ -150,9 +150,7 @@ class Pool(NamedTuple):
     y: Array
 
     def grown(self, more: Cuts) -> Pool:
-        """With those of these rows that are new."""
-        fresh = more.beyond(self.rows) if len(more.sides) else more
-        return Pool(self.rows.joined(fresh), np.append(self.y, np.zeros(len(fresh.sides))))
+        return Pool(self.rows.joined(more), np.append(self.y, np.zeros(len(more.sides))))
 
 
 class Candidate(NamedTuple):

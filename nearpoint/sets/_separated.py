@@ -22,7 +22,7 @@ EXACT = 1e-12  # the relative violation at which a projection ends
 MOST_ROUNDS = 5000  # of one projection
 IDLE_ROWS = 200  # past this many, a projection keeps only the rows that hold its point
 FAINT = 1e-5  # every entry of a point counts as at least this share of the largest
-MOST_NUDGES, FEW_NUDGES = 200, 2  # for an oracle that gives one row at a time, and for one that gives many
+MOST_NUDGES, FEW_NUDGES = 200, 1  # for an oracle that gives one row at a time, and for one that gives many
 
 
 class Cuts(NamedTuple):
@@ -53,10 +53,11 @@ class Cuts(NamedTuple):
     def beyond(self, known: Cuts) -> Cuts:
         """Without the rows that are known or repeated. Equal rows have equal products with a fixed vector."""
         probe = np.random.default_rng(0).random(self.matrix.shape[1])
-        keys = np.concatenate([part.matrix @ probe + 1j * part.sides for part in (known, self)])
-        is_first = np.zeros(len(keys), bool)
-        is_first[np.unique(keys, return_index=True)[1]] = True
-        return self.only(is_first[len(known.sides) :])
+        old, keys = (part.matrix @ probe + math.pi * part.sides for part in (known, self))
+        (keys, first), old = np.unique(keys, return_index=True), np.append(np.sort(old), math.inf)
+        is_new = np.zeros(len(self.sides), bool)
+        is_new[first] = old[old.searchsorted(keys)] != keys
+        return self.only(is_new)
 
 
 class Separated(Set):
@@ -88,7 +89,7 @@ class Separated(Set):
                 break
             nudged = _just_inside(found, nudged)
             last = self._separate(nudged.reshape(point.shape))
-            found = found.joined(last.beyond(found))
+            found = found.joined(last)
         return found
 
     def _nearest(self, point: Array) -> tuple[Array, Cuts]:

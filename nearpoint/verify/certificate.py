@@ -58,10 +58,9 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
 def _by_cuts(program: Program, candidate: Candidate, tol: float, sharp: bool) -> Certificate:
     """The certificate under the candidate's cuts, and whatever more the oracles give at the point that it certifies."""
     for _ in range(CLEANINGS):
-        x, pools = candidate.x, relaxation.pools_of(candidate)
-        for k, pool in pools.items():
-            pools[k] = pool.grown(program.blocks[k].piece.separate(program.blocks[k].map.matvec(x), tol))
-        found = certify(relaxation.relaxed(program, pools), relaxation.inward(candidate, pools), tol, sharp)
+        x, pools, blocks = candidate.x, relaxation.pools_of(candidate), program.blocks
+        grown = {k: pool.grown(blocks[k].piece.separate(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()}
+        found = certify(relaxation.relaxed(program, grown), relaxation.inward(candidate, grown), tol, sharp)
         candidate = relaxation.outward(found.candidate, pools)
         if np.array_equal(candidate.x, x):
             return found._replace(candidate=candidate)

@@ -14,8 +14,10 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.backends import costs, facts
+from nearpoint.backends.engines.piqp import PIQP
 from nearpoint.backends.method import Bid, Context, Infeasible, Iterate, Iterates, Method, Refusal
-from nearpoint.core import relaxation
+from nearpoint.backends.sweeps.dykstra import Dykstra
+from nearpoint.core import limits, relaxation
 from nearpoint.core.data import EPS, Array, largest
 from nearpoint.core.forms import Block, Candidate, Convex, Pool, Program
 from nearpoint.core.memo import Memo
@@ -30,10 +32,12 @@ MOST_SHARE = 0.3  # of a block; a working set that grows past it saves nothing
 USUAL_ROUNDS, ROUND_CALLS = 8, 200
 LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or factorised as quickly as searched
 ACCURACY, FINEST = 0.1, 1e-14  # of a last round, over the tolerance; and the best that a further one may ask for
-INEXACT, COARSEST = 0.01, 1e-3  # of a round under cuts, over the last violation; and the worst
-FEW_CUTS, PATIENCE = 500, 2  # a pool of more rows forgets those that have been slack for so many rounds
+INEXACT, COARSEST = 1e-3, 1e-3  # of a round under cuts, over the last violation; and the worst
+FEW_CUTS, MANY_CUTS = 500, 50_000  # a pool of fewer is solved exactly and forgets nothing; one of more always forgets
+PATIENCE = 2  # rounds for which a row must be slack to be forgotten
 MOST_CUTTINGS = 5000  # rounds, since an oracle may give one row at a time
-WIDENING = 100
+MOST_SWEEPS = 40  # in one round
+WIDENING = 100  # of the box, each time that it has held the answer
 
 
 def _run(piece: Prox) -> int:
@@ -113,20 +117,20 @@ class _Pooled:
     """A set that has an oracle, and the cuts of it that are kept."""
 
     def __init__(self, block: Block, pool: Pool | None, tol: float) -> None:
-        self.block, self.tol = block, tol
+        self.block, self.tol, self.insists = block, tol, False
         self.pool = pool or Pool(Cuts.none(block.piece.size), np.zeros(0))
         self.idle = np.zeros(len(self.pool.y), np.uint8)  # rounds for which each row has been slack
 
     def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
         """Rows are forgotten only once the value has risen, so that no working set can come twice."""
         piece, image, (rows, y) = self.block.piece, self.block.map.matvec(x), self.pool
-        point, found = piece.inside(image), piece.separate(image, self.tol)
-        if has_risen and len(y) > FEW_CUTS:
+        point, found = piece.inside(image), piece.separate(image, self.tol if self.insists else -math.inf)
+        if has_risen and len(y) > min(FEW_CUTS + EXCESS * len(x), MANY_CUTS):
             is_idle = (rows.excess(point) < -self.tol) & (y <= self.tol * y.max())
             self.idle = (self.idle + 1) * is_idle
             kept = self.idle < PATIENCE
             self.pool, self.idle = Pool(rows.only(kept), y[kept]), self.idle[kept]
-        self.pool = self.pool.grown(found)
+        self.pool = self.pool.grown(found.beyond(self.pool.rows))
         added = len(self.pool.y) - len(self.idle)
         self.idle = np.append(self.idle, np.zeros(added, np.uint8))
         return added > 0, float(found.excess(point).max(initial=0.0))
@@ -153,6 +157,9 @@ class FewRows:
         self.pooled = {k: _Pooled(program.blocks[k], pools.get(k), context.tol) for k in program.oracles}
         self.working: dict[int, _Thinned | _Pooled] = {**self.thinned, **self.pooled}
         self.radius, self.is_boxed = 0.0, False  # of a box about the start, where the cuts so far bound nothing
+        is_diagonal = program.objective.factor is None and program.objective.matrix is None
+        self.sweeps = bool(self.pooled) and is_diagonal and not facts.unless_proximable(program)
+        self.spent = self.bearable = 0.0
         self.centre = start.x if program.box is None else program.box.clip(start.x)
 
     def pools(self) -> dict[int, Pool]:
@@ -162,8 +169,8 @@ class FewRows:
         y = [self.working[k].y if k in self.working else part for k, part in enumerate(self.point.y)]
         return Candidate(self.point.x, y, {**self.point.cuts, **self.pools()})
 
-    def solve(self, tol: float) -> int:
-        """Under the working sets. Returns the iterations."""
+    def solve(self, tol: float) -> tuple[int, bool]:
+        """Under the working sets. Returns the iterations, and whether they have reached `tol`."""
         program, working, count = self.form.program, self.working, len(self.form.program.blocks)
         blocks = [working[k].part() if k in working else block for k, block in enumerate(program.blocks)]
         y = [working[k].multipliers() if k in working else part for k, part in enumerate(self.point.y)]
@@ -171,11 +178,29 @@ class FewRows:
             box = Interval(self.centre - self.radius, self.centre + self.radius)
             blocks, y = [*blocks, Block(maps.diagonal(program.size), box)], [*y, np.zeros(program.size)]
         part = self.form.with_program(dataclasses.replace(program, blocks=blocks, memo=Memo()))
-        found, inner = self.context.subsolver.solve(part, Candidate(self.point.x, y), tol)
+        found, inner, is_reached = Candidate(self.point.x, y), 0, True
+        if self.sweeps and self.spent > self.bearable:
+            self.bearable = costs.interior(part.program, PIQP, False)
+        if self.sweeps and self.spent <= self.bearable and sum(map(len, y)) > FEW_CUTS:
+            found, inner, is_reached = self.swept(part, found, tol)
+        else:
+            found, inner = self.context.subsolver.solve(part, found, tol)
         for k, one in working.items():
             one.take(found.y[k])
         self.point = found._replace(y=found.y[:count])
-        return inner
+        return inner, is_reached
+
+    def swept(self, part: Convex, start: Candidate, tol: float) -> tuple[Candidate, int, bool]:
+        """From the last round's multipliers, a few sweeps cost less than the bids and the check of a whole solve.
+
+        They give way once those that have fallen short have cost as much as an interior-point solve would.
+        """
+        method, program = Dykstra(part, start, Context.alone(part, tol)), part.program
+        for count in range(1, MOST_SWEEPS + 1):
+            if (is_reached := method.step() <= tol) or limits.is_over():
+                return method.candidate(), count, is_reached
+        self.spent += MOST_SWEEPS * costs.sweep(program) + sum(step.work for step in method.row_steps)
+        return method.candidate(), MOST_SWEEPS, False
 
     def value(self, x: Array) -> float:
         terms = (b.piece.value(b.map.matvec(x)) for b in self.form.program.blocks if not b.piece.is_set)
@@ -191,7 +216,7 @@ class FewRows:
         while True:
             accuracy = finest if self.thinned else max(finest, min(INEXACT * violation, COARSEST))
             try:
-                inner = self.solve(accuracy)
+                inner, is_reached = self.solve(accuracy)
             except Infeasible as error:
                 if error.conflict and not self.is_boxed:
                     raise Infeasible(error.conflict, self.pools()) from None
@@ -201,13 +226,14 @@ class FewRows:
                 continue
             value = self.value(self.point.x)
             (grew, violation), highest = self.grow(self.point.x, value > highest), max(value, highest)
-            is_settled = accuracy == finest and not grew
-            is_due = is_settled or (accuracy == finest and violation <= tol)
+            is_exact = is_reached and accuracy == finest
+            is_settled = is_exact and not grew
+            is_due = is_settled or (is_exact and violation <= ACCURACY * tol)
             if is_at_box := self.is_boxed and (violation <= tol or not grew):
                 self.is_boxed, highest = False, -math.inf
             elif not grew and not is_due:
                 violation *= INEXACT
-            yield Iterate(
+            failed = yield Iterate(
                 max(violation, accuracy) if self.pooled else violation,
                 self.candidate,
                 check=is_due,
@@ -216,8 +242,13 @@ class FewRows:
                 doubtful=is_at_box,
                 inner=inner,
             )
-            if is_settled and not is_at_box and (finest := ACCURACY * finest) < FINEST:
-                return None
+            if failed and failed.primal_residual > tol and not all(one.insists for one in self.pooled.values()):
+                for one in self.pooled.values():  # as the checker does, which costs more calls
+                    one.insists = True
+            elif is_settled and not is_at_box:
+                if (finest := ACCURACY * finest) < FINEST:
+                    return None
+                self.sweeps = self.sweeps and finest >= ACCURACY**3 * tol
 
     def loosen(self) -> bool:
         """After a solve with no answer: the box was too small, or the objective falls for ever under so few rows."""
