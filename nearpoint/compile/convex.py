@@ -202,7 +202,9 @@ class ConvexCompiler:
             split.quadratic, [*merged.blocks, *split.terms], merged.bounds, self._split is None, self.memo
         )
         if split.quadratic.scaling is None:
-            program = dataclasses.replace(program, objective=objective.weighing_fixed(split.quadratic, program.box))
+            program = dataclasses.replace(
+                program, objective=objective.weighing_fixed(split.quadratic, program.box)
+            )
         form = Convex(
             program, as_projection, frozenset(k for k, one in enumerate(lowered) if one.is_box), len(lowered)
         )

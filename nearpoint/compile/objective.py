@@ -54,7 +54,10 @@ def weighing_fixed(quadratic: Quadratic, box: Interval | None) -> Quadratic:
         return quadratic
     if (box.lower != box.upper)[is_left := weights == 0].any():
         return quadratic
-    weights, center = np.where(is_left, weights.max(), weights), np.where(is_left, box.lower, quadratic.center)
+    weights, center = (
+        np.where(is_left, weights.max(), weights),
+        np.where(is_left, box.lower, quadratic.center),
+    )
     return dataclasses.replace(quadratic, weights=weights, center=center, scaling=_scaling(weights))
 
 

@@ -158,7 +158,9 @@ class Candidate(NamedTuple):
 
     x: Array
     y: Sequence[Array]
-    cuts: Mapping[int, Any] = {}  # a `Cut` for a block that has no prox, and a `Pool` for one that has an oracle
+    cuts: Mapping[
+        int, Any
+    ] = {}  # a `Cut` for a block that has no prox, and a `Pool` for one that has an oracle
 
 
 @dataclass(frozen=True, eq=False)

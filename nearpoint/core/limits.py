@@ -211,6 +211,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def array_threads() -> int:
+    """For one pass over a large array. Like BLAS, it keeps to OMP_NUM_THREADS."""
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(cores(), int(allowed)), 1) if allowed.isdecimal() else cores()
+
+
 def in_threads(work: Callable[[T], R], items: Sequence[T], threads: int) -> list[R]:
     """The work on each item, under this thread's limits. An interrupt or an error ends it for all.
 

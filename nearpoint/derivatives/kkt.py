@@ -173,7 +173,9 @@ class LinearisedKkt:
 
     def _of_set(self, member: Membership, normal: Array) -> Link:
         if hooks(member.region).traits.has_oracle and not member.region.polyhedral:
-            raise ModelError(f"the constraint {member.name} has no derivative, since cuts do not show its curvature")
+            raise ModelError(
+                f"the constraint {member.name} has no derivative, since cuts do not show its curvature"
+            )
         given = {k: v for k, v in hooks(member.region).arguments.items() if isinstance(v, Expression)}
         values = {name: np.asarray(graph.dense(self.tape.values[node])) for name, node in given.items()}
         region, operator = with_arguments(member.region, values), self._jacobian(member.arranged)

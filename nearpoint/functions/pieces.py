@@ -55,6 +55,14 @@ class Gap(NamedTuple):
     cut: Cut | None = None
 
 
+class SumOfLengths(NamedTuple):
+    """Σ ‖uₖ‖₂ over consecutive runs of the vector, as a term with this weight, or as a set with this radius."""
+
+    run: int
+    weight: float = 1.0
+    radius: float = math.inf
+
+
 class Prox:
     """A function h, or a set as its indicator, applied to a vector plus `offset`.
 
@@ -78,6 +86,11 @@ class Prox:
     cone_count, cone_order = 0, 0
     iterations = 0.0  # what its prox spends on equations of its own
     slices = 1  # that have a prox of their own
+
+    @property
+    def sum_of_lengths(self) -> SumOfLengths | None:
+        """If it is an ℓ₁ or a group norm, or the ball of one."""
+        return None
 
     @property
     def cone_block(self) -> int:
@@ -299,6 +312,11 @@ class Member(Prox):
         self.cone_order = set_hooks.cone_order(shape)
         self.cone_count = count * bool(self.cone_order)
         self.shift_by(offset)
+
+    @property
+    def sum_of_lengths(self) -> SumOfLengths | None:
+        is_ball = self.traits.norm == 1 and not (self.traits.cone or self.hooks.extent) and self.slices == 1
+        return SumOfLengths(1, radius=self.radius) if is_ball and self.radius < math.inf else None
 
     def unshifted_prox(self, point: Array, step: float) -> Array:
         return self.hooks.project(point.reshape(self.batch)).reshape(-1)

@@ -15,7 +15,7 @@ from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import EPS, TINY, Array, norm
 from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut
-from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Prox
+from nearpoint.functions.pieces import LONGEST, Errors, Gap, Lifted, Prox, SumOfLengths
 from nearpoint.functions.term import Term
 from nearpoint.linalg.roots import decreasing_root, decreasing_roots
 from nearpoint.sets.interface import Derivative, Implicit, LowRank, Violation
@@ -48,6 +48,21 @@ class Sublevel(Prox):
         self.iterations = SEARCH_STEPS * sum(term.iterations for term in terms)
         self.label = "level set of " + " + ".join(term.label for term in terms[:3])
         self.shift_by(np.concatenate([offset, levels]) if free else offset)
+
+    @property
+    def sum_of_lengths(self) -> SumOfLengths | None:
+        if (
+            self.free
+            or self.count > 1
+            or len(self.terms) > 1
+            or (found := self.terms[0].sum_of_lengths) is None
+        ):
+            return None
+        return (
+            SumOfLengths(found.run, radius=-self.levels[0] / found.weight)
+            if self.levels[0] < 0 < found.weight
+            else None
+        )
 
     def _parts(self, point: Array) -> list[tuple[Term, Array, Array]]:
         spans = zip(self.terms, self.groups, self.edges, self.edges[1:])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +13,21 @@ from nearpoint.core.data import TINY, Array, last_norms, norm
 from nearpoint.functions.base import Function
 from nearpoint.functions.catalogue import labels
 from nearpoint.functions.minorants import Cut
-from nearpoint.functions.pieces import ITERATING, UNMOVED, Errors, Gap, Interval, Lifted, Member, Prox
+from nearpoint.functions.pieces import (
+    ITERATING,
+    UNMOVED,
+    Errors,
+    Gap,
+    Interval,
+    Lifted,
+    Member,
+    Prox,
+    SumOfLengths,
+)
 from nearpoint.sets import PSD
 from nearpoint.sets.interface import Derivative, Violation
+
+LONGEST_GROUP = 64  # entries; a longer one is no gradient or colour, and is better taken whole
 
 
 class Term(Prox):
@@ -36,6 +49,13 @@ class Term(Prox):
     @property
     def is_quadratic(self) -> bool:
         return self.traits.polyhedral or self.traits.rounded is not None
+
+    @cached_property
+    def sum_of_lengths(self) -> SumOfLengths | None:
+        if self.traits.norm not in (1, 2) or not self.size or self.weights.min() != self.weights.max():
+            return None
+        run = self.run if self.traits.norm == 2 else 1
+        return SumOfLengths(run, float(self.weights[0])) if run <= LONGEST_GROUP else None
 
     def rows(self, point: Array) -> Array:
         return point.reshape(-1, self.run)

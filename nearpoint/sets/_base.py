@@ -139,7 +139,9 @@ class Set:
         compare_labels((*labels_of(point), *self._labels))
         size = max(norm(array), norm(nearest)) + bound._extent
         tolerance = as_scalar(tol, "tol", least=0) * min(size, bound._radius) + 64 * EPS * size
-        return bool((bound._distance(array[None]) if self._has_oracle else norm(array - nearest)) <= tolerance)
+        return bool(
+            (bound._distance(array[None]) if self._has_oracle else norm(array - nearest)) <= tolerance
+        )
 
     def _over_complex(self) -> Set:
         """The set of complex points, each with its real and imaginary part along a first axis."""

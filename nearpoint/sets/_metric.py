@@ -46,7 +46,7 @@ class Metric(Separated):
             limits.look(BAND * n * n / GROUP)
             _scan(lengths, first, np.empty((BAND, n)), np.empty((BAND, n), np.intp), thirds)
 
-        limits.in_threads(scan, range(0, n, BAND), limits.cores() if n >= THREADED else 1)
+        limits.in_threads(scan, range(0, n, BAND), limits.array_threads() if n >= THREADED else 1)
         index = np.int32 if n * n < 2**31 // 3 else np.int64
         i, j = (part.astype(index) for part in np.nonzero(thirds >= 0))
         k = thirds[i, j]
@@ -86,7 +86,12 @@ def _mirrored(matrices: Array) -> Array:
 def _shorten(d: Array, i: int, k: int, shortest: Array, groups: Array) -> None:
     """The ways from i to each later point through one group of third points. The loop vectorises."""
     last, after = len(d) - 1, i + 1
-    a, b, c, e = d[k, after:], d[min(k + 1, last), after:], d[min(k + 2, last), after:], d[min(k + 3, last), after:]
+    a, b, c, e = (
+        d[k, after:],
+        d[min(k + 1, last), after:],
+        d[min(k + 2, last), after:],
+        d[min(k + 3, last), after:],
+    )
     s, t, u, v = d[i, k], d[i, min(k + 1, last)], d[i, min(k + 2, last)], d[i, min(k + 3, last)]
     for j in range(len(a)):
         p, q, r, w = s + a[j], t + b[j], u + c[j], v + e[j]

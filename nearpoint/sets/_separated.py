@@ -155,7 +155,9 @@ class FromSeparation(Separated):
 def _checked(answer: Any, shape: Shape) -> Cuts:
     what, size = "the oracle of FromSeparation", math.prod(shape)
     if not isinstance(answer, tuple | list) or len(answer) != 2:
-        raise ModelError(f"{what} returned {answer!r:.60}; it must return None, or a pair (A, b) for A y <= b")
+        raise ModelError(
+            f"{what} returned {answer!r:.60}; it must return None, or a pair (A, b) for A y <= b"
+        )
     read = as_sparse if sp.issparse(answer[0]) else as_array
     matrix, sides = read(answer[0], f"A from {what}"), as_array(answer[1], f"b from {what}")
     if not (math.prod(matrix.shape) or sides.size):

@@ -19,6 +19,7 @@ CONVEX = {
     "bregman": "entropy.bregman:BREGMAN",
     "proximal_newton": "newton.proximal:PROXIMAL_NEWTON",
     "pivoting": "engines.pivoting:PIVOTING",
+    "stencil": "imaging.method:STENCIL",
     "few_rows": "engines.few_rows:FEW_ROWS",
     "separate": "engines.separate:SEPARATE",
     "dual_newton": "newton.dual_newton:DUAL_NEWTON",

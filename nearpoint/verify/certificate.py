@@ -59,7 +59,9 @@ def _by_cuts(program: Program, candidate: Candidate, tol: float, sharp: bool) ->
     """The certificate under the candidate's cuts, and whatever more the oracles give at the point that it certifies."""
     for _ in range(CLEANINGS):
         x, pools, blocks = candidate.x, relaxation.pools_of(candidate), program.blocks
-        grown = {k: pool.grown(blocks[k].piece.separate(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()}
+        grown = {
+            k: pool.grown(blocks[k].piece.separate(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()
+        }
         found = certify(relaxation.relaxed(program, grown), relaxation.inward(candidate, grown), tol, sharp)
         candidate = relaxation.outward(found.candidate, pools)
         if np.array_equal(candidate.x, x):

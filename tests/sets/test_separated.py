@@ -99,7 +99,9 @@ def test_the_permutahedron_by_its_rankings():
     result = nr.Problem(nr.Minimize(nr.sum_squares(x - target)), rules).solve()
     subsets = [list(s) for k in range(1, 6) for s in itertools.combinations(range(6), k)]
     rows = [cp.sum(theirs[s]) >= len(s) * (len(s) + 1) / 2 for s in subsets]
-    assert result.value == pytest.approx(reference(cp.sum_squares(theirs - target), [*rows, cp.sum(theirs) == 21]))
+    assert result.value == pytest.approx(
+        reference(cp.sum_squares(theirs - target), [*rows, cp.sum(theirs) == 21])
+    )
 
 
 def test_a_row_that_only_rounding_violates_hides_no_other():
@@ -121,7 +123,11 @@ def test_each_slice_is_asked_for_alone():
 
 def test_a_conflict_names_the_set():
     x, d = nr.Variable(2), nr.Variable((3, 3), symmetric=True)
-    rules = [x.within(FromSeparation(ball)).named("disc"), (x[0] <= 9).named("cap"), (nr.sum(x) >= 2).named("sum")]
+    rules = [
+        x.within(FromSeparation(ball)).named("disc"),
+        (x[0] <= 9).named("cap"),
+        (nr.sum(x) >= 2).named("sum"),
+    ]
     result = nr.Problem(nr.Minimize(x[0]), rules).solve()
     assert (result.status, set(result.conflict)) == ("infeasible", {"disc", "sum"})
     rules = [d.within(Metric()).named("metric"), (d[0, 1] == 3).named("far"), (d[:2, 2] <= 1).named("near")]

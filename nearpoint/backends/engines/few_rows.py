@@ -31,9 +31,15 @@ BATCH, LEAST_BATCH = 2, 50  # added in one round: so many times the unknowns, an
 MOST_SHARE = 0.3  # of a block; a working set that grows past it saves nothing
 USUAL_ROUNDS, ROUND_CALLS = 8, 200
 LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or factorised as quickly as searched
-ACCURACY, FINEST = 0.1, 1e-14  # of a last round, over the tolerance; and the best that a further one may ask for
+ACCURACY, FINEST = (
+    0.1,
+    1e-14,
+)  # of a last round, over the tolerance; and the best that a further one may ask for
 INEXACT, COARSEST = 1e-3, 1e-3  # of a round under cuts, over the last violation; and the worst
-FEW_CUTS, MANY_CUTS = 500, 50_000  # a pool of fewer is solved exactly and forgets nothing; one of more always forgets
+FEW_CUTS, MANY_CUTS = (
+    500,
+    50_000,
+)  # a pool of fewer is solved exactly and forgets nothing; one of more always forgets
 PATIENCE = 2  # rounds for which a row must be slack to be forgotten
 MOST_CUTTINGS = 5000  # rounds, since an oracle may give one row at a time
 MOST_SWEEPS = 40  # in one round
@@ -156,7 +162,10 @@ class FewRows:
         self.thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
         self.pooled = {k: _Pooled(program.blocks[k], pools.get(k), context.tol) for k in program.oracles}
         self.working: dict[int, _Thinned | _Pooled] = {**self.thinned, **self.pooled}
-        self.radius, self.is_boxed = 0.0, False  # of a box about the start, where the cuts so far bound nothing
+        self.radius, self.is_boxed = (
+            0.0,
+            False,
+        )  # of a box about the start, where the cuts so far bound nothing
         is_diagonal = program.objective.factor is None and program.objective.matrix is None
         self.sweeps = bool(self.pooled) and is_diagonal and not facts.unless_proximable(program)
         self.spent = self.bearable = 0.0
@@ -242,7 +251,11 @@ class FewRows:
                 doubtful=is_at_box,
                 inner=inner,
             )
-            if failed and failed.primal_residual > tol and not all(one.insists for one in self.pooled.values()):
+            if (
+                failed
+                and failed.primal_residual > tol
+                and not all(one.insists for one in self.pooled.values())
+            ):
                 for one in self.pooled.values():  # as the checker does, which costs more calls
                     one.insists = True
             elif is_settled and not is_at_box:

@@ -1,0 +1,1 @@
+"""Projections of images and volumes, in fused passes over buffers that are reused."""
