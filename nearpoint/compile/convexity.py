@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.compile.definite import definiteness
 from nearpoint.compile.expand import Affine, Expander, blame
-from nearpoint.core.data import Array
+from nearpoint.core.data import Array, compact, concatenated, filled, is_uniform
 from nearpoint.core.memo import Memo
 from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError
@@ -43,7 +43,7 @@ class Use(NamedTuple):
     weights: Array
     operand: Affine  # the runs, one after another
     atom: Expression | None = None
-    runs: Array = None  # which of the atom's entries they are
+    runs: Array = None  # which of the atom's entries they are; None for all in order
 
 
 class Edge(NamedTuple):
@@ -64,7 +64,7 @@ class _Entries(NamedTuple):
     """The nonzeros of the map above an atom."""
 
     rows: Array
-    columns: Array
+    columns: Array  # or None, for a long sum in order
     weights: Array
     signs: list[float]  # that occur among the weights
     in_order: bool  # each entry of the atom is used once, in its own order
@@ -122,12 +122,12 @@ def join(parts: Sequence[Affine], width: int) -> Affine:
     """Affine maps without atoms, one above another."""
     if len(parts) == 1:
         return parts[0]
-    return Affine(maps.stack([p.map(width) for p in parts]), {}, np.concatenate([p.offset for p in parts]))
+    return Affine(maps.stack([p.map(width) for p in parts]), {}, concatenated([p.offset for p in parts]))
 
 
 def as_term(uses: Sequence[Use], width: int) -> tuple[Term, Affine]:
     """Uses of one function as one term, without its offset, and the term's operand."""
-    weights = np.concatenate([use.weights for use in uses])
+    weights = concatenated([use.weights for use in uses])
     function = uses[0].function.joined([use.function for use in uses[1:]])
     return Term(function, weights, uses[0].run), join([use.operand for use in uses], width)
 
@@ -186,6 +186,8 @@ class Atoms:
     def _listed(self, atom: Expression, outer: LinearMap) -> _Entries:
         if outer.entries == np.inf:
             raise NotConvex(f"{atom} stands under a matrix-free map, whose signs are unknown")
+        if outer.shape[0] == 1 and outer.kind == "dense" and is_uniform(row := outer.dense()[0]) and row[0]:
+            return _Entries(filled(len(row), 0), None, compact(row), [np.sign(row[0])], True)
         if isinstance(outer, Gather):
             rows, columns, values = np.arange(outer.shape[0]), outer.positions, outer.weights
         else:
@@ -219,7 +221,7 @@ class Atoms:
                     operand.under(Gather(index, len(operand.offset))),
                     function.of_runs(columns),
                 )
-            found.append(Use(function, run, rows, sign * weights, operand, atom, columns))
+            found.append(Use(function, run, rows, compact(sign * weights), operand, atom, columns))
             if function.traits.domain != "open" and tree.is_affine(tree.operands(atom)[0]):
                 self._note_edges(found[-1])
         return found

@@ -16,7 +16,7 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.layout import Layout
 from nearpoint.core import limits
-from nearpoint.core.data import Array, Shape, require_finite
+from nearpoint.core.data import Array, Shape, compact, filled, require_finite
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Row
 from nearpoint.model import graph, tree
@@ -36,7 +36,7 @@ class Affine(NamedTuple):
         return Affine(
             None if self.linear is None else maps.compose(outer, self.linear),
             {atom: maps.compose(outer, inner) for atom, inner in self.atoms.items()},
-            outer.matvec(self.offset),
+            compact(outer.matvec(self.offset)),
         )
 
     def plus(self, other: Affine) -> Affine:
@@ -68,7 +68,7 @@ class _Structure:
     def offset(self) -> Array:
         if not (self.constants or self.joins):
             if self.size != 1:
-                return np.zeros(self.size)
+                return filled(self.size, 0.0)
             return np.array([self.number()])
         parts = [outer.matvec(np.concatenate([p.offset() for p in join])) for outer, join in self.joins]
         for outer, node, shape in self.constants:
@@ -76,7 +76,7 @@ class _Structure:
             parts.append(
                 outer.matvec((value if node.shape == shape else np.broadcast_to(value, shape)).reshape(-1))
             )
-        return sum(parts[1:], parts[0])
+        return compact(sum(parts[1:], parts[0]))
 
 
 def blame(expression: Expression, where: str) -> NoReturn:

@@ -10,7 +10,7 @@ import numpy as np
 
 from nearpoint import maps
 from nearpoint.compile.recognise import Lowered, Share, View, side_of
-from nearpoint.core.data import EPS, Array
+from nearpoint.core.data import EPS, Array, compact, is_uniform
 from nearpoint.core.forms import OBJECTIVE, Block, Candidate
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
@@ -35,8 +35,7 @@ class _Bounds:
     """Rows of one entry, as the tightest bound on each entry of x."""
 
     def __init__(self, width: int) -> None:
-        self.limits = np.empty((2, width))
-        self.limits[0], self.limits[1] = -math.inf, math.inf
+        self.limits = [np.full(width, -math.inf), np.full(width, math.inf)]
         self.owners = np.full((2, width), OBJECTIVE, dtype=np.int32)
         self.parts: list[tuple[Gather, Array, Array]] = []
         self.rows: list[Rows] = []  # the same, as they were given
@@ -81,6 +80,13 @@ class _Bounds:
             rows.append((int(self.owners[1, j]), Rows(row, -math.inf, float(upper[j]))))
             lower[j], upper[j] = -math.inf, math.inf
         return rows
+
+    def closed(self) -> Interval:
+        """The box, to which nothing can be added any more."""
+        self.limits = list(map(compact, self.limits))
+        if all(map(is_uniform, self.owners)):
+            self.owners = np.broadcast_to(self.owners[:, :1].copy(), self.owners.shape)
+        return Interval(self.limits[0], self.limits[1], "Box")
 
     def shares(self, y: Array) -> list[Array]:
         """The multiplier of each part. Rows that give the same bound share it equally."""
@@ -166,7 +172,7 @@ class Merged:
             others = len({owned[0] for owned in group}) - 1
             label = name(owner) + (f" and {others} more" if others else "")
             if self._bounds and k == self.bounds:
-                box = Interval(self._bounds.limits[0], self._bounds.limits[1], "Box")
+                box = self._bounds.closed()
                 identity = memo.get("identity", (), lambda: maps.diagonal(width))
                 self.blocks.append(Block(identity, box, self._bounds.owners, label))
             elif isinstance(first, Block):

@@ -11,7 +11,7 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.convexity import Atoms, Use, as_term, grouped, join
 from nearpoint.compile.expand import blame
-from nearpoint.core.data import Array
+from nearpoint.core.data import Array, compact
 from nearpoint.core.forms import Block, Quadratic
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Interval
@@ -87,7 +87,12 @@ def split(objective: Objective, atoms: Atoms, whole: bool = True) -> Split | Non
     for use in uses:
         if use.function.traits.is_square:
             squares.append(
-                (use, 2 * use.weights if len(use.weights) == 1 else np.repeat(2 * use.weights, use.run))
+                (
+                    use,
+                    2 * use.weights
+                    if len(use.weights) == 1
+                    else compact(np.repeat(2 * use.weights, use.run)),
+                )
             )
         elif not isinstance(use.function, QuadraticForm):
             others.append(use)
@@ -216,7 +221,7 @@ def _shape(squares: Sequence[tuple[Use, Array]], width: int) -> _Shape:
         factor = maps.compose(
             maps.diagonal(stacked.shape[0], np.broadcast_to(roots, stacked.shape[:1])), stacked
         )
-    return _Shape(picks, gather, pick_weights, weights, scaling, rest, roots, factor)
+    return _Shape(picks, gather, pick_weights, compact(weights), scaling, rest, roots, factor)
 
 
 def _quadratic(

@@ -13,7 +13,7 @@ import numpy as np
 from nearpoint import maps, sets
 from nearpoint.compile.convexity import Atoms, NotConvex, Use, as_term, by_use, grouped, join
 from nearpoint.compile.expand import Affine, blame
-from nearpoint.core.data import EPS, TINY, Array, largest, norm
+from nearpoint.core.data import EPS, TINY, Array, concatenated, filled, is_uniform, largest, norm
 from nearpoint.core.forms import Block, Cut
 from nearpoint.functions import catalogue as f
 from nearpoint.functions.pieces import Member
@@ -126,7 +126,8 @@ def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
         if equal:
             raise NotConvex("an equation between nonlinear expressions is not convex")
         return inequality(affine, atoms)
-    bound = -float(affine.offset[0]) if len(affine.offset) == 1 else -affine.offset
+    is_one_number = len(affine.offset) == 1 or (is_uniform(affine.offset) and not tree.is_complex(constraint))
+    bound = -float(affine.offset[0]) if is_one_number else -affine.offset
     if (~np.isfinite(bound) if equal else np.isnan(bound)).any():
         blame(tree.expression(constraint), constraint.name)
     if tree.is_complex(constraint) and len(affine.offset):
@@ -266,7 +267,7 @@ def inequality(affine: Affine, atoms: Atoms) -> Lowered:
     uses = atoms.uses(affine) if any(use.operand.atoms for use in uses) else uses
     if affine.linear is None:
         least = affine.offset + sum(
-            np.bincount(u.rows, u.weights * u.function.traits.infimum, size) for u in uses
+            np.bincount(u.rows, u.weights * floor, size) for u in uses if (floor := u.function.traits.infimum)
         )
         if (least > 0).any():
             return _never(size, width)
@@ -307,7 +308,14 @@ def _one_norm(uses: Sequence[Use], width: int) -> tuple[Use, Array] | None:
     else:
         return None
     operand = join([use.operand for use in uses], width)
-    scale = np.concatenate([np.repeat(use.weights**power, use.run) for use in uses])
+    scale = concatenated(
+        [
+            filled(use.run * len(use.weights), use.weights[0] ** power)
+            if len(use.weights) == 1 or is_uniform(use.weights)
+            else np.repeat(use.weights**power, use.run)
+            for use in uses
+        ]
+    )
     weighted = operand.under(maps.diagonal(len(scale), scale))
     return Use(function, len(scale), np.zeros(1, dtype=np.intp), np.ones(1), weighted), scale
 
@@ -385,7 +393,8 @@ def _known_set(use: Use, affine: Affine, width: int) -> Lowered | None:
         block.piece.level = functools.partial(_level, function, float(bound.offset[0]))
 
     def restated(readings: Sequence[Array]) -> Array:
-        rows = readings[0].reshape(size, run) * (radii / radius if radius else np.ones(size))[:, None]
+        rows = readings[0].reshape(size, run)
+        rows = rows if radii.min() == radius else rows * (radii / radius)[:, None]
         return use.weights * (function.values(rows) - bound.offset)
 
     return Lowered([block], dual, "recognised a ball", restated, slopes=lambda s: [(use, stretch * s[0].y)])

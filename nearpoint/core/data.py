@@ -20,6 +20,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 EPS = float(np.finfo(float).eps)
 TINY = float(np.finfo(float).tiny)
+LONG_VECTOR = 100_000  # entries, from which a vector's memory counts
 MAX_ENTRIES = 250_000_000  # of one variable or expression: 2 GB, of which a solve holds about 25 copies
 COMPLEX_MEND = "take its real part, or declare a variable or parameter with complex=True"
 
@@ -40,6 +41,28 @@ def largest(array: Array) -> float:
     """The largest magnitude among the entries, or 0 if there are none."""
     look(array.size)
     return max(float(array.max()), -float(array.min())) if array.size else 0.0
+
+
+def filled(size: int, value: Any) -> Array:
+    """A vector that is never written to. A long one takes no memory, which at an image's size is most of a model's."""
+    return np.full(size, value) if size < LONG_VECTOR else np.broadcast_to(value, size)
+
+
+def is_uniform(vector: Array) -> bool:
+    """Whether it is long, and has one value."""
+    return len(vector) >= LONG_VECTOR and (not vector.strides[0] or bool(vector.min() == vector.max()))
+
+
+def compact(vector: Array) -> Array:
+    """The same vector, or a `filled` one."""
+    return filled(len(vector), vector[0]) if is_uniform(vector) else vector
+
+
+def concatenated(vectors: Sequence[Array]) -> Array:
+    """Like `compact`, for vectors one after another."""
+    if all(map(is_uniform, vectors)) and len({vector[0] for vector in vectors}) == 1:
+        return filled(sum(map(len, vectors)), vectors[0][0])
+    return np.concatenate(vectors)
 
 
 def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import EPS, Array, SparseArray, frozen, with_entries
+from nearpoint.core.data import EPS, Array, SparseArray, compact, frozen, with_entries
 from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.linalg.conjugate_gradients import conjugate_gradients
@@ -53,7 +53,7 @@ def row_lengths_of(program: Program, k: int, scaling: Array) -> Array:
     """The length of each row of block k, for an x that is divided by `scaling`."""
     operator = program.blocks[k].map
     if not isinstance(scaling, np.ndarray):
-        return scaling * operator.row_norms
+        return compact(scaling * operator.row_norms)
     return program.memo.get(("row lengths", k), (operator, scaling), lambda: row_norms_in(operator, scaling))
 
 

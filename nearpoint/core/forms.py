@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array, SparseArray
+from nearpoint.core.data import Array, SparseArray, filled
 from nearpoint.core.memo import Memo
 from nearpoint.functions.catalogue import SumSquares
 from nearpoint.functions.minorants import Cut as Cut
@@ -211,7 +211,7 @@ class Program:
         )
 
     def cold_start(self) -> Candidate:
-        return Candidate(self.objective.center, [np.zeros(block.piece.size) for block in self.blocks])
+        return Candidate(self.objective.center, [filled(block.piece.size, 0.0) for block in self.blocks])
 
 
 class Approximation(NamedTuple):

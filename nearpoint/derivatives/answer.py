@@ -68,7 +68,7 @@ def answer_of(survey: Survey, compilation: Compilation, found: Candidate, data: 
     outline = survey.memo.get("outline", (squared,), lambda: Outline(survey, squared, data))
     weights = np.full(1, 0.0 if survey.objective is None else tree.sense(survey.objective))
     if use is not None and squared is not None:
-        weights = np.bincount(use.runs, use.weights, squared.size)
+        weights = use.weights if use.runs is None else np.bincount(use.runs, use.weights, squared.size)
     multipliers = [np.concatenate([s.multipliers(duals) for s in group.sources]) for group in outline.groups]
     normals = [
         member.arrange(duals.multiplier(k)) * (-1.0 if isinstance(member, Semidefinite) else 1.0)

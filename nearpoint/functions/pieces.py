@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder, ConicForm
-from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, last_norms, norm
+from nearpoint.core.data import EPS, TINY, Array, Shape, SparseArray, filled, last_norms, norm
 from nearpoint.core.traits import Traits
 from nearpoint.functions.minorants import Cut, minorant, secant
 from nearpoint.sets import Set
@@ -162,8 +162,7 @@ class Prox:
             )
             multiplier_norm = norm(found.envelope) or math.inf
             return found.y, (SHARP_CUT * abs(shortfall) + abs(found.gap) * self.is_set) / multiplier_norm
-        inside = self.inside(point)
-        normal = self.unshifted_shrinkage(inside + step * y, step) / step
+        normal = self.unshifted_shrinkage(step * y + self.inside(point), step) / step
         return normal, step * norm(normal - y)
 
     def gap(self, point: Array, y: Array, step: float, cut: Cut | None = None) -> Gap:
@@ -325,6 +324,10 @@ class Member(Prox):
         image, derivative = self.hooks.linearize(point.reshape(self.batch))
         return image.reshape(-1), derivative
 
+    def unshifted_shrinkage(self, point: Array, step: float) -> Array:
+        image = self.unshifted_prox(point, step)
+        return np.subtract(point, image, out=image if self.sum_of_lengths else None)  # which is a new array
+
     def separate(self, point: Array, tol: float) -> Cuts:
         each = [oracle(self.set).cuts(one, tol) for one in self.inside(point).reshape(self.batch)]
         if len(each) == 1:
@@ -357,7 +360,13 @@ class Member(Prox):
             return super().gap(point, y, step)
         y, sizes = found[0].ravel(), last_norms(found[0].reshape(self.slices, -1))
         gap, terms = float(found[1].sum() - y @ inside.ravel()), float(np.abs(found[1]).sum())
-        return Gap(y, gap, terms, 0.0, np.repeat(sizes, self.size // self.slices))
+        return Gap(
+            y,
+            gap,
+            terms,
+            0.0,
+            filled(self.size, sizes[0]) if self.slices == 1 else np.repeat(sizes, self.size // self.slices),
+        )
 
     def exact_gap(self, point: Array, y: Array, step: float) -> Gap:
         return (

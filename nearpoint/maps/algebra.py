@@ -11,7 +11,7 @@ from itertools import groupby, pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array, SparseArray, scaled_entries, with_entries
+from nearpoint.core.data import Array, SparseArray, concatenated, scaled_entries, with_entries
 from nearpoint.linalg.dense import dense_gram
 from nearpoint.linalg.sparse import product
 from nearpoint.maps.base import SMALL, LinearMap
@@ -136,7 +136,10 @@ class Stack(LinearMap):
         return all(part.explicit for part in self.parts)
 
     def matvec(self, x: Array) -> Array:
-        return np.concatenate([part.matvec(x) for part in self.parts])
+        image = np.empty(self.shape[0])
+        for part, start, stop in zip(self.parts, self.edges, self.edges[1:]):
+            image[start:stop] = part.matvec(x)
+        return image
 
     def rmatvec(self, y: Array) -> Array:
         total = np.zeros(self.shape[1])
@@ -158,7 +161,7 @@ class Stack(LinearMap):
 
     @cached_property
     def row_norms(self) -> Array:
-        return np.concatenate([part.row_norms for part in self.parts])
+        return concatenated([part.row_norms for part in self.parts])
 
     def _squared(self) -> LinearMap:
         return Stack([part.squared for part in self.parts])

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array, Shape, SparseArray
+from nearpoint.core.data import LONG_VECTOR, Array, Shape, SparseArray, compact, read_only
+from nearpoint.core.jit import kernel
 from nearpoint.core.limits import look
 from nearpoint.maps.base import LinearMap
 from nearpoint.maps.matrices import Gather, Matrix
@@ -33,6 +34,17 @@ class Along(LinearMap):
     def _adjoint(self) -> LinearMap:
         return self.inner.T
 
+    @property
+    def _is_long(self) -> bool:
+        """SciPy's product would then spend most of its time and memory on transposed copies."""
+        return isinstance(self.inner, Matrix) and not self.inner.is_dense and self.shape[1] >= LONG_VECTOR
+
+    def _add(self, inner: LinearMap, x: Array, total: Array) -> Array:
+        matrix, x = inner.sparse, read_only(x, float).reshape(self.before, -1)
+        pointers, columns = (part.astype(np.intp) for part in (matrix.indptr, matrix.indices))
+        _add_along(pointers, columns, read_only(matrix.data), x, total.reshape(self.before, -1), self.after)
+        return total
+
     def _apply(self, inner: LinearMap, x: Array) -> Array:
         look(self.cost)
         cube = x.reshape(self.before, inner.shape[1], self.after)
@@ -40,6 +52,8 @@ class Along(LinearMap):
             if inner.shape[1] == 1:  # an outer product, which BLAS does slowly
                 return (cube * inner.matrix).ravel()
             return (cube[:, :, 0] @ inner.matrix.T if self.after == 1 else inner.matrix @ cube).ravel()
+        if self._is_long:
+            return self._add(inner, x, np.zeros(self.before * inner.shape[0] * self.after))
         image = inner.matmat(cube.transpose(1, 0, 2).reshape(inner.shape[1], self.before * self.after))
         return image.reshape(inner.shape[0], self.before, self.after).transpose(1, 0, 2).ravel()
 
@@ -59,6 +73,9 @@ class Along(LinearMap):
         ):
             cube = total.reshape(self.before, -1, self.after)  # a sum's transpose is a broadcast
             cube += inner.matrix[0, 0] * y.reshape(self.before, 1, self.after)
+        elif self._is_long and total.flags.c_contiguous:
+            look(self.cost)
+            self._add(self._adjoint, y, total)
         else:
             total += self.rmatvec(y)
 
@@ -72,7 +89,7 @@ class Along(LinearMap):
 
     @cached_property
     def row_norms(self) -> Array:
-        return np.tile(np.repeat(self.inner.row_norms, self.after), self.before)
+        return compact(np.tile(np.repeat(self.inner.row_norms, self.after), self.before))
 
     @cached_property
     def column_norms(self) -> Array:
@@ -98,6 +115,16 @@ class Along(LinearMap):
 
     def _norm(self) -> float:
         return self.inner.norm
+
+
+@kernel
+def _add_along(pointers: Array, columns: Array, entries: Array, x: Array, total: Array, after: int) -> None:
+    for k in range(len(x)):
+        for i in range(len(pointers) - 1):
+            for p in range(pointers[i], pointers[i + 1]):
+                into, out_of, entry = np.uintp(i * after), np.uintp(columns[p] * after), entries[p]
+                for j in range(np.uintp(after)):  # an unsigned index is never tested for its sign
+                    total[k, into + j] += entry * x[k, out_of + j]
 
 
 def along(inner: LinearMap, shape: Shape, axis: int) -> LinearMap:

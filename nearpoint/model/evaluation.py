@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from nearpoint.core.data import Array, largest
+from nearpoint.core.data import LONG_VECTOR, Array, largest
 from nearpoint.maps import LinearMap, Outside
 from nearpoint.model import graph
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
@@ -20,6 +21,28 @@ SINGLE_PRECISION = 1e2  # the user's operator may work in float32, and so be thi
 BEYOND = 1e150  # stands for an infinite value, which a weight of 0 must still remove
 
 
+class _OnDemand(dict[Expression, Any]):
+    """A value is found when it is first read, and the long arrays on the way to it are let go."""
+
+    def __init__(self, known: dict[Any, Any], forward: Callable[[Expression], Any]) -> None:
+        super().__init__(known)
+        self._forward = weakref.WeakMethod(forward)  # a cycle would hold the arrays until it is collected
+
+    def __missing__(self, root: Expression) -> Any:
+        order, forward = (
+            [n for n in graph.ordered([root], lambda n: n not in self) if n not in self],
+            self._forward(),
+        )
+        assert forward is not None
+        last_users = {arg: node for node in order for arg in node._args if arg._args and arg not in self}
+        for node in order:
+            self[node] = forward(node)
+            for arg in node._args:
+                if arg.size >= LONG_VECTOR and last_users.get(arg) is node:
+                    self.pop(arg, None)
+        return self[root]
+
+
 class Evaluation:
     """`nodes` come after their operands, and `known` holds the variables. `slack` is the data's relative error.
 
@@ -29,26 +52,34 @@ class Evaluation:
     def __init__(
         self, nodes: Sequence[Expression], known: dict[Any, Any], slack: float, user_code: bool
     ) -> None:
-        self.values, self.slack, self._errors = known, slack, dict[Expression, Array]()
+        self.values: dict[Any, Any] = known
+        self.slack, self._errors = slack, dict[Expression, Array]()
         self.doubts: dict[Expression, float] = {}  # further errors of single nodes
         self._least_size = FAINT * max(
             (largest(known[v]) for v in known if isinstance(v, Variable)), default=0.0
         )
-        for node in nodes:
-            if node in known:
-                continue
-            if node._linear or not node.has_variables:
-                known[node] = graph.forward(node, known)
-            elif isinstance(node, Opaque) and not user_code:
-                known[node] = np.float64(np.nan)
-            else:
-                value = known[node] = graph.forward(node, known)
-                if isinstance(node, Apply) and not np.isfinite(value).all():
-                    known[node] = (
-                        self._at_edge(node, value)
-                        if user_code
-                        else np.where(np.isfinite(value), value, np.nan)
-                    )
+        self._user_code = user_code
+        if any(isinstance(v, Variable) and v.size >= LONG_VECTOR for v in known):
+            self.values = _OnDemand(known, self._forward)
+        else:
+            for node in nodes:
+                if node not in known:
+                    known[node] = self._forward(node)
+
+    def _forward(self, node: Expression) -> Any:
+        if isinstance(node, Opaque) and node.has_variables and not self._user_code:
+            return np.float64(np.nan)
+        value = graph.forward(node, self.values)
+        if not (isinstance(node, Apply) and node.has_variables) or np.isfinite(value).all():
+            return value
+        return self._at_edge(node, value) if self._user_code else np.where(np.isfinite(value), value, np.nan)
+
+    def read(self, node: Expression) -> Any:
+        """A value that will seldom be read again, so that a long one is not kept."""
+        value = self.values[node]
+        if isinstance(self.values, _OnDemand) and node._args and node.size >= LONG_VECTOR:
+            del self.values[node]
+        return value
 
     def _at_edge(self, node: Apply, value: Array) -> Array:
         """An answer may lie a rounding error outside a domain, and an entry that nothing uses anywhere."""

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.core.data import Array, Shape, as_shape, labels_of
+from nearpoint.core.data import LONG_VECTOR, Array, Shape, as_shape, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model.expression import Expression
@@ -267,6 +267,8 @@ class Mapped(Expression):
         return np.reshape(getattr(np, self.operation)(values[0], axis=self.axis), self.shape)
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
+        if self.operation == "sum" and self.size == 1 and self._args[0].size >= LONG_VECTOR:
+            return _BUILDERS["sum"](self._args[0].size)  # a row this long is not worth keeping
         return self.linear_map
 
     def _text(self, *operands: str) -> str:

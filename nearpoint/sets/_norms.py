@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.core.cones import AffineArray, Builder, Operand
-from nearpoint.core.data import Array, Shape, as_array, as_scalar, norm
+from nearpoint.core.data import LONG_VECTOR, Array, Shape, as_array, as_scalar, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix
 from nearpoint.sets._base import Rows, Set, Violation
@@ -52,7 +52,12 @@ def dual_order(p: float) -> float:
 def norms(rows: Array, p: float) -> Array:
     """The p-norm of each row, with no overflow or underflow on the way."""
     if p == 1:
-        return np.abs(rows).sum(axis=1)
+        starts = range(0, rows.shape[1] or 1, LONG_VECTOR)  # so that a long row is not copied
+        return (
+            np.sum([np.abs(rows[:, k : k + LONG_VECTOR]).sum(axis=1) for k in starts], axis=0)
+            if starts[1:]
+            else np.abs(rows).sum(axis=1)
+        )
     if p != 2:
         return _scaled_norms(rows, p)
     lengths = np.sqrt(dots(rows, rows))
@@ -187,7 +192,9 @@ class Ball(Set):
 
     def _support_function(self, batch: Array) -> tuple[Array, Array]:
         normals, reach = ball_support(batch, self._size, norms(flat(batch), dual_order(self._p)))
-        return normals, reach + flat(normals) @ spread(self._center, batch.shape[1:])
+        return normals, reach if self._centered else reach + flat(normals) @ spread(
+            self._center, batch.shape[1:]
+        )
 
     def _violation(self, batch: Array, y: Array, terms: Array, lengths: Array, slack: Array) -> Violation:
         excess = np.maximum(norms(self._offsets(batch)[0], self._p) - self._size, 0.0)

@@ -113,7 +113,7 @@ class Auditor:
         known = {v: compilation.layout.value(v, x) for v in self.survey.variables}
         model = Evaluation(nodes, {**data, **known}, slack, user_code)
         for node, raised in compilation.raised.items():
-            if node in model.values:
+            if whole or node in nodes:
                 model.doubts[node] = float(raised @ np.ravel(model.values[tree.operands(node)[0]]) ** 2)
         return model
 
@@ -130,18 +130,23 @@ class Auditor:
         expressions: dict[int, Expression] = dict(enumerate(self.roots))
         if goal is not None:
             expressions[OBJECTIVE] = tree.expression(goal)
-        owners, theirs, ours = [k for k, *_ in compiled], [values for _, values, _ in compiled], []
-        for k, _, view in compiled:
-            stated = graph.dense(model.values[expressions[k]]).ravel()
-            ours.append(stated if view is None else view[0].matvec(stated) - view[1])
-        if len(ours) > LONG_MODEL and _near(np.concatenate(ours), np.concatenate(theirs), model.slack):
-            return None
-        for k, stated, restated, (*_, view) in zip(owners, ours, theirs, compiled):
+
+        def stated_value(k: int, view: Any) -> Array:
+            stated = graph.dense(model.read(expressions[k])).ravel()
+            return stated if view is None else view[0].matvec(stated) - view[1]
+
+        if len(compiled) > LONG_MODEL:
+            ours = np.concatenate([stated_value(k, view) for k, _, view in compiled])
+            if _near(ours, np.concatenate([values for _, values, _ in compiled]), model.slack):
+                return None
+        for k, restated, view in compiled:
+            stated = stated_value(k, view)
             if not _near(stated, restated, model.slack):
                 error = model.error(expressions[k])
                 error = error if view is None else view[0].absolute.matvec(error) + model.slack * abs(view[1])
                 if (np.abs(stated - restated) > error)[np.isfinite(stated)].any():
                     return self._fault(k)
+            del stated
         return None
 
     def _at_answer(
@@ -208,12 +213,13 @@ def _same(old: Sequence[Any] | None, new: Sequence[Any]) -> bool:
 
 def _near(stated: Array, restated: Array, slack: float) -> bool:
     """A quick test, which a sum that cancels may fail. What the model cannot evaluate is passed over."""
-    return not (np.abs(stated - restated) > slack / MARGIN * np.abs(stated)).any()
+    errors = (stated - restated) / stated  # NaN where both are 0
+    return not (np.abs(errors, out=errors) > slack / MARGIN).any()
 
 
 def _holds(constraint: Comparison, model: Evaluation) -> bool:
     expression = tree.expression(constraint)
-    excess = np.ravel(model.values[expression])
+    excess = np.ravel(model.read(expression))
     excess = np.abs(excess) if constraint.relation == "==" else excess
     worst = float(excess.max(initial=0.0))
     if worst <= 0:

@@ -113,9 +113,8 @@ class _Block:
 
     def measure(self, scales: Scales, sharp: bool) -> Sums:
         piece, tol, lengths = self.piece, scales.tol, self.lengths(scales.scaling)
-        terms = self.terms = self.map.absolute.matvec(scales.extent) + (
-            0.0 if piece.offset is None else np.abs(piece.offset)
-        )
+        terms = self.map.absolute.matvec(scales.extent)
+        terms = self.terms = terms if piece.offset is None else terms + np.abs(piece.offset)
         primal = strict = dual = self.price = self.violation_terms = 0.0
         allowed: Array = 0.0
 
@@ -185,12 +184,15 @@ class _Block:
 
     def _sums(self, found: Gap) -> Sums:
         sizes, aty, terms = np.abs(found.y), 0.0, 0.0
+        work = float(sizes @ self.terms)
         if sizes.any():
-            aty, terms = self.map.rmatvec(found.y), self.map.absolute.rmatvec(sizes)
+            terms = self.map.absolute.rmatvec(sizes)
+            del sizes
+            aty = self.map.rmatvec(found.y)
         gap = max(abs(found.gap), found.gap + 2 * self.price)
         # The rounding of a violation excuses its price and no more, since a scaled multiplier may be of any size.
         priced = min(self.violation_terms, (2 * self.price + max(-found.gap, 0.0)) / ROUNDING)
-        gap_terms = max(float(sizes @ self.terms), priced) + found.terms
+        gap_terms = max(work, priced) + found.terms
         return Sums(found.value, gap, found.gap, gap_terms, aty, terms, 0.0 if self.piece.is_set else terms)
 
     def dual_radius(self, budget: float, accuracy: float, scaling: Array) -> Array:

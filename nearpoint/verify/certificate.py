@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from nearpoint.core import relaxation
-from nearpoint.core.data import EPS, Array, largest
+from nearpoint.core.data import EPS, LONG_VECTOR, Array, largest
 from nearpoint.core.equilibration import column_scaling, coupled_groups, scaling_of
 from nearpoint.core.forms import Candidate, Program
 from nearpoint.verify import digits, small
@@ -31,6 +31,7 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
     complementarity and the method's own dual residual within `tol`, which pins the point itself.
     """
     x = candidate.x if program.box is None else program.box.clip(candidate.x)
+    x = candidate.x if len(x) >= LONG_VECTOR and np.array_equal(x, candidate.x) else x
     if not math.isfinite(x @ x):
         return Certificate(math.inf, math.inf, math.inf, candidate)
     if relaxation.pools_of(candidate):

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nearpoint.core.data import TINY, Array, largest, norm
+from nearpoint.core.data import LONG_VECTOR, TINY, Array, largest, norm
 from nearpoint.core.equilibration import implied_room
 from nearpoint.core.forms import Candidate, Program
 from nearpoint.verify import distance, rules
@@ -83,7 +83,9 @@ class Measure(ABC):
         extent: Array = None,
     ) -> None:
         self.program, self.candidate, self.blocks, self.sharp = program, candidate, blocks, sharp
-        self.scales = self._scales(np.abs(candidate.x) if extent is None else extent, scaling, tol)
+        if extent is None:
+            extent = x if len(x := candidate.x) >= LONG_VECTOR and x.min() >= 0 else np.abs(x)
+        self.scales = self._scales(extent, scaling, tol)
         # At the origin nothing has a size that could excuse the multiplier of an inactive constraint.
         self.sums = blocks.measure(self.scales, sharp or not candidate.x.any())
 

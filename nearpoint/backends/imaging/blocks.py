@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from nearpoint.backends.imaging import passes
 from nearpoint.core import limits
-from nearpoint.core.data import TINY, Array, largest
+from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import Block
 from nearpoint.maps import LinearMap
 from nearpoint.maps.stencils import TILE, Runs, Tiles, tiled
@@ -42,6 +41,16 @@ def squared_norm(operator: LinearMap, runs: Runs | None) -> float:
     if runs is None:
         return NORM_MARGIN * operator.norm**2
     return largest(operator.absolute.rmatvec(operator.absolute.matvec(np.ones(operator.shape[1]))))
+
+
+class Review(NamedTuple):
+    """Of one step. The last three are known only for a sum of lengths."""
+
+    length: float = 0.0  # squared, in the units of x
+    turn: float = 0.0  # against the momentum
+    miss: float = 0.0  # the relative violation
+    gap: float = 0.0  # with the price of that
+    value: float = 0.0
 
 
 class Multipliers:
@@ -125,18 +134,18 @@ class Multipliers:
 
         over_tiles(work, self.height)
 
-    def reviewed_step(self, x: Array, weight: float) -> tuple[float, float, float]:
-        """A step, with its squared length in the units of x, its turn against the momentum, and a ball's relative miss."""
-        start, miss = self.v.copy(), 0.0
+    def reviewed_step(self, x: Array, weight: float) -> Review:
+        start, miss, gap, value = self.v.copy(), 0.0, 0.0, 0.0
         self.ascend(x)
-        move = self.v - start
-        if self.lengths is not None and self.piece.is_set and self.level:
-            miss = abs(
-                self._ascend(self.no_tiles, x, move, 0.0)[1] / (self.tau * self.lengths.radius + TINY) - 1
-            )
+        move = self.v - start  # τ times the block's image
+        if self.lengths is not None and self.level:
+            total = self._ascend(self.no_tiles, x, move, 0.0)[1] / self.tau
+            excess = max(total - self.lengths.radius, 0.0)
+            miss, value = excess / self.lengths.radius, 0.0 if self.piece.is_set else self.level * total
+            top = total + excess if excess or not self.piece.is_set else self.lengths.radius
+            gap = abs(self.level * top - float(self.y @ move) / self.tau)
         move[:] = self.y
         self.advance(weight)
         start -= self.y
         move -= self.y
-        length = float(start @ start) / self.tau
-        return length, -float(start @ move) / self.tau, miss if math.isfinite(length) else math.nan
+        return Review(float(start @ start) / self.tau, -float(start @ move) / self.tau, miss, gap, value)

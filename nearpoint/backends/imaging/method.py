@@ -15,10 +15,10 @@ import numpy as np
 
 from nearpoint.backends import costs, facts
 from nearpoint.backends.imaging import passes
-from nearpoint.backends.imaging.blocks import Multipliers, in_type, over_tiles
+from nearpoint.backends.imaging.blocks import Multipliers, Review, in_type, over_tiles
 from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core import limits
-from nearpoint.core.data import TINY, largest, norm
+from nearpoint.core.data import TINY, filled, largest, norm
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.linalg.momentum import Momentum
 from nearpoint.maps.stencils import TILE, Runs, runs_of, tiled, together
@@ -27,6 +27,7 @@ STEPS = 16  # in an iteration, of which only the last is measured
 # Single precision halves the time and the memory of a large array. It lasts down to this residual, if the target's
 # spread is this share of its largest entry, and that is an ordinary number.
 SINGLE_SIZE, SINGLE_RESIDUAL, SINGLE_SPREAD, SINGLE_RANGE = 200_000, 1e-4, 1e-2, 1e9
+CAUTION = 1.1  # on the residual, since a check that fails costs as much as a hundred steps
 LEAST_SIZE = 4000  # unknowns, below which a factorisation is as quick
 UNRIVALLED = 200_000  # and from which a grid's factors are so dear that even their estimate is
 STEP_CALLS, ENTRY_COST = 1, 0.3  # of one step: for each block, and for each entry of a stencil
@@ -62,7 +63,7 @@ class Stencil:
     def lay_out(self, kind: Any) -> None:
         """Make the buffers, and start afresh from y."""
         program, self.y, self.momentum = self.program, self.y.astype(kind, copy=False), Momentum()
-        self.v, self.x, self.base = self.y.copy(), np.empty(program.size, kind), self.target.astype(kind)
+        self.v = self.y.copy()
         parts = [Runs(*np.zeros((3, 0), np.intp), np.zeros(0))]
         for one, first, last in zip(self.blocks.values(), self.edges, self.edges[1:]):
             one.lay_out(self.y[first:last], self.v[first:last])
@@ -73,32 +74,38 @@ class Stencil:
         )
         self.sides = [np.full(TILE, s[0], kind) if s.min() == s.max() else s.astype(kind) for s in sides]
 
-    def place(self) -> None:
-        base = self.base
+    def place(self, x: Array, base: Array) -> None:
         for one in self.blocks.values():
             if one.runs is None:
                 base = np.subtract(base, one.map.rmatvec(one.in_rows(one.v)), dtype=base.dtype)
-        arrays = self.tiles, self.v, base, *self.sides, self.x
+        arrays = self.tiles, self.v, base, *self.sides, x
         over_tiles(lambda first, last: passes.primal(first, last, *arrays), len(base))
 
     def iteration(self) -> float:
+        """Its arrays are let go afterwards, which leaves their memory to the check."""
+        x, target = np.empty(self.program.size, self.y.dtype), self.target.astype(self.y.dtype)
         for _ in range(STEPS - 1):
             if limits.is_over():
                 break
-            self.place()
+            self.place(x, target)
             self.momentum.advance()
             for one in self.blocks.values():
-                one.ascend(self.x)
+                one.ascend(x)
                 one.advance(self.momentum.weight)
-        self.place()
+        self.place(x, target)
         self.momentum.advance()
-        reviews = [one.reviewed_step(self.x, self.momentum.weight) for one in self.blocks.values()]
-        length, turn, miss = np.sum([(0.0, 0.0, 0.0), *reviews], axis=0).tolist()
+        reviews = [one.reviewed_step(x, self.momentum.weight) for one in self.blocks.values()]
+        length, turn, miss, gap, value = np.sum([Review(), *reviews], axis=0).tolist()
         if turn > 0:
             self.momentum.restart()
             self.v[:] = self.y
-        moved, size = norm(self.x - self.base), norm(self.x)
-        return max(miss, math.sqrt(length) / (min(moved, size or moved) + TINY))
+        moved, size = norm(x - target), norm(x)
+        errors = (
+            math.sqrt(length) / (min(moved, size or moved) + TINY),
+            miss,
+            gap / (moved**2 / 2 + value + TINY),
+        )
+        return CAUTION * max(errors)
 
     def candidate(self) -> Candidate:
         program, y = self.program, {k: one.in_rows(one.y) for k, one in self.blocks.items()}
@@ -109,24 +116,28 @@ class Stencil:
         x = free
         if program.box is not None and program.bounds is not None:
             x = program.box.clip(free)
-            y[program.bounds] = np.subtract(free, x, out=free)
+            np.subtract(free, x, out=free)
         for k, part in y.items():
             y[k] = (
                 self.gain * part
                 if np.may_share_memory(part, self.y)
                 else np.multiply(part, self.gain, out=part)
             )
+        if (
+            program.bounds is not None
+        ):  # the checker finds these again, so they are kept only for another method
+            y[program.bounds] = self.gain * free if program.size < UNRIVALLED else filled(program.size, 0.0)
         return Candidate(x, [y[k] for k in range(len(y))])
 
     def __iter__(self) -> Iterates:
         lows = [math.inf]
         while True:
             residual = self.iteration()
-            certificate = yield Iterate(residual, self.candidate, inner=STEPS)
+            has_failed = bool((yield Iterate(residual, self.candidate, inner=STEPS)))
             lows.append(min(lows[-1], residual))
             is_stuck = len(lows) > STEPS and lows[-1] > 0.8 * lows[len(lows) // 2]
             if self.y.dtype != float and (
-                residual < SINGLE_RESIDUAL or is_stuck or (certificate and residual < self.tol / 10)
+                residual < SINGLE_RESIDUAL or is_stuck or (has_failed and residual < self.tol / 10)
             ):
                 self.lay_out(float)
 
