@@ -51,13 +51,10 @@ def dual_order(p: float) -> float:
 
 def norms(rows: Array, p: float) -> Array:
     """The p-norm of each row, with no overflow or underflow on the way."""
+    if p == 1 and rows.shape[1] > LONG_VECTOR:  # in pieces, so that a long row is not copied
+        return sum(norms(rows[:, k : k + LONG_VECTOR], 1) for k in range(0, rows.shape[1], LONG_VECTOR))
     if p == 1:
-        starts = range(0, rows.shape[1] or 1, LONG_VECTOR)  # so that a long row is not copied
-        return (
-            np.sum([np.abs(rows[:, k : k + LONG_VECTOR]).sum(axis=1) for k in starts], axis=0)
-            if starts[1:]
-            else np.abs(rows).sum(axis=1)
-        )
+        return np.abs(rows[:, 0]) if rows.shape[1] == 1 else np.abs(rows).sum(axis=1)
     if p != 2:
         return _scaled_norms(rows, p)
     lengths = np.sqrt(dots(rows, rows))

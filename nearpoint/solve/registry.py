@@ -34,6 +34,7 @@ CONVEX = {
 }
 SWEEPS, FIRST_ENGINE, CUTS = "dykstra", "qp", "few_rows"
 NONCONVEX = {
+    "stencil_admm": "imaging.splitting:STENCIL_ADMM",
     "palm_i": "palm.method:PALM_I",
     "douglas_rachford": "nonconvex.douglas_rachford:DOUGLAS_RACHFORD",
     "newton_shqp": "nonconvex.newton_shqp:NEWTON_SHQP",

@@ -16,7 +16,7 @@ from nearpoint.maps.stencils import TILE, Runs, Tiles, tiled
 
 T = TypeVar("T")
 
-THREADED = 500_000  # entries, from which a pass is worth more cores
+THREADED = 3_000_000  # entries, from which a pass no longer fits one core's cache, and gains by more cores
 # A Newton step on the level is followed by another if it was this share of the level. Its error is of the second order.
 LEVEL_CHANGE, MOST_LEVELS = 1e-2, 60
 NORM_MARGIN = 1.1  # on the square of a norm that is estimated from below

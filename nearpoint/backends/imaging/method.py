@@ -74,6 +74,15 @@ class Stencil:
         )
         self.sides = [np.full(TILE, s[0], kind) if s.min() == s.max() else s.astype(kind) for s in sides]
 
+    def retarget(self, target: Array, gain: float) -> None:
+        """Go on with the same multipliers, towards another target under another weight."""
+        if gain != self.gain:
+            for scaled in (self.y, self.v):
+                scaled *= self.gain / gain
+            for one in self.blocks.values():
+                one.level, one.gain = one.level * self.gain / gain, gain
+        self.target, self.gain = target, gain
+
     def place(self, x: Array, base: Array) -> None:
         for one in self.blocks.values():
             if one.runs is None:
