@@ -95,7 +95,13 @@ def simple(size: int, columns: Array = None, slots: Array = None, weights: Array
 def total(parts: Sequence[Entries]) -> Entries:
     limit(sum(len(part.rows) for part in parts))
     sizes, rows, columns, slots, weights, _ = zip(*parts)
-    return Entries(sizes[0], *map(np.concatenate, (rows, columns, slots, weights)))
+    return Entries(
+        sizes[0],
+        np.concatenate(rows),
+        np.concatenate(columns),
+        np.concatenate(slots),
+        np.concatenate(weights),
+    )
 
 
 def joined(parts: Sequence[Entries]) -> Entries:

@@ -64,7 +64,9 @@ class Multipliers:
         for use, y in self._by_use():
             if use.atom is not None:
                 total = found.setdefault(use.atom, np.zeros((use.atom.size, use.run)))
-                np.add.at(total, slice(None) if use.runs is None else use.runs, y.reshape(-1, use.run))
+                np.add.at(
+                    total, np.arange(len(total)) if use.runs is None else use.runs, y.reshape(-1, use.run)
+                )
         return found
 
     def _by_use(self) -> Iterator[tuple[Use, Array]]:

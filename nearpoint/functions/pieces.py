@@ -134,7 +134,7 @@ class Prox:
         """The value and a subgradient of the function behind a term, or behind a level set of one inequality."""
         raise NotImplementedError
 
-    def separate(self, point: Array, tol: float) -> Cuts:
+    def cuts_at(self, point: Array, tol: float) -> Cuts:
         """For a set that has an oracle: rows on a vector plus `offset`, some violated by over `tol` if any is."""
         raise NotImplementedError
 
@@ -328,7 +328,7 @@ class Member(Prox):
         image = self.unshifted_prox(point, step)
         return np.subtract(point, image, out=image if self.sum_of_lengths else None)  # which is a new array
 
-    def separate(self, point: Array, tol: float) -> Cuts:
+    def cuts_at(self, point: Array, tol: float) -> Cuts:
         each = [oracle(self.set).cuts(one, tol) for one in self.inside(point).reshape(self.batch)]
         if len(each) == 1:
             return each[0]

@@ -36,6 +36,9 @@ class Runs(NamedTuple):
         return Runs(self.columns, self.rows, self.lengths, self.weights)
 
 
+NO_RUNS = Runs(*(np.zeros(0, kind) for kind in (np.intp, np.intp, np.intp, float)))
+
+
 class Tiles(NamedTuple):
     """Runs that each lie in one tile of the rows. Those of tile t are from pointers[t] on."""
 
@@ -59,7 +62,7 @@ def runs_of(operator: LinearMap, planes: int = 1) -> Runs | None:
 def _structural(operator: LinearMap) -> Runs | None:
     if isinstance(operator, Gather) and operator.contiguous and operator.uniform:
         return Runs(
-            *np.array([[0], [operator.index.start], [operator.shape[0]]]), np.array([operator.weight])
+            *(np.array([part]) for part in (0, operator.index.start, operator.shape[0], operator.weight))
         )
     if isinstance(operator, Along) and (inner := _structural(operator.inner)) is not None:
         slices, (m, n), after = np.arange(operator.before)[:, None], operator.inner.shape, operator.after

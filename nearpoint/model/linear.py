@@ -268,7 +268,7 @@ class Mapped(Expression):
 
     def _partial(self, k: int, values: Sequence[Any]) -> LinearMap:
         if self.operation == "sum" and self.size == 1 and self._args[0].size >= LONG_VECTOR:
-            return _BUILDERS["sum"](self._args[0].size)  # a row this long is not worth keeping
+            return Matrix(np.ones((1, self._args[0].size)))  # a row this long is not worth keeping
         return self.linear_map
 
     def _text(self, *operands: str) -> str:

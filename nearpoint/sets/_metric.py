@@ -47,7 +47,7 @@ class Metric(Separated):
             _scan(lengths, first, np.empty((BAND, n)), np.empty((BAND, n), np.intp), thirds)
 
         limits.in_threads(scan, range(0, n, BAND), limits.array_threads() if n >= THREADED else 1)
-        index = np.int32 if n * n < 2**31 // 3 else np.int64
+        index: Any = np.int32 if n * n < 2**31 // 3 else np.int64
         i, j = (part.astype(index) for part in np.nonzero(thirds >= 0))
         k = thirds[i, j]
         others = [np.minimum(end, k) * n + np.maximum(end, k) for end in (i, j)]

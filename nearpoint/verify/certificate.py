@@ -21,8 +21,6 @@ from nearpoint.verify.measure import Certificate as Certificate
 from nearpoint.verify.measure import InGeneral, Measure, measured
 from nearpoint.verify.rules import FEW_DIGITS, ROUNDING
 
-CLEANINGS = 3  # of a point, after each of which its oracles must be asked again
-
 
 def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = True) -> Certificate:
     """The primal residual, the dual residual, the gap and a bound. The candidate is optimal if all three are ≤ `tol`.
@@ -58,16 +56,15 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
 
 def _by_cuts(program: Program, candidate: Candidate, tol: float, sharp: bool) -> Certificate:
     """The certificate under the candidate's cuts, and whatever more the oracles give at the point that it certifies."""
-    for _ in range(CLEANINGS):
+    while True:  # again if the point has been cleaned, which cannot go on for ever
         x, pools, blocks = candidate.x, relaxation.pools_of(candidate), program.blocks
         grown = {
-            k: pool.grown(blocks[k].piece.separate(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()
+            k: pool.grown(blocks[k].piece.cuts_at(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()
         }
         found = certify(relaxation.relaxed(program, grown), relaxation.inward(candidate, grown), tol, sharp)
         candidate = relaxation.outward(found.candidate, pools)
         if np.array_equal(candidate.x, x):
             return found._replace(candidate=candidate)
-    return found._replace(primal_residual=math.inf, candidate=candidate)
 
 
 def lower_bound(program: Program, candidate: Candidate, tol: float) -> float:

@@ -87,7 +87,7 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
     )
     far = image + t * course
     if piece.traits.has_oracle:
-        return np.inf if (piece.separate(far, CURVED).excess(piece.inside(far), 0.0) > CURVED).any() else 0.0
+        return np.inf if (piece.cuts_at(far, CURVED).excess(piece.inside(far), 0.0) > CURVED).any() else 0.0
     if isinstance(piece, Term):
         return _chord(piece, image + t / 2 * course, far) * 2 / float(t)
     terms = np.abs(far) + np.abs(piece.inside(np.zeros(1))) + block.map.absolute.matvec(np.abs(x))

@@ -24,6 +24,7 @@ FAMILIES = (
     "masks",
     "sums",
     "ticks",
+    "oracles",
 )
 
 

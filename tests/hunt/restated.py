@@ -221,7 +221,7 @@ def reference(seed, shape, steps):
     return best, slack + price * (2 * error + steps.max()), z.value
 
 
-def restate(L, rng, seed, shape, parameters=True, start=False, floor=1e-9):
+def restate(L, rng, seed, shape, parameters=True, start=False, floor=1e-9, kind=Restated):
     """The model of that seed and shape, in the language L, under a random change of units and origin."""
     n, goal, kinds, fate = shape
     unit, units = np.ones(n), pick(rng, "same", "one entry", "all alike", "mixed 1e3", "mixed 1e6")
@@ -242,7 +242,7 @@ def restate(L, rng, seed, shape, parameters=True, start=False, floor=1e-9):
     x = L.Variable(n, name="x")
     if start:
         x.value = unit * (interior(np.random.default_rng([3, seed]), n) + 0.05 * rng.normal(size=n) + shift)
-    frame = Restated(L, rng, x, unit, shift, orders, warm)
+    frame = kind(L, rng, x, unit, shift, orders, warm)
     objective, rules = model(L, frame, seed, *shape)
     objective = L.Minimize(weight * objective) if sign > 0 else L.Maximize(-weight * objective)
     problem = L.Problem(objective, [rules[k].stated() for k in rng.permutation(len(rules))])

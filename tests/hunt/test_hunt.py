@@ -10,7 +10,7 @@ import hunt
 from hunt.judge import Case, judge
 
 SEEDS = {"chains": 60, "fits": 60, "disguised": 25, "restated": 50, "bridged": 25, "planted": 60}
-SEEDS |= {"cones": 80, "masks": 60, "sums": 30, "ticks": 25}
+SEEDS |= {"cones": 80, "masks": 60, "sums": 30, "ticks": 25, "oracles": 40}
 
 
 @pytest.mark.parametrize("family", hunt.FAMILIES)

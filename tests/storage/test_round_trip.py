@@ -68,11 +68,11 @@ def test_every_set(tmp_path):
     ]
     of_matrices = [
         *(sets.Hankel(), sets.Toeplitz(), sets.PSD(0.1), sets.NuclearBall(1), sets.SpectralBall(radius)),
-        *(sets.Rank(1, psd=True), sets.Stiefel(), sets.Spectrum(V)),
+        *(sets.Rank(1, psd=True), sets.Stiefel(), sets.Spectrum(V), sets.Metric()),
     ]
     of_triples = [sets.ExpCone(), sets.PowerCone(radius)]
     covered = {type(region).__name__ for region in of_vectors + of_matrices + of_triples}
-    assert covered == set(sets.__all__) - {"Set", "FromProjection"}
+    assert covered == set(sets.__all__) - {"Set", "FromProjection", "FromSeparation"}
     assert covered == {kind.__name__ for kind in interface.SAVED.values()}
     x, X = nr.Variable(4, name="x", value=V), nr.Variable((4, 4), name="X", value=M)
     constraints = [*map(x.within, of_vectors), *map(X.within, of_matrices), X >> M.T, X << 0]

@@ -1,8 +1,8 @@
 """A working set of constraints, where they far outnumber the unknowns and few can bind.
 
 Each iteration solves the problem under the chosen ones, by the automatic choice, and adds some that the answer
-violates. The constraints are rows, the slices of a batch of sets, the entries under a maximum, or the cuts of a set that
-has an oracle. Those are forgotten once they are slack: Sonthalia and Gilbert, "Project and Forget".
+violates. The constraints are rows, the slices of a batch of sets, the entries under a maximum, or the cuts of a set
+that has an oracle. Those are forgotten once they are slack: Sonthalia and Gilbert, "Project and Forget".
 """
 
 from __future__ import annotations
@@ -130,7 +130,7 @@ class _Pooled:
     def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
         """Rows are forgotten only once the value has risen, so that no working set can come twice."""
         piece, image, (rows, y) = self.block.piece, self.block.map.matvec(x), self.pool
-        point, found = piece.inside(image), piece.separate(image, self.tol if self.insists else -math.inf)
+        point, found = piece.inside(image), piece.cuts_at(image, self.tol if self.insists else -math.inf)
         if has_risen and len(y) > min(FEW_CUTS + EXCESS * len(x), MANY_CUTS):
             is_idle = (rows.excess(point) < -self.tol) & (y <= self.tol * y.max())
             self.idle = (self.idle + 1) * is_idle

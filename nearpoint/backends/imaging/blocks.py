@@ -12,7 +12,7 @@ from nearpoint.core import limits
 from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import Block
 from nearpoint.maps import LinearMap
-from nearpoint.maps.stencils import TILE, Runs, Tiles, tiled
+from nearpoint.maps.stencils import NO_RUNS, TILE, Runs, Tiles, tiled
 
 T = TypeVar("T")
 
@@ -73,10 +73,9 @@ class Multipliers:
     def lay_out(self, y: Array, v: Array) -> None:
         self.y, self.v, offset = y, v, self.piece.offset
         self.numbers = np.array([0.0, 1.0, 0.0, 0.0], y.dtype)
-        none = Runs(*np.zeros((3, 0), np.intp), np.zeros(0))
         self.tiles, self.no_tiles = (
             in_type(tiled(runs, self.height), y.dtype)
-            for runs in ((self.runs or none).moved(factor=self.tau), none)
+            for runs in ((self.runs or NO_RUNS).moved(factor=self.tau), NO_RUNS)
         )
         is_shifted = offset is not None and self.lengths is not None
         self.shift = (self.tau * self.in_planes(offset)).astype(y.dtype) if is_shifted else None

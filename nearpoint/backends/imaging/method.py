@@ -1,8 +1,8 @@
 """The accelerated dual gradient method for a distance on a grid.
 
 Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image denoising and deblurring
-problems": x = clip(target − Aᵀw), so the bounds need no multiplier, and then a prox step on every block from w. The sweeps
-make a new array at each operation and sort for each ball, and so are ten times slower on an image and need five times the memory.
+problems": x = clip(target − Aᵀw), so the bounds need no multiplier, and then a prox step on every block from w. The
+sweeps make a new array at each operation and search anew for each ball's level, and so are 3 to 30 times slower.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from nearpoint.backends.imaging import passes
 from nearpoint.backends.imaging.blocks import Multipliers, Review, in_type, over_tiles
 from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
 from nearpoint.core import limits
-from nearpoint.core.data import TINY, filled, largest, norm
+from nearpoint.core.data import TINY, Array, filled, largest, last_norms, norm
 from nearpoint.core.forms import Candidate, Convex, Program
 from nearpoint.linalg.momentum import Momentum
-from nearpoint.maps.stencils import TILE, Runs, runs_of, tiled, together
+from nearpoint.maps.stencils import NO_RUNS, TILE, Runs, runs_of, tiled, together
 
 STEPS = 16  # in an iteration, of which only the last is measured
 # Single precision halves the time and the memory of a large array. It lasts down to this residual, if the target's
@@ -58,13 +58,15 @@ class Stencil:
         for (k, one), first, last in zip(self.blocks.items(), self.edges, self.edges[1:]):
             if start.y[k].any():
                 self.y[first:last] = one.in_planes(start.y[k]) / self.gain
+                if one.lengths is not None and one.piece.is_set:
+                    one.level = largest(last_norms(start.y[k].reshape(-1, one.planes))) / self.gain
         self.lay_out(self.y.dtype)
 
     def lay_out(self, kind: Any) -> None:
         """Make the buffers, and start afresh from y."""
         program, self.y, self.momentum = self.program, self.y.astype(kind, copy=False), Momentum()
         self.v = self.y.copy()
-        parts = [Runs(*np.zeros((3, 0), np.intp), np.zeros(0))]
+        parts = [NO_RUNS]
         for one, first, last in zip(self.blocks.values(), self.edges, self.edges[1:]):
             one.lay_out(self.y[first:last], self.v[first:last])
             parts += [] if one.runs is None else [one.runs.moved(first, factor=-1.0).T]
@@ -87,7 +89,7 @@ class Stencil:
         for one in self.blocks.values():
             if one.runs is None:
                 base = np.subtract(base, one.map.rmatvec(one.in_rows(one.v)), dtype=base.dtype)
-        arrays = self.tiles, self.v, base, *self.sides, x
+        arrays = self.tiles, self.v, base, self.sides[0], self.sides[1], x
         over_tiles(lambda first, last: passes.primal(first, last, *arrays), len(base))
 
     def iteration(self) -> float:
