@@ -134,8 +134,8 @@ class Prox:
         """The value and a subgradient of the function behind a term, or behind a level set of one inequality."""
         raise NotImplementedError
 
-    def cuts_at(self, point: Array, tol: float) -> Cuts:
-        """For a set that has an oracle: rows on a vector plus `offset`, some violated by over `tol` if any is."""
+    def cuts_at(self, point: Array, known: Cuts | None = None) -> Cuts:
+        """For a set that has an oracle: its rows, on a vector plus `offset`. Given the `known` rows, it is pressed."""
         raise NotImplementedError
 
     def violation(
@@ -328,8 +328,14 @@ class Member(Prox):
         image = self.unshifted_prox(point, step)
         return np.subtract(point, image, out=image if self.sum_of_lengths else None)  # which is a new array
 
-    def cuts_at(self, point: Array, tol: float) -> Cuts:
-        each = [oracle(self.set).cuts(one, tol) for one in self.inside(point).reshape(self.batch)]
+    def cuts_at(self, point: Array, known: Cuts | None = None) -> Cuts:
+        width, each = self.size // self.slices, []
+        for k, one in enumerate(self.inside(point).reshape(self.batch)):
+            own = known
+            if known is not None and self.slices > 1:
+                part = known.matrix[:, k * width : (k + 1) * width]
+                own = Cuts(part, known.sides).only(np.diff(part.indptr) > 0)
+            each.append(oracle(self.set).cuts(one, own))
         if len(each) == 1:
             return each[0]
         matrices, sides = zip(*each)

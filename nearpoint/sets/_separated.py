@@ -22,7 +22,8 @@ EXACT = 1e-12  # the relative violation at which a projection ends
 MOST_ROUNDS = 5000  # of one projection
 IDLE_ROWS = 200  # past this many, a projection keeps only the rows that hold its point
 FAINT = 1e-5  # every entry of a point counts as at least this share of the largest
-MOST_NUDGES, FEW_NUDGES = 200, 1  # for an oracle that gives one row at a time, and for one that gives many
+MOST_NUDGES, MOST_REPEATS = 200, 3  # of a point; and of those after which the oracle has given nothing new
+REFLECTIONS = 50  # in one nudge
 
 
 class Cuts(NamedTuple):
@@ -74,32 +75,38 @@ class Separated(Set):
         """Rows of the set that the oracle does not look at."""
         return []
 
-    def _cuts(self, point: Array, tol: float) -> Cuts:
-        """The rows that the oracle can be brought to give at a point or next to it.
+    def _hidden(self, point: Array, given: Cuts, known: Cuts) -> Cuts:
+        """More rows, once the oracle has `given` only some that are violated too slightly to count.
 
-        One that stops at its first violated row may give a row that only rounding violates, and so hide the next. While
-        it gives only rows that hold within `tol`, it is asked again from just inside those.
+        It may stop at its first violated rows, which rounding alone can supply, and so hide all later ones. So it is
+        asked again from just inside the rows so far, until it accepts that point or only repeats itself.
         """
-        found = last = self._separate(point)
-        flat = nudged = point.ravel()
-        for count in range(0 if self._is_exhaustive else min(MOST_NUDGES, 10 + 2 * point.size)):
-            if last.excess(flat).max(initial=0.0) > tol or (len(last.sides) > 1 and count >= FEW_NUDGES):
+        found, nudged, repeats = Cuts.none(point.size), point.ravel(), 0
+        for _ in range(0 if self._is_exhaustive else MOST_NUDGES):
+            if repeats >= MOST_REPEATS or not (given.excess(nudged) > -EXACT).any():
                 break
-            if not (last.excess(nudged) > -EXACT).any():
-                break
-            nudged = _just_inside(found, nudged)
-            last = self._separate(nudged.reshape(point.shape))
-            found = found.joined(last)
+            known = known.joined(given.beyond(known))
+            nudged = _just_inside(known, nudged)
+            given = self._separate(nudged.reshape(point.shape))
+            fresh = given.beyond(known)
+            found, repeats = found.joined(fresh), 0 if len(fresh.sides) else repeats + 1
         return found
+
+    def _cuts(self, point: Array, known: Cuts | None) -> Cuts:
+        """The oracle's rows; with those that they may hide, if the rows so far are `known`."""
+        given = self._separate(point)
+        return given if known is None else given.joined(self._hidden(point, given, known))
 
     def _nearest(self, point: Array) -> tuple[Array, Cuts]:
         """The projection of one point, and the rows that hold it."""
         image, pool, face = point.ravel(), Cuts.none(point.size), np.zeros(0, bool)
         for _ in range(MOST_ROUNDS):
             limits.look(limits.LARGE)
-            found = self._cuts(image.reshape(point.shape), EXACT)
-            fresh = found.only(found.excess(image) > EXACT).beyond(pool)
-            if not len(fresh.sides):
+            for known in (None, pool):
+                found = self._cuts(image.reshape(point.shape), known)
+                if len((fresh := found.only(found.excess(image) > EXACT).beyond(pool)).sides):
+                    break
+            else:
                 return image.reshape(point.shape), pool.only(face)
             pool = (pool.only(face) if len(face) > IDLE_ROWS else pool).joined(fresh)
             image, face = Polyhedron(*pool)._solve(point.ravel())
@@ -118,7 +125,7 @@ class Separated(Set):
         """From the farthest of the rows that the oracle gives, which needs no projection."""
         worst = 0.0
         for point in batch:
-            found = self._cuts(point, EXACT)
+            found = self._cuts(point, Cuts.none(point.size))
             for rows in (Rows(Matrix(found.matrix), -math.inf, found.sides), *self._known_rows(point.shape)):
                 image = rows.map.matvec(point.ravel())
                 excess = np.maximum(image - rows.upper, rows.lower - image)
@@ -127,10 +134,21 @@ class Separated(Set):
 
 
 def _just_inside(rows: Cuts, point: Array) -> Array:
-    """Reflect a point in the rows that it violates or touches: Motzkin and Schoenberg's relaxation method."""
-    excess, matrix = rows.excess(point), rows.matrix
-    steps = np.where(excess > -EXACT, 2 * np.maximum(excess, 0.0) + 4 * EXACT, 0.0) * rows.terms(point)
-    return point - matrix.T @ (steps / (matrix.power(2).sum(axis=1) + TINY))
+    """Reflect a point in the rows that it violates or touches: Motzkin and Schoenberg's relaxation method.
+
+    Rows that share an entry share its move, as in Censor, Gordon and Gordon, "Component averaging".
+    """
+    matrix, terms, squares = rows.matrix, rows.terms(point), rows.matrix.power(2)
+    margins, pattern = 2 * EXACT * terms, squares.sign()
+    margins += np.maximum(matrix @ point - rows.sides, 0.0)
+    for _ in range(REFLECTIONS):
+        excess = matrix @ point - rows.sides
+        if not (is_out := excess > -EXACT * terms).any():
+            break
+        point = point - matrix.T @ (
+            is_out * (excess + margins) / (squares @ (pattern.T @ (1.0 * is_out)) + TINY)
+        )
+    return point
 
 
 class FromSeparation(Separated):

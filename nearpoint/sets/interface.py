@@ -147,7 +147,7 @@ def members(region: Set) -> Sequence[Set]:
 class Oracle(NamedTuple):
     """Of a set with the trait `has_oracle`, as `Separated` describes them."""
 
-    cuts: Callable[[Array, float], Cuts]
+    cuts: Callable[[Array, Cuts | None], Cuts]
     known_rows: Callable[[Shape], list[Rows]]
 
 

@@ -57,12 +57,12 @@ def certify(program: Program, candidate: Candidate, tol: float, sharp: bool = Tr
 def _by_cuts(program: Program, candidate: Candidate, tol: float, sharp: bool) -> Certificate:
     """The certificate under the candidate's cuts, and whatever more the oracles give at the point that it certifies."""
     while True:  # again if the point has been cleaned, which cannot go on for ever
-        x, pools, blocks = candidate.x, relaxation.pools_of(candidate), program.blocks
-        grown = {
-            k: pool.grown(blocks[k].piece.cuts_at(blocks[k].map.matvec(x), tol)) for k, pool in pools.items()
-        }
+        x, pools, grown = candidate.x, relaxation.pools_of(candidate), {}
+        for k, pool in pools.items():
+            block = program.blocks[k]
+            grown[k] = pool.grown(block.piece.cuts_at(block.map.matvec(x), pool.rows))
         found = certify(relaxation.relaxed(program, grown), relaxation.inward(candidate, grown), tol, sharp)
-        candidate = relaxation.outward(found.candidate, pools)
+        candidate = relaxation.outward(found.candidate, pools if found.primal_residual <= tol else grown)
         if np.array_equal(candidate.x, x):
             return found._replace(candidate=candidate)
 

@@ -9,6 +9,7 @@ from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
+from nearpoint.sets.interface import Cuts
 from nearpoint.verify.rules import ROUNDING, violation_scale
 
 EXACT = 1e-13  # how nearly the ray must keep to a row, relative to the row's terms
@@ -87,7 +88,11 @@ def _slope(block: Block, x: Array, direction: Array) -> float:
     )
     far = image + t * course
     if piece.traits.has_oracle:
-        return np.inf if (piece.cuts_at(far, CURVED).excess(piece.inside(far), 0.0) > CURVED).any() else 0.0
+        return (
+            np.inf
+            if (piece.cuts_at(far, Cuts.none(piece.size)).excess(piece.inside(far), 0.0) > CURVED).any()
+            else 0.0
+        )
     if isinstance(piece, Term):
         return _chord(piece, image + t / 2 * course, far) * 2 / float(t)
     terms = np.abs(far) + np.abs(piece.inside(np.zeros(1))) + block.map.absolute.matvec(np.abs(x))

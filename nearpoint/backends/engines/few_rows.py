@@ -18,7 +18,7 @@ from nearpoint.backends.engines.piqp import PIQP
 from nearpoint.backends.method import Bid, Context, Infeasible, Iterate, Iterates, Method, Refusal
 from nearpoint.backends.sweeps.dykstra import Dykstra
 from nearpoint.core import limits, relaxation
-from nearpoint.core.data import EPS, Array, largest
+from nearpoint.core.data import EPS, TINY, Array, largest
 from nearpoint.core.forms import Block, Candidate, Convex, Pool, Program
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval, Member, Prox
@@ -123,23 +123,28 @@ class _Pooled:
     """A set that has an oracle, and the cuts of it that are kept."""
 
     def __init__(self, block: Block, pool: Pool | None, tol: float) -> None:
-        self.block, self.tol, self.insists = block, tol, False
+        self.block, self.tol = block, tol
         self.pool = pool or Pool(Cuts.none(block.piece.size), np.zeros(0))
         self.idle = np.zeros(len(self.pool.y), np.uint8)  # rounds for which each row has been slack
 
     def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
         """Rows are forgotten only once the value has risen, so that no working set can come twice."""
         piece, image, (rows, y) = self.block.piece, self.block.map.matvec(x), self.pool
-        point, found = piece.inside(image), piece.cuts_at(image, self.tol if self.insists else -math.inf)
+        point, found = piece.inside(image), piece.cuts_at(image)
         if has_risen and len(y) > min(FEW_CUTS + EXCESS * len(x), MANY_CUTS):
             is_idle = (rows.excess(point) < -self.tol) & (y <= self.tol * y.max())
             self.idle = (self.idle + 1) * is_idle
             kept = self.idle < PATIENCE
             self.pool, self.idle = Pool(rows.only(kept), y[kept]), self.idle[kept]
-        self.pool = self.pool.grown(found.beyond(self.pool.rows))
-        added = len(self.pool.y) - len(self.idle)
-        self.idle = np.append(self.idle, np.zeros(added, np.uint8))
-        return added > 0, float(found.excess(point).max(initial=0.0))
+        sizes = self.block.map.absolute.matvec(np.abs(x)) + np.abs(point - image)
+        excess = (found.matrix @ point - found.sides) / (found.terms(sizes) + TINY)
+        return self.add(found), float(excess.max(initial=0.0))
+
+    def add(self, rows: Cuts) -> bool:
+        """Whether any is new."""
+        self.pool = self.pool.grown(fresh := rows.beyond(self.pool.rows))
+        self.idle = np.append(self.idle, np.zeros(len(fresh.sides), np.uint8))
+        return len(fresh.sides) > 0
 
     def part(self) -> Block:
         return relaxation.rows_of(self.block, self.pool)
@@ -251,13 +256,9 @@ class FewRows:
                 doubtful=is_at_box,
                 inner=inner,
             )
-            if (
-                failed
-                and failed.primal_residual > tol
-                and not all(one.insists for one in self.pooled.values())
-            ):
-                for one in self.pooled.values():  # as the checker does, which costs more calls
-                    one.insists = True
+            pressed = {} if failed is None else relaxation.pools_of(failed.candidate)
+            if failed is not None and sum(self.pooled[k].add(pool.rows) for k, pool in pressed.items()):
+                violation = max(violation, min(failed.primal_residual, 1.0))
             elif is_settled and not is_at_box:
                 if (finest := ACCURACY * finest) < FINEST:
                     return None
