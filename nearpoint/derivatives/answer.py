@@ -41,7 +41,7 @@ class Answer(NamedTuple):
 
     def tape(self) -> Tape:
         known = {v: self.outline.layout.value(v, self.x) for v in self.outline.variables}
-        return Tape(Evaluation(self.outline.nodes, {**self.data, **known}, 0.0, True).values)
+        return Tape(Evaluation(self.outline.nodes, {**self.data, **known}, 0.0, True, keeps=True).values)
 
     def slopes_of(self, tape: Tape, nodes: Sequence[Expression]) -> Flow:
         """The derivative of the Lagrangian in the operands of these nodes."""

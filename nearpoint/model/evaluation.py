@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,22 +20,33 @@ SINGLE_PRECISION = 1e2  # the user's operator may work in float32, and so be thi
 BEYOND = 1e150  # stands for an infinite value, which a weight of 0 must still remove
 
 
+def _forward(node: Expression, values: dict[Any, Any], user_code: bool) -> Any:
+    if isinstance(node, Opaque) and node.has_variables and not user_code:
+        return np.float64(np.nan)
+    value = graph.forward(node, values)
+    if not (isinstance(node, Apply) and node.has_variables) or np.isfinite(value).all():
+        return value
+    if not user_code:
+        return np.where(np.isfinite(value), value, np.nan)
+    # An answer may lie a rounding error outside a domain, and an entry that nothing uses anywhere.
+    operand, *data = (graph.dense(values[arg]) for arg in node._args)
+    inside = np.nan_to_num(node._forward(np.maximum(operand, 0.0), *data), nan=BEYOND, posinf=BEYOND)
+    return np.where(np.isfinite(value), value, inside)
+
+
 class _OnDemand(dict[Expression, Any]):
     """A value is found when it is first read, and the long arrays on the way to it are let go."""
 
-    def __init__(self, known: dict[Any, Any], forward: Callable[[Expression], Any]) -> None:
+    def __init__(self, known: dict[Any, Any], user_code: bool) -> None:
         super().__init__(known)
-        self._forward = weakref.WeakMethod(forward)  # a cycle would hold the arrays until it is collected
+        self._user_code = user_code
 
+    @np.errstate(all="ignore")
     def __missing__(self, root: Expression) -> Any:
-        order, forward = (
-            [n for n in graph.ordered([root], lambda n: n not in self) if n not in self],
-            self._forward(),
-        )
-        assert forward is not None
+        order = [node for node in graph.ordered([root], lambda node: node not in self) if node not in self]
         last_users = {arg: node for node in order for arg in node._args if arg._args and arg not in self}
         for node in order:
-            self[node] = forward(node)
+            self[node] = _forward(node, self, self._user_code)
             for arg in node._args:
                 if arg.size >= LONG_VECTOR and last_users.get(arg) is node:
                     self.pop(arg, None)
@@ -47,10 +57,16 @@ class Evaluation:
     """`nodes` come after their operands, and `known` holds the variables. `slack` is the data's relative error.
 
     Without `user_code`, a function that the user's code defines is NaN: the point may be outside its domain.
+    Unless it `keeps` them all, a large model's values are found as they are read.
     """
 
     def __init__(
-        self, nodes: Sequence[Expression], known: dict[Any, Any], slack: float, user_code: bool
+        self,
+        nodes: Sequence[Expression],
+        known: dict[Any, Any],
+        slack: float,
+        user_code: bool,
+        keeps: bool = False,
     ) -> None:
         self.values: dict[Any, Any] = known
         self.slack, self._errors = slack, dict[Expression, Array]()
@@ -58,21 +74,12 @@ class Evaluation:
         self._least_size = FAINT * max(
             (largest(known[v]) for v in known if isinstance(v, Variable)), default=0.0
         )
-        self._user_code = user_code
-        if any(isinstance(v, Variable) and v.size >= LONG_VECTOR for v in known):
-            self.values = _OnDemand(known, self._forward)
+        if not keeps and any(isinstance(v, Variable) and v.size >= LONG_VECTOR for v in known):
+            self.values = _OnDemand(known, user_code)
         else:
             for node in nodes:
                 if node not in known:
-                    known[node] = self._forward(node)
-
-    def _forward(self, node: Expression) -> Any:
-        if isinstance(node, Opaque) and node.has_variables and not self._user_code:
-            return np.float64(np.nan)
-        value = graph.forward(node, self.values)
-        if not (isinstance(node, Apply) and node.has_variables) or np.isfinite(value).all():
-            return value
-        return self._at_edge(node, value) if self._user_code else np.where(np.isfinite(value), value, np.nan)
+                    known[node] = _forward(node, known, user_code)
 
     def read(self, node: Expression) -> Any:
         """A value that will seldom be read again, so that a long one is not kept."""
@@ -80,12 +87,6 @@ class Evaluation:
         if isinstance(self.values, _OnDemand) and node._args and node.size >= LONG_VECTOR:
             del self.values[node]
         return value
-
-    def _at_edge(self, node: Apply, value: Array) -> Array:
-        """An answer may lie a rounding error outside a domain, and an entry that nothing uses anywhere."""
-        operand, *data = (graph.dense(self.values[arg]) for arg in node._args)
-        inside = np.nan_to_num(node._forward(np.maximum(operand, 0.0), *data), nan=BEYOND, posinf=BEYOND)
-        return np.where(np.isfinite(value), value, inside)
 
     def error(self, root: Expression) -> Array:
         """A bound on the move of each entry, as a flat array."""

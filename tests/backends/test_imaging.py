@@ -110,3 +110,16 @@ def test_an_image_of_low_rank_is_stationary():
     left, values, right = np.linalg.svd(truth)
     rival = 0.5 + (left[:, :7] * values[:7] @ right[:7] - 0.5) / 2  # of rank 8, and feasible
     assert edges(np, rival) <= budget and result.value < ((rival - seen) ** 2).sum()
+
+
+def test_a_long_vector_has_multipliers_and_derivatives():
+    rng, n = np.random.default_rng(3), LONG_VECTOR
+    x, target = nr.Variable(n), nr.Parameter(n, value=rng.normal(size=n))
+    floor, budget = x >= -1, nr.sum(nr.abs(x)) <= 0.3 * n
+    result = nr.Problem(nr.Minimize(nr.sum(nr.square(x - target))), [floor, budget]).solve(requires_grad=True)
+    shrunk = np.sign(target.value) * np.maximum(np.abs(target.value) - budget.dual_value / 2, 0)
+    assert np.abs(x.value - shrunk.clip(-1)).max() < 1e-6 and np.abs(x.value).sum() == pytest.approx(0.3 * n)
+    assert np.abs(floor.dual_value - 2 * np.maximum(-1 - shrunk, 0)).max() < 1e-5
+    signs, seed = np.sign(shrunk) * (shrunk > -1), rng.normal(size=n)
+    expected = np.abs(signs) * seed - signs * (signs @ seed) / (signs @ signs)
+    assert np.median(np.abs(result.vjp({x: seed})[target] - expected)[signs != 0]) < 1e-4
