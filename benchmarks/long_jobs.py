@@ -57,11 +57,16 @@ def running_sums(rng, periods=40_000, stores=5):
     return nearest(3 * rng.standard_normal((periods, stores)), constraints)
 
 
-def picture(rng, n=1200):
+def picture(rng, n=1200, rank=None):
     def constraints(x):
-        return [nr.sum(nr.abs(nr.diff(x, axis=0))) + nr.sum(nr.abs(nr.diff(x, axis=1))) <= n * n / 50, x >= 0]
+        edges = nr.sum(nr.abs(nr.diff(x, axis=0))) + nr.sum(nr.abs(nr.diff(x, axis=1)))
+        return [edges <= n * n / 50, x >= 0, *([x.within(nr.sets.Rank(rank))] if rank else [])]
 
     return nearest(rng.random((n, n)), constraints)
+
+
+def metric(rng, n=1200):
+    return nearest(rng.lognormal(0, 0.5, (n, n)), lambda d: [d.within(nr.sets.Metric())], symmetric=True)
 
 
 def one_by_one(rng, n=150_000):
@@ -162,6 +167,9 @@ JOBS = {
     "Running sums": (running_sums, "auto"),
     "Total variation": (picture, "dykstra"),
     "The same by `accelerated`": (picture, "accelerated"),
+    "The same by `stencil`": (picture, "stencil"),
+    "A picture of low rank": (lambda rng: picture(rng, 700, rank=40), "stencil_admm"),
+    "A metric": (metric, "auto"),
     "150,000 constraints": (one_by_one, "auto"),
     "A lasso": (lasso, "working_set"),
     "A dense covariance": (portfolio, "auto"),

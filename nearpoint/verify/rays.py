@@ -21,7 +21,9 @@ FAR = 1e20  # times the size of a block's data: where a ray has shown its true c
 
 def may_fall(program: Program) -> bool:
     """Whether anything in the objective could fall without end."""
-    objective = program.objective
+    objective, box = program.objective, program.box
+    if box is not None and np.isfinite(box.lower).all() and np.isfinite(box.upper).all():
+        return False
     sinking = any(isinstance(b.piece, Term) and b.piece.traits.infimum < 0 for b in program.blocks)
     return (objective.linear is not None or sinking) and not objective.weights.all()
 
