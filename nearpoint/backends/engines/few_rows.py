@@ -227,6 +227,7 @@ class FewRows:
     def __iter__(self) -> Iterates:
         tol, finest, highest = self.context.tol, ACCURACY * self.context.tol, -math.inf
         violation = self.grow(self.centre, False)[1] if self.thinned or not self.point.cuts else 0.0
+        is_quiet = False
         while True:
             accuracy = finest if self.thinned else max(finest, min(INEXACT * violation, COARSEST))
             try:
@@ -239,14 +240,18 @@ class FewRows:
                 yield Iterate(1.0, self.candidate, check=False, struggling=self.is_crowded)
                 continue
             value = self.value(self.point.x)
-            (grew, violation), highest = self.grow(self.point.x, value > highest), max(value, highest)
             is_exact = is_reached and accuracy == finest
+            # After a round that has found next to nothing, the checker's own call of the oracles is enough.
+            is_last = is_exact and is_quiet and not (self.thinned or self.is_boxed)
+            grew, violation = (False, 0.0) if is_last else self.grow(self.point.x, value > highest)
+            is_quiet, highest = not grew or violation <= tol, max(value, highest)
             is_settled = is_exact and not grew
             is_due = is_settled or (is_exact and violation <= ACCURACY * tol)
             if is_at_box := self.is_boxed and (violation <= tol or not grew):
                 self.is_boxed, highest = False, -math.inf
-            elif not grew and not is_due:
-                violation *= INEXACT
+                is_quiet = False
+            elif not grew and is_reached:
+                violation = 0.0
             failed = yield Iterate(
                 max(violation, accuracy) if self.pooled else violation,
                 self.candidate,
@@ -258,7 +263,7 @@ class FewRows:
             )
             pressed = {} if failed is None else relaxation.pools_of(failed.candidate)
             if failed is not None and sum(self.pooled[k].add(pool.rows) for k, pool in pressed.items()):
-                violation = max(violation, min(failed.primal_residual, 1.0))
+                is_quiet, violation = False, max(violation, min(failed.primal_residual, 1.0))
             elif is_settled and not is_at_box:
                 if (finest := ACCURACY * finest) < FINEST:
                     return None
