@@ -242,8 +242,11 @@ class Blocks:
         return added([block.measure(scales, sharp) for block in self] or [Sums()])
 
     def above_zero(self) -> int:
-        """How many of the objective's terms are not at a least value of 0, but for rounding."""
-        return sum(not b.piece.is_at_zero(b.image, b.terms, ROUNDING) for b in self)
+        """How many of the objective's terms are not at a least value of 0, but for rounding.
+
+        There the offset only repeats the other terms, so half of them count.
+        """
+        return sum(not b.piece.is_at_zero(b.image, b.terms, ROUNDING / 2) for b in self)
 
     def begin(self, budget: float, accuracy: float) -> tuple[Array, list[tuple[LinearMap, Array]] | None]:
         """Begin a search for a change δ = −S²A d of the multipliers, in which S is each piece's dual radius.

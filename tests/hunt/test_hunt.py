@@ -36,6 +36,8 @@ def test_no_status_is_false_and_most_models_are_answered(family):
         pytest.param("fits", 301683, id="a row that is missed by more than the rounding of its terms"),
         pytest.param("fits", 801056, id="a row whose largest entry is several times its terms"),
         pytest.param("fits", 940426, id="kinks that each miss by their own rounding"),
+        pytest.param("restated", 941049, id="a loss of 0 whose offset would count its terms twice"),
+        pytest.param("oracles", 634, id="a slight row that hides the next from an oracle"),
         pytest.param("masks", 940302, id="a huge cost at a bound, and multipliers that cancel it"),
         pytest.param("masks", 302110, id="small squares summed after huge ones"),
         pytest.param("sums", 200124, id="a slight clash whose least violation the engine misses"),

@@ -229,7 +229,7 @@ class FewRows:
         violation = self.grow(self.centre, False)[1] if self.thinned or not self.point.cuts else 0.0
         is_quiet = False
         while True:
-            accuracy = finest if self.thinned else max(finest, min(INEXACT * violation, COARSEST))
+            accuracy = finest if self.is_cheap else max(finest, min(INEXACT * violation, COARSEST))
             try:
                 inner, is_reached = self.solve(accuracy)
             except Infeasible as error:
@@ -278,6 +278,14 @@ class FewRows:
             self.radius = WIDENING * (self.radius or scale)
         self.is_boxed = bool(self.pooled) and not self.is_boxed
         return self.radius <= scale / EPS**2
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether an exact round costs less than the further calls of an oracle that inexact ones bring."""
+        rows = sum(len(one.pool.y) for one in self.pooled.values())
+        return bool(self.thinned) or (
+            self.form.program.objective.scaling is not None and rows < MANY_CUTS / 5
+        )
 
     @property
     def is_crowded(self) -> bool:
