@@ -34,7 +34,10 @@ MODELS = {
     "shifted": lambda lang, x: (0, [edges(lang, x - TRUTH) <= 10]),
     "slack": lambda lang, x: (0, [edges(lang, x) <= 1e4, x <= 0.8]),
     "slopes": lambda lang, x: (0, [lang.tv(x) <= 30, lang.abs(lang.diff(x, axis=0)) <= 0.05]),
-    "blur": lambda lang, x: (0, [edges(lang, x) <= 0.9 * edges(np, TRUTH), lang.norm(BLUR @ (x - TRUTH), "fro") <= 0.7]),
+    "blur": lambda lang, x: (
+        0,
+        [edges(lang, x) <= 0.9 * edges(np, TRUTH), lang.norm(BLUR @ (x - TRUTH), "fro") <= 0.7],
+    ),
     "mask": lambda lang, x: (0, [lang.tv(x) <= 35, lang.norm(x[MASK] - TRUTH[MASK]) <= 0.5]),
 }
 

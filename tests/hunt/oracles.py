@@ -32,4 +32,6 @@ class Behind(restated.Restated):
 def case(seed):
     rng = np.random.default_rng([11, seed])
     n, goal, kinds, fate = restated.draw(rng)
-    return restated.restate(nr, rng, seed, (n, goal, list(dict.fromkeys(["rows", *kinds])), fate), kind=Behind)
+    return restated.restate(
+        nr, rng, seed, (n, goal, list(dict.fromkeys(["rows", *kinds])), fate), kind=Behind
+    )

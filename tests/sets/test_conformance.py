@@ -247,7 +247,7 @@ def test_traits_hold(case: Case) -> None:
 
 def test_every_convex_set_has_a_case() -> None:
     convex = {kind for name in sets.__all__ if (kind := getattr(sets, name)).convex}
-    assert {type(case.make(1)) for case in CASES.values()} == convex - {sets.FromSeparation, sets.Metric}  # in test_separated.py
+    assert {type(case.make(1)) for case in CASES.values()} == convex - {sets.FromSeparation, sets.Metric}
 
 
 @every_set

@@ -221,4 +221,6 @@ def test_a_case_needs_the_constant(path, monkeypatch):
 def test_every_constant_has_a_case():
     each = (item for module in MODULES for item in vars(module).items())
     names = {name for name, value in each if name.isupper() and isinstance(value, int | float)}
-    assert names - {"EPS", "TINY", "LONG_VECTOR", "FEW_COLUMNS", "PLAIN_STEPS"} == {path.split(".")[1] for path in CASES}
+    assert names - {"EPS", "TINY", "LONG_VECTOR", "FEW_COLUMNS", "PLAIN_STEPS"} == {
+        path.split(".")[1] for path in CASES
+    }
