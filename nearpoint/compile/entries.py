@@ -209,10 +209,9 @@ def _mapped(
 ) -> Entries:
     """Entry out[k] gains weights[k] times the operand's entry source[k]. `slots` multiplies the terms' slots."""
     terms = operand.picked(source)
-    if operand.is_simple:
-        kept = terms.slots if slots is None else slots(terms)
-        return Entries(size, out, terms.columns, kept, terms.weights * weights)
     kept = terms.slots if slots is None else slots(terms)
+    if operand.is_simple:
+        return Entries(size, out, terms.columns, kept, terms.weights * weights)
     found = Entries(size, out[terms.rows], terms.columns, kept, terms.weights * weights[terms.rows])
     return found if len(found.rows) <= 8 * size else found.merged()
 
@@ -263,11 +262,7 @@ class Linear:
         return total([later, earlier.times(-1.0)])
 
     def _through(self, linear: LinearMap, operand: Entries) -> Entries:
-        if isinstance(linear, Gather):
-            return _mapped(
-                operand, linear.shape[0], np.arange(linear.shape[0]), linear.positions, linear.weights
-            )
-        if not linear.entries <= MOST_TERMS:
+        if not (isinstance(linear, Gather) or linear.entries <= MOST_TERMS):
             raise Declined("a map is too large to write out, or has no entries")
         return _mapped(operand, linear.shape[0], *linear.triplets())
 

@@ -50,7 +50,7 @@ def distance_from(point: Array) -> Quadratic:
 def weighing_fixed(quadratic: Quadratic, box: Interval | None) -> Quadratic:
     """A distance that leaves out only entries which their bounds fix, as a distance in all. It adds 0 to the value."""
     weights, is_diagonal = quadratic.weights, quadratic.factor is None and quadratic.matrix is None
-    if box is None or quadratic.scaling is not None or not is_diagonal or not weights.any():
+    if box is None or not is_diagonal or not weights.any():
         return quadratic
     if (box.lower != box.upper)[is_left := weights == 0].any():
         return quadratic

@@ -149,6 +149,20 @@ class Pool(NamedTuple):
     rows: Cuts
     y: Array
 
+    @property
+    def normal(self) -> Array:
+        """The multiplier of the whole set."""
+        return self.rows.matrix.T @ self.y
+
+    @property
+    def padded(self) -> Array:
+        """The multipliers of its relaxed block, which has one row even if the pool has none."""
+        return self.y if len(self.y) else np.zeros(1)
+
+    def taking(self, y: Array) -> Pool:
+        """With the multipliers of a relaxed block whose first rows are these."""
+        return Pool(self.rows, np.maximum(y[: len(self.y)], 0.0))
+
     def grown(self, more: Cuts) -> Pool:
         return Pool(self.rows.joined(more), np.append(self.y, np.zeros(len(more.sides))))
 
@@ -158,9 +172,8 @@ class Candidate(NamedTuple):
 
     x: Array
     y: Sequence[Array]
-    cuts: Mapping[
-        int, Any
-    ] = {}  # a `Cut` for a block that has no prox, and a `Pool` for one that has an oracle
+    # A `Cut` for a block that has no prox, and a `Pool` for one that has an oracle.
+    cuts: Mapping[int, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from nearpoint import maps
-from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Candidate, Pool, Program
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
@@ -39,7 +38,7 @@ def relaxed(program: Program, pools: Mapping[int, Pool]) -> Program:
 
 def inward(candidate: Candidate, pools: Mapping[int, Pool]) -> Candidate:
     """As a candidate of the relaxed program."""
-    y = [_or_zero(pools[k].y) if k in pools else part for k, part in enumerate(candidate.y)]
+    y = [pools[k].padded if k in pools else part for k, part in enumerate(candidate.y)]
     return Candidate(candidate.x, y, {k: cut for k, cut in candidate.cuts.items() if k not in pools})
 
 
@@ -47,10 +46,6 @@ def outward(candidate: Candidate, pools: Mapping[int, Pool]) -> Candidate:
     """A candidate of the relaxed program as one of the whole, which keeps its multipliers by row too."""
     y, cuts = list(candidate.y), dict[int, Any](candidate.cuts)
     for k, pool in pools.items():
-        cuts[k] = pool = Pool(pool.rows, np.maximum(y[k][: len(pool.y)], 0.0))
-        y[k] = pool.rows.matrix.T @ pool.y
+        cuts[k] = pool.taking(y[k])
+        y[k] = cuts[k].normal
     return Candidate(candidate.x, y, cuts)
-
-
-def _or_zero(y: Array) -> Array:
-    return y if len(y) else np.zeros(1)

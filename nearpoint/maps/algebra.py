@@ -267,15 +267,8 @@ def _multiply_out(outer: Gather | Matrix, inner: Gather | Matrix) -> Matrix | No
     return Matrix(outer.sparse @ inner.sparse) if _product_entries(outer, inner) <= 2 * budget else None
 
 
-def _triplets(part: LinearMap) -> tuple[Array, Array, Array]:
-    if isinstance(part, Gather):
-        return part.weights, np.arange(part.shape[0]), part.positions
-    matrix = part.sparse
-    return matrix.data, np.repeat(np.arange(part.shape[0]), np.diff(matrix.indptr)), matrix.indices
-
-
 def _add_entries(terms: Sequence[LinearMap]) -> SparseArray:
-    values, rows, columns = (np.concatenate(parts) for parts in zip(*map(_triplets, terms)))
+    rows, columns, values = map(np.concatenate, zip(*(term.triplets() for term in terms)))
     return sp.csr_array((values, (rows, columns)), shape=terms[0].shape)
 
 

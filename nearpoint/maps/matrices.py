@@ -111,6 +111,9 @@ class Gather(LinearMap):
     def _squared(self) -> LinearMap:
         return self if self.plain else Gather(self.index, self.shape[1], self.weight**2)
 
+    def triplets(self) -> tuple[Array, Array, Array]:
+        return np.arange(self.shape[0]), self.positions, self.weights
+
     def _sparse(self) -> SparseArray:
         pointers = np.arange(self.shape[0] + 1)
         return sp.csr_array((self.weights.copy(), self.positions.copy(), pointers), shape=self.shape)

@@ -76,7 +76,7 @@ class Separated(Set):
         return []
 
     def _hidden(self, point: Array, given: Cuts, known: Cuts) -> Cuts:
-        """More rows, once the oracle has `given` only some that are violated too slightly to count.
+        """The rows that may be hidden behind those which the oracle has `given`.
 
         It may stop at its first violated rows, which rounding alone can supply, and so hide all later ones. So it is
         asked again from just inside the rows so far, until it accepts that point or only repeats itself.

@@ -31,15 +31,11 @@ BATCH, LEAST_BATCH = 2, 50  # added in one round: so many times the unknowns, an
 MOST_SHARE = 0.3  # of a block; a working set that grows past it saves nothing
 USUAL_ROUNDS, ROUND_CALLS = 8, 200
 LONG_ROW, FEW_UNKNOWNS = 8, 100  # short rows in more unknowns are swept or factorised as quickly as searched
-ACCURACY, FINEST = (
-    0.1,
-    1e-14,
-)  # of a last round, over the tolerance; and the best that a further one may ask for
+ACCURACY = 0.1  # of a last round, over the tolerance
+FINEST = 1e-14  # the best that a further one may ask for
 INEXACT, COARSEST = 1e-3, 1e-3  # of a round under cuts, over the last violation; and the worst
-FEW_CUTS, MANY_CUTS = (
-    500,
-    50_000,
-)  # a pool of fewer is solved exactly and forgets nothing; one of more always forgets
+FEW_CUTS = 500  # a pool of fewer is not swept, and forgets nothing
+MANY_CUTS = 50_000  # one of more forgets, however many unknowns there are
 PATIENCE = 2  # rounds for which a row must be slack to be forgotten
 MOST_CUTTINGS = 5000  # rounds, since an oracle may give one row at a time
 MOST_SWEEPS = 40  # in one round
@@ -78,7 +74,7 @@ class _Thinned:
     def _spread(self, among: Array, count: int) -> None:
         self.chosen[among[np.linspace(0, len(among) - 1, min(count, len(among))).astype(int)]] = True
 
-    def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
+    def grow(self, x: Array, has_risen: bool) -> tuple[bool, float]:
         """Add the most violated constraints, and since those are often alike, others that are violated.
 
         Returns whether there were any, and a guess at the relative violation.
@@ -127,7 +123,7 @@ class _Pooled:
         self.pool = pool or Pool(Cuts.none(block.piece.size), np.zeros(0))
         self.idle = np.zeros(len(self.pool.y), np.uint8)  # rounds for which each row has been slack
 
-    def grow(self, x: Array, has_risen: bool = False) -> tuple[bool, float]:
+    def grow(self, x: Array, has_risen: bool) -> tuple[bool, float]:
         """Rows are forgotten only once the value has risen, so that no working set can come twice."""
         piece, image, (rows, y) = self.block.piece, self.block.map.matvec(x), self.pool
         point, found = piece.inside(image), piece.cuts_at(image)
@@ -150,14 +146,14 @@ class _Pooled:
         return relaxation.rows_of(self.block, self.pool)
 
     def multipliers(self) -> Array:
-        return self.pool.y if len(self.pool.y) else np.zeros(1)
+        return self.pool.padded
 
     def take(self, y: Array) -> None:
-        self.pool = Pool(self.pool.rows, np.maximum(y[: len(self.pool.y)], 0.0))
+        self.pool = self.pool.taking(y)
 
     @property
     def y(self) -> Array:
-        return self.pool.rows.matrix.T @ self.pool.y
+        return self.pool.normal
 
 
 class FewRows:
@@ -167,10 +163,8 @@ class FewRows:
         self.thinned = {k: _Thinned(program.blocks[k], start.y[k], batch) for k in _crowded(program)}
         self.pooled = {k: _Pooled(program.blocks[k], pools.get(k), context.tol) for k in program.oracles}
         self.working: dict[int, _Thinned | _Pooled] = {**self.thinned, **self.pooled}
-        self.radius, self.is_boxed = (
-            0.0,
-            False,
-        )  # of a box about the start, where the cuts so far bound nothing
+        # A box about the start, for where the cuts so far bound nothing.
+        self.radius, self.is_boxed = 0.0, False
         is_diagonal = program.objective.factor is None and program.objective.matrix is None
         self.sweeps = bool(self.pooled) and is_diagonal and not facts.unless_proximable(program)
         self.spent = self.bearable = 0.0

@@ -25,8 +25,6 @@ NORM_MARGIN = 1.1  # on the square of a norm that is estimated from below
 def over_tiles(work: Callable[[int, int], T], height: int) -> list[T]:
     """A pass over all tiles, in a range for each thread."""
     count, threads = -(-height // TILE), limits.array_threads() if height >= THREADED else 1
-    if threads == 1:
-        return [work(0, count)]
     return limits.in_threads(
         lambda k: work(k * count // threads, (k + 1) * count // threads), range(threads), threads
     )

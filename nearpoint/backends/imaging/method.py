@@ -30,6 +30,8 @@ SINGLE_SIZE, SINGLE_RESIDUAL, SINGLE_SPREAD, SINGLE_RANGE = 200_000, 1e-4, 1e-2,
 CAUTION = 1.1  # on the residual, since a check that fails costs as much as a hundred steps
 LEAST_SIZE = 4000  # unknowns, below which a factorisation is as quick
 UNRIVALLED = 200_000  # and from which a grid's factors are so dear that even their estimate is
+NARROWEST = 16  # entries across, below which a grid is a band
+STUCK = 0.8  # of the residual of half the iterations ago, at which single precision is given up
 STEP_CALLS, ENTRY_COST = 1, 0.3  # of one step: for each block, and for each entry of a stencil
 
 
@@ -134,9 +136,8 @@ class Stencil:
                 if np.may_share_memory(part, self.y)
                 else np.multiply(part, self.gain, out=part)
             )
-        if (
-            program.bounds is not None
-        ):  # the checker finds these again, so they are kept only for another method
+        if program.bounds is not None:
+            # The checker finds these again, so they are kept only for another method.
             y[program.bounds] = self.gain * free if program.size < UNRIVALLED else filled(program.size, 0.0)
         return Candidate(x, [y[k] for k in range(len(y))])
 
@@ -146,7 +147,7 @@ class Stencil:
             residual = self.iteration()
             has_failed = bool((yield Iterate(residual, self.candidate, inner=STEPS)))
             lows.append(min(lows[-1], residual))
-            is_stuck = len(lows) > STEPS and lows[-1] > 0.8 * lows[len(lows) // 2]
+            is_stuck = len(lows) > STEPS and lows[-1] > STUCK * lows[len(lows) // 2]
             if self.y.dtype != float and (
                 residual < SINGLE_RESIDUAL or is_stuck or (has_failed and residual < self.tol / 10)
             ):
@@ -160,7 +161,7 @@ def _is_grid(runs: Runs, height: int) -> bool:
     for place in places.tolist():
         is_there = (runs.rows <= place) & (place < runs.rows + runs.lengths)
         gaps.update(np.diff(np.sort((runs.columns - runs.rows)[is_there])).tolist())
-    return len(gaps) > 1 and max(gaps) >= STEPS
+    return len(gaps) > 1 and max(gaps) >= NARROWEST
 
 
 def bid(form: Convex) -> Bid | Refusal:
