@@ -8,11 +8,13 @@ from nearpoint.model.constraints import Constraint, Maximize, Minimize
 from nearpoint.model.expression import Expression
 from nearpoint.model.extremes import lambda_max, lambda_min, maximum, minimum, neg, sum_largest, sum_smallest
 from nearpoint.model.functions import (
+    SOC,
     abs,
     cos,
     exp,
     formula,
     function,
+    geo_mean,
     huber,
     inv_pos,
     log,
@@ -41,6 +43,7 @@ from nearpoint.model.logarithms import entr, kl_div, log1p, log_det, log_sum_exp
 from nearpoint.model.operations import (
     Constant,
     bmat,
+    concatenate,
     convolve,
     cumsum,
     diag,
@@ -52,6 +55,7 @@ from nearpoint.model.operations import (
     multiply,
     outer,
     reshape,
+    stack,
     sum,
     trace,
     transpose,
@@ -64,6 +68,7 @@ from nearpoint.network import Network
 from nearpoint.paths import plot_path
 from nearpoint.problem import Compiled, Problem, load, project
 from nearpoint.result import Result
+from nearpoint.rows import Row
 from nearpoint.statuses import (
     FEASIBLE,
     INFEASIBLE,
@@ -71,6 +76,7 @@ from nearpoint.statuses import (
     ITERATION_LIMIT,
     OPTIMAL,
     OPTIMAL_INACCURATE,
+    RELAXED,
     STALLED,
     STATIONARY,
     STOPPED,
@@ -90,6 +96,8 @@ __all__ = [
     "ITERATION_LIMIT",
     "OPTIMAL",
     "OPTIMAL_INACCURATE",
+    "RELAXED",
+    "SOC",
     "STALLED",
     "STATIONARY",
     "STOPPED",
@@ -109,10 +117,12 @@ __all__ = [
     "Parameter",
     "Problem",
     "Result",
+    "Row",
     "SolveError",
     "Variable",
     "abs",
     "bmat",
+    "concatenate",
     "conj",
     "convolve",
     "cos",
@@ -123,6 +133,7 @@ __all__ = [
     "exp",
     "formula",
     "function",
+    "geo_mean",
     "hstack",
     "huber",
     "imag",
@@ -167,6 +178,7 @@ __all__ = [
     "sin",
     "sqrt",
     "square",
+    "stack",
     "sum",
     "sum_largest",
     "sum_smallest",

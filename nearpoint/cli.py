@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.core.data import Array
+from nearpoint.core.labels import label_text
 from nearpoint.errors import ConvergenceWarning, SolveError
 from nearpoint.problem import Compiled, load
 from nearpoint.result import RESIDUALS, Result
@@ -174,6 +175,16 @@ def _strict(value: Any) -> Any:
     return array.tolist() if finite.all() else np.where(finite, array.astype(object), np.array(None)).tolist()
 
 
+def _label(label: Any) -> Any:
+    """For JSON: text, a number, or a list of those."""
+    if isinstance(label, tuple):
+        return list(map(_label, label))
+    is_plain = (
+        label is None or isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label))
+    )
+    return label if is_plain else label_text(label)
+
+
 def _report(result: Result, values: dict[str, Array | None]) -> dict[str, Any]:
     return {
         "status": result.status,
@@ -184,6 +195,10 @@ def _report(result: Result, values: dict[str, Array | None]) -> dict[str, Any]:
         "solve_time": result.solve_time,
         "residuals": {name: _strict(result.residuals[name]) for name in RESIDUALS if result.residuals},
         "conflict": list(result.conflict),
+        "conflict_rows": [
+            {"constraint": row._name, "index": row.index, "label": _label(row.label), "amount": row.amount}
+            for row in result.conflict_rows
+        ],
         "variables": {name: _strict(value) for name, value in values.items()},
     }
 
@@ -198,6 +213,7 @@ def _summary(result: Result, values: dict[str, Array | None]) -> str:
         "conflict": "; ".join(result.conflict),
     }
     lines = [f"{label:<10} {text}" for label, text in rows.items() if text]
+    lines += ["", str(result.conflict_rows)] if result.conflict_rows else []
     found = [(f"{name} = ", np.asarray(value)) for name, value in values.items() if value is not None]
     for label, array in found[:SHOWN_VARIABLES]:
         lines.append(label + np.array2string(array, precision=6, threshold=SHOWN_ENTRIES, prefix=label))

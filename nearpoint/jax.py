@@ -71,7 +71,7 @@ class Layer:
         real = jax.numpy.finfo(jax.numpy.result_type(float, *arrays)).dtype
         arrays = [a if jax.numpy.issubdtype(a.dtype, jax.numpy.inexact) else a.astype(real) for a in arrays]
         # While it is the same object, JAX finds the programs that it has compiled.
-        inputs = [*options.values(), *(value for value, _ in others.values())]
+        inputs = [*options.values(), *(given.value for given in others.values())]
         use = self._uses.get(real, inputs, lambda: _Use(self._batched, options, others, real), list(options))
         return tuple(_solve.bind(*_varying_alike(arrays), use=use, grad=False))
 

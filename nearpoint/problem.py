@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
 from nearpoint.core import limits
 from nearpoint.core.compiled_block import CompiledBlock, latex_of
-from nearpoint.core.data import Array, as_array, as_complex, is_complex, labels_of
+from nearpoint.core.data import Array, as_array, as_complex, is_complex
 from nearpoint.core.extras import require
 from nearpoint.core.forms import Candidate, Nonconvex, Step
+from nearpoint.core.labels import labels_of
 from nearpoint.display import html, latex, text
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.model import tree
@@ -30,6 +32,7 @@ from nearpoint.solve import batch, describe, driver, results
 from nearpoint.solve.audit import Auditor
 from nearpoint.solve.choose import Stage, choose, compile_for
 from nearpoint.solve.registry import Asked
+from nearpoint.solve.repair import Repair
 from nearpoint.solve.resident import (
     Resident,
     first_resident,
@@ -38,6 +41,13 @@ from nearpoint.solve.resident import (
     resident_for,
     row_cost_of,
 )
+
+SETTLED = (
+    *results.ANSWERED,
+    "unbounded",
+    "stopped",
+    "time_limit",
+)  # a solve after which `relax` has nothing to add
 
 
 class Problem:
@@ -174,6 +184,46 @@ class Problem:
             results.warn_unfinished(result, note)
         return result
 
+    def relax(
+        self,
+        hard: Iterable[Any] = (),
+        weights: Mapping[Constraint, Any] | None = None,
+        norm: Any = 1,
+        **options: Any,
+    ) -> Result:
+        """Violate the constraints as little as can be, and find the best objective among the points that do.
+
+        It minimises the weighted sum of the rows' violations, of their squares for `norm=2`, or the largest for "inf".
+        The `hard` constraints hold, as do attributes and domains. The status is `relaxed`, and `changes` has the rows
+        that gave; or else it is that of `solve`, which gets the other keywords. Only the variables are changed.
+        """
+        repair, before = (
+            Repair(self._compiler, hard, weights, norm, _solved_quietly, options),
+            dict(vars(self)),
+        )
+        self._warns = False
+        try:
+            plain = None if self.status == "infeasible" else repair.solve(self.solve)
+            result = None if plain and plain.status in SETTLED else repair.result()
+            if result is not None:
+                tree.set_duals(self._constraints, None)
+            elif plain is None or plain.status not in SETTLED:
+                plain = repair.solve(self.solve)
+        finally:
+            self.status, self.value, self._warns = (
+                before["status"],
+                before["value"],
+                before.get("_warns", True),
+            )
+        result = result or plain
+        assert result is not None
+        is_constant = self._objective is None or not tree.expression(self._objective).has_variables
+        if result.status == "feasible" and is_constant:  # no violation is less than none
+            return dataclasses.replace(result, status="optimal")
+        if result.status in (*results.UNFINISHED, "feasible"):
+            results.warn_unfinished(result, "allow more time, or a looser tol")
+        return result
+
     def _first_resident(self, method: Asked) -> Resident | None:
         with self._compiler.lock:
             return first_resident(self._compiler.survey, method)
@@ -269,6 +319,12 @@ class Problem:
         return cold
 
 
+def _solved_quietly(objective: Objective | None, constraints: Sequence[Constraint], **options: Any) -> Result:
+    problem = Problem(objective, constraints)
+    problem._warns = False  # a warning filter would be shared with other threads
+    return problem.solve(**options)
+
+
 def workings(problem: Problem) -> tuple[Compiler, Auditor]:
     """What a batch needs of a problem."""
     return problem._compiler, problem._auditor
@@ -333,12 +389,15 @@ class Compiled:
 
     def to_cvxpy(self) -> Any:
         """A convex problem as a `cvxpy.Problem`, with variables and parameters under the same names."""
-        if isinstance(compile_for(self._problem._compiler, "auto").form, Nonconvex):
+        if isinstance((compilation := compile_for(self._problem._compiler, "auto")).form, Nonconvex):
             raise ModelError(f"only a convex problem can go to CVXPY, and this one has the {self.form} form")
         require("cvxpy", "cvxpy")
         from nearpoint.cvxpy.export import to_cvxpy
 
-        return to_cvxpy(self._problem.objective, self._problem.constraints)
+        survey = compilation.stand_in or self._problem._compiler.survey
+        return to_cvxpy(
+            survey.objective, [*self._problem.constraints, *survey.constraints[survey.first_implied :]]
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, its method and any warm start to a file that `nearpoint.load` opens."""
@@ -388,16 +447,19 @@ def project(point: Any, *sets: Set, **options: Any) -> Array:
                 f"project needs sets from nearpoint.sets, not {region!r:.80}; write project(v, A, B)"
             )
     labelled = labels_of(point) or any(hooks(region).labels for region in sets)
-    if len(sets) == 1 and not (options or labelled or hooks(sets[0]).traits.has_oracle):
+    what = "the point to project"
+    target = (
+        as_complex(point, what) if is_complex(point) else as_array(point, what, infinite=True, copy=False)
+    )
+    is_finite = np.isfinite(target).all()
+    if len(sets) == 1 and is_finite and not (options or labelled or hooks(sets[0]).traits.has_oracle):
         try:
             return sets[0].project(point)
         except SolveError:
             pass  # the full solve can tell an empty set from a hard one
-    target = (as_complex if is_complex(point) else as_array)(point, "the point to project")
-    x = Variable(target.shape, name="x", value=target, complex=is_complex(target))
-    problem = Problem(Minimize(sum_squares(x - (point if labelled else target))), [x.within(s) for s in sets])
-    problem._warns = False  # a warning filter would be shared with other threads
-    result = problem.solve(**options)
+    x = Variable(target.shape, name="x", value=target if is_finite else None, complex=is_complex(target))
+    goal = Minimize(sum_squares(x - (point if labelled else target)))
+    result = _solved_quietly(goal, [x.within(region) for region in sets], **options)
     if result.status not in results.ANSWERED:
         conflict = f"; these clash: {', '.join(result.conflict)}" if result.conflict else ""
         raise SolveError(f"the projection ended with status {result.status!r}{conflict}", result)

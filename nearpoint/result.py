@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Step
@@ -13,11 +13,17 @@ from nearpoint.display import html, text
 from nearpoint.errors import ModelError, SolveError
 from nearpoint.model import tree
 from nearpoint.model.leaves import Parameter, Variable
+from nearpoint.rows import Row, Rows
 
 if TYPE_CHECKING:
     from nearpoint.derivatives.sensitivity import Sensitivity
 
 RESIDUALS = ("feasibility", "stationarity", "gap")  # the primal residual, the dual residual and the gap
+
+
+class Clash(Protocol):
+    @property
+    def rows(self) -> Rows: ...
 
 
 class Residuals(dict[str, float]):
@@ -54,6 +60,7 @@ class Result:
     `residuals` holds the checker's relative errors, `history` one record for each iteration
     (`iteration`, `method`, `residual`, `elapsed`, `inner`), and `conflict` the names of the constraints that clash.
     `bound` is a proved bound on the optimum, from below for `Minimize`; None where none is known.
+    `changes` has the rows that `relax` had to loosen.
     """
 
     status: str
@@ -67,9 +74,16 @@ class Result:
     _values: Mapping[Variable, Array | None]
     _sensitivity: Sensitivity | bool = False  # True if it was asked for, and the solve has promised nothing
     bound: float | None = None
+    changes: tuple[Row, ...] = Rows()
+    _clash: Clash | None = None
 
     def __getitem__(self, key: Variable | str) -> Array | None:
         return _look_up(self._values, key)
+
+    @property
+    def conflict_rows(self) -> tuple[Row, ...]:
+        """Rows that clash, of which none can be dropped. They are found when first read, for the data of that solve."""
+        return Rows() if self._clash is None else self._clash.rows
 
     def vjp(self, cotangents: Mapping[Any, Any]) -> dict[Parameter, Any]:
         """For arrays g of some variables x, the gradient of Σ⟨g, x⟩ in every parameter."""
@@ -108,13 +122,29 @@ class Result:
             ("Method", [f"{self.method}, {self.iterations} iterations, {self.solve_time:.3g} s"]),
             ("Residuals", [residuals] if residuals else []),
         ]
-        return html.card(f"Result: {self.status}", fields)
+        changes = self.changes._repr_html_() if isinstance(self.changes, Rows) and self.changes else ""
+        return html.card(f"Result: {self.status}", fields) + changes
+
+    def __float__(self) -> float:
+        if self.value is None:
+            raise SolveError(f"the solve ended with status {self.status!r}, so it has no value", self)
+        return float(self.value)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(float(self), digits)
+
+    def __format__(self, spec: str) -> str:
+        """With a format, as in f"{result:.3f}", its value; or its status, if it has none."""
+        return repr(self) if not spec else self.status if self.value is None else format(self.value, spec)
 
     def __repr__(self) -> str:
         value = "" if self.value is None else f", value {self.value:.8g}"
         conflict = f", conflict {list(self.conflict[:6])}" if self.conflict else ""
         effort = f"{self.method}, {self.iterations} iterations, {self.solve_time:.3g} s"
-        return f"<Result {self.status}{value}{conflict}: {effort}>"
+        changes = (
+            f", {len(self.changes):,} row{'s' * (len(self.changes) > 1)} changed" if self.changes else ""
+        )
+        return f"<Result {self.status}{value}{conflict}{changes}: {effort}>"
 
 
 @dataclass(frozen=True, eq=False)

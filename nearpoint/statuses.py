@@ -3,6 +3,7 @@
 OPTIMAL = "optimal"
 STATIONARY = "stationary"
 FEASIBLE = "feasible"
+RELAXED = "relaxed"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
 ITERATION_LIMIT = "iteration_limit"

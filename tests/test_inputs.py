@@ -141,7 +141,7 @@ def test_number_types(make):
 )
 def test_what_is_not_real_data_is_refused(data, message):
     with pytest.raises(nr.ModelError, match=message):
-        nr.Variable(2) - data
+        nr.Problem(nr.Minimize(nr.sum_squares(nr.Variable(2) - data))).solve()
 
 
 def test_pandas_operands_give_one_expression_and_their_labels_must_agree():

@@ -31,7 +31,7 @@ def public():
 
 def line(name, thing):
     function = thing.__init__ if inspect.isclass(thing) else thing
-    made_by_us = thing in (nr.Expression, nr.Result, nr.Compiled, nr.CompiledBlock)
+    made_by_us = thing in (nr.Expression, nr.Result, nr.Compiled, nr.CompiledBlock, nr.Row)
     if made_by_us or not inspect.isfunction(function):
         return name
     signature = inspect.signature(function)
@@ -43,7 +43,7 @@ def surface():
     methods = (f"method {name}({', '.join(options_of(name))})" for name in METHODS)
     fields = (
         f"{cls.__name__}.{field}"
-        for cls in (nr.Result, nr.CompiledBlock)
+        for cls in (nr.Result, nr.CompiledBlock, nr.Row)
         for field in cls.__dataclass_fields__
     )
     return sorted([*(line(*item) for item in public()), *methods, *(f for f in fields if "._" not in f)])

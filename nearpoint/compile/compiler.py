@@ -12,6 +12,8 @@ import numpy as np
 
 from nearpoint.compile.convex import Compilation, ConvexCompiler
 from nearpoint.compile.convexity import NotConvex
+from nearpoint.compile.expand import NotFinite
+from nearpoint.compile.infinities import finite_model
 from nearpoint.compile.survey import Survey
 from nearpoint.errors import ModelError
 from nearpoint.model.constraints import Constraint, Objective
@@ -35,10 +37,15 @@ def collector_paused(wanted: bool) -> Iterator[None]:
 class Compiler:
     """Keeps one model's compiled form up to date with its parameters."""
 
-    def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
+    def __init__(
+        self,
+        objective: Objective | None,
+        constraints: Sequence[Constraint],
+        implied: Sequence[Constraint] = (),
+    ) -> None:
         self.lock = threading.RLock()  # held by a batch while it lends the parameters other values
         with collector_paused(len(constraints) > LONG_MODEL):
-            self.survey = Survey(objective, constraints)
+            self.survey = Survey(objective, constraints, implied)
 
     @functools.cached_property
     def _convex(self) -> ConvexCompiler:
@@ -47,8 +54,24 @@ class Compiler:
     def compile(self, wanted: str | None = None, method: str | None = "auto") -> Compilation:
         """The convex form if there is one, unless one is `wanted`: for the named method, or else for derivatives."""
         self.survey.verify()
+
+        def stand_in() -> Compiler | None:
+            found = finite_model(
+                self.survey, lambda model: Compiler(*model)._compile(method, wanted), not method
+            )
+            return found and Compiler(*found)
+
         try:
-            return self._compile(method, wanted)
+            try:
+                return self._compile(method, wanted)
+            except NotFinite:
+                with np.errstate(all="ignore"):
+                    finite = self.survey.memo.get(
+                        ("finite", wanted, method), (), stand_in, self.survey.versions()
+                    )
+                if finite is None:
+                    raise
+            return finite._compile(method, wanted)._replace(stand_in=finite.survey)
         except RecursionError:
             raise ModelError(
                 "the model nests stacks or convex inequalities over a hundred deep; "

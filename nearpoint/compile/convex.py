@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from nearpoint.compile import domains, objective, recognise
-from nearpoint.compile.convexity import Atoms, Edge, NotConvex, confines, liftable
+from nearpoint.compile.convexity import Atoms, Edge, NotConvex, liftable
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.light_cone import rotated
@@ -29,6 +29,7 @@ from nearpoint.model.atoms import Apply
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
 from nearpoint.model.linear import Convolve, MatMul, Multiply
+from nearpoint.model.missing import confines, unindexed
 from nearpoint.reductions.projection import as_projection
 
 T = TypeVar("T")
@@ -48,6 +49,7 @@ class Compilation(NamedTuple):
     # The quadratic forms that were mended, each with the diagonal that bounds the change.
     raised: Mapping[Expression, Array] = {}
     multipliers: Callable[[Candidate], Multipliers] | None = None  # of a convex form
+    stand_in: Survey | None = None  # the finite model that was compiled, in place of one with infinite data
 
 
 class ConvexCompiler:
@@ -81,7 +83,7 @@ class ConvexCompiler:
 
     @functools.cached_property
     def _reached(self) -> dict[Expression, Array]:
-        return domains.unindexed(self.survey.nodes, list(itertools.chain(*self._roots)))
+        return unindexed(self.survey.nodes, list(itertools.chain(*self._roots)))
 
     def _owner(self, k: int) -> int:
         """The keys below OBJECTIVE stand for the domains of the confining atoms."""

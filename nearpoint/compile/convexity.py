@@ -27,6 +27,7 @@ from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply, Opaque, QuadForm, as_matrix
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Variable
+from nearpoint.model.missing import confines
 from nearpoint.sets.interface import Rows
 
 
@@ -107,15 +108,6 @@ def liftable(nodes: Sequence[Expression]) -> dict[Expression, Variable]:
         for node in nodes
         if isinstance(node, Apply) and not tree.is_affine(node.operand)
     }
-
-
-def confines(node: Expression) -> bool:
-    """Whether the node is an atom of a kind that may be finite on only a part of the space."""
-    if not (isinstance(node, Apply) and node.has_variables and node.operand.size):
-        return False
-    return (
-        bool(node.kind.traits.domain) or node.kind.traits.definite or node.kind.limits is not Function.limits
-    )
 
 
 def join(parts: Sequence[Affine], width: int) -> Affine:

@@ -19,30 +19,10 @@ from nearpoint.core.data import Array
 from nearpoint.core.forms import Block
 from nearpoint.functions.pieces import Member
 from nearpoint.maps import Gather
-from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply
-from nearpoint.model.expression import Expression
-from nearpoint.model.linear import Add, Concatenate, Multiply, Take
 from nearpoint.sets.interface import Rows
 
 _NOTHING = Lowered([], lambda shares: np.zeros(0))
-
-
-def unindexed(nodes: Sequence[Expression], roots: Sequence[Expression]) -> dict[Expression, Array]:
-    """For each nonlinear node, which entries reach a root without being dropped by an index. Operands come first."""
-
-    def used(node: Expression, k: int, counts: Array) -> Array:
-        arg, reached = tree.operands(node)[k], 1.0 * (counts > 0)
-        if isinstance(node, Take | Concatenate):
-            return tree.pullback(node, k, (), reached)
-        if isinstance(node, Apply):
-            return np.repeat(reached, node.run)
-        is_entrywise = isinstance(node, Add | Multiply) and arg.size == node.size
-        return reached if is_entrywise else np.full(arg.size, reached.max(initial=0.0))
-
-    seeds = {root: np.ones(root.size) for root in roots}
-    counts = graph.reverse_sweep(nodes, seeds, lambda arg: not tree.is_affine(arg), used)
-    return {node: 1.0 * (count > 0) for node, count in counts.items()}
 
 
 def closure(atom: Apply, idle: Array, atoms: Atoms) -> Lowered:

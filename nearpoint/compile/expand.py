@@ -16,7 +16,8 @@ import numpy as np
 from nearpoint import maps
 from nearpoint.compile.layout import Layout
 from nearpoint.core import limits
-from nearpoint.core.data import Array, Shape, compact, filled, require_finite
+from nearpoint.core.data import Array, Shape, compact, filled
+from nearpoint.core.labels import entry_text
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Row
 from nearpoint.model import graph, tree
@@ -79,12 +80,19 @@ class _Structure:
         return compact(sum(parts[1:], parts[0]))
 
 
+class NotFinite(ModelError):
+    """Data are infinite in a place that takes only numbers."""
+
+
 def blame(expression: Expression, where: str) -> NoReturn:
     """Raise the error for an expression whose data are not finite, naming the leaf at fault."""
     for leaf in graph.leaves([expression]):
-        if not leaf.has_variables and not isinstance(tree.held(leaf), LinearMap):
-            what = f"the parameter {leaf.name}" if isinstance(leaf, Parameter) else f"the constant {leaf}"
-            require_finite(tree.data(leaf), f"{what} in {where}")
+        is_array = not leaf.has_variables and not isinstance(tree.held(leaf), LinearMap)
+        if is_array and (bad := ~np.isfinite(data := tree.data(leaf))).any():
+            entry = entry_text(int(bad.argmax()), leaf.shape, tree.declared_labels(leaf) or tree.labels(leaf))
+            raise NotFinite(
+                f"{tree.title(leaf)} in {where} is {data.flat[bad.argmax()]}{entry}; give a finite number there"
+            )
     raise ModelError(
         f"the data in {where} work out to NaN or infinity; look for a division by 0 or an overflow"
     )

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from nearpoint.core.data import compare_labels, is_operator
+from nearpoint.core.data import is_operator
 from nearpoint.core.memo import Memo
 from nearpoint.errors import ModelError, source_of
 from nearpoint.maps import Outside
-from nearpoint.model import graph, tree
+from nearpoint.model import graph, missing, tree
 from nearpoint.model.atoms import Callback
 from nearpoint.model.constraints import Comparison, Constraint, Membership, Objective
 from nearpoint.model.expression import Expression
+from nearpoint.model.labels import Labelling
 from nearpoint.model.leaves import Leaf, Parameter, Variable
 from nearpoint.model.linear import Take
 from nearpoint.sets.interface import hooks, members, saved_name
@@ -28,24 +29,42 @@ def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
 
 
 class Survey:
-    """What a model holds. After the stated ones, `constraints` has those that its variables declare."""
+    """What a model holds.
 
-    def __init__(self, objective: Objective | None, constraints: Sequence[Constraint]) -> None:
+    After the `stated` ones, `constraints` has those that its variables declare, and from `first_implied` on any that
+    its objective implies.
+    """
+
+    def __init__(
+        self,
+        objective: Objective | None,
+        constraints: Sequence[Constraint],
+        implied: Sequence[Constraint] = (),
+    ) -> None:
         self.objective = objective
         roots = [] if objective is None else [tree.expression(objective)]
         self.nodes = graph.ordered([*roots, *(root for c in constraints for root in tree.roots(c))])
         self.variables = [node for node in self.nodes if isinstance(node, Variable)]
-        self.constraints = [*constraints, *(c for v in self.variables for c in tree.declared(v))]
+        declarations = [(v, c) for v in self.variables for c in tree.declared(v)]
+        self.constraints = [*constraints, *(c for _, c in declarations), *implied]
+        self.sources = [
+            *constraints,
+            *(tree.shown(v) for v, _ in declarations),
+        ]  # what the user holds for each
+        self.stated, self.first_implied = len(constraints), len(self.sources)
         if declared := [root for c in self.constraints[len(constraints) :] for root in tree.roots(c)]:
             self.nodes = list(dict.fromkeys([*self.nodes, *graph.ordered(declared)]))
         self._leaves = [node for node in self.nodes if isinstance(node, Leaf)]
         self.parameters = [leaf for leaf in self._leaves if isinstance(leaf, Parameter)]
-        self._labels = [a for c in constraints if isinstance(c, Membership) for a in hooks(c.region).labels]
+        self._labelled = [c for c in constraints if isinstance(c, Membership) and hooks(c.region).labels]
+        self._labels = [axis for c in self._labelled for axis in hooks(c.region).labels]
         self._labels += [axis for node in self.nodes if tree.operands(node) for axis in tree.labels(node)]
+        self._declares = any(map(tree.declared_labels, self.nodes))
         self._leaves = [
             v
             for v in self._leaves
-            if tree.labels(v) or tree.has_parameters(v) or isinstance(tree.held(v), Outside)
+            if not v.has_variables
+            and (tree.has_parameters(v) or not tree.is_plain(v) or isinstance(tree.held(v), Outside))
         ]
         self._verified: set[Outside] = set()
         self.memo = Memo()  # for what others make of the model alone
@@ -82,7 +101,29 @@ class Survey:
                     raise ModelError(f"in {self.user_of(leaf)}: {error}") from error.__cause__
                 self._verified.add(value)
                 value.what = f"the operator in {self.user_of(leaf)}"
-        compare_labels([*self._labels, *(axis for leaf in self._leaves for axis in tree.labels(leaf))])
+        indexes = [*self._labels, *(axis for leaf in self._leaves for axis in tree.labels(leaf))]
+        if indexes or self._declares:
+            self.memo.get("labels", indexes, lambda: self._compare(indexes))
+        if any(map(tree.is_missing, self._leaves)):
+            self.memo.get("missing", (), self._refuse_missing, self.versions())
+
+    def _compare(self, indexes: Sequence[Any]) -> None:
+        try:
+            labelling = Labelling(self.nodes if self._declares else ())
+        except ModelError as error:
+            raise self.located(error) from None
+        for constraint in self._labelled:
+            labelling.beside(constraint.arranged, hooks(constraint.region).labels)
+        labelling.compare(indexes)
+
+    def _refuse_missing(self) -> None:
+        goal = [] if self.objective is None else [tree.expression(self.objective)]
+        if missing.first_that_counts(
+            [*goal, *(r for c in self.constraints for r in tree.roots(c))], self._leaves
+        ):
+            missing.refuse(goal, "the objective")
+            for constraint in self.constraints:
+                missing.refuse(tree.roots(constraint), f"the constraint {constraint.name}")
 
     def has_user_code(self) -> bool:
         """Whether a solve, at the parameters' present values, calls an operator, a function or a set of the user's."""

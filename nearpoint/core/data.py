@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from nearpoint.core.labels import entry_text, labels_of
 from nearpoint.core.limits import look
 from nearpoint.errors import ModelError
 
@@ -65,13 +66,18 @@ def concatenated(vectors: Sequence[Array]) -> Array:
     return np.concatenate(vectors)
 
 
-def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True) -> Array:
-    """A float64 array of real numbers. `what` names the operand in errors."""
+def as_array(
+    value: Any, what: str, *, infinite: bool = False, copy: bool = True, missing: bool = False
+) -> Array:
+    """A float64 array of real numbers. `what` names the operand in errors. `missing` allows NaN, also for a mask."""
     if sp.issparse(value):
         as_shape(value.shape, what)
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ModelError(f"{what} has masked entries; fill them or leave them out of the model")
+        if missing:
+            return np.where(value.mask, np.nan, as_array(value.filled(0), what, missing=True))
+        where = entry_text(int(value.mask.argmax()), value.shape)
+        raise ModelError(f"{what} is masked{where}; fill such entries or leave them out of the model")
     try:
         raw = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -81,7 +87,7 @@ def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True
     if raw.dtype.kind == "O":
         for position, entry in enumerate(raw.flat):
             if not isinstance(entry, numbers.Number | np.bool_) or isinstance(entry, complex):
-                where = _at(position, raw.shape)
+                where = entry_text(position, raw.shape, labels_of(value))
                 raise ModelError(f"{what} holds {entry!r}{where}, where a real number is needed")
     elif raw.dtype.kind not in "biuf":
         raise ModelError(f"{what} has type {raw.dtype}; convert it to real numbers")
@@ -89,7 +95,8 @@ def as_array(value: Any, what: str, *, infinite: bool = False, copy: bool = True
         array = np.array(raw, dtype=np.float64, order="C", copy=copy or None)
     except OverflowError:
         raise ModelError(f"{what} holds a number too large for float64; rescale it") from None
-    require_finite(array, what, infinite=infinite)
+    if not missing:
+        require_finite(array, what, infinite=infinite, source=value)
     return array
 
 
@@ -102,18 +109,14 @@ def as_complex(value: Any, what: str) -> Array:
     return np.asarray(as_array(data.real, what) + 1j * as_array(data.imag, what))
 
 
-def require_finite(array: Array, what: str, *, infinite: bool = False) -> None:
-    """Refuse NaN, and infinities too unless they are allowed."""
+def require_finite(array: Array, what: str, *, infinite: bool = False, source: Any = None) -> None:
+    """Refuse NaN, and infinities too unless they are allowed. The entry is named by any labels of its `source`."""
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         position = int(np.argmax(bad))
         entry = "NaN" if np.isnan(array.flat[position]) else array.flat[position]
-        raise ModelError(f"{what} is {entry}{_at(position, array.shape)}; give a finite number there")
-
-
-def _at(position: int, shape: Shape) -> str:
-    index = tuple(int(i) for i in np.unravel_index(position, shape))
-    return f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        where = entry_text(position, array.shape, labels_of(source))
+        raise ModelError(f"{what} is {entry}{where}; give a finite number there")
 
 
 def as_scalar(value: Any, what: str, *, least: float = -math.inf, infinite: bool = False) -> float:
@@ -231,35 +234,6 @@ def is_complex(value: Any) -> bool:
         return bool(np.iscomplexobj(value)) and (hasattr(value, "dtype") or not is_operator(value))
     except (TypeError, ValueError):  # ragged, which is reported where the data are read
         return False
-
-
-def labels_of(value: Any) -> tuple[Any, ...]:
-    """The pandas indexes of `value`, one for each axis; empty for unlabelled data."""
-    return tuple(value.axes) if hasattr(value, "iloc") else ()
-
-
-def compare_labels(indexes: Iterable[Any]) -> None:
-    """Entries are matched by position, so pandas indexes of one length must agree on where a label stands.
-
-    Numbers and dates that overlap only in part may differ, as they do in lagged or filtered data.
-    """
-    mend = "align them with .reindex(), or pass .to_numpy() to match by position"
-    seen: dict[frozenset[Any], Any] = {}
-    places: dict[tuple[int, str], int] = {}
-    for index in indexes:
-        other = seen.setdefault(frozenset(index), index)
-        if len(other) == len(index) and not other.equals(index):
-            raise ModelError(
-                f"two pandas operands have the same labels in different orders, {list(other[:4])} and "
-                f"{list(index[:4])}; {mend}"
-            )
-        if other is index and index.dtype.kind == "O" and index.is_unique:
-            for place, label in enumerate(index):
-                if isinstance(label, str) and places.setdefault((len(index), label), place) != place:
-                    raise ModelError(
-                        f"two pandas operands of length {len(index)} have different labels, with {label!r} at "
-                        f"positions {places[len(index), label]} and {place}; {mend}"
-                    )
 
 
 def call_user(function: Any, what: str, shape: Shape | None, *arguments: Array) -> Any:

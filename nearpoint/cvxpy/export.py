@@ -285,7 +285,8 @@ class Writer:
 
     def function(self, node: Apply, arg: Any, *data: Any) -> Any:
         kind = node.kind
-        numbers = [self.shaped(datum, node.shape if kind.data_by_run else ()) for datum in data]
+        shape = node.shape if kind.data_by_run else (node.run,) if kind.data_by_entry else ()
+        numbers = [self.shaped(datum, shape) for datum in data]
         operand = arg if kind.traits.entrywise else self.shaped(arg, (node.size, node.run))
         numbers = [
             number if number.parameters() or number.shape else float(number.value) for number in numbers

@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from nearpoint.core.data import Array, as_array, as_complex, compare_labels, is_operator, labels_of
+from nearpoint.core.data import Array, as_array, as_complex, is_operator
+from nearpoint.core.labels import compare_labels, labels_of
 from nearpoint.derivatives.sensitivity import Sensitivity
 from nearpoint.errors import ModelError
 from nearpoint.maps import as_map
@@ -40,7 +41,7 @@ def _entries(store: Named, value: Any, what: str) -> Any:
         entries = entries.reshape(leaf.shape) if entries.size == leaf.size == 1 else entries
     if entries.shape != leaf.shape:
         raise ModelError(f"{what} has shape {entries.shape}, but {leaf.name} has shape {leaf.shape}")
-    compare_labels((*labels_of(value), *tree.labels(store)))
+    compare_labels((*labels_of(value), *(tree.declared_labels(leaf) or tree.labels(store))))
     if leaf is not store:
         return traits.packed(entries, tree.traits(leaf))
     return _symmetric(leaf, entries) if isinstance(entries, np.ndarray) else entries

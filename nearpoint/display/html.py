@@ -33,6 +33,12 @@ def card(title: str, items: Iterable[tuple[str, Sequence[str]]]) -> str:
     return _card(title, _fields(items))
 
 
+def table(cells: Sequence[Sequence[str]], note: str) -> str:
+    """With the headings in the first row."""
+    rows = ("".join(_cell(escape(cell), "td" if k else "th") for cell in row) for k, row in enumerate(cells))
+    return _card("", "".join(f"<tr>{row}</tr>" for row in rows)) + escape(note)
+
+
 def compiled(facts: dict[str, Any]) -> str:
     above, below = text.sections(facts)
     shown, rest = text.few(facts["blocks"], "blocks")

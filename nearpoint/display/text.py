@@ -29,6 +29,14 @@ def few(items: Sequence[Any], noun: str) -> tuple[Sequence[Any], str]:
     return items[: MOST_ROWS - 1], f"… and {len(items) - MOST_ROWS + 1:,} more {noun}"
 
 
+def aligned(rows: Sequence[Sequence[str]], widths: Sequence[int] = ()) -> list[str]:
+    """The lines of a table, whose cells are cut to the widths, if any are given."""
+    widths = widths or [max(map(len, column)) for column in zip(*rows)]
+    return [
+        "  ".join(cut(cell, width).ljust(width) for cell, width in zip(row, widths)).rstrip() for row in rows
+    ]
+
+
 def shapes(leaves: Sequence[dict[str, Any]]) -> str:
     shown, rest = few(leaves, "")
     names = [
@@ -104,10 +112,7 @@ def explain(facts: dict[str, Any], refusals: bool) -> str:
     room = WIDTH - 12 - sum(widths[2:])
     widths[1] = min(widths[1], max(room - widths[0], room // 2))
     widths[0] = min(widths[0], room - widths[1])
-    table = [
-        "  " + "  ".join(cut(cell, width).ljust(width) for cell, width in zip(row, widths)).rstrip()
-        for row in rows
-    ]
+    table = ["  " + line for line in aligned(rows, widths)]
 
     def paragraphs(items: list[tuple[str, list[str]]]) -> list[str]:
         return [

@@ -26,6 +26,7 @@ class Function:
     data_count = 0  # the constructor's arguments
     parametric = False  # a datum may be a parameter
     data_by_run = False  # a datum is a vector with an entry for each run
+    data_by_entry = False  # or with one for each place in a run; `suits` then gets those entries
 
     @classmethod
     def suits(cls, run: int, *data: float) -> bool:

@@ -18,7 +18,7 @@ from nearpoint.functions.entropy import (
 from nearpoint.functions.exponential import Exp, Logistic, LogSumExp, NegatedLog
 from nearpoint.functions.norms import Abs, Modulus, Norm, Nuclear, Spectral
 from nearpoint.functions.piecewise import Huber, Max, Pos, SumLargest
-from nearpoint.functions.powers import HalfLinePower, NegatedRoot, Power, QuadOverLin
+from nearpoint.functions.powers import HalfLinePower, NegatedGeoMean, NegatedRoot, Power, QuadOverLin
 from nearpoint.functions.quadratic import QuadraticForm, Square, SumSquares
 from nearpoint.functions.trigonometric import Cos, Sin
 
@@ -57,6 +57,7 @@ NAMES: dict[type[Function], Name] = {
     NegatedRoot: Name("negated_root", "-power({}, {})", "-(#1)^{#2}"),
     HalfLinePower: Name("half_line_power", "power({}, {})", "(#1)^{#2}"),
     QuadOverLin: Name("quad_over_lin", "quad_over_lin({})", r"\mathrm{quad\_over\_lin}(#1)"),
+    NegatedGeoMean: Name("negated_geo_mean", "-geo_mean({})", r"-\mathrm{geo\_mean}(#1)"),
     SumSquares: Name("sum_squares", "sum_squares({})", r"\|#1\|_2^2"),
     Square: Name("square", "square({})", "(#1)^2"),
     QuadraticForm: Name(None, "quad_form({})"),

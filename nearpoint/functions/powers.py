@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from nearpoint.core.cones import AffineArray, Builder, concatenate
-from nearpoint.core.data import EPS, Array
+from nearpoint.core.data import EPS, TINY, Array
 from nearpoint.core.traits import Traits
 from nearpoint.functions.base import NEWTON_STEPS, Entrywise, Function
 from nearpoint.linalg.roots import decreasing_roots
@@ -169,3 +170,99 @@ class QuadOverLin(Function):
     def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
         rows = out.slices(operand, operand.shape[1:])
         return out.cp.hstack([out.cp.quad_over_lin(row, data[0][k]) for k, row in enumerate(rows)])
+
+
+class NegatedGeoMean(Function):
+    """−Π uᵢ^pᵢ on u ≥ 0, for positive weights p, which are scaled to the sum 1."""
+
+    traits = Traits(needs_entries=True, smooth=True, homogeneous=True, monotone="down", prox_cost=200.0)
+    data_count, data_by_entry = 1, True
+
+    def __init__(self, weights: Array) -> None:
+        self.p = weights / weights.sum()
+
+    @classmethod
+    def suits(cls, run: int, *data: float) -> bool:
+        return len(data) == run > 0 and all(0 < weight < math.inf for weight in data)
+
+    @property
+    def key(self) -> Hashable:
+        return id(type(self)), self.p.tobytes()
+
+    def limits(self, run: int) -> tuple[Array, Array]:
+        return np.zeros(run), math.inf
+
+    def values(self, rows: Array) -> Array:
+        return np.where((rows >= 0).all(axis=1), -np.exp(np.log(np.abs(rows)) @ self.p), np.inf)
+
+    def gradients(self, rows: Array) -> Array:
+        return np.where(rows > 0, self.values(np.abs(rows))[:, None] * self.p / rows, -np.inf)
+
+    def conjugate(self, slopes: Array) -> tuple[Array, Array]:
+        """It is 0 where Π (−yᵢ/pᵢ)^pᵢ ≥ 1. Unlike a prox, a multiple of y keeps the digits of its small entries."""
+        level = -self.values(-slopes / self.p)[:, None]
+        nearest = slopes / np.minimum(level, 1.0)
+        if not (is_near := level > 0.5).all():
+            nearest = np.where(is_near, nearest, self.shrinkage(slopes, np.ones(len(slopes))))
+        return nearest, np.zeros(len(slopes))
+
+    def _solve(self, rows: Array, steps: Array) -> tuple[Array, Array, Array]:
+        """The prox z, z − u, and the mean G of z. Each zᵢ (zᵢ − uᵢ) = t·pᵢ·G, which leaves one equation in G."""
+        prices = steps[:, None] * self.p
+
+        def at(mean: Array) -> tuple[Array, Array]:
+            products = prices * mean[:, None]
+            larger = (np.abs(rows) + np.sqrt(rows**2 + 4 * products)) / 2
+            smaller = products / np.maximum(larger, TINY)
+            return np.where(rows > 0, larger, smaller), np.where(rows > 0, smaller, larger)
+
+        def excess(mean: Array) -> tuple[Array, Array]:
+            z, rise = at(mean)
+            ratio = np.log(z) @ self.p - np.log(mean)
+            return ratio, mean * np.exp(ratio / ((z / (z + rise)) @ self.p))
+
+        is_apex = (rows < 0).all(axis=1) & ~(np.log(prices / np.abs(rows)) @ self.p > 0)
+        guess = np.exp(np.log(np.abs(rows) + prices) @ self.p)
+        mean = decreasing_roots(excess, np.where(is_apex | (steps == 0), 0.0, guess))
+        mean = np.where(is_apex | (steps == 0), 0.0, mean)
+        return *at(mean), mean
+
+    def prox(self, rows: Array, steps: Array) -> Array:
+        return self._solve(rows, steps)[0]
+
+    def shrinkage(self, rows: Array, steps: Array) -> Array:
+        return -self._solve(rows, steps)[1]
+
+    def linearize(self, rows: Array, steps: Array) -> tuple[Array, Derivative]:
+        z, rise, mean = self._solve(rows, steps)
+        roots = np.where(z + rise > 0, z + rise, np.inf)
+        weights = steps * mean / np.maximum((z / roots) @ self.p, TINY)
+        return z, LowRank((z / roots).ravel(), block_rows(self.p / roots), weights)
+
+    def epigraph(self, cones: Builder, rows: AffineArray) -> AffineArray:
+        """Equal weights give means of pairs, nearly all second-order cones. Others give Σ pᵢ·G·log(G/uᵢ) ≤ 0."""
+        if self.p.min() < self.p.max() or len(self.p) == 1:
+            mean, logarithms = cones.variables(len(rows), 1), cones.variables(*rows.shape)
+            cones.exponential(logarithms, mean, rows)
+            cones.nonnegative(logarithms @ self.p[:, None])
+            return -mean[:, 0]
+        counts = np.ones(len(self.p))
+        while (pairs := len(counts) // 2) > 0:
+            left, right = counts[: 2 * pairs : 2], counts[1 : 2 * pairs : 2]
+            means, shares = cones.variables(len(rows), pairs), left / (left + right)
+            for share in np.unique(shares).tolist():
+                k = np.flatnonzero(shares == share)
+                cones.power(rows[:, 2 * k], rows[:, 2 * k + 1], means[:, k], share)
+            rows, counts = (
+                concatenate([means, rows[:, 2 * pairs :]]),
+                np.r_[left + right, counts[2 * pairs :]],
+            )
+        return -rows[:, 0]
+
+    @classmethod
+    def cvxpy_form(cls, out: Any, operand: Any, *data: Any) -> Any:
+        weights, rows = np.ravel(getattr(data[0], "value", data[0])), out.slices(operand, operand.shape[1:])
+        means = [out.cp.geo_mean(row, weights.tolist()) for row in rows]
+        if means[0].approx_error > EPS:  # CVXPY rounds the weights to fractions, unless it is told not to
+            means = [out.cp.geo_mean(row, weights.tolist(), approx=False) for row in rows]
+        return -out.cp.hstack(means)

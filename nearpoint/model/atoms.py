@@ -29,14 +29,20 @@ class Apply(Expression):
     _linear = False
 
     def __init__(self, kind: type[Function], shape: Shape, arg: Expression, *data: Expression) -> None:
-        self.kind, self.operand = kind, arg
+        self.kind = kind
         super().__init__(shape, arg, *data)
         self.run = arg.size // self.size if self.size else 1
+
+    @property
+    def operand(self) -> Expression:
+        return self._args[0]
 
     def function(self, data: Sequence[Any]) -> Function:
         """The function for these values of its data."""
         if self.kind.data_by_run:
             return self.kind(*(np.broadcast_to(dense(value), self.shape).ravel() for value in data))
+        if self.kind.data_by_entry:
+            return self.kind(*map(np.ravel, data))
         return self.kind(*(float(np.asarray(value).item()) for value in data))
 
     def present(self) -> Function:
@@ -171,14 +177,14 @@ class Formula(Opaque):
     def __init__(self, formula: Any, symbols: Sequence[Any], convex: bool | None, *args: Expression) -> None:
         from nearpoint.model import symbolic
 
-        self.formula, self.symbols, self._declared = formula, tuple(symbols), convex
+        self.formula, self.symbols, self._promise = formula, tuple(symbols), convex
         self._numeric = symbolic.Numeric(formula, symbols)
         self.convex = symbolic.is_convex(formula, symbols) if convex is None else convex
         self.smooth = symbolic.is_smooth(formula)
         super().__init__((), *args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.formula, self.symbols, self._declared, *self._args)
+        return Formula, (self.formula, self.symbols, self._promise, *self._args)
 
     @staticmethod
     def _numbers(values: Sequence[Any]) -> list[Any]:

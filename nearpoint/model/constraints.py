@@ -11,10 +11,10 @@ import numpy as np
 from nearpoint.core.data import Array, Shape
 from nearpoint.errors import ModelError
 from nearpoint.linalg.dense import eigvalsh
-from nearpoint.model import parts
+from nearpoint.model import frames, labels, missing, parts
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Constant, wrap
-from nearpoint.model.linear import Add, broadcast_shape
+from nearpoint.model.linear import Add, broadcast_shape, take
 from nearpoint.model.operations import axes_of, to_last
 from nearpoint.sets import PSD, Set
 from nearpoint.sets.interface import hooks, over_complex
@@ -55,6 +55,22 @@ class Constraint:
         """How far the variables' values are from meeting it: by entry for a comparison, else a distance."""
         raise NotImplementedError
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with the `slack` and the `dual` of each entry, by label. A dual is NaN if no solve has left one.
+
+        The slack of an inequality is negative where it is violated. An equation's is right − left, and a set's is the
+        way to its nearest point.
+        """
+        slack, dual = self._slack(), self.dual_value
+        columns = {
+            "slack": parts.joined(slack) if self._complex else slack,
+            "dual": np.nan if dual is None else dual,
+        }
+        return frames.table(columns, labels.indexes_of(self._expression)[self._complex :], self.shape)
+
+    def _slack(self) -> Array:
+        raise NotImplementedError
+
     def _roots(self) -> list[Expression]:
         return [self._expression]
 
@@ -89,9 +105,15 @@ class Comparison(Constraint):
             shape, self._complex = broadcast_shape(left, right), True
             left, right = parts.stacked(left, shape), parts.stacked(right, shape)
         self._expression = Add(right, left, -1.0) if relation == ">=" else Add(left, right, -1.0)
+        for side in (left, right):
+            if type(side) is Constant and side._missing:
+                missing.refuse([side], f"the constraint {self}")
+
+    def _slack(self) -> Array:
+        return 0.0 - self._expression._shown_data()
 
     def violation(self) -> Array:
-        excess = self._expression._data()
+        excess = self._expression._shown_data()
         excess = parts.joined(excess) if self._complex else excess
         return np.abs(excess) if self.relation == "==" else np.maximum(excess, 0.0)
 
@@ -145,9 +167,16 @@ class Membership(Constraint):
             *(v for v in hooks(self.region).arguments.values() if isinstance(v, Expression)),
         ]
 
+    def points(self) -> Expression:
+        """What must lie in the set, with a slice at each place along a first axis."""
+        return self.arranged.reshape((self.slices, *self.slice_shape))
+
+    def _slack(self) -> Array:
+        batch = np.asarray(self.points()._sound_data())
+        return self.restore(hooks(self.bound_set()).project(batch) - batch)
+
     def violation(self) -> Array:
-        batch = np.asarray(self.arranged._data()).reshape(self.slices, *self.slice_shape)
-        return np.float64(hooks(self.bound_set()).distance(batch))
+        return np.float64(hooks(self.bound_set()).distance(np.asarray(self.points()._sound_data())))
 
     def __str__(self) -> str:
         return f"{self._expression} in {self.region}{'' if self.axis is None else f' along axis {self.axis}'}"
@@ -164,8 +193,13 @@ class Semidefinite(Membership):
         self.sides = tuple(parts.stacked(side) if difference._complex else side for side in (left, right))
         super().__init__(difference, PSD(), (-2, -1))
 
+    def points(self) -> Expression:
+        given = super().points()
+        mirrored = take(given, given._positions.mT, "{}.H")
+        return (given + (mirrored * [[[1.0]], [[-1.0]]] if self._complex else mirrored)) * 0.5
+
     def violation(self) -> Array:
-        matrix = self._expression._data()
+        matrix = self._expression._sound_data()
         matrix = parts.joined(matrix) if self._complex else matrix
         return np.maximum(-eigvalsh(matrix + matrix.mT.conj()).min() / 2, 0.0)
 

@@ -1,8 +1,8 @@
-"""Making other libraries' matrices leave an operation with an expression to the expression.
+"""Making other libraries' arrays leave an operation with an expression to the expression.
 
-Their `@` calls `dot`, which converts its operand to an array instead of asking the operand first. pandas' `+=` and
-its like do not let the operand answer either. Those methods are wrapped as soon as their library has been imported.
-Any operation with something else is untouched.
+NumPy's protocol for that is ignored by `dot` in pandas and SciPy's operators, by pandas' `+=` and its like, by the
+comparisons of masked arrays, and by all operators of polars and xarray. Those methods are wrapped as soon as their
+library has been imported. Any operation with something else is untouched.
 """
 
 from __future__ import annotations
@@ -15,12 +15,19 @@ from typing import Any
 
 from nearpoint.model.expression import Expression
 
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "lshift", "rshift")
+_COMPARISONS = tuple(f"__{name}__" for name in ("eq", "ne", "le", "ge", "lt", "gt"))
+_IN_PLACE = tuple(f"__i{name}__" for name in _ARITHMETIC[:5])
+_ALL = (*(f"__{name}__" for name in _ARITHMETIC), *_COMPARISONS, *_IN_PLACE, "dot")
+# Each library's classes, and their methods.
 _CLASSES = {
-    "scipy.sparse.linalg": ("LinearOperator",),
-    "pandas": ("DataFrame", "Series"),
-    "pylops": ("LinearOperator",),
+    "scipy.sparse.linalg": (("LinearOperator",), (*_IN_PLACE, "dot")),
+    "pandas": (("DataFrame", "Series"), (*_IN_PLACE, "dot")),
+    "pylops": (("LinearOperator",), (*_IN_PLACE, "dot")),
+    "numpy.ma": (("MaskedArray",), (*_COMPARISONS, *_IN_PLACE, "dot")),
+    "polars": (("DataFrame", "Series"), _ALL),
+    "xarray": (("DataArray", "Variable"), _ALL),
 }
-_IN_PLACE = ("__iadd__", "__isub__", "__imul__", "__itruediv__", "__ipow__")
 _wrapped: set[type] = set()
 
 
@@ -37,17 +44,22 @@ def _wrapping(method: Any, instead: Callable[[Any, Expression], Any], library: A
 
 
 def _wrap_imported() -> None:
-    for module, names in _CLASSES.items():
+    for module, (names, methods) in _CLASSES.items():
         library = sys.modules.get(module)
         owners: set[Any] = {getattr(library, name, None) for name in names}
         for owner in owners - {None, *_wrapped}:
             _wrapped.add(owner)
-            for name in _IN_PLACE:
-                if hasattr(owner, name):
-                    setattr(owner, name, _wrapping(getattr(owner, name), lambda *_: NotImplemented, library))
-            owner.dot = _wrapping(
-                owner.dot, lambda matrix, expression: expression.__rmatmul__(matrix), library
-            )
+            for name in filter(functools.partial(hasattr, owner), methods):
+                instead = _product if name == "dot" else _declined
+                setattr(owner, name, _wrapping(getattr(owner, name), instead, library))
+
+
+def _product(matrix: Any, expression: Expression) -> Expression:
+    return expression.__rmatmul__(matrix)
+
+
+def _declined(array: Any, expression: Expression) -> Any:
+    return NotImplemented
 
 
 class _Watcher:

@@ -33,7 +33,8 @@ class Expression:
     _linear = True  # linear in the operands that hold variables
     _takes_complex = _complex = False  # its operands may be complex; and it is
     _parts: tuple[Expression | None, Expression | None]  # of a complex node, once they have been asked for
-    _labels: tuple[Any, ...] = ()  # the pandas indexes of the node's own data
+    _labels: tuple[Any, ...] = ()  # the indexes of the node's own data
+    _declared: tuple[Any, ...] = ()  # those of its axes, from `labels=` or `.loc`
 
     def __init__(self, shape: Shape, *args: Expression) -> None:
         self.shape, self.size, self._args = shape, math.prod(shape), args
@@ -76,6 +77,17 @@ class Expression:
             return parts.joined([part._data() for part in parts.parts(self)])
         return graph.dense(graph.evaluate(self) if self._args else self._forward())
 
+    def _sound_data(self) -> Array:
+        """The same, or an error if that depends on a missing entry."""
+        missing.refuse(parts.parts(self) if self._complex else [self], self)
+        return self._data()
+
+    def _shown_data(self) -> Array:
+        """The same, with NaN where it does."""
+        if self._complex:
+            return parts.joined([part._shown_data() for part in parts.parts(self)])
+        return graph.dense(missing.evaluate(self))
+
     @cached_property
     def _positions(self) -> Array:
         return np.arange(self.size).reshape(self.shape)
@@ -93,7 +105,17 @@ class Expression:
         """The value at the variables' and parameters' present values; None if one of them has none."""
         if any(leaf._value is None for leaf in graph.leaves(parts.parts(self) if self._complex else [self])):
             return None
-        return np.array(self._data())[()]
+        return np.array(self._shown_data())[()]
+
+    @property
+    def loc(self) -> Any:
+        """Entries by label, with the keys that `.loc` takes in pandas."""
+        return frames.Locator(self)
+
+    def to_pandas(self) -> Any:
+        """The value under its labels, as a Series or a DataFrame."""
+        name = getattr(self, "name", None) if self.has_variables or self._has_parameters else None
+        return frames.to_pandas(np.array(self._shown_data()), labels.indexes_of(self), name)
 
     @property
     def ndim(self) -> int:
@@ -131,6 +153,14 @@ class Expression:
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """The mean of all entries, or along axes."""
         return operations.mean(self, axis, keepdims=keepdims)
+
+    def max(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The largest entry, of all or along axes."""
+        return functions.max(self, axis, keepdims=keepdims)
+
+    def min(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """The smallest entry, of all or along axes."""
+        return functions.min(self, axis, keepdims=keepdims)
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
         """The same entries in another shape."""
@@ -247,4 +277,4 @@ class Expression:
 
 # The operators build nodes that are themselves expressions, so these imports come last.
 from nearpoint.model.leaves import wrap  # noqa: E402, I001
-from nearpoint.model import constraints, functions, graph, linear, operations, parts  # noqa: E402
+from nearpoint.model import constraints, frames, functions, graph, labels, linear, missing, operations, parts  # noqa: E402

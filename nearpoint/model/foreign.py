@@ -31,7 +31,7 @@ _MENDS = {
     "absolute": "nearpoint.abs",
     "maximum": "nearpoint.maximum",
     "minimum": "nearpoint.minimum",
-    "concatenate": "nearpoint.hstack or nearpoint.vstack",
+    "concatenate": "nearpoint.concatenate",
     "dot": "@",
     "inner": "@",
     "outer": "nearpoint.outer",

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nearpoint.core.data import as_scalar
+from nearpoint.core.data import as_array, as_scalar
+from nearpoint.core.labels import labels_of
 from nearpoint.errors import ModelError
 from nearpoint.functions import catalogue as f
 from nearpoint.model import operations, parts
@@ -18,6 +19,9 @@ from nearpoint.model.leaves import Constant, wrap
 from nearpoint.model.linear import Take
 from nearpoint.model.operations import Axis, axes_of, reduced_shape, to_last
 from nearpoint.sets.interface import parse_order
+
+if TYPE_CHECKING:
+    from nearpoint.model.constraints import Constraint
 
 
 def _number(value: float) -> Expression:
@@ -157,6 +161,18 @@ def pnorm(x: Any, p: Any = 2, axis: Axis = None, keepdims: bool = False) -> Expr
     return norm(runs, p, -1)
 
 
+def SOC(t: Any, X: Any, axis: int = 0) -> Constraint:
+    """The constraint ‖X‖₂ ≤ t; for a matrix X, on each slice along the axis, with an entry of t for each."""
+    bounds, points = wrap(t, "t of SOC"), wrap(X, "X of SOC")
+    lengths = norm(points, 2, axis) if points.ndim > 1 else norm(points.reshape(-1), 2)
+    if bounds.size != lengths.size:
+        raise ModelError(
+            f"SOC needs an entry of t for each of the {lengths.size} slices of {points} along axis {axis}, "
+            f"but {bounds} has shape {bounds.shape}"
+        )
+    return lengths <= bounds.reshape(lengths.shape)
+
+
 def norm1(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The sum of the entries' magnitudes, of all or along axes."""
     return pnorm(x, 1, axis, keepdims)
@@ -259,18 +275,11 @@ def power(x: Any, p: Any) -> Expression:
 def raised(base: Any, exponent: Expression) -> Expression:
     """base ** exponent, for positive data as the base."""
     data = wrap(base, "the base of **")
-    if (
-        data.has_variables
-        or data._has_parameters
-        or data._complex
-        or not ((numbers := data._data()) > 0).all()
-    ):
+    if data.has_variables or data._has_parameters or data._complex or not (data._data() > 0).all():
         raise ModelError(
             f"the base of {data} ** {exponent} must be positive data; otherwise write exp(p * log(x))"
         )
-    logarithm = Constant(np.log(numbers))
-    logarithm._labels = data._labels
-    return exp(exponent * logarithm)
+    return exp(exponent * (data._mapped(np.log) if isinstance(data, Constant) else log(data)))
 
 
 def reciprocal(arg: Expression) -> Expression:
@@ -278,14 +287,12 @@ def reciprocal(arg: Expression) -> Expression:
     if arg._complex and not arg.has_variables:
         squares = sum_squares(arg, ())
         return parts.conj(arg) * reciprocal(
-            squares if arg._has_parameters else wrap(squares._data(), "the divisor")
+            squares if arg._has_parameters else wrap(squares._sound_data(), "the divisor")
         )
     if isinstance(arg, Constant):
         if not np.all(arg._data()):
             raise ModelError(f"the divisor {arg} has a zero entry; divide by nonzero data only")
-        inverse = Constant(1 / arg._data())
-        inverse._labels = arg._labels
-        return inverse
+        return arg._mapped(np.reciprocal)
     return power(arg, -1)
 
 
@@ -297,6 +304,25 @@ def inv_pos(x: Any) -> Expression:
 def sqrt(x: Any) -> Expression:
     """√x, entry by entry."""
     return power(x, 0.5)
+
+
+def geo_mean(x: Any, p: Any = None, *, axis: Axis = None, keepdims: bool = False) -> Expression:
+    """The geometric mean of all entries, or along axes, with the weights p. It confines x to x ≥ 0."""
+    arg = wrap(x, "the operand of geo_mean")
+    axes = axes_of(arg, axis, "geo_mean")
+    shape, run = reduced_shape(arg.shape, axes, keepdims), math.prod(arg.shape[k] for k in axes)
+    if isinstance(p, Expression):
+        raise ModelError(f"p of geo_mean is {p}; it must be numbers")
+    weights = np.ones(run) if p is None else as_array(p, "p of geo_mean").ravel()
+    if len(weights) != run or (weights < 0).any() or not weights.any():
+        raise ModelError(
+            f"geo_mean of {arg} needs {run or 'entries and'} weights that are not negative, and not all 0"
+        )
+    runs = to_last(arg, axes).reshape(*shape, run)
+    if labels_of(p) and len(axes) == 1:  # so that they are compared with those of x
+        runs = runs + 0 * wrap(p, "p of geo_mean")
+    runs = runs if weights.all() else runs[..., weights > 0]
+    return -Apply(f.NegatedGeoMean, shape, runs, wrap(weights[weights > 0], "p of geo_mean"))
 
 
 def exp(x: Any) -> Expression:
@@ -349,6 +375,8 @@ def formula(expression: Any, bindings: Mapping[Any, Any], convex: bool | None = 
     for symbol, arg in args.items():
         if arg.size != 1:
             raise ModelError(f"{symbol} is bound to {arg} of shape {arg.shape}; bind it to a scalar")
-    numbers = {s: sympy.Float(arg._data().item()) for s, arg in args.items() if isinstance(arg, Constant)}
+    numbers = {
+        s: sympy.Float(arg._sound_data().item()) for s, arg in args.items() if isinstance(arg, Constant)
+    }
     symbols = [symbol for symbol in args if symbol not in numbers]
     return Formula(expression.xreplace(numbers), symbols, convex, *(args[symbol] for symbol in symbols))

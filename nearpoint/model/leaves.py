@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,9 +17,9 @@ from nearpoint.core.data import (
     as_shape,
     is_complex,
     is_operator,
-    labels_of,
     read_only,
 )
+from nearpoint.core.labels import Index, as_index, difference, is_default, is_reordering, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map
 from nearpoint.model import traits
@@ -29,11 +29,29 @@ MAX_DIMENSIONS = 32
 _serial = itertools.count()
 
 
+class Missing(NamedTuple):
+    """The entries of data that hold no number."""
+
+    entries: Array
+    word: str  # what they are, for errors
+
+
 class Leaf(Expression):
     """An expression that holds its own value: an array, or a map for a sparse or matrix-free matrix."""
 
     _value: Any = None
+    _missing: Missing | None = None  # `_value` has stand-ins there
     name = "a constant"
+
+    @property
+    def _title(self) -> str:
+        return f"the {type(self).__name__.lower()} {self}"
+
+    def _as_given(self) -> Any:
+        value = self._forward()
+        if self._missing is None:
+            return value
+        return read_only(np.where(self._missing.entries, np.nan, value)).reshape(self.shape)
 
     def _forward(self, *values: Any) -> Any:
         if self._value is None:
@@ -42,13 +60,20 @@ class Leaf(Expression):
         return self._value
 
 
-def _read(value: Any, what: str) -> Any:
-    """An array, or a map for a matrix that should not be made dense."""
+def _read(value: Any, what: str, stand_in: float = 1.0) -> tuple[Any, Missing | None]:
+    """An array, or a map for a matrix that should not be made dense.
+
+    Whether a place takes an infinite or a missing entry is known only later. The stand-in suits every function.
+    """
     if is_operator(value) or (sp.issparse(value) and value.ndim == 2):
-        return as_map(value, what)
-    array = as_array(value, what, infinite=True)  # whether a place takes infinities is known only later
+        return as_map(value, what), None
+    array, missing = as_array(value, what, missing=True), None
+    if (entries := np.isnan(array)).any():
+        if not array.ndim:
+            as_array(value, what)
+        array[entries], missing = stand_in, Missing(entries, "masked" if np.ma.is_masked(value) else "NaN")
     array.flags.writeable = False
-    return array
+    return array, missing
 
 
 class Constant(Leaf):
@@ -57,6 +82,12 @@ class Constant(Leaf):
     def __init__(self, value: Any) -> None:
         self._value = value
         super().__init__(value.shape)
+
+    def _mapped(self, function: Any) -> Constant:
+        """A function of each entry, with the same labels and the same missing entries."""
+        image = Constant(function(self._data()))
+        image._labels, image._missing = self._labels, self._missing
+        return image
 
     def _text(self, *operands: str) -> str:
         if not self.shape:
@@ -72,18 +103,24 @@ def wrap(value: Any, what: str) -> Expression:
     if isinstance(value, float | int) and abs(value) < 1e300:
         return Constant(np.float64(value))
     if _holds_expressions(value):
-        from nearpoint.model.operations import stack
+        from nearpoint.model.operations import listed
 
-        return stack([wrap(entry, what) for entry in value])
+        return listed([wrap(entry, what) for entry in value])
     if is_complex(value):
         from nearpoint.model import parts
 
         whole = parts.constant(value, what)
         for part in whole._args:
+            if isinstance(part, Leaf) and part._missing:
+                as_complex(value, what)
             part._labels = labels_of(value)
         return whole
-    constant = Constant(_read(value, what))
-    constant._labels = labels_of(value)
+    data, missing = _read(value, what)
+    constant = Constant(data)
+    if labels := labels_of(value):
+        constant._labels = labels
+    if missing:
+        constant._missing = missing
     return constant
 
 
@@ -107,6 +144,29 @@ def _holds_expressions(value: Any, depth: int = 0) -> bool:
     )
 
 
+def _declared(labels: Any, name: str) -> tuple[Index, ...]:
+    """The argument `labels`: those of one axis, a tuple of those for each, or a frame that has them."""
+
+    def is_axis(item: Any) -> bool:
+        return item is None or (np.iterable(item) and not isinstance(item, str | bytes))
+
+    if getattr(labels, "ndim", 1) > 1 and (axes := labels_of(labels)):
+        return axes
+    if not is_axis(labels) or isinstance(labels, set | frozenset):
+        raise ModelError(
+            f"labels of {name} must be a sequence of labels, or a tuple of those, not {labels!r:.60}"
+        )
+    # A list of tuples is one axis with several levels.
+    is_several = isinstance(labels, tuple | list) and labels and all(map(is_axis, labels))
+    is_several = is_several and not (isinstance(labels, list) and isinstance(labels[0], tuple))
+    try:
+        return tuple(
+            None if axis is None else as_index(axis) for axis in (labels if is_several else [labels])
+        )
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"labels of {name} are no index: {error}") from None
+
+
 class Named(Leaf):
     """A variable or a parameter. A complex one keeps its entries in a real one, its store, which models hold."""
 
@@ -114,14 +174,26 @@ class Named(Leaf):
     _whole: Any = None  # of a store: the complex leaf that the user holds
     _traits: traits.Traits = frozenset()
 
-    def __init__(self, shape: Any, name: str | None, prefix: str, **flags: Any) -> None:
+    def __init__(self, shape: Any, name: str | None, prefix: str, labels: Any, **flags: Any) -> None:
         self.name = f"{prefix}{next(_serial)}" if name is None else str(name)
-        super().__init__(as_shape(shape, self.name))
+        shape = as_shape(shape, self.name)
+        if labels is not None:
+            self._declared = _declared(labels, self.name)
+            lengths = tuple(None if axis is None else len(axis) for axis in self._declared)
+            shape = shape or as_shape([n for n in lengths if n is not None], self.name)
+            if len(lengths) != len(shape) or any(n not in (None, size) for n, size in zip(lengths, shape)):
+                raise ModelError(
+                    f"{self.name} has shape {shape}, but its labels have the lengths {lengths}; "
+                    "give one index, or None, for each axis"
+                )
+        super().__init__(shape)
         self._traits = traits.traits_of(self.name, self.shape, **flags)
         if self._is("complex"):
             kind: Any = Variable if isinstance(self, Variable) else Parameter
             self._store = kind(self.shape if self._is("hermitian") else (2, *self.shape), name=self.name)
             self._complex, self._store._whole = True, self
+            if self._declared:
+                self._store._declared = (None,) * (self._store.ndim - self.ndim) + self._declared
 
     def _is(self, trait: str) -> bool:
         return trait in self._traits
@@ -131,6 +203,7 @@ class Named(Leaf):
         if value is None:
             return None
         array = self._fit(as_complex(value, what))
+        self._compare(labels_of(value))
         if not self.has_variables:
             traits.check(self._traits, array, self.name)
         return traits.packed(array, self._traits)
@@ -145,6 +218,14 @@ class Named(Leaf):
             return value.reshape(self.shape)
         raise ModelError(f"{self.name} has shape {self.shape}, but the value given has shape {value.shape}")
 
+    def _compare(self, labels: tuple[Index, ...]) -> None:
+        """Refuse a value whose labels are not the declared ones."""
+        for own, given in zip(self._declared, labels) if len(labels) == self.ndim else ():
+            if own is None or given is None or own is given or own.equals(given):
+                continue
+            if not is_default(given) or is_reordering(own, given):
+                raise ModelError(f"{self.name} and the value given have {difference(own, given)}")
+
     def _text(self, *operands: str) -> str:
         return self.name
 
@@ -156,10 +237,12 @@ class Variable(Named):
     """An array to be found. `value` is the answer after a solve, and the start for methods that take one.
 
     The other arguments say what its entries are, or add the constraints that they name. `bounds` is a pair
-    (lower, upper) of data or parameters, either of which may be None.
+    (lower, upper) of data or parameters, either of which may be None. `labels` has an index for each axis,
+    and gives the shape.
     """
 
     _bounds: tuple[Expression | None, Expression | None] = (None, None)
+    _signs: Array = 0.0  # of the entries of one that stands in for others, without their constraints
 
     def __init__(
         self,
@@ -175,10 +258,13 @@ class Variable(Named):
         bounds: Any = None,
         complex: bool = False,
         hermitian: bool = False,
+        pos: bool = False,
+        neg: bool = False,
+        labels: Any = None,
     ) -> None:
         super().__init__(
-            shape, name, "var", nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
-            bounds=bounds is not None, complex=complex, hermitian=hermitian,
+            shape, name, "var", labels, nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
+            bounds=bounds is not None, complex=complex, hermitian=hermitian, pos=pos, neg=neg,
         )  # fmt: skip
         self.has_variables = True
         if bounds is not None:
@@ -212,7 +298,9 @@ class Variable(Named):
         if self._complex:
             self._store.value = self._packed(value, f"the value of {self.name}")
         else:
-            self._value = None if value is None else self._fit(as_array(value, f"the value of {self.name}"))
+            array = None if value is None else self._fit(as_array(value, f"the value of {self.name}"))
+            self._compare(labels_of(value) if self._declared else ())
+            self._value = array
 
 
 class Parameter(Named):
@@ -231,10 +319,13 @@ class Parameter(Named):
         NSD: bool = False,
         complex: bool = False,
         hermitian: bool = False,
+        pos: bool = False,
+        neg: bool = False,
+        labels: Any = None,
     ) -> None:
         super().__init__(
-            shape, name, "param", nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
-            complex=complex, hermitian=hermitian,
+            shape, name, "param", labels, nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
+            complex=complex, hermitian=hermitian, pos=pos, neg=neg,
         )  # fmt: skip
         self._has_parameters, self._version = True, 0
         self.value = value
@@ -248,7 +339,7 @@ class Parameter(Named):
             return self._value.matrix.copy()
         if isinstance(self._value, Outside):
             return self._value.source
-        return None if self._value is None else self._value[()]
+        return None if self._value is None else self._as_given()[()]
 
     @value.setter
     def value(self, value: Any) -> None:
@@ -261,19 +352,23 @@ class Parameter(Named):
             copy = value.copy()  # the usual case in a loop, in which the checks below would be much of a tick
             if not math.isnan(np.vdot(copy, copy)):
                 copy.setflags(write=False)
-                self._value, self._labels = copy, ()
+                self._value, self._labels, self._missing = copy, (), None
                 self._version += 1
                 return
         if self._complex:
             self._store.value = self._packed(value, f"the parameter {self.name}")
-            self._store._labels = labels_of(value)
+            self._store._labels = () if self._declared else labels_of(value)
             return
-        data = None if value is None else self._fit(_read(value, f"the parameter {self.name}"))
+        data, missing, labels = None, None, labels_of(value)
+        if value is not None:
+            data, missing = _read(value, f"the parameter {self.name}", -1.0 if self._is("nonpos") else 1.0)
+            data, missing = self._fit(data), missing and missing._replace(entries=self._fit(missing.entries))
+            self._compare(labels)
         if self._traits:
             if getattr(value, "dtype", None) == np.float32 and isinstance(data, np.ndarray):
                 data = read_only(
                     traits.mirrored(self._traits, data, float(np.finfo(np.float32).eps))
                 ).reshape(data.shape)
-            traits.check(self._traits, data, self.name)
-        self._value, self._labels = data, labels_of(value)
+            traits.check(self._traits, data, self.name, self._declared or labels)
+        self._value, self._labels, self._missing = data, () if self._declared else labels, missing
         self._version += 1

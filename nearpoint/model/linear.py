@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint import maps
-from nearpoint.core.data import LONG_VECTOR, Array, Shape, as_shape, labels_of
+from nearpoint.core.data import LONG_VECTOR, Array, Shape, as_shape
+from nearpoint.core.labels import labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import Gather, LinearMap, Matrix
 from nearpoint.model.expression import Expression
@@ -227,6 +228,10 @@ def index(arg: Expression, key: Any) -> Expression:
             entries[key] = Take(arg, (), key % arg.size, f"{{}}[{key}]")
         return entries[key]
     parts = key if isinstance(key, tuple) else (key,)
+    if any(
+        map(np.ma.is_masked, (part for part in parts if hasattr(part, "mask") and hasattr(part, "filled")))
+    ):
+        raise BadIndex(f"an index of {arg} has masked entries; fill them, as with .filled(False)")
     label = "{}[" + ", ".join(map(_key_text, parts)) + "]"
     try:
         taken = take(arg, np.asarray(arg._positions[key]), label)

@@ -168,6 +168,8 @@ def _join(arrays: Iterable[Any], how: Any, name: str) -> Expression:
     starts = np.cumsum([0, *(arg.size for arg in args)]).tolist()
     try:
         positions = how([np.arange(a, a + arg.size).reshape(arg.shape) for a, arg in zip(starts, args)])
+    except np.exceptions.AxisError as error:
+        raise ModelError(f"in {name}: {error}") from None
     except ValueError:
         shapes = list(dict.fromkeys(arg.shape for arg in args))
         raise ModelError(
@@ -188,13 +190,18 @@ def vstack(arrays: Iterable[Any]) -> Expression:
     return _join(arrays, np.vstack, "vstack")
 
 
-def stack(arrays: Iterable[Any]) -> Expression:
-    """Arrays of one shape along a new first axis."""
+def stack(arrays: Iterable[Any], axis: int = 0) -> Expression:
+    """Arrays of one shape along a new axis."""
+    return _join(arrays, lambda places: np.stack(places, axis), "stack")
+
+
+def listed(arrays: Iterable[Any]) -> Expression:
+    """A list that holds expressions, as `np.array` would read it."""
     return _join(arrays, np.stack, "a list of expressions")
 
 
-def concatenate(arrays: Iterable[Any], axis: int = 0) -> Expression:
-    """Arrays one after another along an axis that they have."""
+def concatenate(arrays: Iterable[Any], axis: int | None = 0) -> Expression:
+    """Arrays one after another along an axis that they have; with None, all their entries."""
     return _join(arrays, lambda places: np.concatenate(places, axis), "concatenate")
 
 

@@ -8,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from nearpoint.core.data import Array, Shape, largest
+from nearpoint.core.labels import entry_text
 from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
 
 Traits = frozenset[str]
+# Each with the test of an entry that lacks it.
+SIGNS = {"pos": np.less_equal, "neg": np.greater_equal, "nonneg": np.less, "nonpos": np.greater}
 SLACK = 1e-8  # of its largest entry, by which a parameter may miss being symmetric
 ROUNDINGS = (
     8  # of its own type's precision, by which a value may miss being symmetric, or consistent with others
@@ -23,6 +26,7 @@ def traits_of(name: str, shape: Shape, **flags: Any) -> Traits:
     found = {trait for trait, flag in flags.items() if flag}
     if not found:
         return frozenset()
+    found |= {f"non{other}" for sign, other in (("pos", "neg"), ("neg", "pos")) if sign in found}
     if "hermitian" in found:
         found.add("complex")
     if found & {"PSD", "NSD"}:
@@ -46,15 +50,17 @@ def mirrored(traits: Traits, value: Array, precision: float) -> Array:
         return np.where(2 * misses <= ROUNDINGS * precision * sizes, (value + value.mT.conj()) / 2, value)
 
 
-def check(traits: Traits, value: Any, name: str) -> None:
+def check(traits: Traits, value: Any, name: str, labels: tuple[Any, ...] = ()) -> None:
     """Refuse a parameter's value that lacks a trait. Definiteness is tested where it matters, in `quad_form`."""
     matrix = value.matrix if isinstance(value, Matrix) else value
     entries = matrix.data if sp.issparse(matrix) else matrix
     if not isinstance(entries, np.ndarray) or not entries.size:
         return
-    for trait, worst in (("nonneg", np.minimum), ("nonpos", np.maximum)):
-        if trait in traits and (entry := worst.reduce(entries, axis=None, initial=0.0)):
-            raise ModelError(f"the parameter {name} is declared {trait}, but was given {entry:g}")
+    for trait, is_wrong in SIGNS.items():
+        if trait in traits and (wrong := is_wrong(entries, 0.0)).any():
+            where = entry_text(int(wrong.argmax()), wrong.shape, labels) if entries is matrix else ""
+            given = f"{entries.flat[wrong.argmax()]:g}{where}"
+            raise ModelError(f"the parameter {name} is declared {trait}, but was given {given}")
     for trait in traits & {"symmetric", "hermitian"}:
         transposed = matrix.T if matrix.ndim == 2 else matrix.mT
         if abs(matrix - transposed.conj()).max() > SLACK * largest(np.abs(entries)):

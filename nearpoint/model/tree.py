@@ -6,15 +6,17 @@ The nodes that are not exported, such as `Apply` and `Membership`, are read dire
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from nearpoint.core.data import Array
 from nearpoint.maps import LinearMap
+from nearpoint.model import graph
 from nearpoint.model.constraints import Constraint, Objective
 from nearpoint.model.expression import Expression
-from nearpoint.model.leaves import Leaf, Named, Parameter, Variable
+from nearpoint.model.leaves import Leaf, Missing, Named, Parameter, Variable
 
 N = TypeVar("N", bound=Named)
 _RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -53,6 +55,38 @@ def takes_maps(node: Expression) -> bool:
 def labels(node: Expression) -> tuple[Any, ...]:
     """The pandas indexes of its own data."""
     return node._labels
+
+
+def declared_labels(node: Expression) -> tuple[Any, ...]:
+    """Those that a variable or a parameter was declared with, or that `.loc` gave."""
+    return node._declared
+
+
+def declare_labels(node: Expression, own: tuple[Any, ...], declared: tuple[Any, ...]) -> None:
+    """Give a new node what `labels` and `declared_labels` gave for an old one."""
+    node._labels, node._declared = own, declared
+    if declared and isinstance(node, Named) and node._whole is not None:
+        node._whole._declared = declared[node.ndim - node._whole.ndim :]
+
+
+def title(leaf: Leaf) -> str:
+    """Its name in errors."""
+    return leaf._title
+
+
+def as_given(leaf: Leaf) -> Any:
+    """What it holds, with NaN where an entry is missing."""
+    return None if leaf._value is None else leaf._as_given()
+
+
+def is_missing(leaf: Leaf) -> bool:
+    """Whether it holds stand-ins for some entries."""
+    return leaf._missing is not None
+
+
+def is_plain(leaf: Leaf) -> bool:
+    """Whether it has a value with no labels of its own and no missing entry, which needs no further look."""
+    return leaf._value is not None and not leaf._labels and leaf._missing is None
 
 
 def positions(node: Expression) -> Array:
@@ -95,10 +129,36 @@ def version(parameter: Parameter) -> int:
     return parameter._version
 
 
-def restore(parameter: Parameter, value: Any, indexes: tuple[Any, ...]) -> None:
-    """Give it back what `held` and `labels` once gave."""
-    parameter._value, parameter._labels = value, indexes
+class Given(NamedTuple):
+    """All that a parameter keeps of its value."""
+
+    value: Any
+    labels: tuple[Any, ...] = ()
+    missing: Missing | None = None
+
+
+def given(parameter: Parameter) -> Given:
+    return Given(parameter._value, parameter._labels, parameter._missing)
+
+
+def restore(parameter: Parameter, earlier: Given) -> None:
+    parameter._value, parameter._labels, parameter._missing = earlier
     parameter._version += 1
+
+
+def substituted(root: Expression, replacements: dict[Expression, Expression]) -> Expression:
+    """A copy in which some nodes are replaced, data by data. `replacements` gains each node that is copied."""
+    for node in graph.ordered([root], lambda node: node not in replacements):
+        if node not in replacements and any(arg in replacements for arg in node._args):
+            replacements[node] = with_operands(node, [replacements.get(arg, arg) for arg in node._args])
+    return replacements.get(root, root)
+
+
+def with_operands(node: Expression, args: Sequence[Expression]) -> Expression:
+    """The same operation on others."""
+    twin = copy.copy(node)
+    Expression.__init__(twin, node.shape, *args)
+    return twin
 
 
 def traits(leaf: Named) -> frozenset[str]:
@@ -116,14 +176,21 @@ def bounds(variable: Variable) -> tuple[Expression | None, Expression | None]:
     return variable._bounds
 
 
-def declared_sign(variable: Variable) -> float:
+def bare(shape: Any, name: str, signs: Array, symmetric: bool = False) -> Variable:
+    """A variable that declares no constraint. The composition rules take its entries to have these signs."""
+    variable = Variable(shape, name, symmetric=symmetric)
+    variable._signs = signs
+    return variable
+
+
+def declared_sign(variable: Variable) -> Array:
     """1 if its declaration keeps all its entries at or above 0, −1 if at or below, and else 0."""
     for sign, trait, side in zip((1.0, -1.0), ("nonneg", "nonpos"), variable._bounds):
         if variable._is(trait) or not (
             side is None or side._has_parameters or (sign * side._data() < 0).any()
         ):
             return sign
-    return 0.0
+    return variable._signs
 
 
 def declared(variable: Variable) -> Iterator[Constraint]:

@@ -19,12 +19,11 @@ from nearpoint.core.data import (
     as_array,
     as_scalar,
     call_user,
-    compare_labels,
     is_complex,
-    labels_of,
     last_norms,
     norm,
 )
+from nearpoint.core.labels import compare_labels, labels_of
 from nearpoint.core.traits import Traits
 from nearpoint.errors import ModelError, coming_from
 from nearpoint.maps import LinearMap
@@ -114,7 +113,9 @@ class Set:
         """The set at its parameters' present values."""
         if not self._deferred:
             return self
-        return type(self)(**{k: v._data() if _is_symbolic(v) else v for k, v in self._arguments.items()})
+        return type(self)(
+            **{k: v._sound_data() if _is_symbolic(v) else v for k, v in self._arguments.items()}
+        )
 
     def project(self, point: Any) -> Array:
         """A nearest point of the set, as a new float64 array of the same shape. `PSD` takes complex ones too."""
@@ -339,7 +340,7 @@ class _Symbolic(Protocol):
 
     has_variables: bool
 
-    def _data(self) -> Array: ...
+    def _sound_data(self) -> Array: ...
 
 
 def _is_symbolic(value: Any) -> TypeGuard[_Symbolic]:
@@ -355,7 +356,7 @@ def _brief(value: Any) -> str:
 
 
 def _snapshot(value: Any) -> Any:
-    if isinstance(value, list | np.ndarray) or labels_of(value):
+    if isinstance(value, list | np.ndarray) or (hasattr(value, "to_numpy") and not _is_symbolic(value)):
         return np.array(value)
     return value.copy() if hasattr(value, "tocsr") else value
 

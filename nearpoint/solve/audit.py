@@ -56,6 +56,8 @@ class Auditor:
 
         `data` holds the parameters' values, where they are not the present ones.
         """
+        if compilation.stand_in not in (None, self.survey):
+            return Auditor(compilation.stand_in)(compilation, data, tol, certificate)
         form, slack = compilation.form, max(MARGIN * tol, LEAST_SLACK)
         blocks = form.program.blocks if isinstance(form, Convex) else form.blocks
         if certificate is not None and compilation.is_literal and self.affine and _same(self._passed, blocks):

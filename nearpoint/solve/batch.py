@@ -15,7 +15,8 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
-from nearpoint.core.data import Array, compare_labels, labels_of
+from nearpoint.core.data import Array
+from nearpoint.core.labels import compare_labels, labels_of
 from nearpoint.core.limits import cores
 from nearpoint.errors import ModelError
 from nearpoint.model import traits, tree
@@ -37,7 +38,7 @@ THREADED_STACK = 2e5  # the same for a step of a thread's share of a stack
 ENTRY_COST = 10  # multiplications that a block's own step takes for each entry
 PAUSED_NODES = 1e7  # over a whole batch; for more, garbage must be collected on the way
 
-Held = Mapping[Parameter, tuple[Any, tuple[Any, ...]]]  # each parameter's value, and its labels
+Held = Mapping[Parameter, tree.Given]
 
 
 class _Job(NamedTuple):
@@ -90,7 +91,7 @@ def _as_stack(parameter: Parameter, values: Any) -> Array | None:
         is_real = array.dtype.kind in "fiu" and not tree.is_complex(parameter)
         if not is_real or array.shape[1:] != parameter.shape or np.ma.is_masked(array):
             return None
-        if tree.traits(parameter) - {"nonneg", "nonpos"} and not np.array_equal(array, array.mT):
+        if tree.traits(parameter) - traits.SIGNS.keys() and not np.array_equal(array, array.mT):
             return None
         traits.check(tree.traits(parameter), array, parameter.name)
     except ValueError:
@@ -100,13 +101,13 @@ def _as_stack(parameter: Parameter, values: Any) -> Array | None:
 
 def held_by(compiler: Compiler) -> Held:
     with compiler.lock:
-        return {p: (tree.held(p), tree.labels(p)) for p in compiler.survey.parameters}
+        return {p: tree.given(p) for p in compiler.survey.parameters}
 
 
 def _give(values: Held) -> None:
-    for parameter, (value, labels) in values.items():
-        if tree.held(parameter) is not value:
-            tree.restore(parameter, value, labels)
+    for parameter, given in values.items():
+        if tree.held(parameter) is not given.value:
+            tree.restore(parameter, given)
 
 
 class Batch:

@@ -126,6 +126,7 @@ def describe(
         for other in METHODS
         if other not in (name, first, *later)
     )
+    fixed = ["fixed each entry with an infinite cost or target at its bound"] * bool(compilation.stand_in)
     return {
         "form": form_name(form),
         "objective": None if survey.objective is None else repr(survey.objective),
@@ -140,7 +141,7 @@ def describe(
             {"name": p.name, "sets": [label_of(b.piece) for b in p.blocks], "solver": _subsolver(p)}
             for p in parts
         ],
-        "rewrites": [*compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
+        "rewrites": [*fixed, *compilation.rewrites(), *(() if local else form.projection(True).rewrites)],
         "reductions": [*chain.notes, *first_chain.notes],
         "method": name,
         "reason": reason if first == name else f"{reason}; here it comes to {first}",

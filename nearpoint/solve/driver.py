@@ -114,7 +114,13 @@ def _reduced(
         return outcome
     if outcome.certificate is None:
         is_same = chain.form.program.blocks is form.program.blocks
-        clashes = outcome.status == "infeasible" and (is_same or run.termination.confirm(outcome.conflict))
+        clashes = outcome.status == "infeasible" and is_same
+        if (
+            outcome.status == "infeasible"
+            and not is_same
+            and (proof := run.termination.confirm(outcome.conflict))
+        ):
+            clashes, outcome = True, outcome._replace(farkas=proof.farkas)
         return (
             outcome if clashes and (is_same or outcome.nearest is None) and not settings.audit(None) else None
         )

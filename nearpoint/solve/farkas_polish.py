@@ -10,12 +10,12 @@ from nearpoint.core.equilibration import column_scaling
 from nearpoint.core.forms import Candidate, Program
 from nearpoint.functions.pieces import Interval
 from nearpoint.linalg.kkt import Rows, solve_refined
-from nearpoint.verify.farkas import EXACT, verify
+from nearpoint.verify.farkas import EXACT, Conflict, verify
 
 POLISH_STEPS = 8
 
 
-def certified(program: Program, candidate: Candidate) -> set[int] | None:
+def certified(program: Program, candidate: Candidate) -> Conflict | None:
     """Try the multipliers as they are, and then polished, leaving out ever more of the small ones."""
     if conflict := verify(program, candidate.x, list(candidate.y)):
         return conflict

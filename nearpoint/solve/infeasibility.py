@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +32,7 @@ from nearpoint.reductions.reduction import Reduced
 from nearpoint.solve.farkas_polish import certified, covered
 from nearpoint.verify import rays
 from nearpoint.verify.certificate import certify
-from nearpoint.verify.farkas import EXACT, sums_of, verify
+from nearpoint.verify.farkas import EXACT, Conflict, sums_of, verify
 from nearpoint.verify.rules import ROUNDING
 
 SLIGHT = 0.1  # of the tolerance: a clash among rows that is absorbed
@@ -48,7 +48,7 @@ IRREDUCIBLE_SIZE = 20_000  # nor is one among more entries than this
 IRREDUCIBLE_ROWS = 1e6  # unless all are rows, and constraints times entries are at most this
 
 
-def _with_rows_of(program: Program, keep: set[int] | None) -> Program:
+def _with_rows_of(program: Program, keep: Set[int] | None) -> Program:
     """The same blocks, with the sides of any other constraints' rows open."""
 
     def opened(block: Block) -> Block:
@@ -61,7 +61,7 @@ def _with_rows_of(program: Program, keep: set[int] | None) -> Program:
     return dataclasses.replace(program, blocks=list(map(opened, program.blocks)))
 
 
-def sets_of(program: Program, keep: set[int] | None = None) -> Program:
+def sets_of(program: Program, keep: Set[int] | None = None) -> Program:
     """The program's constraints, or those at the given positions, with only the domain of its objective."""
     blocks, bounds = list[Block](), None
     for k, block in enumerate(_with_rows_of(program, keep).blocks):
@@ -84,7 +84,7 @@ def sets_of(program: Program, keep: set[int] | None = None) -> Program:
 
 def search(
     program: Program, x: Array, tol: float, slight: float = 0.0
-) -> tuple[Array | None, set[int] | None]:
+) -> tuple[Array | None, Conflict | None]:
     """A feasible point, or the constraints of a verified certificate, or neither; both for a `slight` clash."""
     if limits.is_over():
         return None, None
@@ -123,15 +123,13 @@ def search(
     return None, _clash_of_cuts(program, candidate.x, tol)
 
 
-def along(
-    program: Program, x: Array, direction: list[Array], tol: float, slight: float
-) -> tuple[int, ...] | None:
+def along(program: Program, x: Array, direction: list[Array], tol: float, slight: float) -> Conflict | None:
     """The constraints that a rough direction of the multipliers proves to clash, by more than `slight`.
 
     It takes a few products, where the least violation of a large table takes seconds. So does thinning its conflict.
     """
 
-    def proved(keep: set[int] | None) -> set[int] | None:
+    def proved(keep: Set[int] | None) -> Conflict | None:
         kept = _with_rows_of(program, keep)
         is_rows = [isinstance(b.piece, Interval) and k != kept.bounds for k, b in enumerate(kept.blocks)]
         on_rows = [y * is_row for y, is_row in zip(direction, is_rows)]
@@ -146,7 +144,7 @@ def along(
     for owner in sorted(conflict - {OBJECTIVE}, reverse=True)[:IRREDUCIBLE_UP_TO]:
         conflict = (owner in conflict and proved(conflict - {owner})) or conflict
     is_small = program.size <= IRREDUCIBLE_SIZE
-    return irreducible(program, conflict, x, tol) if is_small else tuple(sorted(conflict - {OBJECTIVE}))
+    return irreducible(program, conflict, x, tol) if is_small else conflict
 
 
 def _is_clear(program: Program, normals: Sequence[Array], tol: float) -> bool:
@@ -170,7 +168,7 @@ def _near_miss(form: Convex, found: Candidate, x: Array, tol: float) -> Array | 
     return certificate.candidate.x if certificate.error <= tol else None
 
 
-def is_robust(program: Program, conflict: set[int], tol: float) -> bool:
+def is_robust(program: Program, conflict: Set[int], tol: float) -> bool:
     """Whether the constraints still clash once their nearly parallel columns are parted.
 
     Normals cancel to many digits on such columns by themselves, though a large point may meet the constraints.
@@ -200,7 +198,7 @@ def _in_cones(form: Convex, tol: float) -> Iterator[Candidate]:
         yield from (wide.outward(one[0]) for one in engine.rebalancings(found))
 
 
-def _clash_of_cuts(program: Program, x: Array, tol: float) -> set[int] | None:
+def _clash_of_cuts(program: Program, x: Array, tol: float) -> Conflict | None:
     """A level set lies inside its cuts, so cuts that clash with the other sets are proof too.
 
     This finds the certificates that need several subgradients of one function, as at a kink or a minimum.
@@ -237,14 +235,14 @@ def _is_quick(program: Program, searches: int) -> bool:
     )
 
 
-def irreducible(program: Program, conflict: set[int], x: Array, tol: float) -> tuple[int, ...]:
+def irreducible(program: Program, conflict: Conflict, x: Array, tol: float) -> Conflict:
     """The conflict without its bystanders: each constraint is dropped if the rest still clash."""
     if 1 < len(conflict) <= IRREDUCIBLE_UP_TO and _is_quick(program, len(conflict)):
         for owner in sorted(conflict, reverse=True):
             if owner in conflict and len(conflict) > 1 and not limits.is_over():
                 with contextlib.suppress(limits.Expired):
                     conflict = search(sets_of(program, conflict - {owner}), x, tol)[1] or conflict
-    return tuple(sorted(conflict - {OBJECTIVE}))
+    return conflict
 
 
 def _elastic(program: Program, x: Array, tol: float) -> Candidate:

@@ -22,6 +22,7 @@ from nearpoint.solve.choose import InResidence, Stage
 from nearpoint.solve.handover import HURRY, is_overdue, iterations_left
 from nearpoint.solve.termination import termination_for
 from nearpoint.verify.certificate import Certificate, certify
+from nearpoint.verify.farkas import Conflict
 from nearpoint.verify.termination import Infeasibility
 
 STANDSTILL = 1e-16  # steps this small, relative to the point, can no longer move it
@@ -74,6 +75,7 @@ class Outcome(NamedTuple):
     bound: float = -math.inf  # on the form's optimum
     nearest: Array | None = None  # where the constraints clash by far less than the tolerance
     result: Result | None = None  # of the row form, which has its own certificate and stands for all else
+    farkas: Conflict = Conflict()
 
 
 def is_finite(candidate: Candidate) -> bool:
@@ -127,8 +129,9 @@ class Run:
                 taken = {name: value for name, value in options.items() if stage.method.takes(name)}
                 status, note = self._attempt(stage, self.form.cold_start() if cold else start, taken)
                 if status in NO_SOLUTION:
-                    _, conflict, nearest = self.proof
-                    return Outcome(status, self.credited, self.history, None, None, conflict, nearest=nearest)
+                    _, conflict, nearest, farkas = self.proof
+                    ended = Outcome(status, self.credited, self.history, None, None, conflict)
+                    return ended._replace(nearest=nearest, farkas=farkas)
                 if self.best is not None:
                     start = self.resume if status == OUTPACED else self.best.candidate
                 if status not in SPENT or self.is_out_of_iterations() or self.fault:

@@ -46,6 +46,7 @@ from nearpoint.model.constraints import Constraint, Membership
 from nearpoint.model.leaves import Constant, Parameter
 from nearpoint.result import RESIDUALS, Residuals, Result
 from nearpoint.solve.audit import agrees_with_model
+from nearpoint.solve.conflict import Clash, Multipliers
 from nearpoint.solve.loop import Settings
 
 
@@ -144,7 +145,7 @@ class Resident:
         if not self.ends_within(settings.deadline - time.perf_counter()):
             return None
         data = {parameter: tree.held(parameter) for parameter in self.survey.parameters}
-        if not self._is_audited or any(map(tree.labels, data)) or any(v is None for v in data.values()):
+        if not self._is_audited or not all(map(tree.is_plain, data)):
             self.survey.verify()
         answer = self.answer(data, settings.tol, warm, settings.deadline)
         if settings.max_iter is not None and len(earlier) + answer[STEPS] > settings.max_iter:
@@ -156,6 +157,9 @@ class Resident:
         elif answer[STATUS] != OPTIMAL or not self.audited(answer, data, settings.tol):
             return None
         result = answer_of(self, answer, data, settings.tol, time.perf_counter() - settings.started)
+        if answer[STATUS] == INFEASIBLE:
+            evidence = functools.partial(_evidence, self, answer, data, settings.tol)
+            vars(result).update(_clash=Clash(self.survey, {p: tree.given(p) for p in data}, evidence))
         if earlier:
             steps = [step._replace(iteration=k) for k, step in enumerate((*earlier, *result.history), 1)]
             vars(result).update(history=tuple(steps), iterations=len(steps))
@@ -164,7 +168,7 @@ class Resident:
     def clashing(self, ray: Array) -> list[int]:
         template = self.template
         owners = template.owners()[ray[POINT + template.width :][: template.height] != 0]
-        return list(np.unique(owners[owners >= 0]))
+        return [int(k) for k in np.unique(owners[owners >= 0])]
 
 
 def resident_for(survey: Survey, demanded: bool = False) -> Resident | str:
@@ -286,18 +290,25 @@ def _history(result: Answer, resident: Resident, answer: Array, *_: Any) -> tupl
 
 
 def _conflict(result: Answer, resident: Resident, ray: Array, data: Any, tol: float) -> tuple[str, ...]:
-    """Those in the ray, thinned by the deletion filter of Chinneck, "Feasibility and infeasibility in optimization"."""
     if result.status != "infeasible":
         return ()
-    conflict, row = resident.clashing(ray), resident.template.data(data)
+    return tuple(map(resident.survey.name, _evidence(resident, ray, data, tol)[0]))
+
+
+def _evidence(resident: Resident, ray: Array, data: Any, tol: float) -> tuple[list[int], Multipliers]:
+    """The constraints in the ray, less each without which the rest still clash; and the last ray's multipliers."""
+    template = resident.template
+    conflict, row = resident.clashing(ray), template.data(data)
     with contextlib.suppress(Declined):
-        engine_for = functools.cache(lambda: resident.engines(resident.template.only([]))[0])
+        engine_for = functools.cache(lambda: resident.engines(template.only([]))[0])
         for suspect in conflict[::-1] if len(conflict) <= MOST_THINNED else ():
             if suspect in conflict and len(conflict) > 1:
-                rest = resident.template.only([k for k in conflict if k != suspect])
-                if (ray := engine_for()(rest).solve(row, tol)[0])[STATUS] == INFEASIBLE:
-                    conflict = resident.clashing(ray)
-    return tuple(map(resident.survey.name, conflict))
+                rest = template.only([k for k in conflict if k != suspect])
+                if (other := engine_for()(rest).solve(row, tol)[0])[STATUS] == INFEASIBLE:
+                    conflict, ray = resident.clashing(other), other
+    return conflict, functools.partial(
+        template.dual, y=ray[POINT + template.width :][: template.height], data=data
+    )
 
 
 _PARTS: dict[str, Callable[..., Any]] = {

@@ -23,6 +23,7 @@ from nearpoint.model.constraints import Objective
 from nearpoint.model.leaves import Variable
 from nearpoint.result import RESIDUALS, Progress, Residuals, Result
 from nearpoint.solve import driver
+from nearpoint.solve.conflict import Clash, multipliers_of
 from nearpoint.solve.registry import Asked, method_named
 from nearpoint.verify.certificate import Certificate
 
@@ -101,6 +102,7 @@ def result_of(
     requires_grad: bool,
 ) -> Result:
     """`data` holds the parameters' values, where they are not the present ones."""
+    survey = compilation.stand_in or survey
     certificate, goal = outcome.certificate, survey.objective
     values = values_at(survey, compilation, None if certificate is None else certificate.candidate.x)
     value = bound = None
@@ -112,10 +114,11 @@ def result_of(
             value = stated if math.isfinite(stated) or outcome.status not in ANSWERED else value
     if goal is not None and math.isfinite(outcome.bound):
         bound = tree.sense(goal) * compilation.stated(outcome.bound)
-    conflict, history = (
-        tuple(map(survey.name, dict.fromkeys(survey.with_mirrors(outcome.conflict)))),
-        tuple(outcome.history),
-    )
+    clashing = [k for k in dict.fromkeys(survey.with_mirrors(outcome.conflict)) if k < survey.first_implied]
+    conflict, history, clash = tuple(map(survey.name, clashing)), tuple(outcome.history), None
+    if clashing:
+        given = {p: tree.Given(data[p]) if p in data else tree.given(p) for p in survey.parameters}
+        clash = Clash(survey, given, lambda: (clashing, multipliers_of(compilation, outcome.farkas)))
     sensitivity: Any = bool(requires_grad)
     if requires_grad and certificate is not None and outcome.status in ANSWERED:
         from nearpoint.derivatives.answer import answer_of
@@ -136,6 +139,7 @@ def result_of(
         values,
         sensitivity,
         bound,
+        _clash=clash,
     )
 
 
@@ -175,7 +179,7 @@ def duals_of(
         return compilation.duals(outcome.certificate.candidate)
     from nearpoint.derivatives import answer
 
-    return answer.duals_of(survey, compilation, outcome.certificate.candidate)
+    return answer.duals_of(compilation.stand_in or survey, compilation, outcome.certificate.candidate)
 
 
 def is_unfinished(result: Result, form: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Nonconvex, Pool, Program, Quadratic
+from nearpoint.core.forms import Candidate, Convex, Nonconvex, Pool, Program, Quadratic
 from nearpoint.core.relaxation import pools_of, relaxed
 from nearpoint.solve import infeasibility
 from nearpoint.verify.certificate import Certificate, certify, lower_bound
@@ -25,7 +25,7 @@ def _clash(program: Program, conflict: tuple[int, ...], tol: float) -> Infeasibi
     ]
     if not (found and infeasibility.is_robust(program, found, tol)):
         return None
-    return Infeasibility("infeasible", tuple(sorted(found - {OBJECTIVE})))
+    return Infeasibility.of(found)
 
 
 class ConvexTermination(Termination):
@@ -84,7 +84,7 @@ class ConvexTermination(Termination):
             if conflict and point is not None:
                 return Infeasibility("infeasible", nearest=point)
             if conflict and infeasibility.is_robust(program, conflict, self.tol):
-                return Infeasibility("infeasible", infeasibility.irreducible(program, conflict, x, self.tol))
+                return Infeasibility.of(infeasibility.irreducible(program, conflict, x, self.tol))
             self.feasible = self.feasible if point is None else point
         if falls and self.feasible is not None:
             self.ray_tried = True
@@ -106,7 +106,7 @@ class ConvexTermination(Termination):
         conflict = infeasibility.along(
             self.program, certificate.candidate.x, direction, self.tol, self.slight
         )
-        return None if conflict is None else Infeasibility("infeasible", conflict)
+        return None if conflict is None else Infeasibility.of(conflict)
 
     def confirm(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> Infeasibility | None:
         return _clash(relaxed(self.program, pools) if pools else self.program, conflict, self.tol)

@@ -15,7 +15,7 @@ import numpy as np
 
 from nearpoint.core.data import Array
 
-FORMAT, VERSION = "nearpoint", 2
+FORMAT, VERSION = "nearpoint", 3
 MANIFEST = "manifest.json"
 ARRAYS = {"floats.npy": "<f8", "integers.npy": "<i8"}
 

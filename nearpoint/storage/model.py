@@ -24,6 +24,7 @@ from nearpoint.sets import Set
 from nearpoint.sets.interface import hooks
 from nearpoint.storage import nodes as node_records
 from nearpoint.storage.archive import Contents
+from nearpoint.storage.labels import LabelWriter, give_labels, index_of
 from nearpoint.storage.regions import SetReader, SetWriter
 from nearpoint.storage.values import Reader, Writer, earlier, field, inside, named, typed
 
@@ -56,7 +57,7 @@ def encode(saved: Saved) -> Contents:
     nodes = graph.ordered(roots)
     sides = [s for node in nodes if isinstance(node, Variable) for s in tree.bounds(node) if s is not None]
     numbers = {node: k for k, node in enumerate(graph.ordered([*sides, *roots]) if sides else nodes)}
-    sets = SetWriter(numbers, out)
+    sets, labels = SetWriter(numbers, out), LabelWriter()
     goal = None
     if objective is not None:
         goal = {
@@ -67,7 +68,8 @@ def encode(saved: Saved) -> Contents:
         {
             "method": saved.method,
             "objective": goal,
-            "nodes": [node_records.encode(node, numbers, out) for node in numbers],
+            "nodes": [node_records.encode(node, numbers, out) | labels.fields(node) for node in numbers],
+            "indexes": labels.records,
             "constraints": [_constraint_record(c, numbers, sets) for c in saved.constraints],
             "sets": sets.records,
             "warm_start": _start_record(saved.resume, out),
@@ -110,9 +112,14 @@ def decode(contents: Contents) -> Saved:
     """The model of a file's contents. Every fault is a `ValueError` that says where it is."""
     manifest, source = contents.manifest, Reader(contents)
     nodes: list[Expression] = []
+    indexes = []
+    for k, record in enumerate(typed(manifest.get("indexes", []), list, '"indexes"')):
+        with inside(f"index {k}"):
+            indexes.append(index_of(record, source))
     for k, record in enumerate(field(manifest, "nodes", list)):
         with inside(f"node {k}"):
             nodes.append(node_records.decode(record, nodes, source))
+            give_labels(nodes[-1], record, indexes)
     sets = SetReader(nodes, source)
     for k, record in enumerate(field(manifest, "sets", list)):
         with inside(f"set {k}"):

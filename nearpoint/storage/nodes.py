@@ -28,7 +28,7 @@ PLAIN: dict[str, Any] = {
     "convolve": Convolve,
     "concatenate": Concatenate,
 }
-TRAITS = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "complex", "hermitian")
+TRAITS = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "complex", "hermitian", "pos", "neg")
 _NAMES = {kind: name for name, kind in PLAIN.items()}
 
 
@@ -59,10 +59,12 @@ def _describe(node: Expression, numbers: dict[Expression, int], out: Writer) -> 
             sides = [None if side is None else numbers[side] for side in tree.bounds(node)]
             return "variable", {**_declaration(node), "bounds": sides, "value": out.value(start, node.name)}
         case Parameter():
-            value = out.value(tree.held(node), f"the parameter {node.name}")
+            value = out.value(tree.as_given(node), f"the parameter {node.name}")
             return "parameter", {**_declaration(node), "value": value}
         case Constant():
-            return "constant", {"value": out.value(tree.held(node), f"the constant of shape {node.shape}")}
+            return "constant", {
+                "value": out.value(tree.as_given(node), f"the constant of shape {node.shape}")
+            }
         case Add():
             return "add" if node.sign > 0 else "subtract", {}
         case Take():
@@ -198,6 +200,8 @@ def _function(record: Any, args: list[Expression], source: Reader) -> Expression
 
 
 def _suits(kind: type[Function], run: int, data: list[Expression]) -> bool:
+    if kind.data_by_entry:
+        return isinstance(data[0], Constant) and kind.suits(run, *tree.data(data[0]).ravel().tolist())
     if not kind.parametric and not all(isinstance(datum, Constant) and not datum.shape for datum in data):
         return False
     if any(datum.has_variables or datum.size != 1 for datum in data):

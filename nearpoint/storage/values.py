@@ -108,7 +108,7 @@ class Writer:
                 "indices": self.array(matrix.indices, "integers"),
                 "indptr": self.array(matrix.indptr, "integers"),
             }
-        array = as_array(value, what, infinite=True, copy=False)
+        array = as_array(value, what, copy=False, missing=True)
         if array.ndim:
             return self.array(array)
         return array.item() if np.isfinite(array) else str(array.item())
@@ -163,7 +163,7 @@ class Reader:
         """What `Writer.value` was given."""
         if record is None:
             return None
-        if type(record) in (int, float) or record in ("inf", "-inf"):
+        if type(record) in (int, float) or record in ("inf", "-inf", "nan"):
             return float(record)
         return self._sparse(record) if "indptr" in typed(record, dict, "a value") else self.array(record)
 

@@ -7,6 +7,7 @@ entry by entry, since constraints that are merely close to parallel do meet, far
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from nearpoint.core.data import Array, norm
 from nearpoint.core.forms import Block, Program
 from nearpoint.functions.pieces import Interval
+from nearpoint.maps import LinearMap
 
 # How nearly the sum must vanish, relative to its terms. A search solves linear equations for the multipliers of rows,
 # and gets those of other sets from projections, which cost two more digits.
@@ -21,6 +23,13 @@ EXACT, CURVED = 1e-12, 1e-10
 # What is left of the sum could make up for Σσ at a point that is far enough. It must not, at this many times the
 # point that comes nearest to the sets.
 CLEARANCE = 1e3
+
+
+class Conflict(frozenset[int]):
+    """The positions of constraints that clash. `normals` has the certificate, under each block's map, as found at x."""
+
+    normals: Mapping[LinearMap, Array] = {}
+    x: Array | None = None
 
 
 class Sums(NamedTuple):
@@ -39,13 +48,24 @@ class Sums(NamedTuple):
 NO_NORMALS = Sums(0.0, 0.0, 0.0, 0.0, frozenset())
 
 
-def verify(program: Program, x: Array, multipliers: list[Array]) -> set[int] | None:
+def verify(program: Program, x: Array, multipliers: list[Array]) -> Conflict | None:
     """The constraints that these multipliers prove to clash, if they do. x only says where to look."""
     each = (
         sums_of(b, x, y) for k, (b, y) in enumerate(zip(program.blocks, multipliers)) if k != program.bounds
     )
     box = None if program.bounds is None else program.blocks[program.bounds]
-    return proved(functools.reduce(Sums.plus, each, NO_NORMALS), box, x)
+    if not (owners := proved(sums := functools.reduce(Sums.plus, each, NO_NORMALS), box, x)):
+        return None
+    conflict = Conflict(owners)
+    conflict.x = x
+    conflict.normals = {
+        b.map: _on_bounds(sums, x) if b is box else y for b, y in zip(program.blocks, multipliers)
+    }
+    return conflict
+
+
+def _on_bounds(sums: Sums, x: Array) -> Array:
+    return np.where(np.abs(sums.total) > sums.allowed, -sums.total, np.zeros(len(x)))
 
 
 def sums_of(block: Block, x: Array, y: Array) -> Sums:
@@ -71,9 +91,7 @@ def sums_of(block: Block, x: Array, y: Array) -> Sums:
 def proved(sums: Sums, box: Block | None, x: Array) -> set[int] | None:
     """The owners of normals that are a proof, once the bounds have cancelled whatever they can."""
     if box is not None:
-        sums = sums.plus(
-            sums_of(box, x, np.where(np.abs(sums.total) > sums.allowed, -sums.total, np.zeros(len(x))))
-        )
+        sums = sums.plus(sums_of(box, x, _on_bounds(sums, x)))
     doubt = 10 * EXACT * sums.size  # a digit more than the multipliers' own error, which Σσ inherits
     margin = -sums.support - doubt - CLEARANCE * float(np.sum(np.abs(sums.total) * np.abs(x)))
     return set(sums.owners) if margin > 0 and np.all(np.abs(sums.total) <= sums.allowed) else None

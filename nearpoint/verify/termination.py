@@ -7,8 +7,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import Candidate, Pool
+from nearpoint.core.forms import OBJECTIVE, Candidate, Pool
 from nearpoint.verify.certificate import Certificate
+from nearpoint.verify.farkas import Conflict
 
 
 class Infeasibility(NamedTuple):
@@ -17,6 +18,11 @@ class Infeasibility(NamedTuple):
     status: str
     conflict: tuple[int, ...] = ()  # positions of the constraints that clash
     nearest: Array | None = None  # a point that meets them well within the tolerance all the same
+    farkas: Conflict = Conflict()
+
+    @staticmethod
+    def of(farkas: Conflict) -> Infeasibility:
+        return Infeasibility("infeasible", tuple(sorted(farkas - {OBJECTIVE})), farkas=farkas)
 
 
 class Termination:

@@ -112,6 +112,7 @@ FUNCTIONS_OF = {
     "log": lambda u: -nr.sum(nr.log(u)),
     "logistic": lambda u: nr.sum(nr.logistic(u)),
     "log_sum_exp": lambda u: nr.log_sum_exp(u),
+    "geo_mean": lambda u: -nr.geo_mean(u, [1, 2, 1, 3, 1, 1]),
     "entr": lambda u: -nr.sum(nr.entr(u)),
     "kl_div": lambda u: nr.sum(nr.kl_div(u, P(np.linspace(0.5, 2, 6), "prior"))),
     "rel_entr": lambda u: nr.sum(nr.rel_entr(u, P(0.7, "prior"))),

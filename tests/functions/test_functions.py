@@ -7,6 +7,7 @@ from conic import conic_prox
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import entr, huber, kl_div, logsumexp, rel_entr
+from scipy.stats import gmean
 
 from nearpoint import maps
 from nearpoint.functions import catalogue as f
@@ -48,6 +49,8 @@ CONVEX = {
     "kl_div": (f.JointKl(), 2, lambda u: kl_div(*u)),
     "rel_entr": (f.JointEntropy(), 2, lambda u: rel_entr(*u)),
     "quad_over_lin": (f.QuadOverLin(), 3, lambda u: u[:2] @ u[:2] / u[2]),
+    "-geo_mean": (f.NegatedGeoMean(np.ones(7)), 7, lambda u: -gmean(u)),
+    "weighted -geo_mean": (f.NegatedGeoMean(P[0] + 1), 3, lambda u: -gmean(u, weights=P[0] + 1)),
     "lambda_max": (f.LambdaMax(), 9, lambda u: np.linalg.eigvalsh(symmetric(u))[-1]),
     "-log_det": (f.NegatedLogDet(), 9, lambda u: -np.log(np.linalg.det(symmetric(u)))),
     "nuclear": (f.Nuclear(2), 6, lambda u: np.linalg.norm(u.reshape(2, 3), "nuc")),
@@ -78,7 +81,7 @@ def in_domain(name, rows):
         )
     if name == "quad_over_lin":
         return np.column_stack([rows[:, :2], np.abs(rows[:, 2])])
-    return np.abs(rows) if name in (*ON_HALF_LINE, "kl_div", "rel_entr") else rows
+    return np.abs(rows) if name in (*ON_HALF_LINE, "kl_div", "rel_entr") or "geo_mean" in name else rows
 
 
 def slope(function, point, direction):

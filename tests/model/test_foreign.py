@@ -7,8 +7,10 @@ import sys
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 
 import nearpoint as nr
 
@@ -131,3 +133,39 @@ def test_a_warning_of_pandas_names_the_users_line():
     with pytest.warns(pd.errors.PerformanceWarning) as caught:
         dates += pd.Series([pd.offsets.MonthEnd(), pd.offsets.Day()])
     assert {warning.filename for warning in caught} == {__file__}
+
+
+ARRAYS = {
+    "masked": np.ma.array,
+    "polars": lambda data: pl.Series(data) if data.ndim == 1 else pl.DataFrame(data),
+    "xarray": xr.DataArray,
+}
+
+
+@pytest.mark.parametrize("kind", ARRAYS)
+def test_other_arrays_work_on_either_side(kind):
+    x, data, matrix = nr.Variable(3, value=POINT), ARRAYS[kind](A[0] + 1), ARRAYS[kind](A)
+    for op in (operator.add, operator.sub, operator.mul, operator.truediv, operator.matmul, operator.isub):
+        np.testing.assert_allclose(op(data, x).value, op(A[0] + 1, POINT))
+        np.testing.assert_allclose(op(x, data).value, op(POINT.copy(), A[0] + 1))
+    np.testing.assert_allclose([(matrix @ x).value, (x @ matrix).value], [A @ POINT, POINT @ A])
+    for op in (operator.eq, operator.le, operator.ge):
+        np.testing.assert_allclose(op(data, x).violation(), op(A[0] + 1, x).violation())
+        np.testing.assert_allclose(op(x, data).violation(), op(x, A[0] + 1).violation())
+    np.testing.assert_allclose(nearest(x, 0, data == x), A[0] + 1)
+    np.testing.assert_allclose(nr.project(POINT, nr.sets.Box(0, data)), [1, 0, 1])
+    assert np.array_equal(np.asarray(data == data), [True] * 3)
+
+
+def test_the_labels_of_xarray_and_polars_are_compared():
+    x, target = nr.Variable(3), xr.DataArray(TARGET.rename_axis("name"))
+    with pytest.raises(nr.ModelError, match="different orders"):
+        nearest(x, target, target[::-1] >= x)
+    w = nr.Variable(labels=pl.Series(["a", "b", "c"]))
+    np.testing.assert_allclose(
+        nearest(w, target, pl.DataFrame({"a": [1], "b": [0], "c": [0]}) @ w <= 4), [4, 1, 2]
+    )
+    with pytest.raises(nr.ModelError, match="different orders"):
+        nearest(w, target, pl.DataFrame({"b": [0], "a": [1], "c": [0]}) @ w <= 4)
+    x.value = POINT
+    assert list((target * x).to_pandas().index) == ["a", "b", "c"]

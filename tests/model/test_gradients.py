@@ -102,6 +102,8 @@ FUNCTIONS = {
     "sqrt": lambda: nr.sqrt(p),
     "entropies": lambda: nr.entr(p) + nr.kl_div(p, 2) + nr.rel_entr(3, p) + nr.kl_div(p, p[0]) + nr.log1p(p),
     "soft maxima": lambda: nr.logistic(x) + nr.log_sum_exp(X, axis=0) + nr.rel_entr(p[0], p[1]),
+    "geo_mean": lambda: nr.geo_mean(p) + nr.geo_mean(nr.stack([p, p**2], axis=1), [1, 3], axis=1),
+    "cones": lambda: nr.SOC(x[0], nr.concatenate([x, y]))._expression,
     "eigenvalues": lambda: nr.log_det(Z @ Z.T + 1) + nr.lambda_max(Z) + nr.lambda_min(S),
     "extremes": lambda: (
         nr.maximum(x, y, 0) + nr.minimum(x, c) + nr.neg(x) + nr.sum_largest(X, 2) + nr.sum_smallest(x, 1.5)

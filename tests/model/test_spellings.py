@@ -37,6 +37,13 @@ ATOMS = {
     "blocks": lambda m, x, X: (
         m.norm(m.bmat([[X, m.outer(x, V)], [A, m.Constant(A)]]), "fro") + m.sum(Q @ m.upper_tri(X))
     ),
+    "geo_mean": lambda m, x, X: -m.geo_mean(x) - m.geo_mean(X[0] + 1, [1, 0, 3]),
+    "geo_mean of roots": lambda m, x, X: -m.geo_mean(m.hstack([m.sqrt(x), X[0, :2] + 1])),
+    "joins": lambda m, x, X: (
+        m.norm(m.stack([x, V], axis=1).T @ A - 1, "fro")
+        + Q @ m.concatenate([X, A], axis=1).max(axis=1)
+        - x.min()
+    ),
     "psd_wrap": lambda m, x, X: m.quad_form(x, m.psd_wrap(A @ A.T)),
 }
 
@@ -151,3 +158,39 @@ def test_the_bridge_leaves_other_atoms_to_cvxpys_reductions():
 def test_fault_is_named(fault, message):
     with pytest.raises(nr.ModelError, match=message):
         fault(nr.Variable(2))
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_second_order_cones_and_positive_variables(axis):
+    values = []
+    for lang in (cp, nr):
+        X, t, s = lang.Variable((3, 2)), lang.Variable(2 + axis, pos=True), lang.Variable(neg=True)
+        cones = [lang.SOC(t, X - A[:, :2], axis=axis), lang.SOC(s + 2, X[0])]
+        problem = lang.Problem(lang.Minimize(lang.sum(t) + lang.sum_squares(X) - s), cones)
+        values.append(f"{problem.solve():.5f}")
+    assert values[0] == values[1]
+    with pytest.raises(nr.ModelError, match="an entry of t for each"):
+        nr.SOC(t, X, axis=1 - axis)
+
+
+def test_a_positive_parameter_refuses_zero():
+    with pytest.raises(nr.ModelError, match="declared pos, but was given 0 at index 1, labelled 'b'"):
+        nr.Parameter(labels=["a", "b"], pos=True, value=[1, 0])
+
+
+def test_a_result_is_a_number_where_one_is_needed():
+    x = nr.Variable()
+    result = nr.Problem(nr.Minimize(nr.square(x)), [x >= 1.5]).solve()
+    assert (f"{result:.2f}", round(result, 1), f"{result}") == ("2.25", round(result.value, 1), repr(result))
+    assert float(result) == result.value
+    result = nr.Problem(nr.Minimize(x), [x >= 1, x <= 0]).solve()
+    assert f"{result:.2f}" == "infeasible"
+    with pytest.raises(nr.SolveError, match="no value"):
+        float(result)
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(1.0, 41)])
+def test_the_largest_geometric_mean_spends_a_budget_in_proportion(weights):
+    x, prices = nr.Variable(40), np.geomspace(1e-2, 1e2, 40)
+    assert nr.Problem(nr.Maximize(nr.geo_mean(x, weights)), [prices @ x <= 1]).solve().status == "optimal"
+    assert_allclose(x.value * prices, 1 / 40 if weights is None else weights / weights.sum(), rtol=1e-3)

@@ -183,7 +183,7 @@ def test_bad_members(path):
     pickled, whole = io.BytesIO(), members_of("bap")["floats.npy"]
     np.save(pickled, np.array([{}]))
     for cause, changes in [
-        ("newer format version 3", {"manifest.json": manifest_of("bap") | {"version": 3}}),
+        ("newer format version 4", {"manifest.json": manifest_of("bap") | {"version": 4}}),
         ("not valid JSON", {"manifest.json": "[" * 100_000}),
         ("not a flat NumPy array", {"floats.npy": pickled.getvalue()}),
         ("declares", {"floats.npy": whole[:-8]}),

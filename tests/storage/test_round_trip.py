@@ -46,7 +46,7 @@ def test_every_operation(tmp_path):
             nr.inv_pos(x),
         ),
         *(each(u, v) for each in (nr.kl_div, nr.rel_entr) for u, v in ((x, V), (p, x), (x, x[0]))),
-        *(nr.sum_largest(x, 2), nr.quad_over_lin(X, x[0]), abs(x + 1j * V)),
+        *(nr.sum_largest(x, 2), nr.quad_over_lin(X, x[0]), abs(x + 1j * V), nr.geo_mean(x, V)),
     ]
     constraints = [e <= np.inf for e in expressions]
     used = model.encode(storage.Saved(None, constraints, "auto", None)).manifest["nodes"]
