@@ -95,6 +95,8 @@ class Batched:
         self.parameters: tuple[Parameter, ...] = _listed(parameters, problem.parameters(), "parameter")
         self.variables: tuple[Variable, ...] = _listed(variables, problem.variables(), "variable")
         self.request({}, False, 0.0)
+        if workings(problem)[0].survey.whole:
+            workings(problem)[0].compile(None, None)  # which refuses its derivatives
 
     def request(self, overrides: Mapping[str, Any], requires_grad: bool, rounding: float) -> Request:
         options = self.options | dict(overrides)

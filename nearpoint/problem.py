@@ -395,9 +395,7 @@ class Compiled:
         from nearpoint.cvxpy.export import to_cvxpy
 
         survey = compilation.stand_in or self._problem._compiler.survey
-        return to_cvxpy(
-            survey.objective, [*self._problem.constraints, *survey.constraints[survey.first_implied :]]
-        )
+        return to_cvxpy(survey.objective, [*self._problem.constraints, *survey.implied])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the problem, its method and any warm start to a file that `nearpoint.load` opens."""

@@ -130,7 +130,7 @@ class Method(NamedTuple):
     name: str
     bid: Callable[[Any], Bid | Refusal]
     run: Callable[..., Run]  # its keyword-only arguments are the method's options
-    # What a model is compiled to if it is asked for: the convex form, "SIP" or "block"; None for whichever fits.
+    # What a model is compiled to if it is asked for: the convex form, "SIP", "block" or MIXED; None for whichever fits.
     form: str | None = "BA-MSF"
     is_ours: bool = True
 

@@ -15,6 +15,7 @@ from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.expand import NotFinite
 from nearpoint.compile.infinities import finite_model
 from nearpoint.compile.survey import Survey
+from nearpoint.core.forms import MIXED
 from nearpoint.errors import ModelError
 from nearpoint.model.constraints import Constraint, Objective
 
@@ -51,6 +52,10 @@ class Compiler:
     def _convex(self) -> ConvexCompiler:
         return ConvexCompiler(self.survey)
 
+    @functools.cached_property
+    def _mixed(self) -> ConvexCompiler:
+        return ConvexCompiler(self.survey, mixed=True)
+
     def compile(self, wanted: str | None = None, method: str | None = "auto") -> Compilation:
         """The convex form if there is one, unless one is `wanted`: for the named method, or else for derivatives."""
         self.survey.verify()
@@ -81,6 +86,8 @@ class Compiler:
     def _compile(self, method: str | None, wanted: str | None) -> Compilation:
         # Data that are not finite are refused by name, so NumPy need not warn of them.
         with np.errstate(all="ignore"), collector_paused(len(self.survey.constraints) > LONG_MODEL):
+            if wanted == MIXED or self.survey.whole:
+                return self._with_whole_entries(method, wanted)
             cause = None
             if wanted in (None, "BA-MSF"):
                 try:
@@ -96,3 +103,20 @@ class Compiler:
             from nearpoint.compile.nonconvex import compile_nonconvex
 
             return compile_nonconvex(self.survey, wanted, cause)
+
+    def _with_whole_entries(self, method: str | None, wanted: str | None) -> Compilation:
+        if method is None:
+            raise NotConvex(
+                f"there are no derivatives, since {self.survey.whole[0]} has whole entries, which move in jumps"
+            )
+        if wanted != MIXED and method != "auto":
+            raise ModelError(
+                f"{method} cannot keep the entries of {self.survey.whole[0]} whole; use method='auto'"
+            )
+        try:
+            return self._mixed.compile()
+        except NotConvex as error:
+            raise NotConvex(
+                "mixed_integer needs a problem that is convex but for its whole entries, Sparse, Finite and "
+                f"unions of boxes, but {error}"
+            ) from None

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -22,7 +23,7 @@ from nearpoint.compile.multipliers import Multipliers
 from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.core import limits
 from nearpoint.core.data import Array
-from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Program
+from nearpoint.core.forms import OBJECTIVE, Candidate, Convex, Mixed, Program
 from nearpoint.core.memo import Memo
 from nearpoint.model import graph, tree
 from nearpoint.model.atoms import Apply
@@ -53,10 +54,15 @@ class Compilation(NamedTuple):
 
 
 class ConvexCompiler:
-    """Raises `NotConvex`, which names the cause, for a model that the rules cannot show to be convex."""
+    """Raises `NotConvex`, which names the cause, for a model that the rules cannot show to be convex.
 
-    def __init__(self, survey: Survey, whole: bool = True) -> None:
-        self.survey, self.whole = survey, whole
+    Unless it is `whole`, the model is one node's share of a network. A `mixed` one may have whole entries and choices.
+    """
+
+    def __init__(self, survey: Survey, whole: bool = True, mixed: bool = False) -> None:
+        if survey.whole and not mixed:
+            raise NotConvex(f"{survey.whole[0]} has whole entries, which only the method mixed_integer takes")
+        self.survey, self.whole, self.mixed = survey, whole, mixed
         products = (
             n for n in survey.nodes if not tree.is_linear(n) and isinstance(n, Multiply | MatMul | Convolve)
         )
@@ -143,8 +149,9 @@ class ConvexCompiler:
         changed = [k for k in self._depends if 0 <= k < len(self._lowered) and self._stale(k)]
         for k in (*changed, *range(len(self._lowered), len(constraints))):
             limits.look()
-            lower = functools.partial(
-                recognise.mirror if k in self._mirrors else recognise.lower, constraints[k], atoms
+            lower = functools.partial(recognise.lower, constraints[k], atoms, self.mixed)
+            lower = (
+                functools.partial(recognise.mirror, constraints[k], atoms) if k in self._mirrors else lower
             )
             self._lowered[k : k + 1] = [rotated(self._with_lifts(k, lower))]
             self._merged = None
@@ -174,6 +181,25 @@ class ConvexCompiler:
                     )
                 for operator, weights in self._weighted.get(k, ()):
                     runs[operator].append(weights)
+
+    def _as_mixed(self, form: Convex) -> Mixed:
+        layout, whole, known = self.layout, np.zeros(self.layout.width, bool), np.zeros(self.layout.width)
+        for variable in self.survey.whole:
+            whole[layout.map(variable).positions.reshape(variable.shape)[tree.whole(variable)]] = True
+        has_choices = not all(block.piece.traits.convex for block in form.program.blocks)
+        for variable in self.survey.variables if has_choices else self.survey.whole:
+            known[layout.spans[variable]] = math.nan
+        return Mixed(
+            form.program,
+            form.rewrite,
+            form.boxes,
+            form.constraint_count,
+            {},
+            whole,
+            layout.entry,
+            layout.start(known),
+            frozenset(range(self.survey.first_implied, len(self.survey.constraints))),
+        )
 
     def compile(self) -> Compilation:
         if self._product is not None:
@@ -210,6 +236,7 @@ class ConvexCompiler:
         form = Convex(
             program, as_projection, frozenset(k for k, one in enumerate(lowered) if one.is_box), len(lowered)
         )
+        form = self._as_mixed(form) if self.mixed else form
 
         def rewrites() -> list[str]:
             counts = Counter(one.rewrite for one in lowered if one.rewrite)

@@ -20,7 +20,6 @@ from nearpoint.compile.layout import Layout
 from nearpoint.compile.survey import Survey, parameters_in
 from nearpoint.core.data import Array
 from nearpoint.core.forms import Block, Convex
-from nearpoint.core.labels import entry_text
 from nearpoint.errors import ModelError
 from nearpoint.functions.pieces import Interval
 from nearpoint.model import graph, missing, tree
@@ -215,15 +214,9 @@ def _equations(survey: Survey, layout: Layout, fixed: Array) -> Iterator[Constra
 
 def _unbounded(site: Site, layout: Layout, place: tuple[Array, Array], ends: Array) -> NotFinite:
     side, column = (int(part[np.isinf(ends).argmax()]) for part in place)
-    variable = next(v for v, span in layout.spans.items() if span.start <= column < span.stop)
-    entry = entry_text(
-        int((layout.map(variable).positions == column).argmax()),
-        variable.shape,
-        tree.declared_labels(variable),
-    )
     try:
         blame(site.data, "the objective")
     except ModelError as error:
         return NotFinite(
-            f"{error}, or give {variable}{entry}{',' * (',' in entry)} {('a lower', 'an upper')[side]} bound to rest at"
+            f"{error}, or give {layout.entry(column)} {('a lower', 'an upper')[side]} bound to rest at"
         )

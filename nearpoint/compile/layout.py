@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from nearpoint.core.data import Array
+from nearpoint.core.labels import entry_text
 from nearpoint.maps import Gather
 from nearpoint.model import tree
 from nearpoint.model.leaves import Variable
@@ -36,6 +37,13 @@ class Layout:
         if variable in self._columns:
             return int(self._columns[variable][position])
         return int(self.spans[variable].start + position)
+
+    def entry(self, column: int) -> str:
+        """For an error."""
+        variable = next(v for v, span in self.spans.items() if span.start <= column < span.stop)
+        position = int((self._maps[variable].positions == column).argmax())
+        where = entry_text(position, variable.shape, tree.declared_labels(variable))
+        return f"{variable}{where}{',' * ('labelled' in where)}"
 
     def value(self, variable: Variable, x: Array) -> Array:
         """A variable's part of the flat vector, as a new array."""

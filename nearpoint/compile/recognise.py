@@ -108,11 +108,12 @@ def _dealt(
         first += len(lowered.parts)
 
 
-def lower(constraint: Constraint, atoms: Atoms) -> Lowered:
-    """A convex constraint's parts. Raises `NotConvex` for any other."""
+def lower(constraint: Constraint, atoms: Atoms, choices: bool = False) -> Lowered:
+    """A convex constraint's parts, or with `choices` those of a set of choices. Raises `NotConvex` for any other."""
     if isinstance(constraint, Membership):
         lowered = membership(constraint, atoms.expand(constraint.arranged), atoms.width)
-        if not all(isinstance(part, Rows) or part.piece.traits.convex for part in lowered.parts):
+        is_convex = all(isinstance(part, Rows) or part.piece.traits.convex for part in lowered.parts)
+        if not (is_convex or (choices and hooks(constraint.bound_set()).choices(constraint.slice_shape))):
             raise NotConvex(f"{constraint.region} is not a convex set")
         return lowered
     assert isinstance(constraint, Comparison)

@@ -31,8 +31,8 @@ def parameters_in(roots: Sequence[Expression]) -> list[Parameter]:
 class Survey:
     """What a model holds.
 
-    After the `stated` ones, `constraints` has those that its variables declare, and from `first_implied` on any that
-    its objective implies.
+    After the `stated` ones, `constraints` has those that its variables declare, and from `first_implied` on those that
+    are `implied` by its objective, and the bounds of its boolean entries.
     """
 
     def __init__(
@@ -46,7 +46,12 @@ class Survey:
         self.nodes = graph.ordered([*roots, *(root for c in constraints for root in tree.roots(c))])
         self.variables = [node for node in self.nodes if isinstance(node, Variable)]
         declarations = [(v, c) for v in self.variables for c in tree.declared(v)]
+        self.whole = [
+            v for v in self.variables if tree.whole(v) is not None
+        ]  # the variables with whole entries
+        self.implied = list(implied)
         self.constraints = [*constraints, *(c for _, c in declarations), *implied]
+        self.constraints += [c for v in self.whole for c in tree.implied(v)]
         self.sources = [
             *constraints,
             *(tree.shown(v) for v, _ in declarations),

@@ -26,6 +26,8 @@ class Template:
     def __init__(self, survey: Survey) -> None:
         if survey.objective is None or not tree.expression(survey.objective).has_variables:
             raise Declined("there is no objective")
+        if survey.whole:
+            raise Declined("it has whole entries")
         with np.errstate(all="ignore"):  # the recipe refuses what is not finite
             writer = Writer(survey)
             self._assemble(writer)

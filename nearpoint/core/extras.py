@@ -15,3 +15,11 @@ def require(module: str, extra: str) -> Any:
             f"this needs {module.partition('.')[0]}, which is in the {extra!r} extra: "
             f'pip install "nearpoint[{extra}]", or in a clone of the project, pip install ".[{extra}]"'
         ) from error
+
+
+def is_installed(module: str) -> bool:
+    try:
+        importlib.import_module(module)
+    except ImportError:
+        return False
+    return True

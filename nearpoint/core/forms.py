@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,7 @@ from nearpoint.maps.cost import fill_of
 from nearpoint.sets.interface import Cuts
 
 OBJECTIVE = -1  # the owner of a block or row that comes from no constraint
+MIXED = "mixed"  # the name under which a method asks for a `Mixed` form
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +173,7 @@ class Candidate(NamedTuple):
 
     x: Array
     y: Sequence[Array]
-    # A `Cut` for a block that has no prox, and a `Pool` for one that has an oracle.
+    # A `Cut` for a block that has no prox, a `Pool` for one that has an oracle, and at OBJECTIVE any `Branched`.
     cuts: Mapping[int, Any] = {}
 
 
@@ -260,7 +261,7 @@ class Convex:
     def any_point(self) -> bool:
         return self.program.any_point
 
-    def with_program(self, program: Program) -> Convex:
+    def with_program(self, program: Program) -> Self:
         return replace(self, program=program, _built={})
 
     def projection(self, fuse: bool) -> Approximation:
@@ -271,6 +272,31 @@ class Convex:
 
     def cold_start(self) -> Candidate:
         return self.program.cold_start()
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(Convex):
+    """A problem that is convex but for its `whole` entries, and for blocks that are sets of choices.
+
+    A candidate has the multipliers of the convex problem that is left once those are fixed.
+    """
+
+    whole: Array = None
+    entry: Callable[[int], str] = str  # an entry of x, as the user knows it
+    start: Array = None  # the variables' values, with NaN where one has none
+    implied: frozenset[int] = frozenset()  # the constraints that no conflict names
+
+    def cold_start(self) -> Candidate:
+        return Candidate(self.start, [])
+
+
+class Branched(NamedTuple):
+    """What an engine has shown: that no whole point has a value below `bound`."""
+
+    bound: float = -np.inf
+    resolution: float = 0.0  # by which that was lowered for the engine's tolerance
+    gap: float = 0.0  # the relative distance from it within which a point is optimal
+    note: str = ""  # why it will come no closer
 
 
 class Differentiable(Protocol):

@@ -127,15 +127,13 @@ def compare_labels(indexes: Iterable[Index]) -> None:
     """
     seen: dict[frozenset[Any], Index] = {}
     places: dict[tuple[int, str], int] = {}
-    distinct: list[Index] = list({id(one): one for one in indexes if one is not None}.values())
-    for index in distinct:
-        other = seen.setdefault(labels := frozenset(index), index)
+    for index in {id(one): one for one in indexes if one is not None}.values():
+        other: Index = seen.setdefault(labels := frozenset(index), index)
         if len(other) == len(index) and not other.equals(index):
             raise ModelError(f"two operands have {difference(other, index)}")
         if other is index and len(labels) == len(index):
-            for place, label in (
-                enumerate(index) if getattr(index, "dtype", np.dtype("O")).kind == "O" else ()
-            ):
+            may_be_text = isinstance(index, Plain) or index.dtype.kind == "O"
+            for place, label in enumerate(index) if may_be_text else ():
                 if isinstance(label, str) and places.setdefault((len(index), label), place) != place:
                     raise ModelError(
                         f"two operands of length {len(index)} have different labels, with {label!r} at "

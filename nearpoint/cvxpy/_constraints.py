@@ -19,7 +19,7 @@ from nearpoint.model import operations, parts, tree
 from nearpoint.model.constraints import Constraint
 from nearpoint.model.leaves import Variable, wrap
 from nearpoint.model.linear import broadcast
-from nearpoint.sets import ExpCone, NormCone, PowerCone
+from nearpoint.sets import ExpCone, Finite, NormCone, PowerCone
 
 if TYPE_CHECKING:
     from nearpoint.cvxpy._translation import Translation
@@ -94,6 +94,18 @@ def _weighted_mean(translation: Translation, source: Any) -> Stated:
     return Stated([*(copy == arg for copy, arg in zip(copies, args)), *cones], dual)
 
 
+def _finite(translation: Translation, source: Any) -> Stated:
+    translation.has_choices, (entries, values) = True, map(translation.expression, source.args)
+    return Stated(
+        [
+            entries.within(
+                Finite(values.flatten() if tree.has_parameters(values) else tree.data(values).ravel())
+            )
+        ],
+        None,
+    )
+
+
 def _reduced(translation: Translation, source: Any) -> Stated:
     """Any other cone, by CVXPY's own reduction to those above."""
     kind, reductions = type(source), {**ApproxCone2Cone.CANON_METHODS, **ExactCone2Cone.CANON_METHODS}
@@ -119,5 +131,6 @@ _RULES: dict[str, Callable[[Translation, Any], Stated]] = {
     "SvecPSD": _triangle,
     "SOC": _second_order,
     "ExpCone": _exponential,
+    "FiniteSet": _finite,
     "PowConeND": _weighted_mean,
 }

@@ -14,7 +14,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 from cvxpy.utilities.debug_tools import build_non_disciplined_error_msg
 
-from nearpoint.cvxpy._translation import Translation, require_continuous
+from nearpoint.cvxpy._translation import Translation
 from nearpoint.errors import ConvergenceWarning
 from nearpoint.result import Result
 from nearpoint.solve.results import ANSWERED
@@ -34,8 +34,6 @@ def solve(problem: Any, *, algorithm: str = "auto", **options: Any) -> Any:
             raise ParameterError(f"the parameter {parameter.name()} has no value; set its value first")
     translation = _translations.get(problem)
     if translation is None or translation.reads_values:
-        for variable in problem.variables():
-            require_continuous(variable)
         if not problem.is_dcp():
             reasons = build_non_disciplined_error_msg(problem, "DCP")
             raise DCPError(f"Problem does not follow DCP rules. Specifically:\n{reasons}")

@@ -21,18 +21,16 @@ from nearpoint.model.leaves import Parameter, Variable, wrap
 from nearpoint.model.linear import broadcast, take
 from nearpoint.problem import Problem
 from nearpoint.result import Result
+from nearpoint.solve.registry import BRANCHING
 from nearpoint.solve.results import ANSWERED
 
 
-def require_continuous(variable: Any) -> None:
-    """Refuse a variable that takes only whole values."""
-    for attribute in ("boolean", "integer"):
-        given = variable.attributes.get(attribute, False)
-        if given is True or (given is not False and len(given)):
-            raise ModelError(
-                f"the variable {variable.name()} is {attribute}, but nearpoint takes continuous ones only; "
-                "use one of CVXPY's own solvers"
-            )
+def _marked(variable: Any, attribute: str) -> Array:
+    """The mask of its integer or its boolean entries."""
+    mask = np.zeros(max(variable.shape, (1,)), bool)
+    if len(index := getattr(variable, f"{attribute}_idx")):
+        mask[index if isinstance(index, tuple) else tuple(np.asarray(index, np.intp).T)] = True
+    return mask.reshape(variable.shape)
 
 
 def _present(node: Any) -> Any:
@@ -78,6 +76,7 @@ class Translation:
 
     def __init__(self, source: Any) -> None:
         self.implied: list[Constraint] = []  # from attributes and rewrites
+        self.has_choices = False  # as CVXPY would branch on them
         self.reads_values = False  # of parameters, so that it holds only until one changes
         self._known: dict[int, tuple[Any, Expression]] = {}  # the node is kept so that its id stays its own
         self._data: list[tuple[Any, Parameter]] = []
@@ -122,6 +121,7 @@ class Translation:
 
     def solve(self, algorithm: str, **options: Any) -> Result:
         """Solve our problem, and resume once if the answer lies on the edge of an open domain."""
+        algorithm = BRANCHING if algorithm == "auto" and self.has_choices else algorithm
         result = self.problem.solve(algorithm, **options)
         if result.status in ANSWERED and self._domains.leave_edges():
             options["warm_start"] = True
@@ -150,7 +150,7 @@ class Translation:
         """The dual value of each of CVXPY's constraints, by id. Repeats and copies of one share it evenly."""
         shares: dict[int, list[Array]] = {}
         for key, (constraints, convert) in self._constraints:
-            if convert is not None:
+            if convert is not None and not any(c.dual_value is None for c in constraints):
                 shares.setdefault(key, []).append(convert(*(np.array(c.dual_value) for c in constraints)))
         return {
             key: (each[0] if len(each) == 1 else np.mean(each, axis=0))[()] for key, each in shares.items()
@@ -194,7 +194,7 @@ class Translation:
 
     def _add_variable(self, variable: Any) -> None:
         attributes, shape, name = variable.attributes, variable.shape, variable.name()
-        require_continuous(variable)
+        marks = {attribute: _marked(variable, attribute) for attribute in ("integer", "boolean")}
         kinds = {"complex": attributes["complex"], "hermitian": attributes["hermitian"]}
         expression: Expression
         if variable.id in self._variables:
@@ -213,12 +213,15 @@ class Translation:
             count = int(free.sum())
             positions = np.full(shape, count)
             positions[free] = np.arange(count)
-            expression = take(
-                operations.hstack([Variable(count, name, complex=kinds["complex"]), 0.0]), positions, name
+            entries = Variable(
+                count, name, complex=kinds["complex"], **{k: mask[free] for k, mask in marks.items()}
             )
+            expression = take(operations.hstack([entries, 0.0]), positions, name)
         else:
             symmetric = attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]
-            expression = Variable(shape, name, symmetric=symmetric and not any(kinds.values()), **kinds)
+            expression = Variable(
+                shape, name, symmetric=symmetric and not any(kinds.values()), **kinds, **marks
+            )
         expression = 1j * expression if attributes["imag"] else expression
         self._known[id(variable)] = self._variables[variable.id] = variable, expression
         for constraint in variable.domain:

@@ -185,7 +185,15 @@ class Writer:
             return self.complex_leaf(self.cp.Variable, node)
         traits, sign = tree.traits(node), tree.declared_sign(node)
         flags = dict.fromkeys([trait for trait in ("PSD", "NSD", "symmetric") if trait in traits][:1], True)
-        leaf = self.cp.Variable(node.shape, name=node.name, nonneg=sign > 0, nonpos=sign < 0, **flags)
+        marks = {
+            trait: bool(mask.all()) or list(map(tuple, np.argwhere(mask).tolist()))
+            for trait, mask in zip(("integer", "boolean"), tree.marks(node))
+            if mask is not None
+        }
+        sign = 0.0 if marks.get("boolean") is True and sign > 0 else sign
+        leaf = self.cp.Variable(
+            node.shape, name=node.name, nonneg=sign > 0, nonpos=sign < 0, **flags, **marks
+        )
         self.declared += [leaf <= 0] if {"nonneg", "nonpos"} <= traits else []
         self.declared += [leaf << 0] if {"PSD", "NSD"} <= traits else []
         for k, side in enumerate(tree.bounds(node)):

@@ -53,15 +53,19 @@ def lifted_entries(operator: LinearMap) -> float:
     )
 
 
-def is_worth_lifting(operator: LinearMap) -> bool:
-    return FEW < operator.entries < np.inf and operator.entries > GROWTH * lifted_entries(operator)
+def is_worth_lifting(operator: LinearMap, few: int = FEW) -> bool:
+    return few < operator.entries < np.inf and operator.entries > GROWTH * lifted_entries(operator)
 
 
 class Lifter:
-    """Gathers the extra unknowns, which follow x, and the equations that define them."""
+    """Gathers the extra unknowns, which follow x, and the equations that define them.
 
-    def __init__(self, width: int) -> None:
+    A running sum of up to `few` entries is written out.
+    """
+
+    def __init__(self, width: int, few: int = FEW) -> None:
         self.first = self.width = width
+        self._few = few
         self._equations: list[SparseArray] = []
         self._known: list[tuple[SparseArray | None, SparseArray, SparseArray]] = []
 
@@ -88,7 +92,7 @@ class Lifter:
             return (
                 sum(images[1:], images[0]) if isinstance(operator, Sum) else sp.vstack(images, format="csr")
             )
-        if operator.entries > FEW and (inverse := _inverse(operator)) is not None:
+        if operator.entries > self._few and (inverse := _inverse(operator)) is not None:
             return self._named(inverse.sparse, operand)
         matrix = operator.sparse
         entries = min(np.diff(operand.indptr)[matrix.indices].sum(), matrix.shape[0] * operand.shape[1])

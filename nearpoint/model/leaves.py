@@ -238,10 +238,12 @@ class Variable(Named):
 
     The other arguments say what its entries are, or add the constraints that they name. `bounds` is a pair
     (lower, upper) of data or parameters, either of which may be None. `labels` has an index for each axis,
-    and gives the shape.
+    and gives the shape. `integer` and `boolean` are True, or a list of those entries' coordinates.
     """
 
     _bounds: tuple[Expression | None, Expression | None] = (None, None)
+    _integer: Array | None = None  # the entries that were declared so
+    _boolean: Array | None = None
     _signs: Array = 0.0  # of the entries of one that stands in for others, without their constraints
 
     def __init__(
@@ -261,17 +263,42 @@ class Variable(Named):
         pos: bool = False,
         neg: bool = False,
         labels: Any = None,
+        integer: Any = False,
+        boolean: Any = False,
     ) -> None:
         super().__init__(
             shape, name, "var", labels, nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
             bounds=bounds is not None, complex=complex, hermitian=hermitian, pos=pos, neg=neg,
         )  # fmt: skip
         self.has_variables = True
+        if integer is not False or boolean is not False:
+            self._integer, self._boolean = self._marked(integer, "integer"), self._marked(boolean, "boolean")
         if bounds is not None:
             if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
                 raise ModelError(f"bounds of {self.name} must be a pair (lower, upper), not {bounds!r:.60}")
             self._bounds = (self._bound(bounds[0]), self._bound(bounds[1]))
         self.value = value
+
+    def _marked(self, given: Any, trait: str) -> Array | None:
+        """A mask from True, a list of coordinates, or any NumPy index. None if it marks nothing."""
+        mask = np.zeros(self.shape, bool)
+        try:
+            if given is None or isinstance(given, int | np.bool_):
+                mask[...] = bool(given)
+            elif isinstance(given, list) and given and isinstance(given[0], tuple):
+                mask[tuple(np.reshape(given, (len(given), self.ndim or 1)).T[: self.ndim])] = True
+            else:
+                mask[given] = True
+        except (IndexError, TypeError, ValueError):
+            raise ModelError(
+                f"{trait} of {self.name} must be True, or list coordinates within its shape {self.shape}, "
+                f"not {given!r:.60}"
+            ) from None
+        if mask.any() and self._complex:
+            raise ModelError(
+                f"{self.name} cannot have both complex entries and {trait}; declare its two parts"
+            )
+        return mask if mask.any() else None
 
     def _bound(self, given: Any) -> Expression | None:
         if given is None:
@@ -322,10 +349,12 @@ class Parameter(Named):
         pos: bool = False,
         neg: bool = False,
         labels: Any = None,
+        integer: bool = False,
+        boolean: bool = False,
     ) -> None:
         super().__init__(
             shape, name, "param", labels, nonneg=nonneg, nonpos=nonpos, symmetric=symmetric, PSD=PSD, NSD=NSD,
-            complex=complex, hermitian=hermitian, pos=pos, neg=neg,
+            complex=complex, hermitian=hermitian, pos=pos, neg=neg, integer=integer, boolean=boolean,
         )  # fmt: skip
         self._has_parameters, self._version = True, 0
         self.value = value

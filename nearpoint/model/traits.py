@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,15 @@ from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
 
 Traits = frozenset[str]
-# Each with the test of an entry that lacks it.
-SIGNS = {"pos": np.less_equal, "neg": np.greater_equal, "nonneg": np.less, "nonpos": np.greater}
+# Those that each entry has by itself, with the test for one that lacks it.
+ENTRYWISE: dict[str, Callable[[Array], Array]] = {
+    "pos": lambda entries: entries <= 0,
+    "neg": lambda entries: entries >= 0,
+    "nonneg": lambda entries: entries < 0,
+    "nonpos": lambda entries: entries > 0,
+    "boolean": lambda entries: (entries != 0) & (entries != 1),
+    "integer": lambda entries: entries != np.round(entries),
+}
 SLACK = 1e-8  # of its largest entry, by which a parameter may miss being symmetric
 ROUNDINGS = (
     8  # of its own type's precision, by which a value may miss being symmetric, or consistent with others
@@ -31,7 +39,9 @@ def traits_of(name: str, shape: Shape, **flags: Any) -> Traits:
         found.add("complex")
     if found & {"PSD", "NSD"}:
         found.add("hermitian" if "complex" in found else "symmetric")
-    if "complex" in found and (clash := found & {"nonneg", "nonpos", "symmetric", "bounds"}):
+    if "complex" in found and (
+        clash := found & {"nonneg", "nonpos", "symmetric", "bounds", "integer", "boolean"}
+    ):
         raise ModelError(
             f"{name} cannot have both complex entries and {min(clash)}; write a constraint instead"
         )
@@ -56,8 +66,8 @@ def check(traits: Traits, value: Any, name: str, labels: tuple[Any, ...] = ()) -
     entries = matrix.data if sp.issparse(matrix) else matrix
     if not isinstance(entries, np.ndarray) or not entries.size:
         return
-    for trait, is_wrong in SIGNS.items():
-        if trait in traits and (wrong := is_wrong(entries, 0.0)).any():
+    for trait, is_wrong in ENTRYWISE.items():
+        if trait in traits and (wrong := is_wrong(entries)).any():
             where = entry_text(int(wrong.argmax()), wrong.shape, labels) if entries is matrix else ""
             given = f"{entries.flat[wrong.argmax()]:g}{where}"
             raise ModelError(f"the parameter {name} is declared {trait}, but was given {given}")

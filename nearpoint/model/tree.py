@@ -176,10 +176,31 @@ def bounds(variable: Variable) -> tuple[Expression | None, Expression | None]:
     return variable._bounds
 
 
-def bare(shape: Any, name: str, signs: Array, symmetric: bool = False) -> Variable:
+def marks(variable: Variable) -> tuple[Array | None, Array | None]:
+    """The masks of the entries that were declared integer, and boolean. None for no entry."""
+    return variable._integer, variable._boolean
+
+
+def whole(variable: Variable) -> Array | None:
+    """The mask of both."""
+    integer, boolean = marks(variable)
+    return integer if boolean is None else boolean if integer is None else integer | boolean
+
+
+def implied(variable: Variable) -> list[Constraint]:
+    """The bounds of its boolean entries, which are part of their type."""
+    if (mask := variable._boolean) is None:
+        return []
+    entries = variable if mask.all() else variable[mask]
+    return [side.named(f"{variable.name} is boolean") for side in (entries >= 0, entries <= 1)]
+
+
+def bare(
+    shape: Any, name: str, signs: Array, symmetric: bool = False, integer: Array | None = None
+) -> Variable:
     """A variable that declares no constraint. The composition rules take its entries to have these signs."""
     variable = Variable(shape, name, symmetric=symmetric)
-    variable._signs = signs
+    variable._signs, variable._integer = signs, integer
     return variable
 
 
@@ -190,7 +211,7 @@ def declared_sign(variable: Variable) -> Array:
             side is None or side._has_parameters or (sign * side._data() < 0).any()
         ):
             return sign
-    return variable._signs
+    return 1.0 if variable._boolean is not None and variable._boolean.all() else variable._signs
 
 
 def declared(variable: Variable) -> Iterator[Constraint]:

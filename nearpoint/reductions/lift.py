@@ -13,7 +13,7 @@ from nearpoint.core.forms import Block, Candidate, Convex, Program, Quadratic
 from nearpoint.core.memo import Memo
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import LinearMap, Matrix, diagonal
-from nearpoint.maps.lifting import Lifter, is_worth_lifting, lifted_entries
+from nearpoint.maps.lifting import FEW, Lifter, is_worth_lifting, lifted_entries
 from nearpoint.reductions.reduction import Reduced
 
 MOST_ENTRIES = 5e7  # of one map as an engine gets it: 400 MB
@@ -40,10 +40,10 @@ class _Maps(NamedTuple):
     memo: Memo
 
 
-def _lift(program: Program, operators: list[LinearMap | None]) -> _Maps | None:
-    if not any(operator is not None and is_worth_lifting(operator) for operator in operators):
+def _lift(program: Program, operators: list[LinearMap | None], few: int) -> _Maps | None:
+    if not any(operator is not None and is_worth_lifting(operator, few) for operator in operators):
         return None
-    lifter, matrix = Lifter(program.size), program.objective.matrix
+    lifter, matrix = Lifter(program.size, few), program.objective.matrix
     rows = [None if operator is None else lifter.rows(operator) for operator in operators]
     if lifter.width == program.size:
         return None
@@ -57,8 +57,8 @@ def _lift(program: Program, operators: list[LinearMap | None]) -> _Maps | None:
     return _Maps(wide, lifter.equations(), matrix, Memo())
 
 
-def lift(form: Convex) -> Reduced | None:
-    if (found := _maps_of(form.program)) is None:
+def lift(form: Convex, few: int = FEW) -> Reduced | None:
+    if (found := _maps_of(form.program, few)) is None:
         return None
     wide, note = (
         _Lifted(form.program, found),
@@ -72,10 +72,10 @@ def lifted(program: Program) -> Program:
     return program if (found := _maps_of(program)) is None else _Lifted(program, found).program
 
 
-def _maps_of(program: Program) -> _Maps | None:
+def _maps_of(program: Program, few: int = FEW) -> _Maps | None:
     operators = [program.objective.factor, *(block.map for block in program.blocks)]
     return program.memo.get(
-        "lifted", [program.objective.matrix, *operators], lambda: _lift(program, operators)
+        ("lifted", few), [program.objective.matrix, *operators], lambda: _lift(program, operators, few)
     )
 
 

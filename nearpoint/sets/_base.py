@@ -73,6 +73,14 @@ class Cell(NamedTuple):
     sets: tuple[tuple[Array, Set], ...] = ()
 
 
+class Choices(NamedTuple):
+    """Each run of a point's entries lies in one of the boxes that are the rows here; or `most` entries are not 0."""
+
+    lower: Array = None
+    upper: Array = None
+    most: int | None = None
+
+
 class Set:
     """A closed set with a projection.
 
@@ -205,6 +213,10 @@ class Set:
 
     def _cell(self, batch: Array) -> Cell | None:
         """For a union of finitely many convex cells, the one that holds the projection. None for any other set."""
+        return None
+
+    def _choices(self, shape: Shape) -> Choices | None:
+        """For a set that an engine can branch on, and for a box. None for any other."""
         return None
 
     def _support_function(self, batch: Array) -> tuple[Array, Array] | None:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from nearpoint.core.data import Array, Shape, SparseArray, as_array, as_count
 from nearpoint.errors import ModelError
-from nearpoint.sets._base import Cell, Local, Set
+from nearpoint.sets._base import Cell, Choices, Local, Set
 from nearpoint.sets._common import flat, picking_rows
 from nearpoint.sets._norms import norms
 from nearpoint.sets._polyhedral import Box
@@ -44,6 +44,9 @@ class Sparse(Set):
     def _cell(self, batch: Array) -> Cell:
         reach = np.where(self._dropped(batch), 0.0, math.inf)
         return Cell(-reach, reach)
+
+    def _choices(self, shape: Shape) -> Choices:
+        return Choices(most=self._k)
 
 
 class Finite(Set):
@@ -90,6 +93,9 @@ class Finite(Set):
 
     def _cell(self, batch: Array) -> Cell:
         return Cell(image := self._project(batch), image)
+
+    def _choices(self, shape: Shape) -> Choices:
+        return Choices(points := flat(self._values), points)
 
 
 class Union(Set, recorded=False):
@@ -182,6 +188,16 @@ class Union(Set, recorded=False):
                 lower[is_chosen], upper[is_chosen] = part.lower[is_chosen], part.upper[is_chosen]
                 sets += [(is_chosen & mask, region) for mask, region in part.sets if (is_chosen & mask).any()]
         return Cell(lower, upper, tuple(sets))
+
+    def _choices(self, shape: Shape) -> Choices | None:
+        each = [member._choices(shape) for member in self._members]
+        boxes = [
+            one[:2] for one in each if one and one.most is None and one.lower.shape[1] == math.prod(shape)
+        ]
+        if len(boxes) < len(each):
+            return None
+        lower, upper = map(np.vstack, zip(*boxes))
+        return Choices(lower, upper)
 
     def _hull(self, shape: Shape) -> Set | None:
         """Only that of boxes is stated, as the box around them."""

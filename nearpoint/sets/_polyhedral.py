@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from nearpoint.core.data import EPS, Array, Shape, as_array, as_scalar, largest, norm
 from nearpoint.errors import ModelError
 from nearpoint.maps import Matrix
-from nearpoint.sets._base import Rows, Set
+from nearpoint.sets._base import Choices, Rows, Set
 from nearpoint.sets._common import (
     bound_rows,
     dots,
@@ -57,6 +57,10 @@ class Box(Set):
         # A huge bound that stands for infinity must not count as data that cause rounding.
         self._extent = norm(np.clip(0.0, low, high))
         self._radius = largest(high / 2 - low / 2) or math.inf
+
+    def _choices(self, shape: Shape) -> Choices:
+        lower, upper = (np.broadcast_to(side, shape).reshape(1, -1) for side in (self._lower, self._upper))
+        return Choices(lower, upper)
 
     def _accept(self, shape: Shape) -> None:
         require_broadcast(self._lower, shape, "lower of Box")

@@ -16,7 +16,7 @@ from nearpoint.core.cones import AffineArray, Builder
 from nearpoint.core.data import Array, Shape
 from nearpoint.core.traits import Traits
 from nearpoint.maps import LinearMap
-from nearpoint.sets._base import Cell, Local, Rows, Set, Violation
+from nearpoint.sets._base import Cell, Choices, Local, Rows, Set, Violation
 from nearpoint.sets._common import block_rows, symmetric_part
 from nearpoint.sets._derivative import Derivative, Implicit, LowRank, Projected, by_differences
 from nearpoint.sets._discrete import Union
@@ -34,6 +34,7 @@ __all__ = [
     "SAVED",
     "Automorphism",
     "Cell",
+    "Choices",
     "Cuts",
     "Derivative",
     "HermitianPSD",
@@ -92,6 +93,7 @@ class Hooks(NamedTuple):
     local: Callable[[Array], Local]
     hull: Callable[[Shape], Set | None]
     cell: Callable[[Array], Cell | None]
+    choices: Callable[[Shape], Choices | None]
     support_function: Callable[[Array], tuple[Array, Array] | None]
     automorphism: Callable[[Array, Array], Automorphism | None]
     on_polar: Callable[[Array, Array], Array]

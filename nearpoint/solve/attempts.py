@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from nearpoint.backends.method import Bid
-from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.forms import Candidate, Convex, Mixed
 from nearpoint.maps.preconditioners import FEW_COLUMNS
 from nearpoint.reductions.condition import condition, is_likely_needed
 from nearpoint.reductions.reduction import Reduced
@@ -25,7 +25,7 @@ def attempts(form: Any, plan: Sequence[Stage], start: Candidate) -> Iterator[tup
     which a bound is exact. If they fail, they get one more try from a cold start: a warm one may be far off.
     """
     plain = Reduced(form)
-    if not isinstance(form, Convex) or not plan[0].method.is_ours:
+    if not isinstance(form, Convex) or isinstance(form, Mixed) or not plan[0].method.is_ours:
         yield from ((stage, plain, False) for stage in plan)
         return
 

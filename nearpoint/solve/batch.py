@@ -91,7 +91,7 @@ def _as_stack(parameter: Parameter, values: Any) -> Array | None:
         is_real = array.dtype.kind in "fiu" and not tree.is_complex(parameter)
         if not is_real or array.shape[1:] != parameter.shape or np.ma.is_masked(array):
             return None
-        if tree.traits(parameter) - traits.SIGNS.keys() and not np.array_equal(array, array.mT):
+        if tree.traits(parameter) - traits.ENTRYWISE.keys() and not np.array_equal(array, array.mT):
             return None
         traits.check(tree.traits(parameter), array, parameter.name)
     except ValueError:

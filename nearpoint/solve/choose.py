@@ -18,10 +18,19 @@ from nearpoint.backends.method import Bid, Method, Refusal
 from nearpoint.backends.primal_dual.method import PRIMAL_DUAL, bid_in_residence
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.core.forms import Convex, Nonconvex
+from nearpoint.core.forms import MIXED, Convex, Mixed, Nonconvex
 from nearpoint.errors import ModelError
 from nearpoint.reductions.reduction import Reduced
-from nearpoint.solve.registry import CONVEX, CUTS, FIRST_ENGINE, NONCONVEX, SWEEPS, Asked, method_named
+from nearpoint.solve.registry import (
+    BRANCHING,
+    CONVEX,
+    CUTS,
+    FIRST_ENGINE,
+    NONCONVEX,
+    SWEEPS,
+    Asked,
+    method_named,
+)
 
 RowCost = Callable[[], float]  # of a solve in the model's row form; infinite if there is none
 # Up to this cost no other engine is much quicker than the row form's, and to estimate them would take a share of it.
@@ -43,7 +52,12 @@ class Stage:
     @cached_property
     @np.errstate(all="ignore")  # a cost may be the largest double
     def offer(self) -> Bid | Refusal:
-        if self.method.form is not None and (self.method.form == "BA-MSF") == isinstance(
+        if (self.method.form == MIXED) != isinstance(self.form, Mixed):
+            is_ours = self.method.form == MIXED
+            return Refusal(
+                "it branches on sets of choices only if it is named" if is_ours else "it keeps no entry whole"
+            )
+        if self.method.form not in (None, MIXED) and (self.method.form == "BA-MSF") == isinstance(
             self.form, Nonconvex
         ):
             return Refusal(f"it is for {'convex' if self.method.form == 'BA-MSF' else 'nonconvex'} problems")
@@ -154,6 +168,7 @@ def choose(form: Any, asked: Asked, row_cost: RowCost | None = None) -> list[Sta
 
     With a `row_cost`, it has a stage `InResidence`.
     """
+    asked = BRANCHING if asked == "auto" and isinstance(form, Mixed) else asked
     if asked != "auto":
         if isinstance((stage := Stage(asked, form)).offer, Refusal):
             raise stage.offer.error(stage.method.name)

@@ -20,19 +20,20 @@ import scipy.sparse as sp
 from nearpoint import maps
 from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.convex import Compilation
-from nearpoint.compile.convexity import NotConvex
 from nearpoint.compile.expand import Affine, Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
 from nearpoint.core.data import Array, joined_rows, scaled_entries
-from nearpoint.core.forms import Candidate, Convex
+from nearpoint.core.forms import MIXED, Candidate, Convex, Mixed
 from nearpoint.core.labels import entry_label
+from nearpoint.errors import ModelError
 from nearpoint.model import rows, tree
 from nearpoint.model.constraints import Comparison, Constraint
 from nearpoint.model.leaves import Parameter
 from nearpoint.rows import Row, Rows
 from nearpoint.solve import infeasibility
+from nearpoint.solve.driver import has_no_point
 from nearpoint.solve.vertex import GIVEN, LinearRows, extreme_ray
 from nearpoint.verify.farkas import Conflict
 
@@ -49,7 +50,7 @@ def multipliers_of(compilation: Compilation, conflict: Conflict) -> Multipliers 
     """A Farkas certificate in the model's terms, if it was found on the blocks of this form."""
     form = compilation.form
     blocks = form.program.blocks if isinstance(form, Convex) else form.blocks
-    if conflict.x is None or len(conflict.x) != compilation.layout.width:
+    if conflict.x is None or isinstance(form, Mixed) or len(conflict.x) != compilation.layout.width:
         return None
     y = [
         conflict.normals.get(block.map, 0.0) * block.piece.is_set + np.zeros(block.piece.size)
@@ -80,14 +81,15 @@ class Clash:
         survey: Survey,
         values: Mapping[Parameter, tree.Given],
         evidence: Callable[[], tuple[Sequence[int], Multipliers | None]],
+        is_mixed: bool = False,
     ) -> None:
-        self._sources = survey, values, evidence
+        self._sources, self._is_mixed = (survey, values, evidence), is_mixed
 
     @functools.cached_property
     def rows(self) -> Rows:
         survey, values, evidence = self._sources
         with np.errstate(all="ignore"):
-            return Thinning(survey, values, *evidence()).result()
+            return Thinning(survey, values, *evidence(), self._is_mixed).result()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _settled, (self.rows,)
@@ -116,11 +118,13 @@ class Thinning:
         values: Mapping[Parameter, tree.Given],
         conflict: Sequence[int],
         multipliers: Multipliers | None,
+        is_mixed: bool,
     ) -> None:
+        self._is_mixed = is_mixed  # then entries stay whole, and an engine's word counts as a certificate
         self.survey, self.positions, constants = survey, list(conflict), rows.constants_for(values)
         # An attribute is a row like any other, so it must not come along with its variable.
         variables = {
-            v: tree.bare(v.shape, v.name, tree.declared_sign(v), tree.is_symmetric(v))
+            v: tree.bare(v.shape, v.name, tree.declared_sign(v), tree.is_symmetric(v), tree.whole(v))
             for v in survey.variables
         }
         for variable, twin in variables.items():
@@ -192,12 +196,14 @@ class Thinning:
             return self._by_search(numbers)
         if (y := extreme_ray(linear)) is None:
             # The simplex method has fewer digits than the solve, which has shown all the rows to clash.
-            return self._by_search(numbers) if len(numbers) == len(self.guess) else None
+            return self._by_search(numbers) if self._is_mixed or len(numbers) == len(self.guess) else None
         is_given = linear.numbers == GIVEN
         is_kept = (y != 0) & ~is_given
         touches = linear.touching(linear.matrix[is_kept | (is_given & ~linear.is_bound)].indices)
         self._written = linear.only(is_kept | (is_given & touches))
-        return Found(linear.numbers[is_kept], np.abs(y[is_kept]), not (is_given & touches).any())
+        return Found(
+            linear.numbers[is_kept], np.abs(y[is_kept]), not (self._is_mixed or (is_given & touches).any())
+        )
 
     def _affine(self, constraint: Constraint) -> Affine:
         if constraint not in self._expanded:
@@ -239,11 +245,17 @@ class Thinning:
 
     def _by_search(self, numbers: Array) -> Found | None:
         kept = [rows.only(self.constraints[j], places) for j, places in self._by_constraint(numbers)]
-        if (
-            compilation := _compiled([*kept, *self.given])
-            or _compiled([*kept, *filter(rows.is_linear, self.given)])
-        ) is None:
+        compilation = self._compiled([*kept, *self.given]) or self._compiled(
+            [*kept, *filter(rows.is_linear, self.given)]
+        )
+        if compilation is None:
             return None
+        if isinstance(compilation.form, Mixed):
+            return (
+                Found(numbers, np.ones(len(numbers)))
+                if has_no_point(compilation.form, None, infeasibility.FINE)
+                else None
+            )
         program, tol = infeasibility.sets_of(compilation.form.program), infeasibility.FINE
         point, conflict = infeasibility.search(program, np.zeros(program.size), tol)
         if point is not None or not conflict or not infeasibility.is_robust(program, conflict, tol):
@@ -255,12 +267,11 @@ class Thinning:
         fewer = self.clash(numbers[is_heavy]) if is_heavy.any() and not is_heavy.all() else None
         return fewer or Found(numbers, np.maximum(weights, FAINT * weights.max(initial=0.0)))
 
-
-def _compiled(constraints: Sequence[Constraint]) -> Compilation | None:
-    try:
-        return Compiler(None, constraints).compile("BA-MSF", None)
-    except NotConvex:
-        return None
+    def _compiled(self, constraints: Sequence[Constraint]) -> Compilation | None:
+        try:
+            return Compiler(None, constraints).compile(MIXED if self._is_mixed else "BA-MSF", "auto")
+        except ModelError:  # the objective's domain is not convex
+            return None
 
 
 def _some_rows(operator: maps.LinearMap, places: Array) -> Any:

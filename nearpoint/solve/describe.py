@@ -15,7 +15,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.rates import promised_rate
 from nearpoint.compile.survey import Survey
 from nearpoint.core.compiled_block import CompiledBlock, label_of, viewed
-from nearpoint.core.forms import Block, Convex, Nonconvex, Nonlinear
+from nearpoint.core.forms import Block, Convex, Mixed, Nonconvex, Nonlinear
 from nearpoint.core.limits import SECOND
 from nearpoint.functions.pieces import Interval
 from nearpoint.maps import Gather
@@ -148,7 +148,7 @@ def describe(
         "fallbacks": later,
         "bids": [_bid(stage, stage is not plan[0] and not stage.optional) for stage in running],
         "rejected": {stage.method.name: _passed_over(stage, automatic) for stage in others},
-        "rate": None if local else promised_rate(form.program),
+        "rate": None if local or isinstance(form, Mixed) else promised_rate(form.program),
     }
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ import numpy as np
 from nearpoint.backends.method import Infeasible, Method
 from nearpoint.backends.newton.augmented import Augmented
 from nearpoint.core import limits
-from nearpoint.core.forms import Candidate, Convex, Nonconvex, Step
-from nearpoint.errors import OptionError
+from nearpoint.core.forms import Candidate, Convex, Mixed, Nonconvex, Step
+from nearpoint.errors import ModelError, OptionError
 from nearpoint.reductions.absorb import absorbed, consistent
 from nearpoint.reductions.reduction import Reduced
 from nearpoint.reductions.registry import presolved
 from nearpoint.solve.choose import Stage, choose, plan_under
-from nearpoint.solve.infeasibility import SLIGHT
+from nearpoint.solve.infeasibility import IRREDUCIBLE_UP_TO, SLIGHT, sets_of
 from nearpoint.solve.loop import SPENT, Run, is_finite, unmeasured
 from nearpoint.solve.loop import Outcome as Outcome
 from nearpoint.solve.loop import Settings as Settings
@@ -26,9 +27,11 @@ from nearpoint.solve.registry import METHODS, options_of
 from nearpoint.solve.search import SHARED, Search, plan_for
 from nearpoint.solve.termination import termination_for
 from nearpoint.solve.threads import fitting_threads
+from nearpoint.verify.branched import size_at
 
 # For derivatives: the tolerance of an interior point's Newton steps, their number, and the most unknowns.
 SHARP, SHARPENING_STEPS, SHARPENED = 1e-12, 8, 2000
+THINNING = 2.0  # seconds for a conflict among whole numbers, each of whose tests may be as hard as the solve
 
 
 def run(
@@ -54,6 +57,8 @@ def run(
         try:
             if isinstance(form, Nonconvex):
                 return _best_of(form, plan, start, settings, options, history)
+            if isinstance(form, Mixed):
+                return _whole(form, plan, settings, options, history)
             form = consistent(form, settings.rounding) if settings.rounding else form
             outcome = _convex(form, plan, start, settings, options, history)
         except limits.Expired as error:
@@ -66,8 +71,52 @@ def run(
 
 def at_start(form: Any, start: Candidate, method: str, cause: limits.Expired) -> Outcome:
     """The outcome when the time is up before any method has begun. A nonconvex problem may have no point yet."""
-    certificate, resume = (unmeasured(form, start), start) if is_finite(start) else (None, None)
+    certificate, resume = (
+        (unmeasured(form, start), start) if is_finite(start) and not isinstance(form, Mixed) else (None, None)
+    )
     return Outcome(cause.status, method, [], certificate, resume, note=str(cause))
+
+
+def _whole(
+    form: Mixed, plan: Sequence[Stage], settings: Settings, options: Mapping[str, Any], history: list[Step]
+) -> Outcome:
+    """Only a feasible point is reported. A later solve starts from the variables' values alone."""
+    outcome = Run(form, settings, history, AutomaticSubsolver()).through(plan, form.cold_start(), options)
+    if outcome.status == "infeasible" and not outcome.farkas:
+        return outcome._replace(conflict=_thinned(form, outcome.conflict, settings.tol))
+    if (found := outcome.certificate) is None or not found.primal_residual <= settings.tol:
+        return outcome._replace(certificate=None, resume=None)
+    size = size_at(form.program, found.candidate.x, found.value)
+    gap = (found.value - outcome.bound) / size if size else found.gap
+    return outcome._replace(certificate=found._replace(gap=gap), resume=None)
+
+
+def has_no_point(form: Mixed, keep: Set[int] | None, tol: float) -> bool:
+    """Whether those constraints are shown to have no whole point in the time that is left."""
+    part = form.with_program(sets_of(form.program, keep))
+    settings = Settings(tol, None, limits.deadline(), 0.0)
+    with contextlib.suppress(ModelError, limits.Expired):  # without some bounds, a set of choices is refused
+        return (
+            Run(part, settings, [], AutomaticSubsolver())
+            .through(choose(part, "auto"), part.cold_start(), {})
+            .status
+            == "infeasible"
+        )
+    return False
+
+
+def _thinned(form: Mixed, conflict: Sequence[int], tol: float) -> tuple[int, ...]:
+    """Without the constraints that an engine quickly shows to be bystanders."""
+    kept = set(conflict)
+    with limits.until(min(limits.deadline(), time.perf_counter() + THINNING)):
+        for owner in sorted(kept - form.implied, reverse=True)[:IRREDUCIBLE_UP_TO]:
+            if (
+                len(kept - form.implied) > 1
+                and not limits.is_over()
+                and has_no_point(form, kept - {owner}, tol)
+            ):
+                kept.remove(owner)
+    return tuple(sorted(kept))
 
 
 def _convex(
@@ -171,7 +220,23 @@ def _best_of(
     termination, limit = termination_for(form, settings.tol), settings.max_iter
     search = Search(form, options, settings.automatic, settings.deadline < math.inf, AutomaticSubsolver())
     best: Outcome | None = None
+    ceiling = math.inf
+
+    def standing(outcome: Outcome) -> tuple[float, ...]:
+        """Any cell's best point is stationary, so that status does not make up for a value above the start's."""
+        is_worse = outcome.certificate is not None and outcome.certificate.value > ceiling
+        return (is_worse, *termination.standing(outcome.status, outcome.certificate))
+
     try:
+        if search.rounds and form.has_start and is_finite(start):
+            given = termination.check(start, True)
+            if (
+                given.primal_residual <= settings.tol
+                and math.isfinite(given.value)
+                and not settings.audit(given)
+            ):
+                ceiling = given.value + settings.tol * abs(given.value)
+                fallback = Outcome("feasible", "rounding", history, given, given.candidate)
         for one in search.tries(plan, start):
             if limit is not None and one.is_asked_for:
                 settings = settings._replace(max_iter=limit + len(history))
@@ -181,11 +246,7 @@ def _best_of(
                 continue
             run = Run(form, settings, history, AutomaticSubsolver())
             last = run.through(one.plan, one.start, one.options)
-            best = min(
-                best or last,
-                last,
-                key=lambda outcome: termination.standing(outcome.status, outcome.certificate),
-            )
+            best = min(best or last, last, *([fallback] if ceiling < math.inf else []), key=standing)
             if last.certificate is None or last.status in ("stopped", "time_limit") or run.fault:
                 return best._replace(status=last.status) if best.status in SPENT else best
             search.learn(last.certificate, best.status)

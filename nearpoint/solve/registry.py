@@ -54,7 +54,8 @@ BY_NAME = {
     "alternating": "nonconvex.alternating:ALTERNATING",
     "averaged": "nonconvex.alternating:AVERAGED",
 }
-METHODS = CONVEX | NONCONVEX | BY_NAME
+BRANCHING = "mixed_integer"
+METHODS = CONVEX | NONCONVEX | {BRANCHING: "integer.method:MIXED_INTEGER"} | BY_NAME
 
 
 @functools.cache

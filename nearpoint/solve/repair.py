@@ -17,7 +17,7 @@ from nearpoint.compile.compiler import Compiler
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.core.data import Array, read_only
-from nearpoint.core.forms import Convex, Step
+from nearpoint.core.forms import MIXED, Convex, Mixed, Step
 from nearpoint.errors import ModelError, OptionError
 from nearpoint.model import graph, missing, rows, tree
 from nearpoint.model.constraints import Constraint, Minimize, Objective
@@ -30,6 +30,7 @@ from nearpoint.rows import Row, Rows
 from nearpoint.solve.conflict import rows_of
 from nearpoint.solve.elastic import Elastic, Flat, Soft, order_of, total, weights_of
 from nearpoint.solve.face import Face
+from nearpoint.solve.registry import BRANCHING
 from nearpoint.solve.results import ANSWERED, settings_of
 from nearpoint.verify.rules import ROUNDING
 
@@ -43,6 +44,7 @@ SHARED = (
 NOISE = 10  # times the tolerance: a violation that is no change
 # The factor between two penalties, and their most number. On curved constraints the excess of V falls as 1/M².
 GROWTH, PENALTIES = 30.0, 12
+ROOM = 100  # times the tolerance: what an engine can tell from none
 AIM = 1e-2  # of the excess that the tolerance allows, since the point errs by its root
 
 
@@ -80,6 +82,7 @@ class Repair:
 
     def solve(self, solve: Callable[..., Result], is_own: bool = True) -> Result:
         """In the time that is left. Only the model's own objective gets the method that was asked for."""
+        is_own = is_own or self._options.get("method") == BRANCHING or bool(self.compiler.survey.whole)
         options = self._options if is_own else {k: v for k, v in self._options.items() if k in SHARED}
         if self.settings.deadline < math.inf:
             options = options | {"time_limit": max(self.settings.deadline - time.perf_counter(), 0.0)}
@@ -98,7 +101,9 @@ class Repair:
             return self._stage(goal, constraints, False)
 
     def _state(self) -> None:
-        compilation = self.compiler.compile()
+        is_branched = self._options.get("method") == BRANCHING
+        compilation = self.compiler.compile(MIXED if is_branched else None)
+        self.is_mixed = isinstance(compilation.form, Mixed)
         self.survey = survey = compilation.stand_in or self.compiler.survey
         constants = rows.constants_for({p: tree.given(p) for p in survey.parameters})
         self.twins = [rows.rewritten(constraint, constants) for constraint in survey.constraints]
@@ -117,9 +122,8 @@ class Repair:
             elif len(places := np.flatnonzero(offsets > -math.inf)):
                 self.soft.append(Soft.of(twin, places, weights))
                 self._places.append((k, places))
-        self.is_convex = isinstance(compilation.form, Convex) or all(
-            map(rows.is_linear, [*self.twins, *self.hard])
-        )
+        is_linear = all(map(rows.is_linear, [*self.twins, *self.hard]))
+        self.is_convex = not self.is_mixed and (isinstance(compilation.form, Convex) or is_linear)
 
     @np.errstate(all="ignore")
     def result(self) -> Result | None:
@@ -139,6 +143,8 @@ class Repair:
         )
         if self.goal is None or not tree.expression(self.goal).has_variables:
             return self._reported(first)
+        if self.is_mixed:
+            return self._within_budget(self.goal)
         start = self._values()
         if face is not None and (found := self._on_face(face)) is not None:
             return found
@@ -211,6 +217,24 @@ class Repair:
             return None
         assert self.goal is not None
         return self._reported(second, bound=second.bound and second.bound - tree.sense(self.goal) * doubt)
+
+    def _within_budget(self, goal: Objective) -> Result:
+        """Whole numbers have no multipliers, so V gets a bound. A square's needs room, which is then taken back."""
+        elastic, most = (
+            Elastic(self.soft, self.order),
+            self.least * (1 + ROOM * self.settings.tol * (self.order == 2)),
+        )
+        constraints = [*elastic.loosened, *elastic.ties, *self.hard]
+        second = self._stage(goal, [*constraints, elastic.measure <= most], True)
+        if second.status == "optimal" and self.order == 2:
+            found, held = self._values(), [(v, tree.whole(v)) for v in self.survey.whole]
+            fixed = [v[mask] == tree.held(v)[mask] for v, mask in held]
+            if self._stage(self._with_all(elastic.measure), [*constraints, *fixed], True).status == "optimal":
+                pinned = [*self.hard, *fixed, *(one.moved(one.slack()) for one in self.soft)]
+                found = self._values() if self._stage(goal, pinned, True).status == "optimal" else found
+            _give(found)
+        status = {"optimal": "relaxed", "infeasible": "stalled"}.get(second.status, second.status)
+        return self._reported(second, status, second.bound)
 
     def _is_polyhedral(self) -> bool:
         blocks = Compiler(self._measure, self._constraints).compile().form.program.blocks

@@ -15,7 +15,7 @@ from nearpoint.compile.convex import Compilation
 from nearpoint.compile.survey import Survey
 from nearpoint.core import limits
 from nearpoint.core.data import Array, as_count, as_scalar
-from nearpoint.core.forms import Candidate, Nonconvex, Step
+from nearpoint.core.forms import Candidate, Mixed, Nonconvex, Step
 from nearpoint.display.progress import Reporter
 from nearpoint.errors import ConvergenceWarning, ModelError
 from nearpoint.model import graph, tree
@@ -118,7 +118,12 @@ def result_of(
     conflict, history, clash = tuple(map(survey.name, clashing)), tuple(outcome.history), None
     if clashing:
         given = {p: tree.Given(data[p]) if p in data else tree.given(p) for p in survey.parameters}
-        clash = Clash(survey, given, lambda: (clashing, multipliers_of(compilation, outcome.farkas)))
+        clash = Clash(
+            survey,
+            given,
+            lambda: (clashing, multipliers_of(compilation, outcome.farkas)),
+            isinstance(compilation.form, Mixed),
+        )
     sensitivity: Any = bool(requires_grad)
     if requires_grad and certificate is not None and outcome.status in ANSWERED:
         from nearpoint.derivatives.answer import answer_of
@@ -173,7 +178,7 @@ def uncompiled(
 def duals_of(
     survey: Survey, compilation: Compilation, outcome: driver.Outcome
 ) -> Callable[[int], Array] | None:
-    if outcome.certificate is None:
+    if outcome.certificate is None or isinstance(compilation.form, Mixed):
         return None
     if compilation.multipliers is None or not survey.mirrors:
         return compilation.duals(outcome.certificate.candidate)

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from nearpoint.core.data import Array
-from nearpoint.core.forms import Candidate, Convex, Nonconvex, Pool, Program, Quadratic
+from nearpoint.core.forms import (
+    OBJECTIVE,
+    Branched,
+    Candidate,
+    Convex,
+    Mixed,
+    Nonconvex,
+    Pool,
+    Program,
+    Quadratic,
+)
 from nearpoint.core.relaxation import pools_of, relaxed
+from nearpoint.reductions.fix import fixed_at, relaxation
 from nearpoint.solve import infeasibility
+from nearpoint.verify import rays
+from nearpoint.verify.branched import relative_gap, value_at
 from nearpoint.verify.certificate import Certificate, certify, lower_bound
 from nearpoint.verify.farkas import EXACT
 from nearpoint.verify.termination import Infeasibility, Termination
@@ -61,8 +75,6 @@ class ConvexTermination(Termination):
         return new.error <= old.error
 
     def infeasibility(self, certificate: Certificate, ended: bool) -> Infeasibility | None:
-        from nearpoint.verify import rays
-
         if pools := pools_of(certificate.candidate):  # each relaxation has been searched for a clash
             return self._ray_within(pools) if ended else None
         self.doubts += 1
@@ -94,8 +106,6 @@ class ConvexTermination(Termination):
 
     def _ray_within(self, pools: Mapping[int, Pool]) -> Infeasibility | None:
         """A ray of the relaxation, if the oracles have nothing against it."""
-        from nearpoint.verify import rays
-
         if self.feasible is None or not rays.may_fall(self.program):
             return None
         form = self.form.with_program(relaxed(self.program, pools))
@@ -148,8 +158,60 @@ class LocalTermination(Termination):
         return "feasible" if certificate.primal_residual <= self.tol else None
 
 
+class MixedTermination(Termination):
+    """The point must be exactly whole, and certified with those entries fixed. The bound is the engine's word."""
+
+    def __init__(self, form: Mixed, tol: float) -> None:
+        self.form, self.tol, self.success = form, tol, "feasible" if form.any_point else "optimal"
+
+    def check(self, candidate: Candidate, sharp: bool) -> Certificate:
+        form, x, cuts = self.form, candidate.x, dict(candidate.cuts)
+        proof: Branched = cuts.pop(OBJECTIVE, Branched())
+        fixed = fixed_at(form, x, self.tol) if np.isfinite(x).all() and proof.gap else None
+        if fixed is None or not np.array_equal(fixed.point(x[fixed.free]), x):
+            return Certificate(math.inf, math.inf, math.inf, candidate, bound=proof.bound, note=proof.note)
+        rest = Certificate(0.0, 0.0, 0.0, Candidate(x[fixed.free], []))
+        if fixed.form is not None:
+            rest = certify(fixed.form.program, Candidate(x[fixed.free], candidate.y, cuts), self.tol, sharp)
+        value = value_at(form.program, x := fixed.point(rest.candidate.x))
+        gap = relative_gap(form.program, x, value, proof) * self.tol / proof.gap
+        bound = -math.inf if form.any_point else proof.bound
+        return rest._replace(
+            gap=max(rest.gap, gap),
+            candidate=candidate._replace(x=x),
+            value=value,
+            bound=bound,
+            note=proof.note,
+        )
+
+    def rank(self, certificate: Certificate) -> tuple[float, ...]:
+        return (0.0, certificate.value) if certificate.primal_residual <= self.tol else (1.0, 0.0)
+
+    def infeasibility(self, certificate: Certificate, ended: bool) -> Infeasibility | None:
+        """A whole point, and a ray of the relaxation from it."""
+        form, is_feasible = relaxation(self.form), certificate.primal_residual <= self.tol
+        if is_feasible and certificate.bound == -math.inf and rays.may_fall(form.program):
+            return (
+                Infeasibility("unbounded")
+                if infeasibility.find_ray(form, certificate.candidate.x, self.tol)
+                else None
+            )
+        return None
+
+    def confirm(self, conflict: tuple[int, ...], pools: Mapping[int, Pool] = {}) -> Infeasibility | None:
+        """Without a certificate for the relaxation, this too is the engine's word."""
+        return _clash(relaxation(self.form).program, conflict, self.tol) or Infeasibility(
+            "infeasible", conflict
+        )
+
+    def weaker_status(self, certificate: Certificate) -> str | None:
+        return "feasible" if certificate.primal_residual <= self.tol else None
+
+
 def termination_for(form: Any, tol: float, rounding: float = 0.0) -> Termination:
     if hasattr(form, "termination"):  # a network's problem is not in one place, so it brings its own
         found: Termination = form.termination(tol)
         return found
+    if isinstance(form, Mixed):
+        return MixedTermination(form, tol)
     return ConvexTermination(form, tol, rounding) if isinstance(form, Convex) else LocalTermination(form, tol)

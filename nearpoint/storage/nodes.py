@@ -28,7 +28,19 @@ PLAIN: dict[str, Any] = {
     "convolve": Convolve,
     "concatenate": Concatenate,
 }
-TRAITS = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "complex", "hermitian", "pos", "neg")
+TRAITS = (
+    "nonneg",
+    "nonpos",
+    "symmetric",
+    "PSD",
+    "NSD",
+    "complex",
+    "hermitian",
+    "pos",
+    "neg",
+    "integer",
+    "boolean",
+)
 _NAMES = {kind: name for name, kind in PLAIN.items()}
 
 
@@ -57,7 +69,17 @@ def _describe(node: Expression, numbers: dict[Expression, int], out: Writer) -> 
                 else None
             )
             sides = [None if side is None else numbers[side] for side in tree.bounds(node)]
-            return "variable", {**_declaration(node), "bounds": sides, "value": out.value(start, node.name)}
+            marks = {
+                trait: bool(mask.all()) or out.array(np.flatnonzero(mask), "integers")
+                for trait, mask in zip(TRAITS[-2:], tree.marks(node))
+                if mask is not None
+            }
+            return "variable", {
+                **_declaration(node),
+                **marks,
+                "bounds": sides,
+                "value": out.value(start, node.name),
+            }
         case Parameter():
             value = out.value(tree.as_given(node), f"the parameter {node.name}")
             return "parameter", {**_declaration(node), "value": value}
@@ -122,7 +144,11 @@ def _is_sparse(value: Any) -> bool:
 
 def _leaf(kind: type[Variable | Parameter], record: Any, value: Any, **more: Any) -> Expression:
     """The record of a complex leaf is that of its store."""
-    flags = {trait: typed(record.get(trait.lower(), False), bool, f'"{trait.lower()}"') for trait in TRAITS}
+    flags = {
+        trait: typed(record.get(trait.lower(), False), bool, f'"{trait.lower()}"')
+        for trait in TRAITS
+        if trait not in more
+    }
     is_stacked = flags["complex"] and not flags["hermitian"]
     leaf = tree.store(kind(shape_of(record)[is_stacked:], field(record, "name", str), **flags, **more))
     leaf.value = value
@@ -139,7 +165,21 @@ def _variable(record: Any, nodes: list[Expression], source: Reader) -> Expressio
         None if k is None else earlier(nodes, k, "node")
         for k in typed(record.get("bounds", []), list, '"bounds"')
     ]
-    return _leaf(Variable, record, value, bounds=sides if any(side is not None for side in sides) else None)
+    marks = {
+        trait: _marked(record, record[trait], source)
+        for trait in TRAITS[-2:]
+        if isinstance(record.get(trait), dict)
+    }
+    return _leaf(
+        Variable, record, value, **marks, bounds=sides if any(side is not None for side in sides) else None
+    )
+
+
+def _marked(record: Any, entries: Any, source: Reader) -> Any:
+    shape = shape_of(record)
+    return np.unravel_index(
+        source.positions(entries, math.prod(shape_of(entries)), math.prod(shape), "whole entries"), shape
+    )
 
 
 def _parameter(record: Any, args: list[Expression], source: Reader) -> Expression:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -18,9 +17,9 @@ from nearpoint.functions.catalogue import Norm, Nuclear
 from nearpoint.functions.pieces import Interval, Member
 from nearpoint.functions.term import Term
 from nearpoint.maps import Gather
+from nearpoint.reductions.fix import on_free, restricted
 from nearpoint.sets.interface import Cell
 from nearpoint.verify.certificate import certify
-from nearpoint.verify.rules import ROUNDING
 
 MISSED = 10  # times the tolerance
 
@@ -51,6 +50,16 @@ def relaxed(
     Without an objective, it is one whose counted entries or singular values have the least sum, or else the
     nearest to `near`.
     """
+    program = widened(form, near)
+    try:
+        x = subsolver.solve(form.as_convex(program), program.cold_start(), tol, max_iter)[0].x
+    except Infeasible:
+        return None
+    return x if math.isfinite(largest(x)) else None
+
+
+def widened(form: Nonconvex, near: Array) -> Program:
+    """The problem of `relaxed`."""
     blocks, terms = [], []
     for block in (block for block in form.blocks if block.piece.is_set):
         piece = block.piece
@@ -72,12 +81,7 @@ def relaxed(
     else:
         goal = Quadratic(np.ones(form.size), near, scaling=1.0)
     bounds = None if form.bounds is None else blocks.index(form.blocks[form.bounds])
-    program = Program(goal, [*blocks, *terms], bounds)
-    try:
-        x = subsolver.solve(form.as_convex(program), program.cold_start(), tol, max_iter)[0].x
-    except Infeasible:
-        return None
-    return x if math.isfinite(largest(x)) else None
+    return Program(goal, [*blocks, *terms], bounds)
 
 
 def has_cells(form: Nonconvex) -> bool:
@@ -142,15 +146,15 @@ class Narrowed:
         x, spread = np.where(self.lower == self.upper, self.lower, 0.0), Gather(free, form.size).T
         y, kept = list(form.cold_start().y), []
         for k, entries, block in self.blocks:
-            if (restricted := _on_free(block, spread, x, tol)) is None:
+            if (part := on_free(block, spread, x, tol)) is None:
                 return None
-            if restricted.map.row_norms.any():
-                kept.append((k, entries, restricted))
+            if part.map.row_norms.any():
+                kept.append((k, entries, part))
             elif isinstance(block.piece, Term):
                 y[k] = block.piece.gradient(block.map.matvec(x))
         if len(free) and form.convex_objective is not None:
             bounds = Block(maps.diagonal(len(free)), Interval(self.lower[free], self.upper[free]))
-            goal = _restricted(form.convex_objective[0], free, spread, x)
+            goal = restricted(form.convex_objective[0], free, spread, x)
             program = Program(goal, [bounds, *(block for *_, block in kept)], 0)
             try:
                 found = subsolver.solve(form.as_convex(program), program.cold_start(), tol)[0]
@@ -159,6 +163,11 @@ class Narrowed:
             if not certify(program, found, tol, sharp=False).primal_residual <= MISSED * tol:
                 return None  # the solve has failed, and its value would mislead
             x[free] = found.x
+            for side in (
+                self.lower,
+                self.upper,
+            ):  # a bound takes its multiplier only from a point that is on it
+                x = np.where(np.abs(x - side) <= tol * np.abs(x), side, x)
             for (k, entries, _), own_y in zip(kept, found.y[1:]):
                 y[k][entries] += own_y
         assert form.objective is not None
@@ -183,36 +192,3 @@ class Narrowed:
             y[k] += operator.matvec(left / np.where(operator.gram > 0, operator.gram, np.inf))
             left = np.where(operator.gram > 0, 0.0, left)
         return y
-
-
-def _on_free(block: Block, spread: maps.LinearMap, fixed: Array, tol: float) -> Block | None:
-    """The block on the free entries. None if the fixed ones alone violate it."""
-    operator, shift, piece = maps.compose(block.map, spread), block.map.matvec(fixed), block.piece
-    idle = operator.row_norms == 0
-    if piece.is_set and (isinstance(piece, Interval) or idle.all()):
-        misses = np.abs(piece.split(shift, 1.0)[1])
-        allowed = tol * np.abs(shift) + ROUNDING * block.map.absolute.matvec(np.abs(fixed))
-        if (misses > allowed)[idle].any():
-            return None
-    if isinstance(piece, Interval):
-        piece = Interval(
-            np.where(idle, -np.inf, piece.lower - shift), np.where(idle, np.inf, piece.upper - shift)
-        )
-    elif shift.any():
-        piece = copy.copy(piece)
-        offset, piece.extent, piece.offset = piece.inside(shift), piece.unshifted_extent, None
-        piece.shift_by(offset)
-    return Block(operator, piece, name=block.name)
-
-
-def _restricted(goal: Quadratic, free: Array, spread: maps.LinearMap, fixed: Array) -> Quadratic:
-    """The quadratic on the free entries, up to a constant."""
-    linear, factor, matrix, observed = goal.linear, goal.factor, goal.matrix, goal.observed
-    if factor is not None:
-        factor, observed = maps.compose(factor, spread), observed - factor.matvec(fixed)
-    if matrix is not None:
-        linear = matrix.matvec(fixed) + (0.0 if linear is None else linear)
-        matrix = maps.compose(spread.T, maps.compose(matrix, spread))
-    scaling = goal.scaling[free] if isinstance(goal.scaling, np.ndarray) else goal.scaling
-    linear = None if linear is None else linear[free]
-    return Quadratic(goal.weights[free], goal.center[free], linear, factor, observed, matrix, 0.0, scaling)

@@ -1,9 +1,9 @@
 """A convex objective over sets that are unions of convex cells, such as supports, by rounding and solving again.
 
-It rounds the convex relaxation's answer, and its start, to their cells, and solves exactly there. Then it looks
-along the multipliers for nearby cells, and moves on while one is better. So its answer is at least as good as the
-rounded relaxation, and no more is promised. See Diamond, Takapoui and Boyd, "A general system for heuristic
-minimization of convex functions over non-convex sets".
+It rounds the convex relaxation's answer, and its start, to their cells, and solves exactly there. A small QP
+then gets the search of `exchange`. Last it looks along the multipliers for nearby cells, and moves on while one is
+better. So its answer is at least as good as the rounded relaxation, and no more is promised. See Diamond, Takapoui and
+Boyd, "A general system for heuristic minimization of convex functions over non-convex sets".
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nearpoint.backends.method import Bid, Context, Iterate, Iterates, Method, Refusal
-from nearpoint.backends.nonconvex.relaxation import Best, Narrowed, cells_at, has_cells, relaxed
+from nearpoint.backends.nonconvex.exchange import exchanged
+from nearpoint.backends.nonconvex.relaxation import Best, Narrowed, cells_at, has_cells, relaxed, widened
 from nearpoint.core.data import Array, largest
 from nearpoint.core.forms import Candidate, Nonconvex
 from nearpoint.sets.interface import Cell
@@ -40,10 +41,15 @@ class Rounding:
 
     def _course(self, start: Array, relax: bool) -> Iterator[dict[int, Cell]]:
         """The cells to try. It reads `best`, which each try may change."""
-        if relax and (x := relaxed(self.form, start, self.subsolver, self.tol)) is not None:
-            self.best = Best(math.inf, self.best.candidate._replace(x=x))
-            yield from self._new(self._images(x))
         yield from self._new(self._images(start))
+        if relax and (x := relaxed(self.form, start, self.subsolver, self.tol)) is not None:
+            starts = [x] if self.best.value == math.inf else [x, self.best.candidate.x]
+            if self.best.value == math.inf:
+                self.best = Best(math.inf, self.best.candidate._replace(x=x))
+            yield from self._new(self._images(x))
+            whole = np.zeros(self.form.size, bool)
+            if (x := exchanged(widened(self.form, x), self.form.blocks, whole, *starts)) is not None:
+                yield from self._new(self._images(x))
         around = None
         while self.best is not around and self.best.value < math.inf:
             around = self.best

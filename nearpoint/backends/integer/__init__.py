@@ -1,0 +1,1 @@
+"""Whole numbers: a reformulation, good first points, and the engines that branch."""
