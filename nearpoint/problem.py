@@ -204,10 +204,11 @@ class Problem:
         self._warns = False
         try:
             plain = None if self.status == "infeasible" else repair.solve(self.solve)
-            result = None if plain and plain.status in SETTLED else repair.result()
+            is_settled = plain is not None and plain.status in SETTLED
+            result = None if is_settled else repair.result(lambda: repair.solve(self.solve).status in SETTLED)
             if result is not None:
                 tree.set_duals(self._constraints, None)
-            elif plain is None or plain.status not in SETTLED:
+            elif not is_settled:
                 plain = repair.solve(self.solve)
         finally:
             self.status, self.value, self._warns = (

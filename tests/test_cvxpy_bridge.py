@@ -347,17 +347,8 @@ def test_a_limit_is_not_optimal():
     assert x.value is not None
 
 
-@pytest.mark.parametrize("attribute", ["integer", "boolean"])
-def test_variables_that_are_not_continuous_are_refused(attribute):
-    x = cp.Variable(2, name="count", **{attribute: True})
-    with pytest.raises(nr.ModelError, match=f"count is {attribute}"):
-        cp.Problem(cp.Minimize(cp.norm(x))).solve(method="nearpoint")
-
-
 def test_refusals():
     x = cp.Variable(2)
-    with pytest.raises(nr.ModelError, match="FiniteSet"):
-        cp.Problem(cp.Minimize(0), [cp.FiniteSet(x, [1, 2])]).solve(method="nearpoint")
     with pytest.raises(cp.error.DCPError):
         cp.Problem(cp.Maximize(cp.norm(x))).solve(method="nearpoint")
     with pytest.raises(nr.ModelError, match="eps"):

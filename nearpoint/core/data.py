@@ -66,6 +66,16 @@ def concatenated(vectors: Sequence[Array]) -> Array:
     return np.concatenate(vectors)
 
 
+def _with_masks(value: Any) -> Any:
+    """A list of masked arrays as one, since NumPy would read what lies under their masks."""
+    if not isinstance(value, list | tuple) or not value or isinstance(value[0], numbers.Number):
+        return value
+    entries = [_with_masks(entry) for entry in value]
+    if any(isinstance(entry, np.ma.MaskedArray) for entry in entries) and len(set(map(np.shape, entries))) == 1:
+        return np.ma.stack(entries)
+    return value
+
+
 def as_array(
     value: Any, what: str, *, infinite: bool = False, copy: bool = True, missing: bool = False
 ) -> Array:
@@ -73,7 +83,7 @@ def as_array(
     if sp.issparse(value):
         as_shape(value.shape, what)
         value = value.toarray()
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if isinstance(value := _with_masks(value), np.ma.MaskedArray) and np.ma.is_masked(value):
         if missing:
             return np.where(value.mask, np.nan, as_array(value.filled(0), what, missing=True))
         where = entry_text(int(value.mask.argmax()), value.shape)

@@ -36,7 +36,8 @@ def pandas_if_installed() -> Any:
 
 def as_index(labels: Any) -> Index:
     """A sequence of labels. Tuples give a MultiIndex."""
-    labels = labels.to_list() if _library_of(labels) == "polars" else labels
+    if _library_of(labels) == "polars":
+        labels = labels.rows() if hasattr(labels, "columns") else labels.to_list()
     if (pandas := pandas_if_installed()) is None:
         return Plain(labels.tolist() if isinstance(labels, np.ndarray) else labels)
     if isinstance(labels, pandas.Index):
@@ -87,6 +88,12 @@ def labels_of(value: Any) -> tuple[Index, ...]:
         return tuple(map(value.indexes.get, value.dims)) if value.indexes else ()
     if _library_of(value) == "polars" and hasattr(value, "columns"):
         return () if value.columns[:1] == ["column_0"] else (None, as_index(value.columns))
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "iloc"):
+        each = [labels_of(entry) for entry in value]
+        for indexes in zip(*filter(None, each)):
+            compare_labels(indexes)
+        if all(len(own) == len(each[0]) and all(map(are_equal, own, each[0])) for own in each):
+            return None, *each[0]
     return ()
 
 
@@ -108,8 +115,15 @@ def entry_label(index: Sequence[int], labels: Sequence[Index]) -> Any:
     return each[0] if len(each) == 1 else each
 
 
+def are_equal(one: Index, other: Index) -> bool:
+    """An instant is the same label in any time zone."""
+    if getattr(one, "tz", None) is not None and getattr(other, "tz", None) is not None:
+        other = other.tz_convert(one.tz)
+    return bool(one.equals(other))
+
+
 def is_reordering(one: Index, other: Index) -> bool:
-    return len(one) == len(other) and not one.equals(other) and frozenset(one) == frozenset(other)
+    return len(one) == len(other) and not are_equal(one, other) and frozenset(one) == frozenset(other)
 
 
 def difference(one: Index, other: Index) -> str:
@@ -129,7 +143,7 @@ def compare_labels(indexes: Iterable[Index]) -> None:
     places: dict[tuple[int, str], int] = {}
     for index in {id(one): one for one in indexes if one is not None}.values():
         other: Index = seen.setdefault(labels := frozenset(index), index)
-        if len(other) == len(index) and not other.equals(index):
+        if len(other) == len(index) and not are_equal(other, index):
             raise ModelError(f"two operands have {difference(other, index)}")
         if other is index and len(labels) == len(index):
             may_be_text = isinstance(index, Plain) or index.dtype.kind == "O"

@@ -17,6 +17,7 @@ import numpy as np
 from nearpoint.core.data import Array, Shape
 from nearpoint.core.labels import (
     Index,
+    are_equal,
     as_index,
     compare_labels,
     difference,
@@ -58,7 +59,7 @@ class Axis:
         is_twin = len(self.levels) == len(other.levels) and all(
             a is b and np.array_equal(i, j) for (a, i), (b, j) in pairs
         )
-        return is_twin or bool(self.index.equals(other.index))
+        return is_twin or are_equal(self.index, other.index)
 
     def take(self, positions: Array, length: int) -> Axis:
         if np.array_equal(positions, np.arange(length)):
@@ -107,7 +108,7 @@ class Labelling:
         """Note data whose axes stand for some of the node's, as those of a mask or of a set's argument do."""
         declared = [axis for axis in self.of(node) if axis and axis.source is not Source.DATA]
         for index in indexes:
-            if index is not None and any(axis.index.equals(index) for axis in declared):
+            if index is not None and any(are_equal(axis.index, index) for axis in declared):
                 self._matched.add(id(index))
             elif index is not None and not is_default(index):
                 rivals = [axis for axis in declared if len(axis.index) == len(index)]
@@ -181,7 +182,7 @@ class Labelling:
             return second if is_default(first.whole) else first
         if second.source is Source.DATA:
             self._matched.add(id(second.whole))
-        if first.equals(second):
+        if are_equal(first, second):
             return first
         if _clashes(first, second):
             operands = where if isinstance(where, str) else f"the operands of {where}"

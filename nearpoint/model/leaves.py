@@ -19,7 +19,7 @@ from nearpoint.core.data import (
     is_operator,
     read_only,
 )
-from nearpoint.core.labels import Index, as_index, difference, is_default, is_reordering, labels_of
+from nearpoint.core.labels import Index, are_equal, as_index, difference, is_default, is_reordering, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.maps import LinearMap, Matrix, Outside, as_map
 from nearpoint.model import traits
@@ -221,7 +221,7 @@ class Named(Leaf):
     def _compare(self, labels: tuple[Index, ...]) -> None:
         """Refuse a value whose labels are not the declared ones."""
         for own, given in zip(self._declared, labels) if len(labels) == self.ndim else ():
-            if own is None or given is None or own is given or own.equals(given):
+            if own is None or given is None or own is given or are_equal(own, given):
                 continue
             if not is_default(given) or is_reordering(own, given):
                 raise ModelError(f"{self.name} and the value given have {difference(own, given)}")

@@ -12,7 +12,7 @@ from nearpoint import maps
 from nearpoint.compile.expand import Expander
 from nearpoint.compile.layout import Layout
 from nearpoint.core.data import Array, as_array
-from nearpoint.core.labels import difference, is_default, labels_of
+from nearpoint.core.labels import are_equal, difference, is_default, labels_of
 from nearpoint.errors import ModelError
 from nearpoint.model import functions, rows, tree
 from nearpoint.model.constraints import Comparison, Constraint, Membership, flatten
@@ -62,7 +62,7 @@ def _by_row(constraint: Constraint, given: Any) -> Array:
         raise ModelError(f"{what} has shape {weight.shape}, but its rows have shape {shape}") from None
     for own, other in zip(rows.labels_of_rows(constraint)[::-1], labels_of(given)[::-1]):
         if not (
-            own is None or other is None or len(own) != len(other) or own.equals(other) or is_default(other)
+            own is None or other is None or len(own) != len(other) or are_equal(own, other) or is_default(other)
         ):
             raise ModelError(f"{constraint.name} and its weights have {difference(own, other)}")
     return weight

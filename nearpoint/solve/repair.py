@@ -79,6 +79,7 @@ class Repair:
         )
         self.compiler, stated = compiler, compiler.survey.constraints[: compiler.survey.stated]
         self._weights, self._stated = weights_of(stated, hard, weights), stated
+        self._blur = self.settings.tol  # of the entries, within which a violation is no change
 
     def solve(self, solve: Callable[..., Result], is_own: bool = True) -> Result:
         """In the time that is left. Only the model's own objective gets the method that was asked for."""
@@ -126,8 +127,8 @@ class Repair:
         self.is_convex = not self.is_mixed and (isinstance(compilation.form, Convex) or is_linear)
 
     @np.errstate(all="ignore")
-    def result(self) -> Result | None:
-        """None if nothing has to give."""
+    def result(self, is_feasible: Callable[[], bool]) -> Result | None:
+        """None if nothing has to give. `is_feasible` is asked of a violation that is within the tolerance."""
         self._state()
         first, face = self._least_violation()
         if first.status == "infeasible":
@@ -136,7 +137,11 @@ class Repair:
             return self._reported(first, first.status)
         amounts, noise = self._amounts(), self._noise()
         if not any((v > small).any() for v, small in zip(amounts, noise)):
-            return None
+            reached, self._blur = self._values(), ROUNDING
+            noise = self._noise()
+            if not any((v > small).any() for v, small in zip(amounts, noise)) or is_feasible():
+                return None
+            _give(reached)
         self.least = total(self.soft, amounts, self.order)
         self.doubt = max(
             self.least - (self.least if first.bound is None else first.bound), ROUNDING * self.least
@@ -287,10 +292,10 @@ class Repair:
     def _amounts(self) -> list[Array]:
         return [one.amounts() for one in self.soft]
 
-    def _noise(self) -> list[Array]:
+    def _noise(self, blur: float | None = None) -> list[Array]:
         """The violation of each row that is within the tolerance of its own terms, or of the largest."""
         operands, tol = [one.operand for one in self.soft], self.settings.tol
-        model = Evaluation(graph.ordered(operands), dict(self._values()), tol, True)
+        model = Evaluation(graph.ordered(operands), dict(self._values()), blur or self._blur, True)
         least = tol * max((v.max() for v in self._amounts()), default=0.0)
         errors = (
             np.nan_to_num(model.error(operand), posinf=0.0).reshape(len(operand), -1) for operand in operands
@@ -302,7 +307,7 @@ class Repair:
         amounts = self._amounts()
         now, blurred = (
             total(self.soft, v, self.order)
-            for v in (amounts, [a + b / NOISE for a, b in zip(amounts, self._noise())])
+            for v in (amounts, [a + b / NOISE for a, b in zip(amounts, self._noise(self.settings.tol))])
         )
         return (now - self.least) / (blurred - now + self.doubt)
 

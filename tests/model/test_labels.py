@@ -233,3 +233,17 @@ def test_labels_of_every_kind_are_saved(index, tmp_path):
     for leaf in (*problem.variables(), *problem.parameters()):
         assert_index_equal(loaded := leaf.to_pandas().index, index, exact=True)
         assert getattr(loaded, "freq", None) == getattr(index, "freq", None)
+
+
+def test_a_list_of_series_has_their_labels():
+    X = nr.Variable(labels=(["low", "high"], NAMES))
+    for rows in ([SERIES, SERIES[::-1]], [SERIES[::-1]] * 2):
+        with pytest.raises(nr.ModelError, match="different orders"):
+            nr.Problem(nr.Minimize(nr.sum_squares(X - rows))).solve()
+
+
+def test_an_instant_is_one_label_in_any_zone():
+    hours = pd.date_range("2024-01-01", periods=3, freq="h", tz="UTC")
+    x = nr.Variable(labels=hours)
+    nr.Problem(nr.Minimize(nr.sum_squares(x - pd.Series([1, 2, 3], hours.tz_convert("Asia/Tokyo"))))).solve()
+    assert_series_equal(x.to_pandas(), pd.Series([1.0, 2, 3], hours), check_names=False)

@@ -175,3 +175,9 @@ def test_no_derivative_is_lost_with_a_bound_that_is_a_parameter():
     assert_allclose(problem.solve()[x], [1, 0.1])
     with pytest.raises(nr.ModelError, match="no derivative"):
         problem.solve(requires_grad=True)
+
+
+def test_a_list_keeps_its_masks():
+    row, X = np.ma.array([1.0, 999, 3], mask=[0, 1, 0]), nr.Variable((2, 3))
+    with pytest.raises(nr.ModelError, match=r"index \(1, 1\)"):
+        nr.Problem(nr.Minimize(nr.sum_squares(X - [np.ones(3), row]))).solve()

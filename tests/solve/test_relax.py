@@ -153,3 +153,14 @@ def test_bad_arguments(options, message):
     problem, _, caps, _ = budgeted()
     with pytest.raises(nr.ModelError, match=message):
         problem.relax(**options(caps))
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_clash_that_is_smaller_than_the_tolerance_of_its_terms(norm):
+    rng = np.random.default_rng(0)
+    prior = rng.gamma(1, 1e6, (12, 10, 8))
+    true, X = prior * rng.uniform(0.5, 2, prior.shape), nr.Variable(prior.shape)
+    margins = [X.sum(axis=k) == true.sum(k).round() for k in range(3)]
+    result = nr.Problem(nr.Minimize(nr.sum(nr.kl_div(X, prior))), margins).relax(norm=norm)
+    assert result.status == "relaxed"
+    assert 0 < max(abs(row.amount) for row in result.changes) < 5

@@ -203,6 +203,15 @@ def test_a_file_of_version_2():
     np.testing.assert_allclose(result["X"], [[0.5, 0.5j], [-0.5j, 0.5]], atol=1e-6)
 
 
+def test_a_file_of_version_3():
+    """Seven lots shared out over two days and two names, as near as can be to 1.4, 2.35, 3.25 and 0."""
+    compiled = nr.load(FIXTURES / "version_3.nrp")
+    compiled.solve()
+    lots = compiled.problem.var_dict["lots"].to_pandas()
+    assert lots.loc["2024-01-31"].to_dict() == {("US", "ACME"): 3, ("UK", "BOLT"): 0}
+    assert lots.to_numpy().tolist() == [[2, 2], [3, 0]]
+
+
 def test_numpy_opens_a_file():
     with np.load(FIXTURES / "bap.nrp") as members:
         assert json.loads(members["manifest.json"])["version"] == 1

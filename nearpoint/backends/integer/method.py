@@ -123,8 +123,8 @@ class MixedInteger:
         return self._ends[key]
 
     def _prove(self, bound: float, resolution: float = 0.0) -> None:
-        if bound > self.proof.bound:
-            self.proof = self.proof._replace(bound=bound, resolution=resolution)
+        proof = self.proof
+        self.proof = proof._replace(bound=max(proof.bound, bound), resolution=resolution or proof.resolution)
 
     def _gap(self) -> float:
         known = self.known
