@@ -12,7 +12,7 @@ import numpy as np
 
 from nearpoint.backends.integer.model import Model
 from nearpoint.core import limits
-from nearpoint.core.data import Array, scaled_entries
+from nearpoint.core.data import EPS, Array, scaled_entries
 
 # Both engines' tolerances are absolute below 1: on rows, on wholeness, and on the difference of two values.
 USUAL, STRICT = 1e-6, 1e-9
@@ -45,6 +45,7 @@ def units_of(model: Model, bounds: Array) -> Array:
         np.maximum.at(sizes, rows, matrix.data * np.nan_to_num(units, posinf=0.0)[matrix.indices])
         np.minimum.at(found, matrix.indices, np.where(sizes > 0, sizes, math.inf)[rows] / matrix.data)
         units = np.where(np.isfinite(units), units, found)
+    units = np.where(np.isfinite(found) & (units < EPS * found), 0.0, units)  # what is left of a bound of 0
     # A large bound may stand for none, so it is no reason to blur the column.
     sizes, units = units, _power_of_two(np.minimum(units, 1.0))
     for _, columns in model.cones:
@@ -88,7 +89,8 @@ class Engine(ABC):
         self.point: Array | None = None
         self.bound, self.nodes, self.is_halted = -math.inf, 0, False
         self.status: Status = "failed"
-        self.resolution, self._error = USUAL / request.gain, list[BaseException]()
+        self._error = list[BaseException]()
+        self.resolution = USUAL * (1 + len(model.squares.columns)) / request.gain  # each square may miss as much
         self._seconds = min(max(limits.seconds_left(), 0.0), 1e9)
         self._load(scaled(model, units, request), request)
 
@@ -106,7 +108,7 @@ class Engine(ABC):
 
     def _proved(self, bound: float) -> None:
         if abs(bound) < 1e19:
-            self.bound = bound / self._request.gain + self._request.shift - self.resolution
+            self.bound = (bound - USUAL) / self._request.gain + self._request.shift
 
     def _serve(self) -> None:
         try:
