@@ -100,6 +100,9 @@ def add_quadratic(model: Model, goal: Quadratic, guess: Callable[[], Array]) -> 
     )
     is_long = (np.diff(rows.indptr) > 1) & ~_on_lattice(model, rows)
     support = np.unique(rows[is_long].indices)
+    is_inside = np.diff(rows[:, support].indptr) == np.diff(rows.indptr)
+    if is_inside.sum() == len(support):  # a triangular root, whose last rows are short
+        is_long = is_inside
     if is_long.any() and is_long.sum() >= len(support) and rows[is_long].nnz > len(support) ** 2 / 4:
         tall, center = rows[is_long][:, support].toarray(), guess()[support]
         if (diagonal := _spare_diagonal(gram := tall.T @ tall)).any():
