@@ -20,7 +20,10 @@ from whole_jobs import JOBS, market, table
 import nearpoint as nr
 
 LIMIT = 20.0
-OPTIONS = {"HIGHS": {"mip_rel_gap": 1e-6, "time_limit": LIMIT}, "SCIP": {"scip_params": {"limits/time": LIMIT}}}
+OPTIONS = {
+    "HIGHS": {"mip_rel_gap": 1e-6, "time_limit": LIMIT},
+    "SCIP": {"scip_params": {"limits/time": LIMIT}},
+}
 
 
 def timed(lang, state, *method, **options):
@@ -41,7 +44,9 @@ def jobs(seeds):
                 timed(nr, state, time_limit=LIMIT),
                 timed(cp, state, peer, **OPTIONS[peer]),
             )
-            faults += mine.status != "optimal" or mine.value > other.value + 1e-5 * abs(other.value)
+            is_better = other.value < mine.value - 1e-5 * abs(mine.value)  # which a violation can buy
+            is_feasible = is_better and all(np.all(rule.violation() <= 1e-8) for rule in other.constraints)
+            faults += mine.status != "optimal" or is_feasible
             times.append((ours, theirs))
         ours, theirs = map(statistics.geometric_mean, zip(*times))
         gains.append(theirs / ours)
@@ -92,7 +97,10 @@ def heuristic(seeds):
             w = nr.Variable(30)
             return nr.sum_squares(returns @ (w - index)), [w.sum() == 1, w.within(held, axis=())]
 
-        (quick, _, found), (slow, _, proved) = timed(nr, state), timed(nr, state, "mixed_integer", time_limit=60)
+        (quick, _, found), (slow, _, proved) = (
+            timed(nr, state),
+            timed(nr, state, "mixed_integer", time_limit=60),
+        )
         excess = round((found.value / proved.value) ** 0.5 - 1, 6) + 0.0
         rows.append([str(seed), f"{excess:.1%}", figure(quick), f"{figure(slow)} {proved.status}"])
     print(markdown(["Seed", "Excess tracking error of `auto`", "Seconds", "`mixed_integer`"], rows))

@@ -50,7 +50,7 @@ CURVED_COSTS = {
 }
 # Each has the constraint, and whether each row of X meets it.
 LINEAR_RULES = {
-    "rows": (lambda x, d: d.A @ x <= d.y, lambda X, d: (X @ d.A.T <= d.y).all(1)),
+    "rows": (lambda x, d: d.A @ x <= d.y, lambda X, d: (d.y >= X @ d.A.T).all(1)),
     "equation": (lambda x, d: [2, 3, 5, -4] @ x == 7, lambda X, d: X @ [2, 3, 5, -4] == 7),
     "budget": (lambda x, d: nr.norm1(x - d.y) <= 1.3, lambda X, d: norms(X - d.y, 1) <= 1.3),
     "sparse": (lambda x, d: x.within(nr.sets.Sparse(2)), lambda X, d: (X != 0).sum(1) <= 2),

@@ -178,7 +178,11 @@ def finite_model(
         ):
             blame(site.data, "the objective")
         place = (pushes[entries] * gather.weights < 0).astype(int), gather.positions
-        if np.isinf(ends := sides[place]).any() or (np.abs(fixed[place[1]] - ends) > 0).any():
+        ends = sides[place]
+        if not is_sum:  # no bound can force a forbidden entry into use: the model is then infeasible
+            is_forced = pushes[entries] * (gather.weights * ends + affine.offset) > 0
+            ends = np.where(is_forced, -affine.offset / gather.weights + 0.0, ends)
+        if np.isinf(ends).any() or (np.abs(fixed[place[1]] - ends) > 0).any():
             raise _unbounded(site, layout, place, ends)
         if for_derivatives and any(
             parameters_in(tree.roots(survey.constraints[k])) for k in set(owners[place]) if k >= 0

@@ -71,7 +71,10 @@ def _with_masks(value: Any) -> Any:
     if not isinstance(value, list | tuple) or not value or isinstance(value[0], numbers.Number):
         return value
     entries = [_with_masks(entry) for entry in value]
-    if any(isinstance(entry, np.ma.MaskedArray) for entry in entries) and len(set(map(np.shape, entries))) == 1:
+    if (
+        any(isinstance(entry, np.ma.MaskedArray) for entry in entries)
+        and len(set(map(np.shape, entries))) == 1
+    ):
         return np.ma.stack(entries)
     return value
 

@@ -62,7 +62,11 @@ def _by_row(constraint: Constraint, given: Any) -> Array:
         raise ModelError(f"{what} has shape {weight.shape}, but its rows have shape {shape}") from None
     for own, other in zip(rows.labels_of_rows(constraint)[::-1], labels_of(given)[::-1]):
         if not (
-            own is None or other is None or len(own) != len(other) or are_equal(own, other) or is_default(other)
+            own is None
+            or other is None
+            or len(own) != len(other)
+            or are_equal(own, other)
+            or is_default(other)
         ):
             raise ModelError(f"{constraint.name} and its weights have {difference(own, other)}")
     return weight

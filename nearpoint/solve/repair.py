@@ -42,6 +42,7 @@ SHARED = (
     "callback",
 )  # the keywords of `solve` that suit any method
 NOISE = 10  # times the tolerance: a violation that is no change
+CLEAR = 100  # times that: a change below it is no reason to overlook others that are nearly as large
 # The factor between two penalties, and their most number. On curved constraints the excess of V falls as 1/M².
 GROWTH, PENALTIES = 30.0, 12
 ROOM = 100  # times the tolerance: what an engine can tell from none
@@ -135,13 +136,17 @@ class Repair:
             return self._of_hard()
         if first.status not in ANSWERED:
             return self._reported(first, first.status)
-        amounts, noise = self._amounts(), self._noise()
-        if not any((v > small).any() for v, small in zip(amounts, noise)):
-            reached, self._blur = self._values(), ROUNDING
-            noise = self._noise()
-            if not any((v > small).any() for v, small in zip(amounts, noise)) or is_feasible():
-                return None
-            _give(reached)
+        amounts, reached = self._amounts(), self._values()
+        clearest = max(
+            (np.nan_to_num(v / small).max() for v, small in zip(amounts, self._noise())), default=0.0
+        )
+        self._blur = max(self.settings.tol * min(clearest / CLEAR, 1.0), ROUNDING)
+        noise = self._noise()
+        if not any((v > small).any() for v, small in zip(amounts, noise)) or (
+            clearest <= 1 and is_feasible()
+        ):
+            return None
+        _give(reached)
         self.least = total(self.soft, amounts, self.order)
         self.doubt = max(
             self.least - (self.least if first.bound is None else first.bound), ROUNDING * self.least

@@ -181,3 +181,11 @@ def test_a_list_keeps_its_masks():
     row, X = np.ma.array([1.0, 999, 3], mask=[0, 1, 0]), nr.Variable((2, 3))
     with pytest.raises(nr.ModelError, match=r"index \(1, 1\)"):
         nr.Problem(nr.Minimize(nr.sum_squares(X - [np.ones(3), row]))).solve()
+
+
+@pytest.mark.parametrize(
+    "need", [lambda f: f[2] >= 5, lambda f: f[2:].sum() == 5, lambda f: np.eye(3) @ f >= 5]
+)
+def test_a_forbidden_entry_that_is_needed(need):
+    flow = nr.Variable(3, nonneg=True)
+    assert nr.Problem(nr.Minimize([3, 4, INF] @ flow), [need(flow)]).solve().status == "infeasible"

@@ -164,3 +164,11 @@ def test_a_clash_that_is_smaller_than_the_tolerance_of_its_terms(norm):
     result = nr.Problem(nr.Minimize(nr.sum(nr.kl_div(X, prior))), margins).relax(norm=norm)
     assert result.status == "relaxed"
     assert 0 < max(abs(row.amount) for row in result.changes) < 5
+
+
+def test_changes_near_the_tolerance_are_all_listed():
+    table = np.random.default_rng(5).gamma(1, 1e6, (20, 15))
+    X = nr.Variable(table.shape, nonneg=True)
+    margins = [X.sum(axis=1) == table.sum(axis=1) + 100 * np.eye(20)[3], X.sum(axis=0) == table.sum(axis=0)]
+    result = nr.Problem(nr.Minimize(nr.sum(nr.square(X - table) / table)), margins).relax(norm=2)
+    assert_allclose([row.amount for row in result.changes], [100 / 35] * 35, rtol=1e-5)

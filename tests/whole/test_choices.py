@@ -31,7 +31,11 @@ def tracking(kind, seed, start=None):
             if free.any():
                 x[free] = lsq_linear(R[:, free], y - R @ (x * ~free), (lower[free], upper[free]), "bvls").x
             found.append((np.sum((R @ x - y) ** 2), x))
-    return nr.Problem(nr.Minimize(nr.sum_squares(R @ w - y)), rules(w)), w, *min(found, key=lambda pair: pair[0])
+    return (
+        nr.Problem(nr.Minimize(nr.sum_squares(R @ w - y)), rules(w)),
+        w,
+        *min(found, key=lambda pair: pair[0]),
+    )
 
 
 @needs_scip
@@ -56,7 +60,9 @@ def test_the_search_finds_it_and_keeps_it(kind, seed):
 
 def test_a_linear_model_needs_no_scip():
     x = nr.Variable(4, bounds=[-5, 5])
-    result = nr.Problem(nr.Minimize(nr.norm1(x - [3, -4, 1, 7])), [x.within(Sparse(2))]).solve("mixed_integer")
+    result = nr.Problem(nr.Minimize(nr.norm1(x - [3, -4, 1, 7])), [x.within(Sparse(2))]).solve(
+        "mixed_integer"
+    )
     assert result.status == "optimal"
     np.testing.assert_allclose(x.value, [0, -4, 0, 5])
 

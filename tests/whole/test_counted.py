@@ -10,7 +10,10 @@ from scipy.optimize import linear_sum_assignment
 import nearpoint as nr
 
 LINEAR = list(itertools.product(LINEAR_COSTS, LINEAR_RULES))
-CURVED = [*itertools.product(CURVED_COSTS, LINEAR_RULES | CURVED_RULES), *itertools.product(LINEAR_COSTS, CURVED_RULES)]
+CURVED = [
+    *itertools.product(CURVED_COSTS, LINEAR_RULES | CURVED_RULES),
+    *itertools.product(LINEAR_COSTS, CURVED_RULES),
+]
 
 
 @pytest.mark.parametrize(("cost", "rule"), LINEAR)
@@ -37,7 +40,9 @@ def test_an_odd_sum_of_even_numbers():
 def test_the_nearest_permutation():
     target = np.random.default_rng(0).random((12, 12))
     P = nr.Variable((12, 12), boolean=True)
-    result = nr.Problem(nr.Minimize(nr.sum_squares(P - target)), [P.sum(axis=0) == 1, P.sum(axis=1) == 1]).solve()
+    result = nr.Problem(
+        nr.Minimize(nr.sum_squares(P - target)), [P.sum(axis=0) == 1, P.sum(axis=1) == 1]
+    ).solve()
     assert (result.status, result.method) == ("optimal", "mixed_integer")
     assert np.array_equal(P.value, np.eye(12)[linear_sum_assignment(target, maximize=True)[1]])
 
@@ -46,7 +51,10 @@ def test_seats_by_largest_remainders():
     quotas = 10**9 * np.random.default_rng(1).dirichlet(np.ones(30))
     seats, expected = nr.Variable(30, integer=True), np.floor(quotas)
     expected[np.argsort(expected - quotas)[: 10**9 - int(expected.sum())]] += 1
-    assert nr.Problem(nr.Minimize(nr.sum_squares(seats - quotas)), [seats.sum() == 10**9]).solve().status == "optimal"
+    assert (
+        nr.Problem(nr.Minimize(nr.sum_squares(seats - quotas)), [seats.sum() == 10**9]).solve().status
+        == "optimal"
+    )
     assert np.array_equal(seats.value, expected)
 
 

@@ -14,7 +14,10 @@ import nearpoint.cvxpy
 
 
 def shares():
-    x, target = nr.Variable(3, integer=True, name="x"), nr.Parameter(3, value=[1.4, 2.35, 3.25], name="target")
+    x, target = (
+        nr.Variable(3, integer=True, name="x"),
+        nr.Parameter(3, value=[1.4, 2.35, 3.25], name="target"),
+    )
     return nr.Problem(nr.Minimize(nr.sum_squares(x - target)), [x.sum() == 7, x >= 0]), x, target
 
 
@@ -27,7 +30,9 @@ def split():
 def test_a_limit_gives_the_best_point_and_a_bound(capsys):
     (problem, x), seen = split(), []
     with pytest.warns(nr.ConvergenceWarning):
-        result = problem.solve(time_limit=2, verbose=True, callback=lambda progress: seen.append(progress.method))
+        result = problem.solve(
+            time_limit=2, verbose=True, callback=lambda progress: seen.append(progress.method)
+        )
     assert result.status == "time_limit"
     assert set(x.value) == {0, 1}
     assert result.bound <= result.value == problem.objective.value

@@ -90,7 +90,9 @@ class Engine(ABC):
         self.bound, self.nodes, self.is_halted = -math.inf, 0, False
         self.status: Status = "failed"
         self._error = list[BaseException]()
-        self.resolution = USUAL * (1 + len(model.squares.columns)) / request.gain  # each square may miss as much
+        self.resolution = (
+            USUAL * (1 + len(model.squares.columns)) / request.gain
+        )  # each square may miss as much
         self._seconds = min(max(limits.seconds_left(), 0.0), 1e9)
         self._load(scaled(model, units, request), request)
 
