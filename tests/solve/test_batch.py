@@ -51,7 +51,7 @@ def test_a_faulty_batch_names_the_cause_and_restores_the_parameters():
     problem, _, v, b = halfspaces(nr, 2, 3)
     v.value = [1, 2]
     for values, message in [
-        ({v: [[0, 0], [1, np.nan]]}, "problem 1 of the batch.* v is NaN"),
+        ({v: [[0, 0], [1, np.nan]]}, "problem 1 of the batch.* v in the objective is NaN"),
         ({v: np.zeros((2, 2)), b: np.ones((3, 3))}, "different numbers"),
         ({nr.Parameter(): [1]}, "not a parameter"),
         ({v: np.zeros((4, 3))}, r"shape \(2,\)"),

@@ -8,6 +8,7 @@ import threading
 import cvxpy as cp
 import numpy as np
 import pytest
+from counting import needs_scip
 
 import nearpoint as nr
 import nearpoint.cvxpy
@@ -82,6 +83,10 @@ def test_what_is_refused():
         problem.solve("dykstra")
     with pytest.raises(nr.ModelError, match="convex"):
         nr.Problem(nr.Maximize(nr.sum_squares(x)), [nr.abs(x) <= 2]).solve()
+    with pytest.raises(nr.ModelError, match="whole"):
+        nr.Network(
+            3, [lambda z: nr.Problem(nr.Minimize(nr.sum_squares(z - 0.4)), [z == x])] * 2, [(0, 1)]
+        ).solve()
     with pytest.raises(nr.ModelError, match="coordinates"):
         nr.Variable(2, integer=[(5,)])
     with pytest.raises(nr.ModelError, match="declared integer"):
@@ -103,13 +108,16 @@ nr.Problem(nr.Minimize(nr.norm([[1, 0.9], [0.3, 0.4]] @ x - [4.1, 1.57]) + 0.01 
     assert "nearpoint[integer]" in run.stderr
 
 
-@pytest.mark.parametrize("norm", [1, "inf"])
-def test_a_repair(norm):
-    x = nr.Variable(2, integer=True)
-    odd = 2 * x.sum() == 3
-    result = nr.Problem(nr.Minimize(nr.sum_squares(x - [1.2, 0.9])), [odd]).relax(norm=norm)
-    assert (result.status, x.value.tolist()) == ("relaxed", [1, 1])
-    assert [(row.constraint, row.amount) for row in result.changes] == [(odd, 1)]
+@pytest.mark.parametrize("norm", [1, pytest.param(2, marks=needs_scip), "inf"])
+@pytest.mark.parametrize(("row", "side"), [([2, 2, 2], 5), ([6, 10, 16], 33)])
+def test_a_repair(row, side, norm):
+    x = nr.Variable(3, integer=True)
+    odd = row @ x == side
+    result = nr.Problem(nr.Minimize(nr.sum_squares(x - [1.2, 0.9, 1.1])), [odd]).relax(
+        norm=norm, time_limit=60
+    )
+    assert (result.status, x.value.tolist()) == ("relaxed", [1, 1, 1])
+    assert [(change.constraint, change.amount) for change in result.changes] == [(odd, 1)]
 
 
 def test_rows_that_clash_only_in_whole_numbers():

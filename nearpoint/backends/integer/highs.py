@@ -49,7 +49,8 @@ class Highs(Engine):
         self._highs, self._is_mixed, matrix = core._Highs(), bool(model.whole.any()), model.matrix.tocsc()
         options = SETTINGS | {
             "mip_rel_gap": request.gap,
-            "presolve": "choose" if self._is_mixed else "off",  # which would double the time of a table
+            # It would double the time of a table.
+            "presolve": "choose" if self._is_mixed and not model.has_counts else "off",
         }
         options |= LEAN if model.whole.sum() <= SMALL else {}
         if request.is_strict:

@@ -38,6 +38,9 @@ class Model:
         self.squares = Squares(np.zeros(0, int), np.zeros(0), np.zeros(0))
         self.cones: list[tuple[Cones, Array]] = []  # with the columns of each cone in a row
         self.low, self.high = np.zeros(0), np.zeros(0)
+        self.has_counts = (
+            False  # columns that are only there to be branched on, which a presolve would take out
+        )
         self._rows: list[SparseArray] = []
 
     @property

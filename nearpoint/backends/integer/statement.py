@@ -90,7 +90,8 @@ class Statement:
             for block in chosen:
                 add_choices(model, block, bounds, known.farthest)
         tighten.round_sides(model)
-        self.bounds = bounds = self._bounds(known.point is not None and not form.any_point)
+        bounds = self._bounds(by_value := known.point is not None and not form.any_point)
+        self.bounds = bounds = self._bounds(by_value) if tighten.count_sums(model, bounds) else bounds
         tighten.tighten_constants(model, bounds)
         model.lower, model.upper = np.where(model.whole, bounds, [model.lower, model.upper])
         self.lattice.keep_to_domains()

@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import scipy.sparse as sp
 
 from nearpoint.backends.integer.model import Model
-from nearpoint.core.data import Array, SparseArray
+from nearpoint.core.data import Array, SparseArray, scaled_entries
 from nearpoint.verify.rules import ROUNDING
 
 PASSES = 12
@@ -89,17 +90,41 @@ def tighten_constants(model: Model, bounds: Array) -> None:
     model.matrix, model.low, model.high = matrix, model.low + shifts, model.high + shifts
 
 
-def round_sides(model: Model) -> None:
-    """A row of whole entries with whole coefficients is a multiple of their greatest common divisor."""
-    matrix, rows = model.matrix, _rows_of(model.matrix)
+def _divisors(model: Model, matrix: SparseArray) -> tuple[Array, Array]:
+    """Each row's greatest common divisor, and whether it has only whole entries with whole coefficients."""
     is_odd = ~model.whole[matrix.indices] | (matrix.data % 1 != 0) | (np.abs(matrix.data) > LARGEST)
-    if not (is_used := np.diff(matrix.indptr) > 0).any():
-        return
-    divisors = np.ones(len(model.low))
+    divisors, is_used = np.ones(matrix.shape[0]), np.diff(matrix.indptr) > 0
     divisors[is_used] = np.gcd.reduceat(
         np.where(is_odd, 1, np.abs(matrix.data)).astype(np.int64), matrix.indptr[:-1][is_used]
     )
-    is_whole = is_used & (np.bincount(rows, is_odd, len(is_used)) == 0)
+    return divisors, is_used & (np.bincount(_rows_of(matrix), is_odd, len(is_used)) == 0)
+
+
+def count_sums(model: Model, bounds: Array) -> bool:
+    """Give a whole column to each unbounded sum of whole entries that stands beside continuous ones. Whether any has.
+
+    Branching on the entries of 2x + 2y − u = 7 never shows that |u| ≥ 1, and one branch on x + y does.
+    """
+    sums = scaled_entries(matrix := model.matrix, 1.0, 1.0 * model.whole).copy()
+    sums.eliminate_zeros()
+    divisors, is_whole = _divisors(model, sums)
+    kept = is_whole & (np.diff(sums.indptr) < np.diff(matrix.indptr))
+    kept &= (np.diff(sums.indptr) > 1) & np.isinf(activities(sums, *bounds)).all(axis=0)
+    if kept.any():
+        counted = sums[kept]
+        counted.data /= divisors[kept][_rows_of(counted)]
+        columns, places = model.add_image(counted, whole=True), np.flatnonzero(kept)
+        change = model.picking(columns, divisors[kept]) - model.widened(sums[kept])
+        spread = sp.csr_array(
+            (np.ones(len(places)), (places, np.arange(len(places)))), (len(model.low), len(places))
+        )
+        model.matrix, model.has_counts = sp.csr_array(model.matrix + spread @ change), True
+    return bool(kept.any())
+
+
+def round_sides(model: Model) -> None:
+    """A row of whole entries with whole coefficients is a multiple of their greatest common divisor."""
+    divisors, is_whole = _divisors(model, model.matrix)
     low, high = inwards(model.low / divisors - SAFETY, model.high / divisors + SAFETY, is_whole)
     model.low, model.high = (
         np.where(is_whole, low * divisors, model.low),
