@@ -1,6 +1,6 @@
 """Controlled rounding: publish a table in multiples of 5, so that its margins still add up.
 
-Each cell and each total goes to one of its two nearest multiples. See Cox and Ernst, "Controlled rounding".
+Each cell and each total goes to one of its two nearest multiples.
 """
 
 import numpy as np
