@@ -42,12 +42,8 @@ from nearpoint.solve.resident import (
     row_cost_of,
 )
 
-SETTLED = (
-    *results.ANSWERED,
-    "unbounded",
-    "stopped",
-    "time_limit",
-)  # a solve after which `relax` has nothing to add
+# The statuses of a solve after which `relax` has nothing to add.
+SETTLED = (*results.ANSWERED, "unbounded", "stopped", "time_limit")
 
 
 class Problem:
@@ -197,27 +193,23 @@ class Problem:
         The `hard` constraints hold, as do attributes and domains. The status is `relaxed`, and `changes` has the rows
         that gave; or else it is that of `solve`, which gets the other keywords. Only the variables are changed.
         """
-        repair, before = (
-            Repair(self._compiler, hard, weights, norm, _solved_quietly, options),
-            dict(vars(self)),
-        )
+        repair = Repair(self._compiler, hard, weights, norm, _solved_quietly, options)
+        before, plain = (self.status, self.value, self._warns), list[Result]()
+
+        def settles() -> bool:
+            plain.append(repair.solve(self.solve))
+            return plain[-1].status in SETTLED
+
         self._warns = False
         try:
-            plain = None if self.status == "infeasible" else repair.solve(self.solve)
-            is_settled = plain is not None and plain.status in SETTLED
-            result = None if is_settled else repair.result(lambda: repair.solve(self.solve).status in SETTLED)
+            result = None if self.status != "infeasible" and settles() else repair.result(settles)
             if result is not None:
                 tree.set_duals(self._constraints, None)
-            elif not is_settled:
-                plain = repair.solve(self.solve)
+            elif not (plain and plain[-1].status in SETTLED):
+                settles()
         finally:
-            self.status, self.value, self._warns = (
-                before["status"],
-                before["value"],
-                before.get("_warns", True),
-            )
-        result = result or plain
-        assert result is not None
+            self.status, self.value, self._warns = before
+        result = result or plain[-1]
         is_constant = self._objective is None or not tree.expression(self._objective).has_variables
         if result.status == "feasible" and is_constant:  # no violation is less than none
             return dataclasses.replace(result, status="optimal")

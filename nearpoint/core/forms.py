@@ -294,7 +294,7 @@ class Branched(NamedTuple):
     """What an engine has shown: that no whole point has a value below `bound`."""
 
     bound: float = -np.inf
-    resolution: float = 0.0  # by which that was lowered for the engine's tolerance
+    resolution: float = 0.0  # the least difference of two values that the engine can tell
     gap: float = 0.0  # the relative distance from it within which a point is optimal
     note: str = ""  # why it will come no closer
 

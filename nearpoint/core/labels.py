@@ -56,12 +56,12 @@ def zipped(indexes: Sequence[Index]) -> Index:
 
 
 def label_at(index: Index, position: int) -> Any:
-    """As Python's own number, if it is one of NumPy's."""
     label = index[position]
-    return tuple(map(_native, label)) if isinstance(label, tuple) else _native(label)
+    return tuple(map(native, label)) if isinstance(label, tuple) else native(label)
 
 
-def _native(label: Any) -> Any:
+def native(label: Any) -> Any:
+    """As Python's own number, if it is one of NumPy's."""
     return label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
 
 

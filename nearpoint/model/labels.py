@@ -182,7 +182,7 @@ class Labelling:
             return second if is_default(first.whole) else first
         if second.source is Source.DATA:
             self._matched.add(id(second.whole))
-        if are_equal(first, second):
+        if first.equals(second):
             return first
         if _clashes(first, second):
             operands = where if isinstance(where, str) else f"the operands of {where}"

@@ -7,9 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
-from nearpoint.core.labels import Index, Plain, pandas_if_installed
+from nearpoint.core.labels import Index, Plain, native, pandas_if_installed
 from nearpoint.model import tree
 from nearpoint.model.expression import Expression
 from nearpoint.model.leaves import Leaf
@@ -20,7 +18,7 @@ MAX_NESTING = 8  # of tuples within a label
 
 def _scalar(label: Any, depth: int = 0) -> Any:
     """JSON for one label. One of a class that the format lacks is kept as its text."""
-    label = label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label
+    label = native(label)
     if label is None or type(label) in (str, int, bool) or (type(label) is float and math.isfinite(label)):
         return label
     if type(label) is float:

@@ -28,19 +28,8 @@ PLAIN: dict[str, Any] = {
     "convolve": Convolve,
     "concatenate": Concatenate,
 }
-TRAITS = (
-    "nonneg",
-    "nonpos",
-    "symmetric",
-    "PSD",
-    "NSD",
-    "complex",
-    "hermitian",
-    "pos",
-    "neg",
-    "integer",
-    "boolean",
-)
+MARKS = ("integer", "boolean")  # which a variable may have for only some entries
+TRAITS = ("nonneg", "nonpos", "symmetric", "PSD", "NSD", "complex", "hermitian", "pos", "neg", *MARKS)
 _NAMES = {kind: name for name, kind in PLAIN.items()}
 
 
@@ -71,7 +60,7 @@ def _describe(node: Expression, numbers: dict[Expression, int], out: Writer) -> 
             sides = [None if side is None else numbers[side] for side in tree.bounds(node)]
             marks = {
                 trait: bool(mask.all()) or out.array(np.flatnonzero(mask), "integers")
-                for trait, mask in zip(TRAITS[-2:], tree.marks(node))
+                for trait, mask in zip(MARKS, tree.marks(node))
                 if mask is not None
             }
             return "variable", {
@@ -167,7 +156,7 @@ def _variable(record: Any, nodes: list[Expression], source: Reader) -> Expressio
     ]
     marks = {
         trait: _marked(record, record[trait], source)
-        for trait in TRAITS[-2:]
+        for trait in MARKS
         if isinstance(record.get(trait), dict)
     }
     return _leaf(
